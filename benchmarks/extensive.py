@@ -11,9 +11,9 @@ import json
 import mdsl
 from mdsl.cli import values
 from mdsl.ir.graph import layers
+from mdsl.kernels.settings import Settings
+from mdsl.kernels.state import stages_of
 from mdsl.methods.monolithic.method import formulate
-from mdsl.methods.settings import Settings
-from mdsl.methods.stages import stages_of
 
 
 def main() -> None:

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from mdsl.clock import Clock
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer, Backend
 from mdsl.solvers.registry import Work, backend
 

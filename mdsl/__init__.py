@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING
 from mdsl.errors import ModelError, SolverError
 
 if TYPE_CHECKING:
-    from mdsl.methods.settings import Progress
+    from mdsl.analysis.compare.alternatives import Alternative
+    from mdsl.analysis.compare.comparison import Comparison
+    from mdsl.analysis.compare.replications import Replications
+    from mdsl.analysis.sweep import Sweep, SweepRow
+    from mdsl.kernels.settings import Progress
     from mdsl.model import Model, compile, load
-    from mdsl.results.compare.alternatives import Alternative
-    from mdsl.results.compare.comparison import Comparison
-    from mdsl.results.compare.replications import Replications
-    from mdsl.results.policy.node import Node, Outcome
-    from mdsl.results.policy.policy import Paths, Policy
-    from mdsl.results.policy.read import read_policy
-    from mdsl.results.solution import Solution
-    from mdsl.results.sweep import Sweep, SweepRow
+    from mdsl.policy.node import Node, Outcome
+    from mdsl.policy.policy import Paths, Policy
+    from mdsl.policy.read import read_policy
+    from mdsl.policy.solution import Solution
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,21 +40,21 @@ __all__ = [
 
 # Imported on first use, so that `mdsl --help` loads neither numpy nor a solver.
 _HOMES = {
-    "Alternative": "mdsl.results.compare.alternatives",
-    "Comparison": "mdsl.results.compare.comparison",
+    "Alternative": "mdsl.analysis.compare.alternatives",
+    "Comparison": "mdsl.analysis.compare.comparison",
     "Model": "mdsl.model",
-    "Node": "mdsl.results.policy.node",
-    "Outcome": "mdsl.results.policy.node",
-    "Paths": "mdsl.results.policy.policy",
-    "Policy": "mdsl.results.policy.policy",
-    "Progress": "mdsl.methods.settings",
-    "Replications": "mdsl.results.compare.replications",
-    "Solution": "mdsl.results.solution",
-    "Sweep": "mdsl.results.sweep",
-    "SweepRow": "mdsl.results.sweep",
+    "Node": "mdsl.policy.node",
+    "Outcome": "mdsl.policy.node",
+    "Paths": "mdsl.policy.policy",
+    "Policy": "mdsl.policy.policy",
+    "Progress": "mdsl.kernels.settings",
+    "Replications": "mdsl.analysis.compare.replications",
+    "Solution": "mdsl.policy.solution",
+    "Sweep": "mdsl.analysis.sweep",
+    "SweepRow": "mdsl.analysis.sweep",
     "compile": "mdsl.model",
     "load": "mdsl.model",
-    "read_policy": "mdsl.results.policy.read",
+    "read_policy": "mdsl.policy.read",
 }
 
 if not TYPE_CHECKING:

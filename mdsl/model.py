@@ -11,29 +11,29 @@ from functools import cached_property
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
-from mdsl.clock import Clock
+from mdsl.compiler.lower import lower
+from mdsl.compiler.outline import Outline
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
 from mdsl.formats.smps.files import find_files, is_smps
 from mdsl.ir.graph import visit_first_nodes
 from mdsl.ir.tree import Tree
+from mdsl.kernels.settings import Progress
 from mdsl.limits import Limits
-from mdsl.lowering.lower import lower
-from mdsl.lowering.outline import Outline
 from mdsl.methods.coupling import first_coupling
 from mdsl.methods.fixing import fixed
-from mdsl.methods.settings import Progress
 from mdsl.options import limits_of, settings_of
-from mdsl.results.solution import Request, Solution
+from mdsl.policy.solution import Request, Solution
+from mdsl.runtime.clock import Clock
+from mdsl.syntax.ast import Module, TreeFrom
 from mdsl.syntax.parser import parse, parse_file
-from mdsl.syntax.tree import Module, TreeFrom
 
 if TYPE_CHECKING:
     import mip
 
-    from mdsl.results.compare.comparison import Comparison
-    from mdsl.results.compare.replications import Replications
-    from mdsl.results.sweep import Sweep
+    from mdsl.analysis.compare.comparison import Comparison
+    from mdsl.analysis.compare.replications import Replications
+    from mdsl.analysis.sweep import Sweep
 
 
 @dataclass(frozen=True)
@@ -117,19 +117,19 @@ class Model:
 
         It takes the options of `solve`. A time limit is for all its solves together.
         """
-        from mdsl.results.compare.comparison import compare
+        from mdsl.analysis.compare.comparison import compare
 
         return compare(self._tree, self._request(**options), replications)
 
     def replicate(self, replications: int, **options: Any) -> Replications:
         """Solve a sampled model under its seed and those after it. Options are as in `compare`."""
-        from mdsl.results.compare.replications import replicate
+        from mdsl.analysis.compare.replications import replicate
 
         return replicate(self._tree, self._request(**options), replications)
 
     def sweep(self, name: str, values: Iterable[object], **options: Any) -> Sweep:
         """Solve once for each value of a set or param. Options are as in `compare`."""
-        from mdsl.results.sweep import sweep
+        from mdsl.analysis.sweep import sweep
 
         return sweep(
             name, values, lambda value: self.with_data({name: value})._tree, self._request(**options)
@@ -140,7 +140,7 @@ class Model:
 
         Of the options of `solve`, `formulation`, `big_m` and `fix` shape it.
         """
-        from mdsl.results.export import export
+        from mdsl.analysis.export import export
 
         request = self._request(**options)
         export(fixed(self._tree, request.fix), self.name, path, request.settings)
@@ -150,7 +150,7 @@ class Model:
 
         `var_by_name("stock@root")` finds a variable at a node, and `var_by_name("plan=sale@c1o2")` a choice.
         """
-        from mdsl.results.export import as_mip
+        from mdsl.analysis.export import as_mip
 
         request = self._request(**options)
         return as_mip(fixed(self._tree, request.fix), request.settings)
@@ -172,7 +172,7 @@ class Model:
         return Request(self.name, text, data, folder, dict(fix or {}), method, time_limit, settings)
 
     def _repr_html_(self) -> str:
-        from mdsl.results.display_html import model_html
+        from mdsl.display.notebook import model_html
 
         return model_html(
             self.name, self.stages, self._tree.maximize, self._source.module.text if self._source else None

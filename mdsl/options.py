@@ -9,10 +9,10 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 
-from mdsl.clock import Clock
 from mdsl.errors import did_you_mean, fault
+from mdsl.kernels.settings import Progress, Settings
 from mdsl.limits import Limits
-from mdsl.methods.settings import Progress, Settings
+from mdsl.runtime.clock import Clock
 
 METHODS = ("auto", "staged", "monolithic", "benders")
 FORMULATIONS = ("hull", "bigm")

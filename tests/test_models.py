@@ -10,7 +10,7 @@ import pytest
 
 import mdsl
 from mdsl.ir.tree import SHOWN
-from tests.lowering.support import MODELS
+from tests.compiler.support import MODELS
 
 
 def rows(name):

@@ -15,7 +15,7 @@ from mdsl.cli.outputs import checked_outputs, require_apart
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, warning
 from mdsl.model import Model, load
-from mdsl.results.solution import Solution
+from mdsl.policy.solution import Solution
 
 EXIT_CODES = {"optimal": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 INTERRUPTED = 130
@@ -82,7 +82,7 @@ def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[
 def _solve(model: Model, arguments: Namespace) -> Output:
     interrupt, replications = threading.Event(), None
     if arguments.replications is not None:
-        from mdsl.results.compare.replications import replicate, seeded
+        from mdsl.analysis.compare.replications import replicate, seeded
 
         seeded(model._tree, arguments.replications)
     with _solving(arguments, interrupt) as options:
@@ -124,7 +124,7 @@ def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.
 
 
 def _check(model: Model, arguments: Namespace) -> Output:
-    from mdsl.results.survey import survey
+    from mdsl.analysis.survey import survey
 
     with progress_line(not arguments.verbose):
         found = survey(model._tree, model._limits)
@@ -134,7 +134,7 @@ def _check(model: Model, arguments: Namespace) -> Output:
 
 
 def _explain(model: Model, arguments: Namespace) -> Output:
-    from mdsl.results.explain import NodeView, route_to
+    from mdsl.analysis.explain import NodeView, route_to
 
     view = NodeView.of(model._tree, route_to(model._tree, arguments.node, model._limits))
     return Output(lambda: {"status": "done", **view.to_dict()}, view.__str__)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from mdsl.errors import ModelError, fault
 from mdsl.ir.members import number
 from mdsl.limits import Limits
-from mdsl.syntax import tree as s
+from mdsl.syntax import ast as s
 from mdsl.syntax.parser import parse_expression
 
 

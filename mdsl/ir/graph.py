@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, distinct, slices
 from mdsl.ir.node import Layout, Problems
 from mdsl.ir.tree import Block, Branches, Origin, Tree
 from mdsl.limits import Limits
+from mdsl.runtime.clock import Clock
 
 BLOCK_NUMBERS = 500_000  # per array: large enough to hide Python's overhead, small enough for the cache
 _SCANNED_EDGES = 2_000_000

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.errors import SolverError
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, matches, mix, pick, slices
@@ -20,9 +19,10 @@ from mdsl.ir.node import Entries, Names, Problems
 from mdsl.ir.plan import Decisions, Plan, Trace, Visited
 from mdsl.ir.risk import weighed
 from mdsl.ir.tree import Block, Branches, Tree, are_integer
-from mdsl.methods.settings import Outcome
-from mdsl.methods.stages import beside
-from mdsl.methods.steep import steep_entries
+from mdsl.kernels.big_m_guard import steep_entries
+from mdsl.kernels.settings import Outcome
+from mdsl.kernels.state import beside
+from mdsl.runtime.clock import Clock
 
 TOLERANCE = 1e-6
 

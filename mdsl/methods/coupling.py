@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.errors import Span
 from mdsl.ir.graph import scan
 from mdsl.ir.node import Problems
 from mdsl.ir.tree import Tree, variable_of
 from mdsl.limits import Limits
+from mdsl.runtime.clock import Clock
 
 
 @dataclass(frozen=True)

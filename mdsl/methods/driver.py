@@ -6,14 +6,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from mdsl.clock import Clock, Stopped
 from mdsl.errors import ModelError
 from mdsl.ir.graph import layers
 from mdsl.ir.tree import Tree
+from mdsl.kernels.settings import Declined, NumericalTrouble, Outcome, Settings
+from mdsl.kernels.state import Stage, has_integers, stages_of, unfolded_size
 from mdsl.methods.check import CheckFailed, verify
 from mdsl.methods.coupling import Coupling, first_coupling
-from mdsl.methods.settings import Declined, NumericalTrouble, Outcome, Settings
-from mdsl.methods.stages import Stage, has_integers, stages_of, unfolded_size
+from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.registry import backend
 
 _NOT_WORTH_A_TRY = 0.02  # seconds that the monolithic method would take

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from mip import cbc
 
-from mdsl.clock import Clock
 from mdsl.errors import fault
 from mdsl.ir.arrays import Floats, starts_of
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import (
     QUICK_NODES,
     Outcome,

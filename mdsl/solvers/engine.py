@@ -8,9 +8,9 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.linear import LinearProgram
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Basis
 
 # "quick" is bare branch and bound that gives up after QUICK_NODES; "safe" has no presolve.

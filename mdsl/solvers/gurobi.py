@@ -9,9 +9,9 @@ import gurobipy
 import numpy as np
 from gurobipy import GRB
 
-from mdsl.clock import Clock
 from mdsl.errors import SolverError, fault
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import QUICK_NODES, Outcome, Program, Report, Style, changed
 from mdsl.solvers.protocol import Basis
 

@@ -8,9 +8,9 @@ from typing import Any
 import highspy
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.errors import SolverError
 from mdsl.ir.arrays import Floats
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import (
     QUICK_NODES,
     Outcome,

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, Floats
 from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.runtime.clock import Clock
 
 Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "limit"]
 

@@ -13,10 +13,10 @@ import time
 import weakref
 from typing import Any
 
-from mdsl.clock import Clock
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir.arrays import Floats
-from mdsl.processes import Child, Parent
+from mdsl.runtime.clock import Clock
+from mdsl.runtime.processes import Child, Parent
 from mdsl.solvers.engine import Engine, Outcome, Program, Report, Style
 from mdsl.solvers.protocol import Basis
 

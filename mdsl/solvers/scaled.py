@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.errors import ModelError, fault
 from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.runtime.clock import Clock
 from mdsl.solvers import scaling
 from mdsl.solvers.engine import Program
 from mdsl.solvers.scaling import Units

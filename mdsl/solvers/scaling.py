@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import Program
 
 LOW, HIGH = -7, 17  # numbers between these are ordinary

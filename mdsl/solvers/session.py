@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.clock import Clock, Stopped
 from mdsl.errors import SolverError
 from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Engine, Outcome, Program, Report
 from mdsl.solvers.protocol import Answer, Basis, Watcher
 from mdsl.solvers.scaled import Scaled, has_huge, too_wide

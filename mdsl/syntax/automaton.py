@@ -7,10 +7,10 @@ from typing import Any
 
 from mdsl.errors import Diagnostic, ModelError
 from mdsl.limits import Limits
+from mdsl.syntax.ast import Expr, For, If
 from mdsl.syntax.build import Builder
 from mdsl.syntax.tables import END, NAME, Rule, tables
 from mdsl.syntax.tokens import Source
-from mdsl.syntax.tree import Expr, For, If
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mdsl.errors import Span, fault
-from mdsl.syntax import tree
+from mdsl.syntax import ast as tree
+from mdsl.syntax.ast import Clauses, Expr, Statement, TableRef
 from mdsl.syntax.tokens import Source, Token
-from mdsl.syntax.tree import Clauses, Expr, Statement, TableRef
 
 
 @dataclass(frozen=True)

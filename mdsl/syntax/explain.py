@@ -6,12 +6,12 @@ import re
 from itertools import accumulate
 
 from mdsl.errors import Diagnostic
+from mdsl.syntax.ast import REDUCTIONS
 from mdsl.syntax.habits import COMMENT_HINT, FORMS, SIGNS, meant_keyword
 from mdsl.syntax.recovery import DECLARERS, begins_statement, ends_value, is_atom, starts_line
 from mdsl.syntax.situation import Situation, quoted
 from mdsl.syntax.tables import END, NAME, NUMBER, STRING, tables
 from mdsl.syntax.tokens import CLOSERS, FOREIGN, GLUED, NUMBER_PATTERN, UNCLOSED, Token
-from mdsl.syntax.tree import REDUCTIONS
 
 _COMPARATORS = ("<", "<=", ">", ">=", "==", "!=")
 

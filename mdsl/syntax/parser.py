@@ -8,9 +8,9 @@ from typing import Any
 
 from mdsl.errors import ModelError, Span, did_you_mean, fault
 from mdsl.limits import Limits
+from mdsl.syntax.ast import Expr, Module
 from mdsl.syntax.automaton import Stuck, run
 from mdsl.syntax.tokens import scan
-from mdsl.syntax.tree import Expr, Module
 from mdsl.text import decode, plain_lines
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from mdsl.cli.arguments import parse
 from mdsl.cli.terminal import progress_text
-from mdsl.methods.settings import Progress
+from mdsl.kernels.settings import Progress
 from tests.support import COMMAND, FOOTBALL, INFEASIBLE, MODELS, ROOT, UNBOUNDED, cli, saved
 
 USED_CAR = MODELS / "used_car.mdsl"
@@ -107,7 +107,7 @@ def test_unknown_commands():
 
 
 def test_an_internal_failure_is_no_traceback(monkeypatch):
-    monkeypatch.setattr("mdsl.results.solution.run", lambda *_: 1 / 0)
+    monkeypatch.setattr("mdsl.policy.solution.run", lambda *_: 1 / 0)
     ran = cli("solve", USED_CAR)
     assert (ran.code, "Traceback" in ran.err, "internal failure" in ran.err) == (1, False, True)
 

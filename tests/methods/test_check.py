@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.clock import Clock
 from mdsl.methods.check import CheckFailed, check
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.session import SolverSession
 from tests.support import MODELS, cli
 

@@ -9,15 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.clock import Clock
 from mdsl.ir.arrays import distinct
 from mdsl.ir.risk import weighed
-from mdsl.methods import points
-from mdsl.methods.batch import Batch
-from mdsl.methods.propagation import propagated
-from mdsl.methods.settings import Settings
-from mdsl.methods.staged.programs import Programs
+from mdsl.kernels import integer_points as points
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.programs import Programs
+from mdsl.kernels.propagation import propagated
+from mdsl.kernels.settings import Settings
 from mdsl.methods.staged.reduction import echelon
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.registry import backend
 from tests.support import MODELS
 

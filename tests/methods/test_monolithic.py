@@ -3,10 +3,10 @@ import pytest
 
 import mdsl
 from mdsl.ir.graph import layers
+from mdsl.kernels.settings import Settings
+from mdsl.kernels.state import stages_of
 from mdsl.methods.monolithic.bigm import big_m_values
 from mdsl.methods.monolithic.method import formulate
-from mdsl.methods.settings import Settings
-from mdsl.methods.stages import stages_of
 from tests.support import FOOTBALL, MODELS
 
 

@@ -9,10 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.clock import Clock
 from mdsl.ir.plan import Decisions
 from mdsl.methods.benders.stage import numerical_trouble
 from mdsl.methods.check import CheckFailed, check
+from mdsl.runtime.clock import Clock
 from tests.methods.specs import specs
 
 HULL, BIG_M, STAGED = {"method": "monolithic"}, {"formulation": "bigm"}, {"method": "staged"}

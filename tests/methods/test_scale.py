@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 import mdsl
 from mdsl.ir import graph
-from mdsl.methods import workers
 from mdsl.methods.staged import backward
+from mdsl.runtime import workers
 from tests.methods.specs import specs
 from tests.support import FOOTBALL, MODELS, ROOT
 

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mdsl.clock import Clock
 from mdsl.errors import ModelError, SolverError
+from mdsl.runtime.clock import Clock
 from mdsl.solvers import highs, scaling
 from mdsl.solvers.engine import Program
 from mdsl.solvers.registry import backend

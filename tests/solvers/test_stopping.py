@@ -9,9 +9,9 @@ import numpy as np
 import psutil
 import pytest
 
-from mdsl.clock import Clock
 from mdsl.errors import ModelError, SolverError
-from mdsl.processes import Child
+from mdsl.runtime.clock import Clock
+from mdsl.runtime.processes import Child
 from mdsl.solvers import registry
 from mdsl.solvers.registry import Solver, backend
 from tests.solvers import crashing
@@ -184,9 +184,8 @@ def test_a_child_that_is_killed_or_cannot_start(monkeypatch, tmp_path):
 
 
 def test_a_busy_child_dies_with_its_parent():
-    code = (
-        f"import os; from mdsl.processes import Child; c = Child('{crashing.__name__}:hang', verbose=True);"
-    )
+    code = "import os; from mdsl.runtime.processes import Child;"
+    code += f"c = Child('{crashing.__name__}:hang', verbose=True);"
     code += "print(c.receive(), flush=True); os._exit(0)"
     # The child shares the pipe for standard error, so this returns only once it has ended.
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=60, check=True)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdsl.limits import Limits
-from mdsl.syntax import tree
+from mdsl.syntax import ast as tree
 from mdsl.syntax.parser import parse, parse_expression
 from mdsl.syntax.tables import tables
 from tests.syntax.support import TOUR, shape, statements, walk

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Floats, Ints, slices
+from mdsl.runtime.clock import Clock
 
 GROUPS = 20  # at most so many value variables per future: more save passes, and slow each solve
 _NOISE = 1e-10  # relative; a smaller violation is rounding

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Floats, Ints, distinct, rows_of, slices
 from mdsl.methods.benders.cuts import Cuts
 from mdsl.methods.benders.levels import Level
+from mdsl.runtime.clock import Clock
 
 _POOL_NUMBERS = 2_000_000
 _POOL_SIZE = 1000

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, rows_of, runs, starts_of
 from mdsl.ir.node import Entries
-from mdsl.methods.stages import Stage
+from mdsl.kernels.state import Stage
+from mdsl.runtime.clock import Clock
 
 _CROSSING = 1e-9  # bounds that cross by less are equal but for rounding
 

@@ -8,16 +8,16 @@ from contextlib import closing
 
 import numpy as np
 
-from mdsl.clock import Stopped
 from mdsl.errors import Diagnostic
 from mdsl.ir.arrays import distinct
 from mdsl.ir.graph import Layer
+from mdsl.kernels.settings import Outcome, Settings
+from mdsl.kernels.state import Stage as GraphStage
 from mdsl.methods.benders.levels import build_levels
 from mdsl.methods.benders.search import Search
 from mdsl.methods.benders.solving import Solver
 from mdsl.methods.benders.stage import Stage
-from mdsl.methods.settings import Outcome, Settings
-from mdsl.methods.stages import Stage as GraphStage
+from mdsl.runtime.clock import Stopped
 
 _HINT = "--method auto picks a method that can solve this model"
 # What it costs, over all passes, that nodes share neither duals nor cuts.

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, rows_of
-from mdsl.methods.batch import Batch
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.state import beside
 from mdsl.methods.benders.cuts import Cuts
 from mdsl.methods.benders.levels import Level
-from mdsl.methods.stages import beside
 
 
 def node_programs(level: Level, cuts: Cuts, nodes: Ints, state: Floats, scale: float) -> Batch:

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.clock import Stopped
 from mdsl.ir.arrays import Floats, rows_of
-from mdsl.methods.batch import Batch
+from mdsl.kernels.batch import Batch
 from mdsl.methods.benders.stage import Points, Stage, numerical_trouble
+from mdsl.runtime.clock import Stopped
 from mdsl.solvers.protocol import Backend
 from mdsl.solvers.registry import backend
 

@@ -10,11 +10,11 @@ from itertools import count, pairwise
 import numpy as np
 
 from mdsl.ir.plan import Plan
+from mdsl.kernels.settings import Progress
 from mdsl.methods.benders.anchor import anchor
 from mdsl.methods.benders.root import Box, Root
 from mdsl.methods.benders.stage import SAMPLE, Points, Stage, numerical_trouble, relent
 from mdsl.methods.benders.sweep import Step, backward, forward, is_complete, plan_of, policy_values
-from mdsl.methods.settings import Progress
 from mdsl.solvers.protocol import Status
 
 _TINY = 1e-9  # an objective nearer to 0 counts as this in the relative gap

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.clock import Stopped
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import Floats, Ints, slices
 from mdsl.ir.linear import Rows
-from mdsl.methods.batch import Batch
-from mdsl.methods.settings import Settings
-from mdsl.methods.staged.bases import Sides, fitting, too_large, vertex_of
-from mdsl.methods.workers import Workers
+from mdsl.kernels.bases import Sides, fitting, too_large, vertex_of
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.settings import Settings
+from mdsl.runtime.clock import Stopped
+from mdsl.runtime.workers import Workers
 from mdsl.solvers.protocol import Session
 from mdsl.solvers.registry import backend
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, slices
-from mdsl.methods.batch import Batch
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.settings import NumericalTrouble
 from mdsl.methods.benders.cuts import Cuts
 from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
 from mdsl.methods.benders.levels import Level
 from mdsl.methods.benders.programs import elastic, node_programs
 from mdsl.methods.benders.solving import Answers, Solver
-from mdsl.methods.settings import NumericalTrouble
 
 SAMPLE = 8  # of the points of a family, a rough pass solves so many; only larger families keep a pool
 _TOLERANCE = 1e-6

@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
 from mdsl.ir.node import Names
 from mdsl.ir.tree import Tree
+from mdsl.kernels.propagation import term_ranges
 from mdsl.methods.monolithic.forest import Forest, Level
 from mdsl.methods.monolithic.form import Form, Variables
 from mdsl.methods.monolithic.naming import Naming
 from mdsl.methods.monolithic.search import Solver, relaxed
 from mdsl.methods.monolithic.sheet import NO_ROW, ONE, Sheet
 from mdsl.methods.monolithic.witnesses import Nodes, nodes_of, refusal
-from mdsl.methods.propagation import term_ranges
+from mdsl.runtime.clock import Clock
 
 _LP_MARGIN = 1e-7  # a solver's optimum is exact only to its tolerances
 

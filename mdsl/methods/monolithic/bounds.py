@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.errors import ModelError, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, slices
 from mdsl.ir.linear import LinearProgram
 from mdsl.ir.tree import Tree, variable_of
-from mdsl.methods import points
-from mdsl.methods.batch import Batch
+from mdsl.kernels import integer_points as points
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.propagation import propagated
+from mdsl.kernels.state import beside
 from mdsl.methods.monolithic.forest import Forest, Level, without
 from mdsl.methods.monolithic.sheet import Sheet
-from mdsl.methods.propagation import propagated
-from mdsl.methods.stages import beside
+from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
 
 _NUMBERS = 200_000  # per array, at a time

@@ -9,12 +9,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick, rows_of, runs, spans, starts_of
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import risk_at
-from mdsl.methods.batch import Batch
-from mdsl.methods.stages import Stage
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.state import Stage
+from mdsl.runtime.clock import Clock
 
 
 @dataclass(frozen=True)

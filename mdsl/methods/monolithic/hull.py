@@ -12,15 +12,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mdsl.clock import Clock
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.tree import Tree, are_integer
-from mdsl.methods.batch import shifted, widened
+from mdsl.kernels.batch import shifted, widened
+from mdsl.kernels.big_m_guard import is_steep
 from mdsl.methods.monolithic.forest import Forest, Level
 from mdsl.methods.monolithic.form import Form, Variables
 from mdsl.methods.monolithic.naming import Naming
 from mdsl.methods.monolithic.sheet import ONE, Sheet
-from mdsl.methods.steep import is_steep
+from mdsl.runtime.clock import Clock
 
 
 def hull(tree: Tree, forest: Forest, clock: Clock, whole: bool = False) -> Form:

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.clock import Stopped
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.tree import Tree
+from mdsl.kernels.settings import Outcome, Settings
+from mdsl.kernels.state import Stage, has_integers, unfolded_size
 from mdsl.methods import plans
 from mdsl.methods.check import CheckFailed
 from mdsl.methods.monolithic.bigm import big_m
@@ -20,8 +21,7 @@ from mdsl.methods.monolithic.hull import hull
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking
 from mdsl.methods.monolithic.refine import refined
 from mdsl.methods.monolithic.search import Search, Solver
-from mdsl.methods.settings import Outcome, Settings
-from mdsl.methods.stages import Stage, has_integers, unfolded_size
+from mdsl.runtime.clock import Stopped
 from mdsl.solvers.registry import Work, backend
 
 _FRAIL = 1e-5  # a node's weight in its parent's value

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.clock import Stopped
 from mdsl.ir.arrays import Floats, Ints, distinct, pick, runs
 from mdsl.ir.risk import unweighed_outcome
+from mdsl.kernels.settings import Outcome
+from mdsl.kernels.state import Stage, has_integers
 from mdsl.methods import plans
-from mdsl.methods.settings import Outcome
-from mdsl.methods.stages import Stage, has_integers
+from mdsl.runtime.clock import Stopped
 
 _UNDER_TOLERANCE = 1e-5  # a weight in the objective
 _UNLIKELY = 1e-3

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.clock import Clock, Stopped
 from mdsl.ir.arrays import Floats, by_segment, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
-from mdsl.methods.batch import FINEST, ROW_TOLERANCE, shifted, widened
+from mdsl.kernels.batch import FINEST, ROW_TOLERANCE, shifted, widened
+from mdsl.kernels.big_m_guard import solved_tightly
+from mdsl.kernels.settings import Progress, Settings, within_gap
 from mdsl.methods.check import CheckFailed
 from mdsl.methods.monolithic.forest import likeliest
 from mdsl.methods.monolithic.form import Form
 from mdsl.methods.monolithic.sheet import ONE, read
-from mdsl.methods.settings import Progress, Settings, within_gap
-from mdsl.methods.steep import solved_tightly
+from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.protocol import Answer, Backend, Watcher
 
 _WHOLE = 1e-7

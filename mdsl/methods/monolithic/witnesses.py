@@ -17,13 +17,13 @@ import numpy as np
 from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, starts_of
 from mdsl.ir.tree import Tree
-from mdsl.methods.batch import Batch, widened
+from mdsl.kernels.batch import Batch, widened
+from mdsl.kernels.best import Kernels
+from mdsl.kernels.programs import Programs
+from mdsl.kernels.propagation import term_ranges
+from mdsl.kernels.settings import Settings
 from mdsl.methods.monolithic.bounds import no_bound
 from mdsl.methods.monolithic.forest import Forest, Level, any_of
-from mdsl.methods.propagation import term_ranges
-from mdsl.methods.settings import Settings
-from mdsl.methods.staged.kernels import Kernels
-from mdsl.methods.staged.programs import Programs
 
 _USE_HULL = "the default formulation, `hull`, has no such limit"
 

@@ -17,9 +17,9 @@ from mdsl.ir.node import Risk
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
 from mdsl.ir.tree import Block, Branches, Tree
+from mdsl.kernels.best import Inner, Kernels
+from mdsl.kernels.settings import Settings
 from mdsl.methods import plans
-from mdsl.methods.settings import Settings
-from mdsl.methods.staged.kernels import Inner, Kernels
 
 _LAYER_NUMBERS = 25_000_000  # held for one stage of a graph whose nodes merge little
 _MERGING_ALLOWANCE = 5  # times as many, where they merge well

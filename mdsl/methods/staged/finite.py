@@ -19,15 +19,15 @@ from mdsl.ir.arrays import Floats, Ints, by_segment, distinct, pick, runs, spans
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
 from mdsl.ir.tree import Tree
+from mdsl.kernels.batch import Batch, shifted
+from mdsl.kernels.best import total
+from mdsl.kernels.settings import Declined, Outcome, Progress, Settings, outcome_of
+from mdsl.kernels.state import Stage
 from mdsl.methods import plans
-from mdsl.methods.batch import Batch, shifted
 from mdsl.methods.coupling import couplings
-from mdsl.methods.settings import Declined, Outcome, Progress, Settings, outcome_of
-from mdsl.methods.staged.kernels import total
 from mdsl.methods.staged.method import Run
 from mdsl.methods.staged.moves import Mover, Moves, NotFinite
 from mdsl.methods.staged.reduction import read_onward
-from mdsl.methods.stages import Stage
 
 # Measured costs, in seconds, for `patience`. They make the choice of method repeatable, which a timer would
 # not.

@@ -12,12 +12,12 @@ import numpy as np
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import slices
 from mdsl.ir.tree import Block, Tree
-from mdsl.methods.batch import Batch, Optima
-from mdsl.methods.settings import Outcome, Progress, Settings, outcome_of, within_gap
+from mdsl.kernels.batch import Batch, Optima
+from mdsl.kernels.best import Kernels
+from mdsl.kernels.programs import Programs
+from mdsl.kernels.settings import Outcome, Progress, Settings, outcome_of, within_gap
 from mdsl.methods.staged.backward import Backward, Solved
-from mdsl.methods.staged.kernels import Kernels
-from mdsl.methods.staged.programs import Programs
-from mdsl.methods.workers import Workers
+from mdsl.runtime.workers import Workers
 
 _PARTS_PER_WORKER = 16  # so that none waits long for the last
 _MANY_LEAVES = 1_000_000

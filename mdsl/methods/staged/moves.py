@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
-from mdsl.methods.batch import Batch, Optima, shifted, widened
-from mdsl.methods.points import Listing
-from mdsl.methods.propagation import propagated, term_ranges
-from mdsl.methods.staged.kernels import Kernels
+from mdsl.kernels.batch import Batch, Optima, shifted, widened
+from mdsl.kernels.best import Kernels
+from mdsl.kernels.integer_points import Listing
+from mdsl.kernels.propagation import propagated, term_ranges
+from mdsl.kernels.state import beside
 from mdsl.methods.staged.reduction import echelon
-from mdsl.methods.stages import beside
 
 _AT_A_TIME = 500_000  # points
 _LARGEST_DENOMINATOR = 1000

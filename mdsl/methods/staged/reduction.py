@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdsl.ir.arrays import Floats, distinct
-from mdsl.methods.stages import Stage
+from mdsl.kernels.state import Stage
 
 _MOST_NUMBERS = 5_000_000  # of a matrix to reduce; past it, every variable counts by itself
 _MOST_VARIABLES = 2_000

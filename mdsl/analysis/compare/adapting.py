@@ -1,0 +1,81 @@
+"""The best policy whose choices ignore what happens: each keeps one value wherever it is made."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdsl.analysis.compare.figure import Undefined
+from mdsl.ir.arrays import Bools
+from mdsl.ir.members import Member
+from mdsl.ir.node import Layout, Problems
+from mdsl.ir.tree import Block, Tree
+from mdsl.ir.views import View
+from mdsl.kernels.settings import Settings
+from mdsl.limits import format_count
+from mdsl.methods.driver import solved
+
+_MOST = 1024  # combinations, each of which is a solve
+
+
+@dataclass(frozen=True)
+class _Held(View):
+    masks: Mapping[Layout, Bools]  # [combination]
+
+    def problems(self, block: Block) -> Problems:
+        found = self.base.problems(block)
+        return replace(found, allowed=found.allowed & self.masks[self.layout(block.stage)])
+
+
+def layouts(tree: Tree) -> list[Layout]:
+    """The different layouts, the root's first."""
+    return list(dict.fromkeys(tree.layout(stage) for stage in range(1, tree.stages + 1)))
+
+
+def has_choices(tree: Tree) -> bool:
+    return any(len(layout.combinations) > 1 for layout in layouts(tree))
+
+
+def best_held(tree: Tree, method: str, settings: Settings) -> tuple[float, dict[str, Member]]:
+    """Its value, to be maximised, and its choices. Variables still adapt."""
+    if not has_choices(tree):
+        raise Undefined("the model has no choices")
+    best, winner, different = -math.inf, None, layouts(tree)
+    for held in _candidates(tree):
+        masks = {
+            layout: np.asarray(
+                (layout.combinations == [held[name] for name in layout.choices.labels]).all(axis=1)
+            )
+            for layout in different
+        }
+        outcome = solved(_Held(tree, masks), method, settings)
+        if outcome.status == "optimal" and outcome.objective > best:
+            best, winner = outcome.objective, held
+    if winner is None:
+        raise Undefined("no combination is feasible when it is held at every node")
+    return best, {name: tree.symbols.decode(code) for name, code in winner.items()}
+
+
+def _candidates(tree: Tree) -> list[dict[str, float]]:
+    root, *others = layouts(tree)
+    firsts = root.combinations[tree.problems(tree.root()).allowed[0]]
+    later: dict[str, dict[float, None]] = {}
+    for layout in others:
+        for name, codes in zip(layout.choices.labels, layout.combinations.T, strict=True):
+            if name not in root.choices.labels:
+                later.setdefault(name, {}).update(dict.fromkeys(codes.tolist()))
+    count = len(firsts) * math.prod(map(len, later.values()))
+    if count > _MOST:
+        raise Undefined(
+            f"there are {format_count(count)} combinations to hold, and at most {_MOST:,} are tried"
+        )
+    names = [*root.choices.labels, *later]
+    return [
+        dict(zip(names, [*first, *rest], strict=True))
+        for first in firsts.tolist()
+        for rest in itertools.product(*later.values())
+    ]

@@ -1,0 +1,106 @@
+"""The optimum under each first choice."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mdsl.analysis.compare.figure import lead
+from mdsl.analysis.compare.together import optima_together
+from mdsl.ir import paths
+from mdsl.ir.arrays import Bools
+from mdsl.ir.members import Member
+from mdsl.ir.tree import Tree
+from mdsl.ir.views import FixedRoot
+from mdsl.kernels.settings import Outcome, Settings
+from mdsl.methods import driver
+from mdsl.policy.solution import Solution, in_sense
+
+_Found: TypeAlias = dict[int, tuple[str, float | None]]  # by combination: status, and value to be maximised
+
+_TIGHT_GAP = 1e-6  # a caller who allows more does not want to wait for exact solves
+_EACH = 128  # up to so many first choices are all solved
+_BEST = 10  # of more, so many are found, in order
+_RANK = {"unbounded": 0, "optimal": 1, "limit": 2, "infeasible": 3}
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """One combination of the root's choices, with the best that can follow it."""
+
+    choices: dict[str, Member]
+    status: str
+    objective: float | None  # None unless optimal
+    margin: float | None  # how much worse it is than the best; None unless both are optimal
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("choices", "status", "objective", "margin")}
+
+
+def alternatives(solution: Solution, settings: Settings) -> tuple[list[Alternative], int]:
+    """The alternatives, best first, and how many are left out."""
+    tree, method = solution._tree, solution._request.method
+    allowed = tree.problems(tree.root()).allowed[0]
+    offered = tree.combinations if isinstance(tree, FixedRoot) else np.ones_like(allowed)
+    found: _Found = {}
+    if solution.status == "optimal" and solution._plan:
+        found[int(solution._plan[0].combination[0])] = "optimal", in_sense(tree, solution.objective)
+    if allowed.sum() <= _EACH:
+        found |= _each(
+            solution, [key for key in np.flatnonzero(allowed).tolist() if key not in found], settings
+        )
+        if offered.sum() <= _EACH:
+            found |= dict.fromkeys(np.flatnonzero(offered & ~allowed).tolist(), ("infeasible", None))
+    elif found:
+        _add_next_best(found, tree, allowed, method, settings)
+    return _ranked(tree, found, solution.status == "optimal"), int(offered.sum()) - len(found)
+
+
+def _each(solution: Solution, combinations: list[int], settings: Settings) -> _Found:
+    tree = solution._tree
+    if solution.status == "infeasible" or (solution.status != "optimal" and len(combinations) == 1):
+        return dict.fromkeys(combinations, (solution.status, None))
+    merging = tree.stages > 2 and tree.may_merge(2) and solution.method == "staged" and not solution.coupled
+    if merging and solution.status == "optimal" and len(combinations) > 1 and settings.gap <= _TIGHT_GAP:
+        together = optima_together(tree, combinations, settings)
+        if together:
+            return {key: ("optimal", value) for key, value in together.items()}
+    found: _Found = {}
+    for key in combinations:
+        only = np.arange(len(tree.layout(1).combinations)) == key
+        outcome = _among(tree, only, solution._request.method, settings)
+        found[key] = outcome.status, outcome.objective if outcome.status == "optimal" else None
+    return found
+
+
+def _among(tree: Tree, combinations: Bools, method: str, settings: Settings) -> Outcome:
+    if settings.clock.expired:
+        return Outcome("limit", settings.solver)
+    free = np.full(len(tree.layout(1).columns), np.nan)
+    return driver.run(FixedRoot(tree, combinations, free), method, settings).outcome
+
+
+def _add_next_best(found: _Found, tree: Tree, allowed: Bools, method: str, settings: Settings) -> None:
+    while len(found) < _BEST:
+        outcome = _among(tree, allowed & ~np.isin(np.arange(len(allowed)), list(found)), method, settings)
+        if outcome.status != "optimal" or outcome.plan is None:
+            return
+        found[int(outcome.plan[0].combination[0])] = "optimal", outcome.objective
+
+
+def _ranked(tree: Tree, found: _Found, proven: bool) -> list[Alternative]:
+    best = max((value for _, value in found.values() if value is not None), default=0.0)
+    margins = {key: None if value is None else lead(best, value) for key, (_, value) in found.items()}
+    # A tie keeps the solver's own choice first.
+    order = sorted(found, key=lambda key: (_RANK[found[key][0]], margins[key] or 0.0))
+    return [
+        Alternative(
+            paths.chosen(tree, 1, key),
+            found[key][0],
+            in_sense(tree, found[key][1]),
+            margins[key] if proven else None,
+        )
+        for key in order
+    ]

@@ -1,0 +1,135 @@
+"""What `compare` works out, and how it reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from mdsl.analysis.compare.adapting import best_held
+from mdsl.analysis.compare.alternatives import Alternative, alternatives
+from mdsl.analysis.compare.figure import STOPPED, Figure, figure_of
+from mdsl.analysis.compare.information import Yardsticks
+from mdsl.analysis.compare.replications import Replications, replicate, seeded
+from mdsl.display.notebook import ShownAsText
+from mdsl.display.terminal import amount, counted, decision, status_text, table_text, told_apart
+from mdsl.ir.members import Member
+from mdsl.ir.tree import Tree
+from mdsl.kernels.settings import Settings
+from mdsl.methods.fixing import fixed
+from mdsl.policy.solution import Request, Solution, in_sense
+
+_TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS"}
+
+
+@dataclass(frozen=True)
+class Comparison(ShownAsText):
+    """What the optimum is worth beside other ways to decide. A figure that has no value is None."""
+
+    status: str  # of the model; limit if any solve was stopped
+    objective: float | None  # None unless that is the optimum
+    alternatives: list[Alternative]  # best first
+    alternatives_left_out: int
+    value_of_adapting: float | None
+    held_choices: dict[str, Member] | None  # the best combination to hold at every node
+    held_objective: float | None
+    evpi: float | None
+    wait_and_see: float | None
+    vss: float | None
+    eev: float | None  # the objective after the first decision that is best for mean numbers
+    undefined: dict[str, str]  # why, for each of value_of_adapting, evpi and vss that is None
+    replications: Replications | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `mdsl compare --json` prints it."""
+        return vars(self) | {
+            "alternatives": [alternative.to_dict() for alternative in self.alternatives],
+            "replications": self.replications and self.replications.to_dict(),
+        }
+
+    def __str__(self) -> str:
+        head = f"status: {self.status}"
+        if self.objective is not None:
+            head = f"optimum: {amount(self.objective)}"
+        parts = [head, "\n".join(self._first_choices()), table_text(list(self._figures()), "<<<")]
+        return "\n\n".join(filter(None, [*parts, str(self.replications or "")]))
+
+    def _first_choices(self) -> Iterator[str]:
+        names = told_apart([each.choices for each in self.alternatives])
+        rows = [
+            (
+                names[rank],
+                amount(each.objective) if each.objective is not None else status_text(each.status),
+                "" if each.margin is None else amount(each.margin) if rank else "best",
+            )
+            for rank, each in enumerate(self.alternatives)
+            if each.choices
+        ]
+        if rows:
+            yield table_text([("first choice", "objective", "worse by"), *rows], "<>>")
+        if self.alternatives_left_out:
+            yield f"({counted(self.alternatives_left_out, 'first choice')} left out, of too many to list)"
+
+    def _figures(self) -> Iterator[tuple[str, str, str]]:
+        held = decision(self.held_choices or {}, {}, 90)
+        for key, other, how in (
+            ("value_of_adapting", self.held_objective, f"with {held} held at every node"),
+            ("evpi", self.wait_and_see, "with each scenario known from the start"),
+            ("vss", self.eev, "after the first decision that is best for mean numbers"),
+        ):
+            if other is None or self.objective is None:
+                yield _TITLES[key], "none", self.undefined[key]
+            else:
+                yield (
+                    _TITLES[key],
+                    amount(getattr(self, key)),
+                    f"{amount(self.objective)} against {amount(other)} {how}",
+                )
+
+
+def compare(tree: Tree, request: Request, replications: int | None) -> Comparison:
+    if replications is not None:
+        seeded(tree, replications)
+    solution, settings = request.solve(fixed(tree, request.fix)), request.settings
+    listed, left_out = alternatives(solution, settings)
+    figures, held = _figures(solution, settings)
+    repeated = None if replications is None else replicate(tree, request, replications, solution)
+    undefined = {key: figure.why_not for key, figure in zip(_TITLES, figures, strict=True) if figure.why_not}
+    statuses = [each.status for each in listed] + ([repeated.status] if repeated else [])
+    stopped = STOPPED in undefined.values() or "limit" in statuses
+    adapting, evpi, vss = figures
+    return Comparison(
+        status="limit" if stopped else solution.status,
+        objective=solution.objective if solution.status == "optimal" else None,
+        alternatives=listed,
+        alternatives_left_out=left_out,
+        value_of_adapting=adapting.difference,
+        held_choices=held or None,
+        held_objective=adapting.other,
+        evpi=evpi.difference,
+        wait_and_see=evpi.other,
+        vss=vss.difference,
+        eev=vss.other,
+        undefined=undefined,
+        replications=repeated,
+    )
+
+
+def _figures(solution: Solution, settings: Settings) -> tuple[list[Figure], dict[str, Member]]:
+    tree, method = solution._tree, solution._request.method
+    optimum = in_sense(tree, solution.objective)
+    if solution.status != "optimal" or optimum is None:
+        return [
+            Figure(why_not=STOPPED if solution.status == "limit" else f"the model is {solution.status}")
+        ] * 3, {}
+    choices: dict[str, Member] = {}
+
+    def held() -> float:
+        value, best = best_held(tree, method, settings)
+        choices.update(best)
+        return value
+
+    yardsticks = Yardsticks(tree, optimum, bool(solution.coupled), method, settings)
+    adapting = figure_of(tree, optimum, held, better=False)
+    vss = figure_of(tree, optimum, yardsticks.planned_on_means, better=False)  # the quicker one first
+    return [adapting, figure_of(tree, optimum, yardsticks.wait_and_see, better=True), vss], choices

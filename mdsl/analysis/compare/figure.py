@@ -1,0 +1,45 @@
+"""A figure that may have no value, and the solves behind one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mdsl.errors import ModelError, SolverError
+from mdsl.ir.tree import Tree
+from mdsl.runtime.clock import Stopped
+
+STOPPED = "the time limit or an interrupt stopped a solve that it needs"
+_ROUNDING = 1e-11
+
+
+class Undefined(Exception):
+    """A figure has no value. The message says why."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    """How far the optimum is from another value, or why that is not known."""
+
+    difference: float | None = None
+    other: float | None = None  # in the model's own sense
+    why_not: str | None = None
+
+
+def figure_of(tree: Tree, optimum: float, other: Callable[[], float], *, better: bool) -> Figure:
+    """Values are to be maximised. The other one cannot be on the wrong side but for the solver's gap."""
+    try:
+        value = other()
+    except (Undefined, SolverError) as cause:
+        return Figure(why_not=str(cause))
+    except Stopped:
+        return Figure(why_not=STOPPED)
+    except ModelError as error:
+        return Figure(why_not=error.errors[0].message)
+    difference = lead(value, optimum) if better else lead(optimum, value)
+    return Figure(difference, (value if tree.maximize else -value) + 0.0)
+
+
+def lead(higher: float, lower: float) -> float:
+    difference = higher - lower
+    return difference if difference > _ROUNDING * max(abs(higher), abs(lower)) else 0.0

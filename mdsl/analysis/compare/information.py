@@ -1,0 +1,141 @@
+"""The two yardsticks of a model without choices: perfect foresight, and planning on means."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mdsl.analysis.compare.adapting import has_choices
+from mdsl.analysis.compare.chains import Chains, with_numbers
+from mdsl.analysis.compare.figure import Undefined
+from mdsl.ir.arrays import Floats, Ints, runs, slices, spans
+from mdsl.ir.graph import Layer, layers, scan
+from mdsl.ir.node import Problems
+from mdsl.ir.tree import Tree
+from mdsl.ir.views import FixedRoot
+from mdsl.kernels.settings import Settings
+from mdsl.limits import format_count
+from mdsl.methods.check import check
+from mdsl.methods.driver import solved
+
+_MOST_SCENARIOS = 100_000
+_COLUMNS_AT_ONCE = 4_000  # linear scenarios share a program, as setting one up costs more than solving it
+
+
+class Yardsticks:
+    """For a model whose `optimum` is known. Values are to be maximised."""
+
+    def __init__(self, tree: Tree, optimum: float, coupled: bool, method: str, settings: Settings) -> None:
+        self.tree, self.optimum, self.coupled = tree, optimum, coupled
+        self.method, self.settings = method, settings
+        self.direct = replace(settings, formulation="hull")
+
+    def wait_and_see(self) -> float:
+        """The mean optimum of the scenarios, each known from the start."""
+        if not self._graph:
+            return self.optimum
+        numbers = [layer.problems for layer in self._graph]
+        nodes, discounts, probability = _scenarios(self._graph)
+        integer = any(layer.layout.integer.any() for layer in self._graph)
+        total = 0.0
+        for part in slices(len(nodes), 1 if integer else _COLUMNS_AT_ONCE // max(1, self.tree.first_ids[-1])):
+            share = float(probability[part].sum())
+            chains = Chains(self.tree, numbers, nodes[part], discounts[part], probability[part] / share)
+            outcome = solved(chains, "monolithic", self.direct)
+            if outcome.status != "optimal":
+                raise Undefined(f"a scenario is {outcome.status} when it is known from the start")
+            total += share * outcome.objective
+        return total
+
+    def planned_on_means(self) -> float:
+        """The optimum once the root does what is best if every stage's numbers are their means."""
+        if not self._graph:
+            return self.optimum
+        means = _means(self.tree, self._graph)
+        outcome = solved(means, "monolithic", self.direct)
+        if outcome.plan is None:
+            raise Undefined(f"the problem with mean numbers is {outcome.status}")
+        x = check(means, outcome.plan, self.settings.clock)[1].x[0]  # exactly on its bounds and integers
+        outcome = solved(FixedRoot(self.tree, np.ones(1, np.bool_), x), self.method, self.settings)
+        if outcome.status != "optimal":
+            raise Undefined("the first decision that is best for mean numbers is infeasible in some scenario")
+        return outcome.objective
+
+    @cached_property
+    def _graph(self) -> list[Layer]:
+        """Empty if C = 0: no decision then touches another node, so neither yardstick changes one."""
+        tree, limits, clock = self.tree, self.settings.limits, self.settings.clock
+        if has_choices(tree):
+            raise Undefined("the model has choices, so its scenarios are not fixed")
+        graph = list(layers(tree, limits, clock)) if self.coupled else []
+        found = (layer.problems for layer in graph) if graph else (p for _, p in scan(tree, limits, clock))
+        if any(map(_has_risk, found)):
+            raise Undefined("with `risk` the objective is not a mean over scenarios")
+        return graph
+
+
+def _has_risk(problems: Problems) -> bool:
+    risk = problems.risk
+    return risk is not None and bool(((risk.weight > 0) & (risk.tail < 1) & ~problems.leaf[:, None]).any())
+
+
+def _scenarios(graph: Sequence[Layer]) -> tuple[Ints, Floats, Floats]:
+    """Every path from the root to a leaf: its nodes and discounts [path, stage], and its probability."""
+    _require_few(graph)
+    node, probability = np.zeros(1, np.int64), np.ones(1)
+    steps = [(node, node, probability)]  # per stage and path so far: the path before, the node, the discount
+    for layer in graph[:-1]:
+        branches = layer.branches
+        assert branches is not None
+        first, counts = spans(branches.parent, node)
+        kept = np.maximum(counts, 1)  # a path that has ended stays as it is
+        before = np.repeat(np.arange(len(node)), kept)
+        going = counts[before] > 0
+        edge = np.where(going, runs(first, kept), 0)
+        node = np.where(going, branches.child[edge], -1)
+        probability = probability[before] * np.where(going, branches.probability[edge], 1.0)
+        steps.append((before, node, branches.discount[edge]))
+    path = np.flatnonzero(probability > 0)  # a product may be too small for a float
+    nodes, discounts = np.empty((len(path), len(graph)), np.int64), np.empty((len(path), len(graph)))
+    for depth, (before, node, discount) in reversed(list(enumerate(steps))):
+        nodes[:, depth], discounts[:, depth], path = node[path], discount[path], before[path]
+    return nodes, discounts, probability[probability > 0]
+
+
+def _require_few(graph: Sequence[Layer]) -> None:
+    paths = np.ones(graph[-1].block.size)
+    for layer in graph[-2::-1]:
+        branches = layer.branches
+        assert branches is not None
+        paths = np.clip(np.bincount(branches.parent, paths[branches.child], layer.block.size), 1, 1e300)
+    if paths[0] > _MOST_SCENARIOS:
+        count = format_count(paths[0]) if paths[0] < 1e300 else "over 10^300"
+        raise Undefined(f"there are {count} scenarios, and at most {_MOST_SCENARIOS:,} are solved")
+
+
+def _means(tree: Tree, graph: Sequence[Layer]) -> Chains:
+    numbers, discounts, probability = [], [1.0], np.ones(1)
+    for layer in graph:
+        found, branches = layer.problems, layer.branches
+        if branches is not None and found.leaf.any():
+            raise Undefined("some scenarios end early, so a later stage has no mean")
+        mean = with_numbers(found, partial(_mean, probability))
+        numbers.append(replace(mean, allowed=found.allowed[:1], holds=found.holds[:1], leaf=found.leaf[:1]))
+        if branches is not None:
+            flow = probability[branches.parent] * branches.probability
+            discounts.append(float(_mean(flow, branches.discount)[0]))
+            probability = np.bincount(branches.child, flow).astype(np.float64)
+    return Chains(tree, numbers, np.zeros((1, len(graph)), np.int64), np.array([discounts]), np.ones(1))
+
+
+def _mean(probability: Floats, array: Floats) -> Floats:
+    """Over the first axis. It is exact where all agree, and infinite where one is."""
+    if len(array) == 1:
+        return array
+    low, high = array.min(axis=0), array.max(axis=0)
+    mean = np.clip(np.tensordot(probability, np.where(np.isfinite(array), array, 0.0), 1), low, high)
+    return np.where(low == -math.inf, low, np.where(high == math.inf, high, mean))[None]

@@ -1,0 +1,113 @@
+"""How much the answer to a sampled model owes to its seed."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from mdsl.display.notebook import ShownAsText
+from mdsl.display.terminal import amount, counted, percent, table_text, told_apart
+from mdsl.errors import fault
+from mdsl.evaluation.model_tree import ModelTree
+from mdsl.ir.members import Member
+from mdsl.ir.tree import Tree
+from mdsl.methods.fixing import fixed
+from mdsl.policy.solution import Request, Solution
+
+_CONFIDENCE = 0.95
+_WINNERS_SHOWN = 10
+
+
+@dataclass(frozen=True)
+class Replications(ShownAsText):
+    """The optima of one model under several seeds. The lists hold the seeds whose solve ended in time."""
+
+    status: str  # optimal if all are; else limit, or the status of the first that is not
+    seeds: list[int]
+    objectives: list[float | None]  # None for an infeasible or unbounded tree
+    mean: float | None
+    interval: tuple[float, float] | None  # for the mean, by Student's t
+    confidence: float
+    wins: list[tuple[dict[str, Member], int]]  # first choices and how often each is the best, most first
+    note: str | None  # why a figure is missing or rests on fewer seeds
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("status", "seeds", "objectives", "mean", "interval", "confidence", "note")
+        wins = [{"choices": choices, "count": count} for choices, count in self.wins]
+        return {key: getattr(self, key) for key in keys} | {"wins": wins}
+
+    def __str__(self) -> str:
+        lines = []
+        if self.mean is not None and self.interval is not None:
+            low, high = map(amount, self.interval)
+            lines.append(
+                f"over {counted(len(self.seeds), 'seed')} the optimum has the mean {amount(self.mean)}, "
+                f"with the {percent(self.confidence)} confidence interval {low} to {high}"
+            )
+        wins = self.wins[:_WINNERS_SHOWN]
+        names = told_apart([choices for choices, _ in wins])
+        rows = [("", names[k], f"wins {count} of {len(self.seeds)}") for k, (_, count) in enumerate(wins)]
+        lines += table_text(rows, "<<<").splitlines()
+        if len(self.wins) > _WINNERS_SHOWN:
+            lines.append(f"  and {counted(len(self.wins) - _WINNERS_SHOWN, 'other first choice')}")
+        return "\n".join(lines + ([self.note] if self.note else []))
+
+
+def seeded(tree: Tree, count: int) -> ModelTree:
+    """The tree, if it can be replicated so many times."""
+    if not isinstance(count, Integral) or count < 2:
+        raise fault(f"the number of replications must be a whole number of at least 2, not {count!r}")
+    if not isinstance(tree, ModelTree) or not tree.sampled:
+        raise fault(
+            "this model samples nothing, so every replication would give the same answer",
+            hint="only `normal`, `lognormal`, `mvnormal` and `uniform(a, b)` are sampled",
+        )
+    return tree
+
+
+def replicate(tree: Tree, request: Request, count: int, first: Solution | None = None) -> Replications:
+    """`first` is the solution under the model's own seed, if that is at hand."""
+    base = seeded(tree, count)
+    start, runs = base.program.sampling.seed, {}
+    for seed in range(start, start + count):
+        solution = (
+            first if first and seed == start else request.solve(fixed(base.reseeded(seed), request.fix))
+        )
+        if solution.status == "limit":
+            break
+        runs[seed] = solution.status, solution.objective, solution.choices
+    return _summed_up(runs, count)
+
+
+def _summed_up(runs: Mapping[int, tuple[str, float | None, dict[str, Member]]], asked: int) -> Replications:
+    objectives = [objective for _, objective, _ in runs.values()]
+    wins = Counter(tuple(choices.items()) for _, _, choices in runs.values() if choices)
+    failed = [(seed, status) for seed, (status, _, _) in runs.items() if status != "optimal"]
+    status, notes, mean, interval = "optimal", [], None, None
+    if failed:
+        seed, status = failed[0]
+        notes.append(
+            f"no interval: {len(failed)} of {len(runs)} trees have no optimum; seed {seed} is {status}"
+        )
+    elif len(runs) > 1:
+        mean, interval = _interval([value for value in objectives if value is not None])
+    if len(runs) < asked:
+        status = "limit"
+        notes.append(f"the time limit or an interrupt came after {len(runs)} of {asked} seeds")
+    ranked = [(dict(choices), count) for choices, count in wins.most_common()]
+    return Replications(
+        status, list(runs), objectives, mean, interval, _CONFIDENCE, ranked, "; ".join(notes) or None
+    )
+
+
+def _interval(values: list[float]) -> tuple[float, tuple[float, float]]:
+    from scipy.special import stdtrit
+
+    mean, error = statistics.fmean(values), statistics.stdev(values) / math.sqrt(len(values))
+    half = float(stdtrit(len(values) - 1, (1 + _CONFIDENCE) / 2)) * error
+    return mean, (mean - half, mean + half)

@@ -1,0 +1,73 @@
+"""All first choices in one staged solve, which pays where their subtrees merge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdsl.analysis.compare.preceded import PART, Preceded, root_branches, root_problems
+from mdsl.errors import ModelError
+from mdsl.ir.arrays import Bools, Ints
+from mdsl.ir.node import Problems
+from mdsl.ir.tree import SHOWN, Block, Branches, Origin, Size, Tree
+from mdsl.kernels.settings import Settings
+from mdsl.methods.check import CheckFailed, verify
+from mdsl.methods.staged.method import solve
+from mdsl.runtime.clock import Stopped
+
+
+@dataclass(frozen=True)
+class _Forked(Preceded):
+    """Each child of the root is the root of `base`, held to one combination."""
+
+    combinations: Ints
+
+    @property
+    def stages(self) -> int:
+        return self.base.stages + 1
+
+    def size(self) -> Size:
+        return Size((1, len(self.combinations), *self.base.size().nodes[1:]), False)
+
+    def may_merge(self, stage: int) -> bool:
+        return stage <= 2 or self.base.may_merge(stage - 1)
+
+    def fan(self, stage: int) -> int:
+        return len(self.combinations) if stage == 1 else self.base.fan(stage - 1)
+
+    def problems(self, block: Block) -> Problems:
+        if block.stage == 1:
+            return root_problems()
+        found = self.base.problems(_inner(block))
+        if block.stage > 2:
+            return found
+        held = np.arange(found.allowed.shape[1]) == self.combinations[block.data[PART], None]
+        return replace(found, allowed=found.allowed & held)
+
+    def branches(self, block: Block, wanted: Bools, detail: bool = False) -> Branches:
+        if block.stage == 1:
+            count = len(self.combinations)
+            return root_branches(block, np.full(count, 1 / count), self.base.root())
+        found = self.base.branches(_inner(block), wanted, detail)
+        origin = Origin(block, found.parent, found.combination, found.outcome)
+        return replace(found, children=replace(found.children, stage=block.stage + 1, origin=origin))
+
+
+def _inner(block: Block) -> Block:
+    data = {key: array for key, array in block.data.items() if key not in (PART, SHOWN)}
+    return Block(block.stage - 1, block.size, data)
+
+
+def optima_together(tree: Tree, combinations: list[int], settings: Settings) -> dict[int, float]:
+    """For C = 0, the checked value of each combination. Empty unless all of them have one."""
+    forked = _Forked(tree, np.array(combinations))
+    try:
+        # A gap on the mean of the values would say nothing of any one.
+        outcome = solve(forked, replace(settings, gap=0.0))
+        if outcome.status != "optimal":
+            return {}
+        firsts = verify(forked, outcome, settings.gap, settings.clock)[1]
+    except (Stopped, CheckFailed, ModelError):
+        return {}
+    return dict(zip(firsts.combination.tolist(), firsts.value.tolist(), strict=True))

@@ -1,0 +1,176 @@
+"""Some nodes under fixed choices, as one program whose rows and columns lead back to the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mdsl.analysis.algebra import Pair
+from mdsl.ir import paths
+from mdsl.ir.arrays import Bools, Floats, Ints, pick, runs, spans
+from mdsl.ir.linear import LinearProgram
+from mdsl.ir.members import Member
+from mdsl.ir.node import Problems
+from mdsl.ir.plan import Plan
+from mdsl.ir.tree import Block, Tree, variable_of
+from mdsl.kernels.batch import Batch
+from mdsl.methods.check import Pairs
+from mdsl.methods.monolithic.sheet import Sheet
+
+_MOST_NUMBERS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Tier:
+    """Nodes of one stage, each with one history."""
+
+    block: Block
+    problems: Problems
+    node: Ints  # [copy] in the block
+    combination: Ints
+    parent: Ints  # [copy] in the tier above
+    outcome: Ints
+    weight: Floats  # path probability times discount
+
+
+@dataclass(frozen=True)
+class Subtree:
+    tree: Tree
+    tiers: Sequence[Tier]
+
+    @cached_property
+    def _built(self) -> tuple[LinearProgram, list[Ints], list[Ints]]:
+        sheet, rows, columns = Sheet(), [], []
+        for depth, tier in enumerate(self.tiers):
+            batch = Batch.of(self.tree.layout(depth + 1), tier.problems, tier.node, tier.combination)
+            columns.append(
+                sheet.columns(
+                    np.ones((batch.size, batch.width), np.bool_), str, batch.lower, batch.upper, batch.integer
+                )
+            )
+            rows.append(
+                sheet.rows(
+                    np.ones((batch.size, batch.height), np.bool_), str, batch.row_lower, batch.row_upper
+                )
+            )
+            sheet.put(rows[-1][:, batch.rows], columns[-1][:, batch.columns], batch.values)
+            sheet.gain(columns[-1], tier.weight[:, None] * batch.objective)
+            links, gains = tier.problems.C, tier.problems.r_earlier
+            sheet.put(
+                rows[-1][:, links.rows],
+                self._earlier(columns, depth, links.columns),
+                pick(links.values, tier.node, tier.combination),
+            )
+            sheet.gain(
+                self._earlier(columns, depth, gains.columns),
+                tier.weight[:, None] * pick(gains.values, tier.node, tier.combination),
+            )
+        return sheet.program(), rows, columns
+
+    def _earlier(self, columns: Sequence[Ints], depth: int, ids: Ints) -> Ints:
+        """[copy, entry] the columns of ancestors' variables."""
+        places = np.array([variable_of(self.tree, k) for k in ids.tolist()], np.int64).reshape(-1, 2)
+        found, ancestor = np.zeros((len(columns[depth]), len(ids)), np.int64), self.tiers[depth].parent
+        for stage in range(depth, int(places[:, 0].min(initial=depth + 1)) - 1, -1):
+            own = places[:, 0] == stage
+            found[:, own] = columns[stage - 1][np.ix_(ancestor, places[own, 1])]
+            ancestor = self.tiers[stage - 1].parent[ancestor]
+        return found
+
+    @property
+    def program(self) -> LinearProgram:
+        return self._built[0]
+
+    def place(self, number: int, is_row: bool) -> tuple[int, int, int]:
+        """The depth, copy and own position of a row or column of the program."""
+        for depth, numbers in enumerate(self._built[1] if is_row else self._built[2]):
+            if numbers.size and number <= numbers[-1, -1]:
+                return depth, *divmod(number - int(numbers[0, 0]), int(numbers.shape[1]))
+        raise IndexError(number)
+
+    def pair(self, depth: int, copy: int) -> Pair:
+        tier = self.tiers[depth]
+        return Pair(self.tree, depth + 1, tier.problems, int(tier.node[copy]), int(tier.combination[copy]))
+
+    def route(self, depth: int, copy: int) -> paths.Route:
+        found = []
+        for above, tier in zip(self.tiers[:depth][::-1], self.tiers[depth:0:-1], strict=True):
+            found.append((int(above.combination[tier.parent[copy]]), int(tier.outcome[copy])))
+            copy = int(tier.parent[copy])
+        return found[::-1]
+
+    def name(self, depth: int, copy: int) -> str:
+        tier = self.tiers[depth]
+        return self.tree.node_label(tier.block, int(tier.node[copy])) or paths.route_id(
+            self.route(depth, copy)
+        )
+
+    def way_to(self, depth: int, copy: int) -> tuple[dict[str, Member], list[paths.Step], dict[str, Member]]:
+        """The choices at the root, the path to a copy, and the choices there."""
+        first, last = int(self.tiers[0].combination[0]), int(self.tiers[depth].combination[copy])
+        return (
+            paths.chosen(self.tree, 1, first),
+            paths.steps(self.tree, self.route(depth, copy)),
+            paths.chosen(self.tree, depth + 1, last),
+        )
+
+
+def chain(tree: Tree, route: paths.Route, last: int) -> Subtree:
+    """The nodes along a route, with the combination `last` at its end."""
+    zero, tiers = np.zeros(1, np.int64), []
+    combinations, outcomes = [*(step[0] for step in route), last], [0, *(step[1] for step in route)]
+    for block, combination, outcome in zip(paths.follow(tree, route), combinations, outcomes, strict=True):
+        tiers.append(
+            Tier(block, tree.problems(block), zero, zero + combination, zero, zero + outcome, np.ones(1))
+        )
+    return Subtree(tree, tiers)
+
+
+def reached(tree: Tree, plan: Plan, stages: Sequence[Pairs]) -> Subtree | None:
+    """All nodes that a plan's choices reach; None if they are too many."""
+    node = parent = outcome = np.zeros(1, np.int64)
+    weight, tiers, numbers = np.ones(1), [], 0
+    for decisions, pairs in zip(plan, stages, strict=False):
+        problems = tree.problems(pairs.block)
+        numbers += len(node) * (1 + decisions.x.shape[1] + len(problems.A.rows) + len(problems.C.rows))
+        if numbers > _MOST_NUMBERS:
+            return None
+        tiers.append(
+            Tier(
+                pairs.block, problems, node, decisions.combination[pairs.point[node]], parent, outcome, weight
+            )
+        )
+        if (edges := pairs.branches) is not None:
+            first, fans = spans(edges.parent, node)
+            if fans.sum() > _MOST_NUMBERS:
+                return None
+            edge, parent = runs(first, fans), np.repeat(np.arange(len(node)), fans)
+            node, outcome, weight = (
+                edges.child[edge],
+                edges.outcome[edge],
+                weight[parent] * edges.probability[edge] * edges.discount[edge],
+            )
+    return Subtree(tree, tiers)
+
+
+def minimal(kept: Bools, suffices: Callable[[Bools], bool | None]) -> tuple[Bools, bool]:
+    """Drop all that can be dropped, first in large runs. `suffices` is None once time is up.
+
+    Returns what is left, which always suffices, and whether it is minimal.
+    """
+    size = int(kept.sum())
+    while size > 1 or (size == 1 and kept.sum() == 1):
+        size = -(-size // 2)
+        members = np.flatnonzero(kept)
+        for start in range(0, len(members), size):
+            trial = kept.copy()
+            trial[members[start : start + size]] = False
+            if (verdict := suffices(trial)) is None:
+                return kept, False
+            kept = trial if verdict else kept
+        if size == 1:
+            break
+    return kept, True

@@ -1,0 +1,98 @@
+"""The variables that run away, and where."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import closing
+
+import numpy as np
+
+from mdsl.analysis.algebra import figure
+from mdsl.analysis.diagnosis.findings import Case, Explanation, Item
+from mdsl.analysis.diagnosis.subtree import Subtree, chain, minimal, reached
+from mdsl.errors import ModelError, SolverError
+from mdsl.ir import paths
+from mdsl.ir.arrays import Bools
+from mdsl.ir.plan import Plan
+from mdsl.ir.tree import Tree
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.programs import Programs
+from mdsl.kernels.settings import Settings
+from mdsl.methods.check import Pairs, walk
+from mdsl.methods.driver import run
+from mdsl.methods.monolithic.rays import recession
+from mdsl.runtime.clock import Stopped
+from mdsl.solvers.registry import backend
+
+
+def explain_unbounded(tree: Tree, plan: Plan | None, coupled: bool, settings: Settings) -> Explanation:
+    """`plan` has choices under which the model is unbounded, if the method knew them."""
+    case, note = None, "The direction spans too many nodes to list, or lies within the solver's tolerances."
+    try:
+        plan = plan or run(tree, "monolithic", settings).outcome.runaway
+        settings.clock.check()
+        if plan is not None:
+            stages = walk(tree, plan, settings.clock)
+            subtree = reached(tree, plan, stages) if coupled else _one_node(tree, plan, stages, settings)
+            case = subtree and _runaway(subtree, settings)
+    except Stopped:
+        note = "Time ran out before a direction was found."
+    except (ModelError, SolverError) as error:
+        note = f"The search for a direction failed: {str(error).splitlines()[0]}"
+    if case:
+        return Explanation("unbounded", [case], "A bound or a constraint that would stop this is missing.")
+    return Explanation("unbounded", [], note)
+
+
+def _one_node(tree: Tree, plan: Plan, stages: Sequence[Pairs], settings: Settings) -> Subtree | None:
+    """In an uncoupled model, one node is unbounded by itself."""
+    with closing(Programs(settings, 0.0)) as programs:
+        for decisions, pairs in zip(plan, stages, strict=False):
+            block, combination = pairs.block, decisions.combination[pairs.point]
+            batch = Batch.of(
+                tree.layout(block.stage), tree.problems(block), np.arange(block.size), combination
+            )
+            if batch.width and len(
+                nodes := np.flatnonzero(programs.solve(batch.relaxed()).objective == np.inf)
+            ):
+                return chain(tree, paths.route_of(block, int(nodes[0])), int(combination[nodes[0]]))
+    return None
+
+
+def _runaway(subtree: Subtree, settings: Settings) -> Case | None:
+    program = recession(subtree.program)
+    ray = np.zeros(len(program.objective))
+    with closing(backend(settings.solver, "lp").load(program)) as session:
+
+        def gains(moving: Bools) -> bool | None:
+            session.change(lower=program.lower * moving, upper=program.upper * moving)
+            answer = session.solve(settings.clock)
+            if answer.x is None or answer.status != "optimal":
+                return None
+            if found := bool(answer.objective > 1e-9 * (np.abs(program.objective) @ np.abs(answer.x))):
+                ray[:] = answer.x
+            return found
+
+        if not gains(np.ones(len(ray), np.bool_)):
+            return None
+        moving, is_minimal = minimal(ray != 0, gains)
+    items, places = [], []
+    for number in np.flatnonzero(moving & (ray != 0)).tolist():
+        depth, copy, column = subtree.place(number, is_row=False)
+        names, rate = subtree.tree.layout(depth + 1).columns, ray[number] / np.abs(ray).max()
+        text = (
+            f"{'rises' if rate > 0 else 'falls'} without limit"
+            + f", at the rate {figure(abs(rate))}" * bool(abs(rate) != 1)
+        )
+        items.append(
+            Item(
+                "variable",
+                names.label(column),
+                names.group(column).span,
+                depth + 1,
+                subtree.name(depth, copy),
+                text,
+            )
+        )
+        places.append((depth, copy))
+    return Case(*subtree.way_to(*min(places)), items, is_minimal)

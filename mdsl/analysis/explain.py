@@ -1,0 +1,244 @@
+"""One node as the solver sees it: its rows as algebra, and the paper's matrices with labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from mdsl.analysis.algebra import Pair, earlier_name, figure, relation
+from mdsl.display.terminal import assignments, printable, table_text
+from mdsl.errors import fault
+from mdsl.ir import paths
+from mdsl.ir.arrays import Floats
+from mdsl.ir.graph import scan
+from mdsl.ir.node import Entries
+from mdsl.ir.tree import SHOWN, Block, Tree
+from mdsl.limits import Limits
+from mdsl.runtime.clock import Clock
+
+_MOST_COMBINATIONS = 32
+_MOST_LINES = 200  # of one list, as text
+_WIDEST_TABLE = 12
+_ID_HINT = (
+    "a node is `root`, a name from the tree's table, "
+    "or a path such as c2o1.c1o3: combination 2, its outcome 1, ..."
+)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Only the entries that are not zero."""
+
+    name: str
+    under: list[str]  # the combinations that it holds under; empty if it holds under all
+    rows: list[str]
+    columns: list[str]
+    entries: list[tuple[int, int, float]]
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = [
+            [self.rows[i], self.columns[j], value if np.isfinite(value) else None]
+            for i, j, value in self.entries
+        ]
+        return {
+            "name": self.name,
+            "under": self.under,
+            "rows": self.rows,
+            "columns": self.columns,
+            "entries": entries,
+        }
+
+    def __str__(self) -> str:
+        title = self.name + (f", under {'; '.join(self.under)}" if self.under else "")
+        if not self.entries:
+            return f"{title} = 0"
+        if len(self.columns) > _WIDEST_TABLE or len(self.rows) > _MOST_LINES:
+            cells = [[f"  {self.rows[i]}", self.columns[j], figure(value)] for i, j, value in self.entries]
+            return "\n".join([f"{title}, where it is not 0", *_cut(table_text(cells, "<<>").splitlines())])
+        cells = [[f"  {row}", *"." * len(self.columns)] for row in self.rows]
+        for i, j, value in self.entries:
+            cells[i][j + 1] = figure(value)
+        header = [["", *self.columns]] * any(self.columns)
+        return f"{title}\n{table_text(header + cells, '<' + '>' * len(self.columns))}"
+
+
+def _cut(lines: Sequence[str]) -> list[str]:
+    return [
+        *lines[:_MOST_LINES],
+        *[f"  and {len(lines) - _MOST_LINES:,} more, which --json lists"] * (len(lines) > _MOST_LINES),
+    ]
+
+
+def route_to(tree: Tree, node: str, limits: Limits) -> paths.Route:
+    if named := tree.node_label(tree.root(), 0) is not None:
+        for block, _ in scan(tree, limits, Clock()):
+            for k in range(block.size):
+                if tree.node_label(block, k) == node:
+                    return paths.route_of(block, k)
+    if (steps := paths.parse_route(node)) is None:
+        raise fault(f"there is no node `{node}`" + " that a policy can reach" * named, hint=_ID_HINT)
+    route, block = list(islice(steps, tree.stages)), tree.root()
+    for combination, outcome in route:
+        problems = tree.problems(block)
+        where = f"there is no node `{node}`: its ancestor at stage {block.stage}"
+        count = problems.allowed.shape[1]
+        if problems.leaf[0]:
+            raise fault(f"{where} is a leaf")
+        if combination >= count or not problems.allowed[0, combination]:
+            raise fault(
+                f"{where} has {count} combinations, and number {combination + 1} is not one that it allows"
+            )
+        children = tree.branches(block, np.arange(count)[None, :] == combination).children
+        if outcome >= children.size:
+            raise fault(f"{where} has {children.size} outcomes under that combination")
+        block = children.take(np.array([outcome]))
+    return route
+
+
+@dataclass(frozen=True)
+class NodeView:
+    tree: Tree
+    route: paths.Route
+    block: Block
+    pairs: list[Pair]  # the allowed combinations that are shown
+
+    @staticmethod
+    def of(tree: Tree, route: paths.Route) -> NodeView:
+        *_, block = paths.follow(tree, route)
+        problems = tree.problems(block)
+        shown = np.flatnonzero(problems.allowed[0])[:_MOST_COMBINATIONS].tolist()
+        return NodeView(
+            tree, route, block, [Pair(tree, block.stage, problems, 0, combination) for combination in shown]
+        )
+
+    def _title(self, pair: Pair) -> str:
+        choices = paths.chosen(self.tree, pair.stage, pair.combination)
+        return f"c{pair.combination + 1}" + (f" ({paths.assignments(choices)})" if choices else "")
+
+    def _algebra(self, pair: Pair) -> list[str]:
+        layout, problems = self.tree.layout(pair.stage), pair.problems
+        lines = [f"{'maximize' if self.tree.maximize else 'minimize'} {pair.reward()}"]
+        lines += [f"{label}: {pair.row(row)}" for row, label in enumerate(layout.rows.labels)]
+        bounds = zip(
+            layout.columns.labels,
+            pair.at(problems.lower),
+            pair.at(problems.upper),
+            layout.integer,
+            strict=True,
+        )
+        return lines + [
+            relation(label, low, high) + ", integer" * bool(whole) for label, low, high, whole in bounds
+        ]
+
+    def _matrices(self) -> Iterator[Matrix]:
+        tree, stage = self.tree, self.block.stage
+        layout, problems = tree.layout(stage), self.pairs[0].problems
+        constants = tree.row_constants(self.block)
+        rows, own, sense = layout.rows.labels, layout.columns.labels, 1 if tree.maximize else -1
+        ids = np.unique(np.concatenate([problems.C.columns, problems.r_earlier.columns]))
+        earlier = [earlier_name(tree, stage, k) for k in ids.tolist()]
+        shown, titles = [pair.combination for pair in self.pairs], [self._title(pair) for pair in self.pairs]
+        parent = paths.assignments(paths.chosen(tree, stage - 1, self.route[-1][0])) if self.route else ""
+
+        def sparse(matrix: Entries, pair: Pair, columns: Any) -> list[tuple[int, int, float]]:
+            found = zip(matrix.rows.tolist(), columns.tolist(), pair.at(matrix.values).tolist(), strict=True)
+            return [entry for entry in found if entry[2]]
+
+        def sides(pair: Pair) -> list[tuple[int, int, float]]:
+            moved = constants.B[pair.combination] + constants.D
+            return _entries(
+                np.column_stack([pair.at(problems.row_lower) + moved, pair.at(problems.row_upper) + moved])
+            )
+
+        def gains(pair: Pair) -> list[tuple[int, int, float]]:
+            values = np.concatenate([pair.at(problems.r), np.zeros(len(ids))])
+            values[len(own) + np.searchsorted(ids, problems.r_earlier.columns)] = pair.at(
+                problems.r_earlier.values
+            )
+            return _entries(sense * values[None])
+
+        yield from self._grouped("A", rows, own, lambda pair: sparse(problems.A, pair, problems.A.columns))
+        yield Matrix("B", [], rows, titles, _entries(constants.B[shown].T))
+        yield from self._grouped(
+            "C",
+            rows,
+            earlier,
+            lambda pair: sparse(problems.C, pair, np.searchsorted(ids, problems.C.columns)),
+        )
+        yield Matrix("D", [], rows, [parent], _entries(constants.D[:, None]))
+        yield from self._grouped("h", rows, ["at least", "at most"], sides)
+        yield from self._grouped("r", [""], own + earlier, gains)
+        yield Matrix(
+            "q", [], [""], titles, _entries(sense * np.array([[pair.at(problems.q) for pair in self.pairs]]))
+        )
+
+    def _grouped(
+        self,
+        name: str,
+        rows: list[str],
+        columns: list[str],
+        entries: Callable[[Pair], list[tuple[int, int, float]]],
+    ) -> list[Matrix]:
+        kinds: dict[tuple[tuple[int, int, float], ...], list[str]] = {}
+        for pair in self.pairs:
+            kinds.setdefault(tuple((i, j, float(figure(v))) for i, j, v in entries(pair)), []).append(
+                self._title(pair)
+            )
+        return [
+            Matrix(name, under * (len(kinds) > 1), rows, columns, list(found))
+            for found, under in kinds.items()
+        ]
+
+    def _data(self) -> dict[str, Any]:
+        layout, codes = self.tree.layout(self.block.stage), self.block.data[SHOWN][:, 0].tolist()
+        named = zip(layout.draws.labels + layout.derived.labels, codes, strict=True)
+        return {name: self.tree.symbols.decode(code) for name, code in named if np.isfinite(code)}
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "node": paths.route_id(self.route),
+            "label": self.tree.node_label(self.block, 0),
+            "stage": self.block.stage,
+            "data": self._data(),
+            "combinations": [
+                {
+                    "id": f"c{p.combination + 1}",
+                    "choices": paths.chosen(self.tree, p.stage, p.combination),
+                    "algebra": self._algebra(p),
+                }
+                for p in self.pairs
+            ],
+            "matrices": [matrix.to_dict() for matrix in self._matrices()] if self.pairs else [],
+        }
+
+    def __str__(self) -> str:
+        tree, data = self.tree, self._data()
+        name = tree.node_label(self.block, 0) or paths.route_id(self.route)
+        where = paths.describe(paths.steps(tree, self.route)) if self.route else "at stage 1"
+        parts = [f"Node {name}, {where}" + f"\n  {assignments(data, 300)}" * bool(data)]
+        count = len(tree.layout(self.block.stage).combinations)
+        for pair in self.pairs:
+            heading = [f"Under {self._title(pair)}"] * (count > 1)
+            parts.append("\n".join([*heading, *_cut([f"  {line}" for line in self._algebra(pair)])]))
+        if len(self.pairs) < count:
+            why = (
+                "ruled out, or past the first that are shown"
+                if len(self.pairs) == _MOST_COMBINATIONS
+                else "ruled out here"
+            )
+            parts.append(f"Of {count:,} combinations, {count - len(self.pairs):,} are {why}.")
+        if self.pairs:
+            parts += [
+                "The rows are A x + B[combination] + C earlier + D, "
+                "held to h. The reward is r x + q[combination].",
+                *map(str, self._matrices()),
+            ]
+        return "\n".join(map(printable, "\n\n".join(parts).split("\n")))
+
+
+def _entries(dense: Floats) -> list[tuple[int, int, float]]:
+    return [(i, j, float(dense[i, j])) for i, j in np.argwhere(dense).tolist()]

@@ -1,0 +1,46 @@
+"""The monolithic model for other programs: as an LP or MPS file, or as a python-mip model."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mdsl.errors import fault
+from mdsl.formats.lp import write_lp
+from mdsl.formats.mps import write_mps
+from mdsl.ir.graph import layers
+from mdsl.ir.tree import Tree
+from mdsl.kernels.settings import Settings
+from mdsl.kernels.state import stages_of
+from mdsl.methods.monolithic.form import Form
+from mdsl.methods.monolithic.method import formulate
+
+if TYPE_CHECKING:
+    import mip
+
+_WRITERS = {".lp": write_lp, ".mps": write_mps}
+_LEGEND = (
+    "NAME@NODE is a variable or constraint of the model at a node; "
+    "`mdsl explain --node NODE` shows that node.",
+    "CHOICE=OPTION@NODE is 1 where that option is taken. #cK marks the copy under combination K.",
+)
+
+
+def _form(tree: Tree, settings: Settings) -> Form:
+    return formulate(tree, stages_of(tree, list(layers(tree, settings.limits, settings.clock))), settings)
+
+
+def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settings) -> None:
+    if (write := _WRITERS.get(Path(path).suffix.lower())) is None:
+        raise fault(f"cannot tell the format of {path}", hint="end its name in .lp or .mps")
+    form = _form(tree, settings)
+    comments = [f"{Path(name).name}, in the {settings.formulation} formulation of mdsl.", *_LEGEND]
+    write(path, form.program, form.sheet.column_names(), form.sheet.row_names(), tree.maximize, comments)
+
+
+def as_mip(tree: Tree, settings: Settings) -> mip.Model:
+    from mdsl.solvers.mip_model import to_mip
+
+    form = _form(tree, settings)
+    return to_mip(form.program, form.sheet.column_names(), form.sheet.row_names(), tree.maximize)

@@ -1,0 +1,195 @@
+"""The statements that stand once per model: sets, params, the horizon and sampling."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from mdsl.compiler import kinds, sets
+from mdsl.compiler.elaborate import Elaborator
+from mdsl.compiler.scope import Scope
+from mdsl.compiler.shapes import Array, conformed, table
+from mdsl.core import expressions as c
+from mdsl.data.load import read_array, read_set
+from mdsl.data.python import array_from_python, set_from_python
+from mdsl.data.sets import IndexSet
+from mdsl.data.table import Table, open_table, table_from_python
+from mdsl.errors import Diagnostic, ModelError, Span, fault, warning
+from mdsl.ir.arrays import Floats
+from mdsl.ir.members import show
+from mdsl.limits import Limits
+from mdsl.syntax import ast as s
+
+_MOST_ERRORS = 20
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt|totale|totaal|totalt):?", re.IGNORECASE)
+
+
+@dataclass
+class Faults:
+    """The errors of one compilation, so that one run reports several."""
+
+    found: list[Diagnostic] = field(default_factory=list)
+
+    @contextmanager
+    def collecting(self, span: Span) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            self.found += error.errors
+        except RecursionError:
+            self.found.append(c.too_deep(span))
+
+    def raise_any(self, file: str) -> None:
+        once: dict[object, Diagnostic] = {}
+        for error in self.found:
+            once.setdefault((error.span, error.message), error)
+        ordered = sorted(
+            once.values(), key=lambda e: (e.line or 0, e.column or 0) if e.file == file else (0, 0)
+        )
+        if ordered:
+            raise ModelError(ordered[:_MOST_ERRORS])
+
+
+@dataclass
+class Inputs:
+    """What the caller gives: values by name, frames by table path, and the folder of the other tables."""
+
+    values: Mapping[str, object]
+    folder: Path
+    limits: Limits
+    warnings: list[Diagnostic] = field(default_factory=list)  # about what the tables hold
+    _opened: dict[str, Table] = field(default_factory=dict)
+
+    def table(self, ref: s.TableRef) -> Table:
+        if ref.path not in self._opened:
+            self._opened[ref.path] = self._open(ref)
+        return self._opened[ref.path]
+
+    def _open(self, ref: s.TableRef) -> Table:
+        given = self.values.get(ref.path, ref.path)
+        if isinstance(given, str | Path):
+            return open_table(str(given), self.folder, ref.span, self.limits)
+        found = table_from_python(given, ref.path, ref.span, self.limits)
+        if found is None:
+            message = f'the data given for the table "{ref.path}" must be a data frame or a path'
+            raise fault(message, ref.span, "`polars.DataFrame` and `pandas.DataFrame` take columns or rows")
+        return found
+
+
+def value_column(source: object) -> str | None:
+    return source.columns[0] if isinstance(source, s.TableRef) and source.columns else None
+
+
+def declare_set(elaborator: Elaborator, statement: s.Set, inputs: Inputs) -> None:
+    names, name, span = elaborator.names, statement.name, statement.span
+    source = _source(statement, inputs)
+    columns = statement.value.columns if isinstance(statement.value, s.TableRef) else ()
+    frame = table_from_python(source, name, span, names.limits) if columns else None
+    if isinstance(source, s.Expr):
+        found = sets.constant_set(elaborator, source)
+        codes, columns = found.codes, found.columns
+    elif isinstance(source, s.TableRef):
+        codes = read_set(inputs.table(source), name, columns, names.symbols, source.span)
+    elif frame is not None:
+        codes = read_set(frame, name, columns, names.symbols, span)
+    else:
+        codes = set_from_python(source, name, names.symbols, span, names.limits)
+    members = IndexSet(name, codes, names.symbols, columns)
+    sets.require_uniform(members, span)
+    names.constants[name] = c.fixed(span, members)
+    if isinstance(source, s.TableRef):
+        inputs.warnings += _odd_members(statement, members)
+
+
+def _odd_members(statement: s.Set, members: IndexSet) -> Iterator[Diagnostic]:
+    """Warnings for a set that is read from a table with no rows, or with a row of totals."""
+    if not len(members):
+        yield warning(f"`{statement.name}` is empty, as its table has no rows", statement.span)
+        return
+    last = members.symbols.decode(members.codes[-1])
+    if isinstance(last, str) and _TOTAL.fullmatch(last):
+        message = f"the last member of `{statement.name}` is `{last}`"
+        yield warning(message, statement.span, "if that row adds up the others, delete it from the table")
+
+
+def declare_param(elaborator: Elaborator, statement: s.Param, inputs: Inputs) -> None:
+    names, name, span = elaborator.names, statement.name, statement.span
+    index = sets.indexing(elaborator, statement.index)
+    default = elaborator.fit(statement.default, index, Scope()) if statement.default else None
+    source = _source(statement, inputs)
+    if source is None:
+        assert default is not None
+        data = names.table(default, index.loops, index.domain)
+    elif isinstance(source, s.Expr) and not statement.index:
+        value = elaborator.member(source, Scope(default=default))
+        if isinstance(value, c.FixedSet):
+            raise fault(
+                f"`{name}` is a param, but its value is a set", source.span, f"write `set {name} = ...`"
+            )
+        if isinstance(value, Array):
+            index = own_index(elaborator, statement, index, value)
+        data = names.table(kinds.scalar(conformed(value, index.axes)), index.loops, index.domain)
+    elif isinstance(source, s.Expr):
+        data = names.table(elaborator.fit(source, index, Scope(default=default)), index.loops, index.domain)
+    else:
+        given = _given(elaborator, statement, index, source, inputs)[..., None, None]
+        data = with_default(elaborator, given, default, index)
+    names.constants[name] = table(name, span, index.domain, data)
+
+
+def own_index(
+    elaborator: Elaborator, statement: s.Declaration, index: sets.Indexing, value: Array
+) -> sets.Indexing:
+    """A name with no index takes the sets of the array that it is given."""
+    if value.literal:
+        hint = f"give it the set that the values belong to: {statement.name}[S]"
+        raise fault(f"`{statement.name}` has no index, but several values are given", value.span, hint)
+    return index.extended(elaborator.names, value)
+
+
+def with_default(
+    elaborator: Elaborator, given: Floats, default: c.Core | None, index: sets.Indexing
+) -> Floats:
+    if default is None:
+        return given
+    return np.where(np.isnan(given), elaborator.names.table(default, index.loops, index.domain), given)
+
+
+def _source(statement: s.Set | s.Param, inputs: Inputs) -> object:
+    name = statement.name
+    if name in inputs.values and inputs.values[name] is None:
+        raise fault(f"the data given for `{name}` is None", statement.span)
+    source = inputs.values.get(name, statement.value)
+    if source is None and not (isinstance(statement, s.Param) and statement.default):
+        hint = f'give one with --set {name}=VALUE, or with data={{"{name}": ...}} in Python'
+        raise fault(f"`{name}` has no value", statement.span, hint)
+    return source
+
+
+def _given(
+    elaborator: Elaborator, statement: s.Param, index: sets.Indexing, source: object, inputs: Inputs
+) -> Floats:
+    names, name, optional = elaborator.names, statement.name, statement.default is not None
+    column = value_column(statement.value)
+    if isinstance(source, s.TableRef):
+        return read_array(
+            inputs.table(source), name, index.domain, column, optional, names.symbols, source.span
+        )
+    if column and (frame := table_from_python(source, name, statement.span, names.limits)) is not None:
+        return read_array(frame, name, index.domain, column, optional, names.symbols, statement.span)
+    return array_from_python(
+        source, name, index.domain, optional, names.symbols, statement.span, limits=names.limits
+    )
+
+
+def whole_number(elaborator: Elaborator, expr: s.Expr, what: str, least: int | None) -> int:
+    value = elaborator.names.table(kinds.number(elaborator.value(expr, Scope()))).item()
+    if not value.is_integer() or (least is not None and value < least):
+        bound = "" if least is None else f" of at least {least}"
+        raise fault(f"`{what}` needs a whole number{bound}, but it is {show(value)}", expr.span)
+    return int(value)

@@ -1,0 +1,207 @@
+"""Lists and maps as arrays. They get their meaning from the sets that they are used on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mdsl.compiler import kinds, sets
+from mdsl.compiler.scope import Scope, words_in
+from mdsl.compiler.shapes import Array, Axis, Shaped, components, conformed, table, tuple_of
+from mdsl.core import expressions as c
+from mdsl.data.sets import Domain, IndexSet
+from mdsl.errors import Span, did_you_mean, fault
+from mdsl.evaluation.evaluate import Env, iterate, numbers
+from mdsl.ir.arrays import Bools
+from mdsl.ir.members import show
+from mdsl.syntax import ast as s
+
+if TYPE_CHECKING:
+    from mdsl.compiler.elaborate import Elaborator
+
+VARYING_KEYS = "keys that vary"
+_REPEATED = "this map gives the key {} twice"
+
+
+def _literal(
+    expr: s.Expr, own: IndexSet, items: Sequence[Shaped], entry: Callable[[Sequence[Axis]], c.Core]
+) -> Array:
+    natural = (own, *next((item.sets for item in items if isinstance(item, Array)), ()))
+
+    def at(axes: Sequence[Axis], span: Span) -> c.Core:
+        # In `p[i in I, J] = [i, 2 * i]` the formula takes I, and the list is over J.
+        while len(axes) > sum(m.arity for m in natural) and words_in(expr) & set(axes[0].names):
+            axes = axes[1:]
+        return entry(axes)
+
+    return Array(expr.span, natural, at, literal=True)
+
+
+def list_of(elaborator: Elaborator, expr: s.List, scope: Scope) -> Array:
+    items = [elaborator.value(item, scope) for item in expr.items]
+
+    def entry(axes: Sequence[Axis]) -> c.Core:
+        members = axes[0].members
+        if len(members) != len(items):
+            count = f"{len(items)} value{'s' * (len(items) != 1)}"
+            size = f"{len(members)} member{'s' * (len(members) != 1)}"
+            hint = "give one per member, in order, or write a map and a `default`"
+            raise fault(f"this list has {count}, but `{members.name}` has {size}", expr.span, hint)
+        values = [conformed(item, axes[1:], scope.default) for item in items]
+        return kinds.picked(expr.span, axes[0].index, c.fixed(expr.span, members), values)
+
+    own = IndexSet(f"1..{len(items)}", np.arange(1.0, len(items) + 1), elaborator.names.symbols)
+    return _literal(expr, own, items, entry)
+
+
+def without_gaps(expr: s.Expr, present: Bools) -> s.Expr:
+    """Nested lists that leave out the entries which a filtered index lacks, with a filler for each."""
+    if not isinstance(expr, s.List) or not present.ndim:
+        return expr
+    items, needed = list(expr.items), [bool(part.any()) for part in present]
+    if len(items) == sum(needed):
+        given = iter(expr.items)
+        items = [next(given) if wanted else s.Number(expr.span, 0.0) for wanted in needed]
+    if len(items) != len(present):
+        return expr
+    return s.List(expr.span, tuple(map(without_gaps, items, present)))
+
+
+def map_of(elaborator: Elaborator, expr: s.MapLiteral, scope: Scope) -> Array:
+    span = expr.span
+    keys = [kinds.data(elaborator.member(key, scope), "in the key of a map") for key in expr.keys]
+    items = [elaborator.value(item, scope) for item in expr.values]
+    known = sets.folded(elaborator.names, c.ListedSet(span, tuple(keys)))
+    if isinstance(known, c.FixedSet) and len(known.value) < len(keys):
+        codes = [elaborator.names.table(key).item() for key in keys]
+        again = next(k for k, code in enumerate(codes) if code in codes[:k])
+        raise fault(_REPEATED.format(show(elaborator.names.symbols.decode(codes[again]))), keys[again].span)
+
+    def entry(axes: Sequence[Axis]) -> c.Core:
+        used, rest = _split(axes, known, keys[0])
+        index = tuple_of(span, [axis.index for axis in used])
+        values = [conformed(item, rest, scope.default) for item in items]
+        if isinstance(known, c.FixedSet):
+            _require_keys(known.value, used, [key.span for key in keys])
+            found = kinds.picked(span, index, known, values)
+            return c.branch(span, c.Contains(span, (index, known)), found, _missing(span, index, scope))
+        hits = [c.Apply(span, (index, _inside(key, used)), "==") for key in keys]
+        terms = [
+            c.branch(span, hit, kinds.scalar(v), c.constant(span, 0))
+            for hit, v in zip(hits, values, strict=True)
+        ]
+        signs = (1,) * len(keys)
+        found = c.Add(span, tuple(terms), signs, symbolic=any(term.symbolic for term in terms))
+        return _once(c.Add(span, tuple(hits), signs), found, index, scope)
+
+    return _literal(expr, _own_keys(elaborator, known), items, entry)
+
+
+def map_builder(elaborator: Elaborator, expr: s.MapBuilder, scope: Scope) -> Array:
+    span = expr.span
+    clauses, inner = sets.bind(elaborator, expr.clauses, scope)
+    key = kinds.data(elaborator.member(expr.key, inner), "in the key of a map")
+    keys = sets.built(span, key, clauses)
+    known = sets.folded(elaborator.names, keys)
+    item = elaborator.value(expr.value, inner)
+
+    def entry(axes: Sequence[Axis]) -> c.Core:
+        used, rest = _split(axes, known, key)
+        index = tuple_of(span, [axis.index for axis in used])
+        if isinstance(known, c.FixedSet):
+            _require_keys(known.value, used, [key.span] * len(known.value))
+            by_key = _loops_by_key(elaborator, keys, known.value, inner, scope, index)
+            found = kinds.scalar(conformed(elaborator.value(expr.value, by_key), rest, scope.default))
+            return c.branch(span, c.Contains(span, (index, known)), found, _missing(span, index, scope))
+        matching = [*clauses, c.Clause(None, c.Apply(span, (index, _inside(key, used)), "=="))]
+        value = kinds.scalar(conformed(item, rest, scope.default))
+        found = replace(c.reduce(span, "sum", value, matching), symbolic=value.symbolic)
+        return _once(c.reduce(span, "sum", c.constant(span, 1), matching), found, index, scope)
+
+    return _literal(expr, _own_keys(elaborator, known), [item], entry)
+
+
+def empty_map(span: Span, scope: Scope, members: IndexSet) -> Array:
+    def entry(axes: Sequence[Axis], span: Span) -> c.Core:
+        return _missing(span, tuple_of(span, [axis.index for axis in axes[:1]]), scope)
+
+    return Array(span, (members,), entry, literal=True)
+
+
+def _own_keys(elaborator: Elaborator, known: c.Core) -> IndexSet:
+    """A map's own set. Keys that vary give it none, and `Elaborator` refuses to use it without one."""
+    if isinstance(known, c.FixedSet):
+        return replace(known.value, name="the keys of this map")
+    return IndexSet(VARYING_KEYS, np.zeros(0), elaborator.names.symbols)
+
+
+def _loops_by_key(
+    elaborator: Elaborator, keys: c.BuiltSet, known: IndexSet, inner: Scope, outer: Scope, index: c.Core
+) -> Scope:
+    """The map's loop variables as functions of its key, so that a lookup needs no search."""
+    steps = iterate(keys, Env(None, elaborator.names.limits, key=None))
+    passes = steps.flat(steps.weights).ravel() == 1
+    codes = steps.flat(numbers(keys.args[0], steps.env)).ravel()[passes]
+    if len(codes) > len(known):
+        values, counts = np.unique(codes, return_counts=True)
+        raise fault(_REPEATED.format(show(known.symbols.decode(values[counts.argmax()]))), keys.span)
+    bound = {}
+    for word, core in inner.loops.items():
+        if outer.loops.get(word) is not core:
+            column = steps.flat(numbers(core, steps.env)).ravel()[passes]
+            found = table(word, core.span, Domain((known,)), column[:, None, None], core.members)
+            bound[word] = conformed(found, [Axis(known, index)])
+    return outer.binding(bound)
+
+
+def _split(axes: Sequence[Axis], known: c.Core, key: c.Core) -> tuple[Sequence[Axis], Sequence[Axis]]:
+    """The axes that a map's keys cover, and those left for its values."""
+    arity = known.value.arity if isinstance(known, c.FixedSet) else len(components(key))
+    count = next(
+        (k for k in range(1, len(axes)) if sum(a.members.arity for a in axes[:k]) >= arity), len(axes)
+    )
+    return axes[:count], axes[count:]
+
+
+def _require_keys(keys: IndexSet, used: Sequence[Axis], spans: Sequence[Span]) -> None:
+    if used[0].members.name == VARYING_KEYS or not len(keys):
+        return
+    if len(used) > 1 and [axis.members.arity for axis in used] != [1] * keys.arity:
+        checked = []
+    else:
+        checked = list(zip(used, keys.parts if len(used) > 1 else [keys.codes], strict=True))
+    for axis, codes in checked:
+        outside = np.flatnonzero(axis.members.positions(codes) < 0)
+        if len(outside):
+            key = show(keys.symbols.decode(codes[outside[0]]))
+            hint = did_you_mean(key, map(show, axis.members.members[:1000]))
+            raise fault(f"the key {key} is not in `{axis.members.name}`", spans[outside[0]], hint)
+
+
+def _inside(key: c.Core, used: Sequence[Axis]) -> c.Core:
+    members = used[0].members
+    if len(used) > 1 or members.name == VARYING_KEYS:
+        return key
+    test = c.fixed(key.span, members)
+    return c.require(
+        key, lambda k: c.Contains(key.span, (k, test)), f"the key {{}} is not in `{members.name}`"
+    )
+
+
+def _missing(span: Span, index: c.Core, scope: Scope) -> c.Core:
+    hint = "add it; a param may also have a `default` for the entries not given"
+    return scope.default or c.Spoiled(span, tuple(components(index)), _no_key(index), hint)
+
+
+def _no_key(index: c.Core) -> str:
+    return "this map has no value at " + ",".join(["{}"] * len(components(index)))
+
+
+def _once(hits: c.Core, found: c.Core, index: c.Core, scope: Scope) -> c.Core:
+    span = hits.span
+    single = c.Apply(span, (hits, c.constant(span, 1)), "==")
+    given = c.branch(span, single, found, c.Spoiled(span, (index,), _REPEATED))
+    return c.branch(span, hits, given, _missing(span, index, scope))

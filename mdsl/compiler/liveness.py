@@ -1,0 +1,49 @@
+"""Which values a node must keep: those that it or a descendant reads. Nodes that agree on them merge."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+from mdsl.core.expressions import Reference, Slot
+from mdsl.core.phase import Definition, Phase
+from mdsl.syntax import ast as s
+
+
+def kept_slots(phases: Sequence[Phase]) -> tuple[list[tuple[Slot, ...]], set[str]]:
+    """Per stage, the values that a block holds; and the names whose value matters at any stage."""
+    kept: list[tuple[Slot, ...]] = []
+    used: set[str] = set()
+    passed_on: set[Slot] = set()
+    for stage in range(len(phases), 0, -1):
+        phase = phases[stage - 1]
+        needed = passed_on | _slots(phase.deciding_reads, stage)
+        held = _inputs(phase, stage, needed, lambda definition: definition.awaits_decision, used)
+        held = {
+            slot
+            for slot in held
+            if not isinstance(phases[slot[1] - 1].definitions[slot[0]].declaration, s.Var)
+        }
+        kept.append(tuple(sorted(held)))
+        passed_on = _inputs(phase, stage, held | _slots(phase.arriving_reads, stage), lambda _: True, used)
+    return kept[::-1], used
+
+
+def _slots(references: Iterable[Reference], stage: int) -> set[Slot]:
+    return {reference.slot(stage) for reference in references}
+
+
+def _inputs(
+    phase: Phase, stage: int, needed: set[Slot], computed: Callable[[Definition], bool], used: set[str]
+) -> set[Slot]:
+    """`needed`, with each value that this stage computes replaced by what that reads."""
+    inputs, seen, stack = set(), set(needed), list(needed)
+    while stack:
+        name, source = slot = stack.pop()
+        used.add(name)
+        if source != stage or not computed(phase.definitions[name]):
+            inputs.add(slot)
+            continue
+        more = _slots(phase.definitions[name].reads, stage) - seen
+        seen |= more
+        stack += more
+    return inputs

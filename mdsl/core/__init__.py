@@ -1,0 +1,1 @@
+"""The core language: what the compiler makes of a model, and what evaluation runs."""

@@ -1,0 +1,123 @@
+"""What a run of like stages does, in the core language."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mdsl.compiler.constraints import Rule
+from mdsl.compiler.laws import Law, law_cores
+from mdsl.compiler.sets import Indexing
+from mdsl.core import expressions as c
+from mdsl.data.sets import IndexSet
+from mdsl.ir.arrays import Floats
+from mdsl.ir.node import Layout
+from mdsl.syntax import ast as s
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """A choice, random, let or var at the stages of one phase."""
+
+    declaration: s.Declaration
+    index: Indexing
+    flags: int
+    symbolic: bool = False
+    members: IndexSet | None = None
+    body: c.Core | None = None  # of a let
+    law: Law = ()
+    table: Floats | None = None  # [node of the explicit tree, *sets]
+    draw: int = 0  # the last draw of this stage that it needs, counting from 1
+
+    @property
+    def name(self) -> str:
+        return self.declaration.name
+
+    @property
+    def is_linear_let(self) -> bool:
+        return self.body is not None and bool(self.flags & c.VARIABLE)
+
+    @property
+    def awaits_decision(self) -> bool:
+        return bool(self.flags & (c.CHOICE | c.VARIABLE))
+
+    @cached_property
+    def reads(self) -> frozenset[c.Reference]:
+        return c.references([self.body] if self.body else law_cores(self.law))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    variable: Definition
+    lower: c.Core
+    upper: c.Core
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    layout: Layout
+    definitions: dict[str, Definition]  # each after those that it reads
+    choices: list[Definition]
+    draws: list[Definition]  # in the order written
+    derived: list[Definition]  # the lets that are known before anything is decided
+    bounds: list[Bounds]
+    rows: list[Rule]
+    conditions: list[Rule]
+    reward: c.Core  # in the model's own sense
+    terminal: c.Core | None
+    discount: c.Core | None
+    risk: tuple[c.Core, c.Core] | None  # tail and weight
+
+    @cached_property
+    def deciding_cores(self) -> list[c.Core]:
+        """All that `problems` evaluates."""
+        rules = [core for rule in self.rows + self.conditions for core in rule.cores]
+        bounds = [core for bound in self.bounds for core in (bound.lower, bound.upper)]
+        return [*rules, *bounds, self.reward, *([self.terminal] if self.terminal else []), *(self.risk or ())]
+
+    @cached_property
+    def deciding_reads(self) -> frozenset[c.Reference]:
+        return c.references(self.deciding_cores)
+
+    @cached_property
+    def arriving_reads(self) -> frozenset[c.Reference]:
+        return c.references([self.discount] if self.discount else []).union(
+            *(draw.reads for draw in self.draws)
+        )
+
+    @cached_property
+    def starts(self) -> dict[str, int]:
+        """Where each choice starts in a combination, and each variable among the columns."""
+        return {
+            group.name: start
+            for names in (self.layout.choices, self.layout.columns)
+            for group, start in zip(names.groups, names.starts, strict=False)
+        }
+
+    @cached_property
+    def width(self) -> int:
+        """Roughly the numbers per node in the largest array that evaluating it makes."""
+        combinations = len(self.layout.combinations)
+        bodies = [definition.body for definition in self.definitions.values() if definition.body]
+        laws = [core for draw in self.draws for core in law_cores(draw.law)]
+        return max(
+            combinations * (len(self.layout.rows) + len(self.layout.conditions) + 1),
+            len(self.layout.columns),
+            _widest(self.deciding_cores + bodies + laws, combinations),
+            *(len(draw.index.domain.entries) for draw in self.draws),
+        )
+
+    @cached_property
+    def derived_width(self) -> int:
+        """The same for the lets that are made with a node, and so for all children of a parent at once."""
+        return _widest([definition.body for definition in self.derived if definition.body], 1)
+
+
+def _widest(cores: list[c.Core], combinations: int) -> int:
+    never_made = {core.args[0] for core in c.walk(cores) if c.is_contraction(core)}
+    sizes = (
+        c.extent(core) * (combinations if core.flags & c.CHOICE else 1)
+        for core in c.walk(cores)
+        if core.flags & (c.NODE | c.CHOICE) and core not in never_made
+    )
+    return max(1, max(sizes, default=1))

@@ -1,0 +1,64 @@
+"""Results as a notebook shows them. All text from a model is escaped."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+from mdsl.display.terminal import amount, decision, policy_text, printable
+
+if TYPE_CHECKING:
+    from mdsl.policy.policy import Policy
+    from mdsl.policy.solution import Solution
+
+_TEXT_SHOWN = 200_000  # characters of a model
+
+
+class ShownAsText:
+    """A result that a notebook shows as the command line prints it."""
+
+    def _repr_html_(self) -> str:
+        return preformatted(str(self))
+
+
+def facts_html(rows: Iterable[Sequence[str]]) -> str:
+    """A table of names and values."""
+    left = 'style="text-align:left"'
+    cells = (
+        f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(value)}</td></tr>" for name, value in rows
+    )
+    return f"<table>{''.join(cells)}</table>"
+
+
+def source_html(text: str) -> str:
+    lines = [printable(line.expandtabs(4)) for line in text[:_TEXT_SHOWN].split("\n")]
+    if len(text) > _TEXT_SHOWN:
+        lines.append(f"(cut after {_TEXT_SHOWN:,} of {len(text):,} characters)")
+    return preformatted("\n".join(lines))
+
+
+def preformatted(text: str) -> str:
+    return f"<pre>{escape(text)}</pre>"
+
+
+def model_html(name: str, stages: int, maximize: bool, text: str | None) -> str:
+    sense = "maximize" if maximize else "minimize"
+    facts = facts_html([("model", printable(name)), ("stages", f"{stages:,}"), ("sense", sense)])
+    return facts + (f"<details><summary>Text</summary>{source_html(text)}</details>" if text else "")
+
+
+def policy_html(policy: Policy) -> str:
+    return preformatted(policy_text(policy))
+
+
+def solution_html(solution: Solution) -> str:
+    rows = [("status", solution.status)]
+    if solution.choices or solution.variables:
+        rows.append(("do now", decision(solution.choices, solution.variables, 400)))
+    if solution.objective is not None:
+        rows.append(("objective", amount(solution.objective)))
+    if solution.bound is not None and solution.status != "optimal":
+        rows.append(("bound", amount(solution.bound)))
+    rows.append(("method", f"{solution.method}: {solution.reason}"))
+    return facts_html(rows) + ("" if solution.policy is None else policy_html(solution.policy))

@@ -1,0 +1,59 @@
+"""Distributions, as a report sums them up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdsl.ir.arrays import Floats
+from mdsl.policy import draw
+from mdsl.policy.graph import Graph
+
+_STEPS = 20_000_000  # of all simulated paths together
+_ROUNDING = 1e-12
+_PATHS = (1_000, 100_000)
+
+
+@dataclass(frozen=True)
+class Spread:
+    values: Floats  # sorted
+    chances: Floats  # they add up to 1
+
+    @staticmethod
+    def of(values: Floats, weights: Floats) -> Spread:
+        order, total = np.argsort(values), weights.sum()
+        return Spread(values[order], weights[order] / total if total else np.full(len(order), 1 / len(order)))
+
+    @property
+    def mean(self) -> float:
+        return float(np.clip(self.values @ self.chances, self.values[0], self.values[-1]))
+
+    def quantiles(self, shares: Sequence[float]) -> Floats:
+        """For each share, the least value that has at least that share at or below it."""
+        position = np.searchsorted(np.cumsum(self.chances), np.array(shares) - 1e-10)
+        return np.asarray(self.values.take(position, mode="clip"))
+
+
+def moments(graph: Graph) -> tuple[float, float]:
+    """The exact mean and standard deviation of the sum of the discounted rewards."""
+    mean, variance = np.zeros(0), np.zeros(0)
+    for level in reversed(graph.levels):
+        edges, parent = level.edges, level.edges.parent
+        worth = edges.discount * mean[edges.child]
+        ahead = np.bincount(parent, edges.probability * worth, level.size)
+        squares = (worth - ahead[parent]) ** 2 + edges.discount**2 * variance[edges.child]
+        mean = level.reward + ahead
+        variance = np.bincount(parent, edges.probability * squares, level.size).astype(np.float64)
+    deviation = math.sqrt(variance[0])
+    return float(mean[0]), deviation if deviation > _ROUNDING * abs(mean[0]) else 0.0
+
+
+def total_outcome(graph: Graph) -> tuple[Spread, int | None]:
+    """The sum of the discounted rewards along a path, and the number of paths drawn if it is not exact."""
+    if (exact := draw.exact_totals(graph)) is not None:
+        return Spread.of(*exact), None
+    count = int(np.clip(_STEPS // len(graph.levels) // 1000 * 1000, *_PATHS))
+    return Spread.of(draw.drawn_totals(graph, count, 0), np.ones(count)), count

@@ -1,0 +1,137 @@
+"""Choices, variables and rewards by stage. These are exact, from the probabilities of the nodes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from mdsl.display.report import charts
+from mdsl.display.report.markup import legend, note, table, text
+from mdsl.display.report.spread import Spread
+from mdsl.display.terminal import amount, counted, member_text, percent
+from mdsl.ir.arrays import Floats
+from mdsl.ir.members import is_symbol
+from mdsl.policy.graph import Graph
+
+_Series: TypeAlias = list[tuple[int, Floats]]  # a stage, and a value per node of it
+_Item = TypeVar("_Item")
+
+_CHARTS = 11
+_ROWS = 40
+_POINTS = 200  # stages in one chart
+_BARS = 8  # up to so many stages get a labelled bar each
+
+
+def choices_by_stage(graph: Graph) -> str:
+    found = list(_series(graph, "choice").items())
+    parts = [_choice(graph, name, _thinned(series)) for name, series in found[:_CHARTS]]
+    if not parts:
+        return ""
+    told = "The probability of each option. " + _cuts(found, _CHARTS, "choice")
+    return note(told) + "".join(parts)
+
+
+def _choice(graph: Graph, name: str, series: _Series) -> str:
+    by_stage = []
+    for stage, codes in series:
+        options, position = np.unique(codes, return_inverse=True)
+        chances = np.bincount(position, graph.levels[stage - 1].probability)
+        by_stage.append(Counter(dict(zip(options.tolist(), chances.tolist(), strict=True))))
+    total: Counter[float] = Counter()
+    for own in by_stage:
+        total.update(own)
+    room = len(charts.COLOURS)
+    kept = [code for code, _ in total.most_common(room if len(total) <= room else room - 1)]
+    if not is_symbol(np.array(kept)).any():
+        kept.sort()
+    names = [member_text(graph.symbols.decode(code)) for code in kept]
+    share = np.array([[own[code] for own in by_stage] for code in kept], np.float64)  # [option, stage]
+    if len(kept) < len(total):
+        names.append(f"{len(total) - len(kept):,} others")
+        share = np.vstack([share, np.maximum(0, [own.total() for own in by_stage] - share.sum(axis=0))])
+    stages = np.array([stage for stage, _ in series])
+    body = (
+        _bars(stages.tolist(), names, share) if len(stages) <= _BARS else charts.shares(stages, share, name)
+    )
+    keys = legend(zip(names, charts.COLOURS, strict=False))
+    return f"<figure><figcaption><h3>{text(name)}</h3>{keys}</figcaption>{body}</figure>\n"
+
+
+def _bars(stages: list[int], names: list[str], share: Floats) -> str:
+    rows = []
+    for stage, own in zip(stages, share.T.tolist(), strict=True):
+        pieces = "".join(map(_piece, names, own, charts.COLOURS))
+        rows.append(f'<div class="bar"><span>stage {stage}</span><div>{pieces}</div></div>')
+    return "".join(rows)
+
+
+def _piece(name: str, part: float, colour: str) -> str:
+    label, style = f"{text(name)} ({text(percent(part))})", f"width:{100 * part:.3f}%;background:{colour}"
+    return f'<span style="{style}" title="{label}">{label * (part > 0.07)}</span>' if part else ""
+
+
+def fans(graph: Graph, noun: str) -> str:
+    if len(graph.levels) == 1:
+        return ""
+    found = sorted(_series(graph, "var").items(), key=lambda item: not _varies(item[1]))
+    lasting = [(name, series) for name, series in found if len(series) > 1]
+    once = [(name, series) for name, series in found if len(series) == 1 and series[0][0] > 1]
+    rewards = (
+        f"{noun.capitalize()}, not discounted",
+        [(stage, level.reward) for stage, level in enumerate(graph.levels, 1)],
+    )
+    figures = "".join(_fan(graph, name, _thinned(series)) for name, series in [*lasting[:_CHARTS], rewards])
+    told = "Over the paths that reach each stage. " + _cuts([*lasting, rewards], _CHARTS + 1, "chart")
+    keys = [
+        ("median", charts.BLUE),
+        ("mean", charts.ORANGE),
+        ("25% to 75%", charts.INNER),
+        ("5% to 95%", charts.OUTER),
+    ]
+    return _single_stage(graph, once) + note(told) + legend(keys) + f'<div class="fans">{figures}</div>\n'
+
+
+def _fan(graph: Graph, name: str, series: _Series) -> str:
+    spreads = [Spread.of(values, graph.levels[stage - 1].probability) for stage, values in series]
+    chart = charts.fan(np.array([stage for stage, _ in series]), spreads, name[:200])
+    return f"<figure><figcaption><h3>{text(name)}</h3></figcaption>{chart}</figure>\n"
+
+
+def _single_stage(graph: Graph, found: list[tuple[str, _Series]]) -> str:
+    if not found:
+        return ""
+    rows = []
+    for name, [(stage, values)] in found[:_ROWS]:
+        spread = Spread.of(values, graph.levels[stage - 1].probability)
+        figures = spread.mean, spread.values[0], *spread.quantiles((0.05, 0.5, 0.95)), spread.values[-1]
+        rows.append([text(name), str(stage), *map(amount, figures)])
+    head = ("Variable", "Stage", "Mean", "Lowest", "5%", "Median", "95%", "Highest")
+    return table(head, rows) + (note(cuts) if (cuts := _cuts(found, _ROWS, "variable")) else "")
+
+
+def _series(graph: Graph, kind: str) -> dict[str, _Series]:
+    found: dict[str, _Series] = {}
+    for stage, level in enumerate(graph.levels, 1):
+        for row in level.rows(kind):
+            found.setdefault(level.names[row].label, []).append((stage, level.codes[row]))
+    return found
+
+
+def _varies(series: _Series) -> bool:
+    return any((values != series[0][1][0]).any() for _, values in series)
+
+
+def _thinned(items: list[_Item]) -> list[_Item]:
+    if len(items) <= _POINTS:
+        return items
+    return [items[k] for k in np.linspace(0, len(items) - 1, _POINTS).round().astype(int)]
+
+
+def _cuts(found: Sequence[tuple[str, _Series]], shown: int, noun: str) -> str:
+    told = f"Only {shown} of {counted(len(found), noun)} are shown. " * (len(found) > shown)
+    if any(len(series) > _POINTS for _, series in found):
+        told += f"Charts sample {_POINTS} evenly spaced stages."
+    return told

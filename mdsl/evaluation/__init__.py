@@ -1,0 +1,1 @@
+"""Once per block of nodes: the core language to node problems and draws."""

@@ -1,0 +1,192 @@
+"""The node problems of a block, from its frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdsl.compiler.constraints import Rule
+from mdsl.compiler.sets import Indexing
+from mdsl.core import expressions as c
+from mdsl.errors import Diagnostic
+from mdsl.evaluation.affine import Affine, added, as_affine, masked, require_terms, stacked, triplets
+from mdsl.evaluation.evaluate import evaluate, numbers
+from mdsl.evaluation.locate import Site
+from mdsl.evaluation.program import Frame, entries_of
+from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.node import Entries, Problems, Risk, RowConstants
+
+Triplets = tuple[Ints, Ints, Floats]  # row, variable id, value [entry, combination, node]
+_LARGEST_REWARD = 1e290  # rewards must add up along a path without overflow, which would read as unbounded
+
+
+@dataclass
+class _Assembly:
+    frame: Frame
+    allowed: Bools  # [combination, node]
+    site: Callable[[int, int], Site]
+
+    def sound(
+        self,
+        values: Floats,
+        bad: Bools,
+        cores: Sequence[c.Core],
+        problem: str,
+        index: Indexing | None = None,
+        entry: Ints | None = None,
+    ) -> Floats:
+        """`values` [entry, combination, node], cleared where they are bad at a pair that is not allowed."""
+        if not bad.any():
+            return values
+        matters = bad & self.allowed
+        if matters.any():
+            node, combination, first = np.unravel_index(matters.T.argmax(), matters.T.shape)
+            raise self.site(int(node), int(combination)).fault(
+                cores,
+                Diagnostic(problem, cores[0].span),
+                index,
+                int(first if entry is None else entry[first]),
+            )
+        return np.where(bad, 0.0, values)
+
+    def over(self, core: c.Core, index: Indexing) -> Floats:
+        return entries_of(numbers(core, self.frame.env.over(index.loops)), index.domain)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        sides: tuple[list[Floats], list[Floats]] = [], []
+        for bound in self.frame.phase.bounds:
+            index = bound.variable.index
+            for parts, core, never in zip(sides, (bound.lower, bound.upper), (np.inf, -np.inf), strict=True):
+                values = self.over(core, index)
+                problem = f"this bound of `{bound.variable.name}` is {never:g}, which no value can meet"
+                parts.append(self.sound(values, np.isnan(values) | (values == never), [core], problem, index))
+        return stacked(sides[0]), stacked(sides[1])
+
+    def rule(self, rule: Rule) -> tuple[Triplets, Floats, Floats]:
+        index, domain = rule.index, rule.index.domain
+        body = as_affine(evaluate(rule.body, self.frame.env.over(index.loops)))
+        offset, sides = entries_of(body.offset, domain), []
+        for core, free in ((rule.lower, -np.inf), (rule.upper, np.inf)):
+            if core is None:
+                sides.append(np.full((len(offset), 1, 1), free))
+                continue
+            values = self.over(core, index) - offset
+            problem = f"`{rule.name}` has an infinite constant, which no value can meet"
+            sides.append(self.sound(values, np.isnan(values) | (values == -free), rule.cores, problem, index))
+        require_terms(body, domain.shape, self.frame.program.limits, rule.body.span)
+        rows, ids, values = triplets(body, domain.shape)
+        if domain.present is not None:
+            keep = domain.present.ravel()[rows]
+            rows, ids, values = np.searchsorted(domain.entries, rows[keep]), ids[keep], values[keep]
+        problem = f"a coefficient in `{rule.name}` is infinite"
+        return (
+            (rows, ids, self.sound(values, ~np.isfinite(values), rule.cores, problem, index, rows)),
+            sides[0],
+            sides[1],
+        )
+
+    def reward(self, leaf: Bools) -> tuple[Triplets, Floats]:
+        phase, env = self.frame.phase, self.frame.env
+        parts, cores = [evaluate(phase.reward, env)], [phase.reward]
+        if phase.terminal is not None and leaf.any():
+            terminal = as_affine(evaluate(phase.terminal, env))
+            parts.append(terminal if leaf.all() else masked(terminal, leaf[None, :]))
+            cores.append(phase.terminal)
+        total = as_affine(added(parts, [1 if self.frame.program.maximize else -1] * len(parts)))
+        offset = total.offset[None]
+        rows, ids, values = triplets(total, ())
+        offset = self.sound(
+            offset, ~(np.abs(offset) < _LARGEST_REWARD), cores, "the reward is infinite or too large"
+        )
+        values = self.sound(values, ~np.isfinite(values), cores, "a coefficient in the reward is infinite")
+        return (rows, ids, values), offset[0]
+
+    def risk(self, leaf: Bools) -> Risk | None:
+        cores = self.frame.phase.risk
+        if cores is None or leaf.all():
+            return None
+        tail, weight = (numbers(core, self.frame.env)[None] for core in cores)
+        tail, weight = (
+            self.sound(v, np.isnan(v), cores, "the risk measure is undefined")[0].T for v in (tail, weight)
+        )
+        return Risk(np.where(tail > 0, tail, 1.0), weight, cores[0].span)
+
+
+def assemble(frame: Frame, offered: Bools, leaf: Bools, site: Callable[[int, int], Site]) -> Problems:
+    """`offered` is [combination, node], in full."""
+    phase, work = frame.phase, _Assembly(frame, offered, site)
+    tests = [work.over(rule.body, rule.index) for rule in phase.conditions]
+    for test in tests:  # a pair that any condition rules out raises no error, not even in another condition
+        work.allowed = work.allowed & (test != 0).all(axis=0)
+    for rule, test in zip(phase.conditions, tests, strict=True):
+        work.sound(test, np.isnan(test), rule.cores, f"`{rule.name}` is undefined", rule.index)
+
+    lower, upper = work.bounds()
+    rules = [work.rule(rule) for rule in phase.rows]
+    starts = phase.layout.rows.starts
+    matrix = (
+        np.concatenate(
+            [np.zeros(0, np.int64), *(rule[0][0] + start for rule, start in zip(rules, starts, strict=False))]
+        ),
+        np.concatenate([np.zeros(0, np.int64), *(rule[0][1] for rule in rules)]),
+        stacked([rule[0][2] for rule in rules]),
+    )
+    first = frame.program.first_ids[frame.stage - 1]
+    own, earlier = _split(matrix, first)
+    reward, q = work.reward(leaf)
+    gains, earlier_gains = _split(reward, first)
+    r = np.zeros((len(phase.layout.columns), *gains.values.T.shape[1:]))
+    r[gains.columns] = gains.values.T
+    return Problems(
+        allowed=work.allowed.T,
+        holds=(stacked(tests) != 0).T,
+        leaf=leaf,
+        q=q.T,
+        r=r.T,
+        r_earlier=earlier_gains,
+        lower=lower.T,
+        upper=upper.T,
+        A=own,
+        C=earlier,
+        row_lower=stacked([rule[1] for rule in rules]).T,
+        row_upper=stacked([rule[2] for rule in rules]).T,
+        risk=work.risk(leaf),
+    )
+
+
+def _split(matrix: Triplets, first: int) -> tuple[Entries, Entries]:
+    """The entries on this stage's variables, and those on earlier ones."""
+    rows, ids, values = matrix
+    own = ids >= first
+    if not len(ids):
+        return Entries.empty(), Entries.empty()
+    if own.all():
+        return Entries(rows, ids - first, values.T), Entries.empty()
+    return Entries(rows[own], ids[own] - first, values[own].T), Entries(rows[~own], ids[~own], values[~own].T)
+
+
+def row_constants(frame: Frame) -> RowConstants:
+    """For a frame of one node: the constant terms of its rows that read its own, or earlier, choices."""
+    combinations = len(frame.phase.layout.combinations)
+    own, earlier = [np.zeros((0, combinations))], [np.zeros(0)]
+    for rule in frame.phase.rows:
+        domain = rule.index.domain
+        own.append(np.zeros((len(domain.entries), combinations)))
+        earlier.append(np.zeros(len(domain.entries)))
+        for term, sign in _terms(rule.body, 1):
+            value = evaluate(term, frame.env.over(rule.index.loops))
+            offset = entries_of(value.offset if isinstance(value, Affine) else value, domain)[:, :, 0]
+            offset = sign * np.where(np.isfinite(offset), offset, 0.0)
+            if term.flags & c.CHOICE:
+                own[-1] += offset
+            elif term.flags & c.EARLIER_CHOICE:
+                earlier[-1] += offset[:, 0]
+    return RowConstants(np.concatenate(own).T, np.concatenate(earlier))
+
+
+def _terms(core: c.Core, sign: int) -> list[tuple[c.Core, int]]:
+    if not isinstance(core, c.Add):
+        return [(core, sign)]
+    return [term for arg, own in zip(core.args, core.signs, strict=True) for term in _terms(arg, sign * own)]

@@ -1,0 +1,163 @@
+"""A lowered model, and the values of names at the nodes of a block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdsl.core.expressions import Slot
+from mdsl.core.phase import Definition, Phase
+from mdsl.data.sets import Domain
+from mdsl.errors import Span
+from mdsl.evaluation.affine import ONE, Affine, Terms, Value, as_affine, packed, require_terms, spread
+from mdsl.evaluation.evaluate import Env, evaluate
+from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.members import Symbols
+from mdsl.limits import Limits
+from mdsl.syntax import ast as s
+
+
+@dataclass(frozen=True)
+class Sampling:
+    count: int
+    per_stage: bool
+    seed: int
+
+
+@dataclass(frozen=True)
+class Program:
+    phases: list[Phase]  # per stage
+    kept: list[tuple[Slot, ...]]  # per stage, what a block holds
+    first_ids: list[int]
+    maximize: bool
+    sampling: Sampling
+    symbols: Symbols
+    limits: Limits
+    span: Span
+
+    def definition(self, slot: Slot) -> Definition:
+        return self.phases[slot[1] - 1].definitions[slot[0]]
+
+
+@dataclass
+class Frame:
+    """The values at some nodes of one stage, [*sets, combination, node]. A `let` is made when first read."""
+
+    program: Program
+    stage: int
+    values: dict[Slot, Value]
+    inherited: Callable[[Slot], Value] | None = None  # the values of earlier stages that `values` lacks
+    combinations: Floats | None = field(default=None, repr=False)  # [choice, combination, node]
+
+    @property
+    def phase(self) -> Phase:
+        return self.program.phases[self.stage - 1]
+
+    @property
+    def env(self) -> Env:
+        return Env(self, self.program.limits)
+
+    def get(self, slot: Slot) -> Value:
+        # A stack, not recursion: a chain of lets may be long.
+        waiting = [slot]
+        while waiting:
+            top = waiting[-1]
+            if top not in self.values:
+                definition = self.program.definition(top)
+                lets = self._unevaluated_lets(definition) if top[1] == self.stage and definition.body else []
+                if lets:
+                    waiting += lets
+                    continue
+                self.values[top] = self._make(top, definition)
+            waiting.pop()
+        return self.values[slot]
+
+    def _unevaluated_lets(self, definition: Definition) -> list[Slot]:
+        slots = (reference.slot(self.stage) for reference in definition.reads)
+        return [slot for slot in slots if slot[1] == self.stage and slot not in self.values]
+
+    def _make(self, slot: Slot, definition: Definition) -> Value:
+        name, stage = slot
+        domain = definition.index.domain
+        if isinstance(definition.declaration, s.Var):
+            first = self.program.first_ids[stage - 1] + self.program.phases[stage - 1].starts[name]
+            ids = scattered(np.arange(first, first + len(domain.entries))[:, None, None], domain, -1)
+            return Affine(None, (Terms(ids[None], ONE),))
+        if stage < self.stage:
+            assert self.inherited is not None
+            return self.inherited(slot)
+        if definition.body is None:
+            assert self.combinations is not None
+            start = self.phase.starts[name]
+            return scattered(self.combinations[start : start + len(domain.entries)], domain)
+        value = evaluate(definition.body, self.env.over(definition.index.loops))
+        if definition.is_linear_let:
+            require_terms(as_affine(value), domain.shape, self.program.limits, definition.body.span)
+            value = packed(as_affine(value), domain.shape)
+            return Affine(_where_present(value.offset, domain), value.terms)
+        assert not isinstance(value, Affine)
+        return _where_present(spread(value, domain.shape), domain)
+
+
+def _where_present(value: Floats, domain: Domain) -> Floats:
+    return value if domain.present is None else np.where(domain.present[..., None, None], value, np.nan)
+
+
+def scattered(entries: NDArray[Any], domain: Domain, absent: float = np.nan) -> NDArray[Any]:
+    """From [entry, combination, node] to [*sets, combination, node]."""
+    if domain.present is None:
+        return entries.reshape(domain.shape + entries.shape[1:])
+    full = np.full(domain.shape + entries.shape[1:], absent, entries.dtype)
+    full[domain.present] = entries
+    return full
+
+
+def entries_of(value: Floats, domain: Domain) -> Floats:
+    """From [*sets, combination, node] to [entry, combination, node]."""
+    value = spread(value, domain.shape)
+    if domain.present is None:
+        return value.reshape((len(domain.entries), *value.shape[-2:]))
+    return value[domain.present]
+
+
+def at_pairs(value: Value, node: Ints, combination: Ints) -> Value:
+    """The value at each (node, combination), as the new node axis."""
+
+    def take(array: Floats) -> Floats:
+        combinations, nodes = array.shape[-2:]
+        if combinations == 1:
+            return array if nodes == 1 else np.take(array, node, axis=-1, mode="clip")
+        flat = array.reshape((*array.shape[:-2], 1, combinations * nodes))
+        return np.take(flat, combination if nodes == 1 else combination * nodes + node, axis=-1, mode="clip")
+
+    return value.mapped(take) if isinstance(value, Affine) else take(value)
+
+
+def stored(frame: Frame) -> dict[Hashable, NDArray[Any]]:
+    """What the block of a frame's nodes holds."""
+    data: dict[Hashable, NDArray[Any]] = {}
+    for slot in frame.program.kept[frame.stage - 1]:
+        value = frame.get(slot)
+        if isinstance(value, Affine):
+            data[slot, "ids"], data[slot, "coefficients"] = value.terms[0].ids, value.terms[0].coefficients
+        data[slot] = value.offset if isinstance(value, Affine) else value
+    return data
+
+
+def restored(program: Program, stage: int, data: Mapping[Hashable, NDArray[Any]]) -> Frame:
+    """The frame of a block, under all its combinations."""
+    values: dict[Slot, Value] = {}
+    for slot in program.kept[stage - 1]:
+        linear = (slot, "ids") in data
+        values[slot] = (
+            Affine(data[slot], (Terms(data[slot, "ids"], data[slot, "coefficients"]),))
+            if linear
+            else data[slot]
+        )
+    return Frame(
+        program, stage, values, combinations=program.phases[stage - 1].layout.combinations.T[:, :, None]
+    )

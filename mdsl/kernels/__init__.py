@@ -1,0 +1,1 @@
+"""What the methods share: solving many small programs at once."""

@@ -1,0 +1,185 @@
+"""The best combination and variables at each node of a block, by the cheapest way that is exact."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdsl.ir.arrays import Bools, Floats, Ints, pick
+from mdsl.ir.node import Layout, Problems
+from mdsl.kernels import integer_points as points
+from mdsl.kernels.batch import Batch, Optima, widened
+from mdsl.kernels.programs import Programs, pattern_of
+
+_MOST_REMEMBERED = 5_000_000  # numbers
+
+
+@dataclass(frozen=True)
+class Inner:
+    """The own problems of a block's pairs. With no variables to decide, there is no `program`."""
+
+    q: Floats  # [node, combination]
+    possible: Bools  # [node, combination] allowed, and not known to be infeasible
+    program: Ints | None  # [node or 1, combination or 1] in `unsolved` or `optima`, whichever there is
+    unsolved: Batch | None
+    optima: Optima | None
+
+
+@dataclass(frozen=True)
+class Best:
+    combination: Ints  # [node]
+    x: Floats  # [node, column]
+    value: Floats  # [node]; -inf is infeasible, +inf unbounded
+    slack: Floats  # [node] how much better the node's own problem may be, where a solver stopped at a gap
+
+
+def total(left: Floats, right: Floats) -> Floats:
+    """A sum in which infeasible outranks unbounded."""
+    with np.errstate(invalid="ignore"):
+        found = left + right
+    return np.where(np.isnan(found), -np.inf, found) if np.isnan(found).any() else found
+
+
+class Kernels:
+    def __init__(self, programs: Programs, solve_integer: Callable[[Batch], Optima] | None = None) -> None:
+        self.programs = programs
+        # Where slow programs go, so that workers can share them.
+        self._solve_integer = solve_integer or programs.solve
+        self._points: dict[Hashable, tuple[bytes, Floats] | None] = {}  # None: they are too many
+        self._known: dict[bytes, tuple[float, float, Floats]] = {}
+
+    def prepared(self, layout: Layout, problems: Problems) -> Inner:
+        """Solve what is cheap before any future is known: a pair that is infeasible then needs no subtree."""
+        if not len(layout.columns):
+            holds = (
+                ((problems.row_lower <= 0) & (problems.row_upper >= 0)).all(axis=2)
+                if len(layout.rows)
+                else True
+            )
+            return Inner(problems.q, problems.allowed & holds, None, None, None)
+        program, node, combination = _programs(problems, problems.allowed)
+        if not len(node):
+            return Inner(problems.q, problems.allowed, None, None, Optima.none(0, len(layout.columns)))
+        batch = Batch.of(layout, problems, node, combination)
+        if (optima := self.quickly(batch)) is None:
+            return Inner(problems.q, problems.allowed, program, batch, None)
+        return Inner(
+            problems.q, problems.allowed & (optima.objective[program] > -np.inf), program, None, optima
+        )
+
+    def best(self, inner: Inner, future: Floats | None) -> Best:
+        """`future` [node, combination] is the value of each pair's children."""
+        base = np.where(inner.possible, inner.q if future is None else inner.q + future, -np.inf)
+        program, optima, slack = inner.program, inner.optima, np.zeros(len(base))
+        if program is None:
+            choice, value = _best_of(base)
+            return Best(choice, np.zeros((len(base), optima.x.shape[1] if optima else 0)), value, slack)
+        if optima is None:
+            assert inner.unsolved is not None
+            optima = self._promising(inner.unsolved, program, base)
+        choice, value = _best_of(total(base, optima.objective[program]))
+        if (optima.bound > optima.objective).any():
+            bound = total(base, optima.bound[program]).max(axis=1)
+            np.subtract(bound, value, out=slack, where=np.isfinite(value))
+        chosen = np.broadcast_to(pick(program, np.arange(len(base)), choice), len(base))
+        return Best(choice, optima.x[chosen], value, slack)
+
+    def quickly(self, batch: Batch) -> Optima | None:
+        """The optima of a batch, unless each needs an integer solver."""
+        if not batch.width:
+            low, high = widened(batch.row_lower, batch.row_upper)
+            value = np.broadcast_to(
+                np.where(((low <= 0) & (high >= 0)).all(axis=1), 0.0, -np.inf), batch.size
+            )
+            return Optima(value, value, np.zeros((batch.size, 0)))
+        if not batch.integer.any():
+            return self.programs.solve(batch)
+        listed = self._listed(batch) if batch.integer.all() else None
+        return None if listed is None else points.scored(batch, listed)
+
+    def _listed(self, batch: Batch) -> Floats | None:
+        key = pattern_of(batch)
+        known = self._points.get(key, (b"", np.zeros(0)))
+        if known is None:
+            return None
+        one = points.envelope(batch)
+        numbers = b"".join(array.tobytes() for array in (one.columns, *one.numbers().values()))
+        if known[0] != numbers:
+            listed = points.listed(one)
+            known = self._points[key] = None if listed is None else (numbers, listed)
+        return None if known is None else known[1]
+
+    def _promising(self, batch: Batch, program: Ints, base: Floats) -> Optima:
+        """Solve each node's combinations, best bound first, while one can beat the best so far."""
+        if program.shape[1] == 1:
+            return self.remembered(batch)
+        first, group = batch.different()
+        batch, program = batch.take(first), np.broadcast_to(group[program], base.shape)
+        relaxed = self.programs.solve(batch.relaxed()).objective
+        hope = total(base, (relaxed + 1e-6 * np.where(np.isfinite(relaxed), np.abs(relaxed), 0.0))[program])
+        optima, solved = Optima.none(batch.size, batch.width), np.zeros(batch.size, np.bool_)
+        while True:
+            best = total(base, optima.objective[program]).max(axis=1, keepdims=True)
+            choice, hoped = _best_of(np.where(~solved[program] & (hope > best), hope, -np.inf))
+            wanted = np.unique(program[np.arange(len(base)), choice][hoped > -np.inf])
+            if not len(wanted):
+                return optima.take(group)
+            optima.fill(wanted, self.remembered(batch.take(wanted)))
+            solved[wanted] = True
+
+    def remembered(self, batch: Batch) -> Optima:
+        """Solve integer programs, each at most once in the whole tree."""
+        first, group = batch.different()
+        batch, pattern = batch.take(first), repr(pattern_of(batch)).encode()
+        arrays = list(batch.numbers().values())
+        keys = [
+            hashlib.blake2b(pattern + b"".join(array[k % len(array)].tobytes() for array in arrays)).digest()
+            for k in range(batch.size)
+        ]
+        found, new = (
+            Optima.none(batch.size, batch.width),
+            np.flatnonzero([key not in self._known for key in keys]),
+        )
+        if len(new):
+            found.fill(new, self._solve_integer(batch.take(new)))
+        for k, key in enumerate(keys):
+            if key in self._known:
+                found.objective[k], found.bound[k], found.x[k] = self._known[key]
+            elif len(self._known) * (batch.width + 40) < _MOST_REMEMBERED:
+                self._known[key] = found.objective[k], found.bound[k], found.x[k].copy()
+        return found.take(group)
+
+
+def _best_of(values: Floats) -> tuple[Ints, Floats]:
+    """The first best combination of each node, and its value."""
+    if values.shape[1] > 16:
+        return values.argmax(axis=1), values.max(axis=1)
+    choice, best = np.zeros(len(values), np.int64), values[:, 0].copy()
+    for combination in range(1, values.shape[1]):  # numpy's own argmax is slow along a short axis
+        choice[values[:, combination] > best] = combination
+        np.maximum(best, values[:, combination], out=best)
+    return choice, best
+
+
+def _programs(problems: Problems, live: Bools) -> tuple[Ints, Ints, Ints]:
+    """Number the inner problems that live pairs need. Pairs that differ only in `q` share one.
+
+    Returns each pair's number [node or 1, combination or 1], and each number's node and combination.
+    """
+    arrays = (
+        problems.r,
+        problems.lower,
+        problems.upper,
+        problems.A.values,
+        problems.row_lower,
+        problems.row_upper,
+    )
+    shape = np.broadcast_shapes(*(array.shape[:2] for array in arrays))
+    needed = live.any(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1), keepdims=True)
+    node, combination = np.nonzero(needed)
+    program = np.zeros(shape, np.int64)
+    program[node, combination] = np.arange(len(node))
+    return program, node, combination

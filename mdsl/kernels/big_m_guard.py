@@ -1,0 +1,213 @@
+"""Integer programs with steep rows, such as `x <= 1e9 * open`.
+
+A solver takes `open = 1e-9` for zero, which lets x through. Here such coefficients are cut down to what the
+rest of the row can reach, and an integer that still leaks is branched on exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
+from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.kernels.batch import FINEST, Batch, shifted
+from mdsl.kernels.propagation import propagated, term_ranges
+from mdsl.kernels.settings import within_gap
+from mdsl.runtime.clock import Clock
+from mdsl.solvers.protocol import Answer
+
+_STEEP = 1e4  # times the smallest coefficient of the row
+_SHEER = 1e6  # from here on a solver may also miss points
+_DUST = 1e-6  # a row bound that a solver takes for zero
+_LEAK = 1e-7  # relative to the row's other terms
+_LEAST_GAP = 1e-9
+_NO_POINT = Answer("infeasible", None, -math.inf, -math.inf)
+
+
+def steep_entries(values: Floats, rows: Ints, integer: Bools, ratio: float = _STEEP) -> Bools:
+    """[..., entry] the coefficients of integers that dwarf another in their row. `rows` is sorted."""
+    size = np.abs(values)
+    if not integer.any() or size.max(initial=0) < ratio * size.min(initial=np.inf, where=size > 0):
+        return np.zeros(values.shape, np.bool_)
+    least = by_segment(np.minimum, np.where(size > 0, size, np.inf), rows, int(rows[-1]) + 1)
+    return np.asarray(integer & (size >= ratio * least[..., rows]))
+
+
+def is_steep(batch: Batch) -> bool:
+    return bool(batch.integer.any() and _steep(batch).any())
+
+
+def _steep(batch: Batch, ratio: float = _STEEP) -> Bools:
+    """[program or 1, entry] large coefficients that dwarf their row's bound count too."""
+    integer, size = batch.integer[batch.columns], np.abs(batch.values)
+    steep = steep_entries(batch.values, batch.rows, integer, ratio)
+    if size.max(initial=0) >= _STEEP:
+        for side in (np.abs(batch.row_lower), np.abs(batch.row_upper)):
+            least = np.where(side > _DUST, side, np.inf)[:, batch.rows].clip(1)
+            steep = steep | (integer & (size >= ratio * least))
+    return steep
+
+
+def solved_tightly(
+    program: LinearProgram, solve: Callable[[LinearProgram], Answer], gap: float, clock: Clock
+) -> Answer:
+    """An answer whose point holds with its integers exactly whole."""
+    if not program.integer.any() or not is_steep(Batch.single(program)):
+        return solve(program)
+    flat = _flattened(program, -math.inf, clock)
+    best, is_sheer = _NO_POINT, bool(_steep(Batch.single(flat), _SHEER).any())
+    if is_sheer:
+        best = _exact(program, solve(_flattened(_loosened(flat), -math.inf, clock)), solve)[0]
+    bound, waiting = -math.inf, [(program, math.inf)]
+    while waiting:
+        (part, hope), had_none = waiting.pop(), best.x is None
+        answer = solve(flat if had_none and part is program else _flattened(part, best.objective, clock))
+        if answer.status == "unbounded":
+            return answer
+        (found, branches), hope = _exact(part, answer, solve), min(hope, answer.bound)
+        best = found if found.objective > best.objective else best
+        if answer.status == "limit":
+            bound = max(bound, hope, best.objective, *(other for _, other in waiting))
+            return Answer("limit", best.x, best.objective, bound)
+        if best.x is not None and within_gap(best.objective, hope, max(gap, _LEAST_GAP)):
+            branches = []
+        is_first = had_none and best.x is not None and bool(waiting or branches or is_sheer)
+        if is_first and _far_flatter(_flattened(program, best.objective, clock), flat):
+            # The first point bounds every variable that has a cost, so the search is worth beginning again.
+            bound, waiting = -math.inf, [(program, math.inf)]
+        elif branches:
+            waiting += [(branch, hope) for branch in branches]
+        else:
+            bound = max(bound, hope)
+    return best if best.x is None else replace(best, status="optimal", bound=max(bound, best.objective))
+
+
+def _far_flatter(new: LinearProgram, old: LinearProgram) -> bool:
+    values = np.abs(new.rows.values)
+    return bool(((values > 0) & (100 * values < np.abs(old.rows.values))).any())
+
+
+def _exact(
+    program: LinearProgram, answer: Answer, solve: Callable[[LinearProgram], Answer]
+) -> tuple[Answer, list[LinearProgram]]:
+    """A point that does not leak, if the answer leads to one, and the branches that stop its leak."""
+    if answer.x is None or answer.status == "unbounded":
+        return _NO_POINT, []
+    if (leak := _leak(program, answer.x)) is None:
+        return answer, []
+    return _with_integers_of(program, answer, solve), _branches(program, *leak)
+
+
+def _loosened(program: LinearProgram) -> LinearProgram:
+    """With each sheer integer at the end that frees its row: a cheap guess at a first point."""
+    batch = Batch.single(program)
+    sheer = _steep(batch, _SHEER)[0]
+    upward = ((program.rows.values < 0) == np.isinf(program.rows.lower)[batch.rows])[sheer]
+    columns, lower, upper = batch.columns[sheer], program.lower.copy(), program.upper.copy()
+    end = np.where(upward, upper[columns], lower[columns])
+    columns, end = columns[np.isfinite(end)], end[np.isfinite(end)]
+    lower[columns] = upper[columns] = end
+    return replace(program, lower=lower, upper=upper)
+
+
+def _flattened(program: LinearProgram, cutoff: float, clock: Clock) -> LinearProgram:
+    """A program with no new integer point, which keeps all those worth `cutoff` or more."""
+    batch = Batch.single(program)
+    box, infeasible = propagated(
+        Batch.single(_worth(program, cutoff)) if cutoff > -math.inf else batch, clock
+    )
+    if infeasible[0] or clock.expired:
+        return program
+    lower, upper = box.lower[0], box.upper[0]
+    row, column, steep, sides = batch.rows, batch.columns, _steep(batch)[0], []
+    rows = _without(program, steep & (lower == upper)[column], lower)
+    values = rows.values
+    for sign, side, other in ((1, rows.upper, rows.lower), (-1, rows.lower, rows.upper)):
+        # A step from the integer's worst end need only make up for the most that the row can be violated.
+        most = term_ranges(sign * values, lower[column], upper[column])[1]
+        total, size = batch.row_sums(np.stack([most, np.abs(most)]))
+        with np.errstate(invalid="ignore"):
+            excess = (total - sign * side + FINEST * size).clip(0)[row]
+        cut = steep & np.isinf(other)[row] & np.isfinite(side)[row] & (2 * excess < np.abs(values))
+        flat = np.where(cut, np.copysign(excess, values), values)
+        end = np.where(cut, np.where(sign * values > 0, upper[column], lower[column]), 0.0)
+        sides.append(side - batch.row_sums(values * end) + batch.row_sums(flat * end))
+        values = flat
+    return replace(
+        program,
+        lower=np.where(program.integer, lower, program.lower),
+        upper=np.where(program.integer, upper, program.upper),
+        rows=replace(rows, values=values, lower=sides[1], upper=sides[0]),
+    )
+
+
+def _without(program: LinearProgram, known: Bools, x: Floats) -> Rows:
+    """The rows with the `known` entries moved into their bounds."""
+    rows = program.rows
+    used = Batch.single(program).row_sums(rows.values * np.where(known, x[rows.columns], 0.0))
+    values = np.where(known, 0.0, rows.values)
+    return replace(rows, values=values, lower=shifted(rows.lower, used), upper=shifted(rows.upper, used))
+
+
+def _worth(program: LinearProgram, least: float) -> LinearProgram:
+    """With a row that holds the objective to at least so much."""
+    rows, paid = program.rows, np.flatnonzero(program.objective)
+    floor = least - program.offset - 1e-6 * (abs(least) + abs(program.offset))
+    longer = Rows(
+        np.append(rows.starts, rows.starts[-1] + len(paid)),
+        np.append(rows.columns, paid),
+        np.append(rows.values, program.objective[paid]),
+        np.append(rows.lower, floor),
+        np.append(rows.upper, np.inf),
+    )
+    return replace(program, rows=longer)
+
+
+def _leak(program: LinearProgram, x: Floats) -> tuple[int, float, bool] | None:
+    """A steep integer in the row that fails most: its column, its value, and whether raising it helps."""
+    batch = Batch.single(program)
+    row, column, values = batch.rows, batch.columns, program.rows.values
+    steep, terms = _steep(batch)[0], values * x[column]
+    unit = min(1.0, float(np.abs(x[~program.integer]).max(initial=0))) or 1.0
+    scale = np.where(steep, 1e-6 * np.abs(terms), np.abs(terms) + unit * np.abs(values))
+    activity, size = batch.row_sums(np.stack([terms, scale]))
+    under, over = program.rows.lower - activity, activity - program.rows.upper
+    failure = np.maximum(under, over)[row]
+    suspects = np.flatnonzero(steep & (program.lower < program.upper)[column] & (failure > _LEAK * size[row]))
+    if not len(suspects):
+        return None
+    entry = suspects[np.argmax(failure[suspects])]
+    return int(column[entry]), float(x[column[entry]]), bool((under[row[entry]] > 0) == (values[entry] > 0))
+
+
+def _with_integers_of(
+    program: LinearProgram, answer: Answer, solve: Callable[[LinearProgram], Answer]
+) -> Answer:
+    """The best point with the integers of an answer. They go into the row bounds, where none can leak."""
+    assert answer.x is not None
+    found = solve(
+        replace(
+            program,
+            lower=np.where(program.integer, answer.x, program.lower),
+            upper=np.where(program.integer, answer.x, program.upper),
+            integer=np.zeros_like(program.integer),
+            rows=_without(program, program.integer[program.rows.columns], answer.x),
+        )
+    )
+    return found if found.status == "optimal" else _NO_POINT
+
+
+def _branches(program: LinearProgram, column: int, value: float, upward: bool) -> list[LinearProgram]:
+    """The column at its value, and on each side of it. The side that mends the row comes last."""
+    below, above = (program.lower[column], value - 1), (value + 1, program.upper[column])
+    found = []
+    for low, high in (below, (value, value), above)[:: 1 if upward else -1]:
+        if low <= high:
+            lower, upper = program.lower.copy(), program.upper.copy()
+            lower[column], upper[column] = low, high
+            found.append(replace(program, lower=lower, upper=upper))
+    return found

@@ -1,0 +1,118 @@
+"""The layers of a graph, with the variables that pass from each to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdsl.ir.arrays import Bools, Floats, Ints, matches, pick
+from mdsl.ir.graph import Layer
+from mdsl.ir.tree import Tree
+from mdsl.kernels.batch import Batch
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A layer of the graph, with the variables that pass through it.
+
+    Its "variables" are its own columns followed by its state: the earlier variables that it or a later
+    stage reads.
+    """
+
+    layer: Layer
+    state: Ints  # variable ids, sorted
+    passed_on: Ints  # [state of the next stage] positions among the variables
+    alive: Bools  # [node, combination] allowed, with no child that nothing is allowed at
+
+    @property
+    def width(self) -> int:
+        return len(self.layer.layout.columns)
+
+    def leaving(self, node: Ints, combination: Ints) -> tuple[Ints, Ints]:
+        """The edges of some pairs, in order, and for each edge the position of its pair."""
+        edges, count = self.layer.branches, self.alive.shape[1]
+        if edges is None:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        return matches(edges.parent * count + edges.combination, node * count + combination)
+
+    def batch(self, node: Ints, combination: Ints) -> Batch:
+        """The problems of some pairs, on all variables. The state has no bounds."""
+        problems = self.layer.problems
+        own = Batch.of(self.layer.layout, problems, node, combination)
+        if not len(self.state):
+            return own
+        linked, gained = (
+            np.isin(problems.C.columns, self.state),
+            np.isin(problems.r_earlier.columns, self.state),
+        )
+        rows = np.concatenate([own.rows, problems.C.rows[linked]])
+        columns = np.concatenate(
+            [own.columns, self.width + np.searchsorted(self.state, problems.C.columns[linked])]
+        )
+        order = np.lexsort((columns, rows))
+        gains = pick(problems.r_earlier.values, node, combination)[:, gained]
+        objective = np.zeros((len(gains), len(self.state)))
+        objective[:, np.searchsorted(self.state, problems.r_earlier.columns[gained])] = gains
+        free = np.full((1, len(self.state)), np.inf)
+        return replace(
+            own,
+            integer=np.concatenate([own.integer, np.zeros(len(self.state), np.bool_)]),
+            rows=rows[order],
+            columns=columns[order],
+            objective=beside(own.objective, objective),
+            lower=beside(own.lower, -free),
+            upper=beside(own.upper, free),
+            values=beside(own.values, pick(problems.C.values, node, combination)[:, linked])[:, order],
+        )
+
+
+def beside(left: Floats, right: Floats) -> Floats:
+    (count,) = np.broadcast_shapes((len(left),), (len(right),))
+    return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in (left, right)])
+
+
+def stages_of(tree: Tree, graph: Sequence[Layer]) -> list[Stage]:
+    stages: list[Stage] = []
+    for layer in reversed(graph):
+        problems, first = layer.problems, tree.first_ids[layer.block.stage - 1]
+        alive, later = problems.allowed.copy(), stages[-1].state if stages else np.zeros(0, np.int64)
+        if layer.branches is not None:
+            dead = ~np.asarray(stages[-1].alive.any(axis=1))[layer.branches.child]
+            alive[layer.branches.parent[dead], layer.branches.combination[dead]] = False
+        read = [matrix.columns[matrix.read(problems.allowed)] for matrix in (problems.C, problems.r_earlier)]
+        state = np.unique(np.concatenate([later[later < first], *read]))
+        passed_on = np.where(
+            later < first, len(layer.layout.columns) + np.searchsorted(state, later), later - first
+        )
+        stages.append(Stage(layer, state, passed_on, alive))
+    return stages[::-1]
+
+
+def has_integers(stages: Sequence[Stage]) -> bool:
+    """Integer variables or choices."""
+    return any(stage.layer.layout.integer.any() or stage.alive.shape[1] > 1 for stage in stages)
+
+
+def unfolded_size(stages: Sequence[Stage]) -> tuple[float, float]:
+    """The pairs of the unfolded tree, and its columns, rows and coefficients together."""
+    copies, pairs, size = np.ones(1), 0.0, 0.0
+    with np.errstate(over="ignore"):
+        for stage in stages:
+            layer = stage.layer
+            count = float(copies @ stage.alive.sum(axis=1))
+            each = (
+                1
+                + stage.width
+                + len(layer.layout.rows)
+                + len(layer.problems.A.rows)
+                + len(layer.problems.C.rows)
+            )
+            pairs, size = pairs + count, size + count * each
+            if (edges := layer.branches) is not None:
+                live = stage.alive[edges.parent, edges.combination]
+                copies = np.bincount(edges.child[live], copies[edges.parent[live]], edges.children.size).clip(
+                    max=1e290
+                )
+    return pairs, size

@@ -1,0 +1,67 @@
+"""Paths through a policy: drawn at random, or all of them where they are few."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mdsl.evaluation import sampling
+from mdsl.ir.arrays import Floats, Ints, distinct
+from mdsl.policy.graph import Graph
+
+_EXACT_STEPS = 4_000_000
+
+
+def steps(graph: Graph, count: int, seed: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """Per stage: the paths that get so far, the node of each, and the discount of its reward.
+
+    A step is a hash of the seed, the path's number and the stage, so more paths begin with the same ones.
+    """
+    path, node, discount = np.arange(count), np.zeros(count, np.int64), np.ones(count)
+    keys = sampling.branch_key(sampling.named_key(sampling.root_key(seed), "policy paths"), path)
+    for stage, level in enumerate(graph.levels, 1):
+        yield path, node, discount
+        edges = level.edges
+        first, end = edges.starts[node], edges.starts[node + 1]
+        if not (going := end > first).all():
+            path, keys, discount = path[going], keys[going], discount[going]
+            first, end = first[going], end[going]
+        total = np.concatenate([[0.0], np.cumsum(edges.probability)])
+        chance = sampling.uniforms(sampling.branch_key(keys, stage), 1)[0]
+        edge = np.searchsorted(total, total[first] + chance * (total[end] - total[first])) - 1
+        edge = np.clip(edge, first, end - 1)
+        node, discount = edges.child[edge], discount * edges.discount[edge]
+
+
+def drawn_totals(graph: Graph, count: int, seed: int) -> Floats:
+    """[path] the sum of the discounted rewards."""
+    totals = np.zeros(count)
+    for level, (path, node, discount) in zip(graph.levels, steps(graph, count, seed), strict=True):
+        totals[path] += discount * level.reward[node]
+    return totals
+
+
+def exact_totals(graph: Graph) -> tuple[Floats, Floats] | None:
+    """Sums of discounted rewards and their probabilities, or None if there are too many to list."""
+    chance: Floats
+    node, total, discount, chance = np.zeros(1, np.int64), np.zeros(1), np.ones(1), np.ones(1)
+    totals, chances, room = [], [], _EXACT_STEPS + int(graph.first_ids[-1])
+    for level in graph.levels:
+        if len(node) > level.size:  # paths have met
+            first, group = distinct(len(node), [node, total, discount])
+            node, total, discount, chance = (
+                node[first],
+                total[first],
+                discount[first],
+                np.bincount(group, chance).astype(np.float64),
+            )
+        total, counts = total + discount * level.reward[node], level.edges.counts[node]
+        totals.append(total[counts == 0])
+        chances.append(chance[counts == 0])
+        if (room := room - int(counts.sum())) < 0:
+            return None
+        edges, (edge, source) = level.edges, level.edges.leaving(node)
+        node, total = edges.child[edge], total[source]
+        discount, chance = discount[source] * edges.discount[edge], chance[source] * edges.probability[edge]
+    return np.concatenate(totals), np.concatenate(chances)

@@ -1,0 +1,192 @@
+"""A policy as arrays, stage by stage, with no tie to the model that it came from."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdsl.ir.arrays import Floats, Ints, runs, starts_of
+from mdsl.ir.graph import expand
+from mdsl.ir.members import Member, Symbols, is_symbol
+from mdsl.ir.node import Layout
+from mdsl.ir.plan import Plan, Trace, Visited
+from mdsl.ir.tree import SHOWN, Tree
+from mdsl.methods.check import check
+from mdsl.runtime.clock import Clock
+
+KINDS = ("random", "let", "choice", "var")  # the statements that declare a node's values
+
+
+class Name(NamedTuple):
+    kind: str
+    label: str
+
+
+@dataclass(frozen=True)
+class Edges:
+    """From the nodes of one stage to those of the next, sorted by parent and outcome."""
+
+    starts: Ints  # [node + 1]
+    child: Ints  # [edge] within the next stage
+    probability: Floats  # [edge] given the parent
+    discount: Floats  # [edge]
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.starts)
+
+    @property
+    def parent(self) -> Ints:
+        return np.repeat(np.arange(len(self.starts) - 1), self.counts)
+
+    def leaving(self, nodes: Ints) -> tuple[Ints, Ints]:
+        """The edges out of `nodes`, and the position in `nodes` of each one's parent."""
+        counts = self.starts[nodes + 1] - self.starts[nodes]
+        return runs(self.starts[nodes], counts), np.repeat(np.arange(len(nodes)), counts)
+
+
+@dataclass(frozen=True)
+class Level:
+    """The nodes of one stage. Rewards and values are in the model's own sense."""
+
+    names: tuple[Name, ...]
+    codes: Floats  # [name, node] member codes; NaN where a value is not available
+    labels: NDArray[Any] | None  # [node] strings, in an explicit tree
+    probability: Floats  # [node] of arriving
+    discount: Floats  # [node] back to the root, as a mean over the ways of arriving
+    reward: Floats  # [node]
+    value: Floats  # [node]
+    edges: Edges
+
+    @property
+    def size(self) -> int:
+        return len(self.reward)
+
+    def rows(self, *kinds: str) -> list[int]:
+        return [row for row, name in enumerate(self.names) if name.kind in kinds]
+
+
+@dataclass(frozen=True)
+class Graph:
+    levels: list[Level]
+    symbols: Symbols
+
+    @cached_property
+    def first_ids(self) -> Ints:
+        """[stage + 1] Nodes are numbered from 0, stage after stage."""
+        return starts_of(np.array([level.size for level in self.levels]))
+
+    def members(self, depth: int, node: int, *kinds: str) -> dict[str, Member]:
+        """The available values of these kinds at one node of `levels[depth]`."""
+        level = self.levels[depth]
+        return {
+            name.label: code if name.kind == "var" else self.symbols.decode(code)
+            for name, code in zip(level.names, level.codes[:, node].tolist(), strict=True)
+            if name.kind in kinds and code == code
+        }
+
+
+def whole_graph(tree: Tree, plan: Plan) -> Graph:
+    return _graph_of(tree, check(tree, plan, Clock(), detail=True))
+
+
+def first_levels(tree: Tree, plan: Plan, stages: int, nodes: int) -> Graph:
+    """The top of a policy, at a cost that does not grow with the rest. It has no rewards or values.
+
+    It has at most `stages` levels, and ends before one with over `nodes` ways in. The second is
+    there however wide it is, but then without its data.
+    """
+    block, point, trace = tree.root(detail=True), np.zeros(1, np.int64), []
+    for stage, decisions in enumerate(plan[:stages], 1):
+        counts, branches = np.diff(decisions.starts)[point], None
+        combination, few = decisions.combination[point], bool(counts.sum() <= nodes)
+        x = np.where(tree.layout(stage).integer, np.round(decisions.x[point]), decisions.x[point]) + 0.0
+        if counts.any() and stage < stages and (few or stage == 1):
+            wanted = np.zeros((block.size, len(tree.layout(stage).combinations)), np.bool_)
+            wanted[np.arange(block.size), combination] = counts > 0
+            found = expand(tree, block, wanted, Clock(), detail=few)
+            branches = replace(
+                found, child=np.arange(len(found.child)), children=found.children.take(found.child)
+            )
+        unknown = np.full(block.size, np.nan)
+        trace.append(Visited(block, combination, x, unknown, unknown, unknown, branches))
+        if branches is None:
+            break
+        block = branches.children
+        point = decisions.successor[decisions.starts[point[branches.parent]] + branches.outcome]
+    return _graph_of(tree, trace)
+
+
+def _graph_of(tree: Tree, trace: Trace) -> Graph:
+    names_of, sense = cache(_names), 1.0 if tree.maximize else -1.0
+    probability, discount, levels = np.ones(1), np.ones(1), []
+    for stage, visit in enumerate(trace, 1):
+        layout, edges = tree.layout(stage), _edges(visit)
+        names, codes = available(names_of(layout), _codes(layout, visit))
+        reward, value = sense * visit.reward + 0.0, sense * visit.value + 0.0
+        levels.append(Level(names, codes, _labels(tree, visit), probability, discount, reward, value, edges))
+        probability, discount = _arrivals(edges, probability, discount)
+    used = np.unique(np.concatenate([level.codes[is_symbol(level.codes)] for level in levels]))
+    symbols = Symbols()
+    symbols.encode(map(tree.symbols.decode, used.tolist()))
+    return Graph(levels, symbols)
+
+
+def available(names: Sequence[Name], codes: Floats) -> tuple[tuple[Name, ...], Floats]:
+    """Without the names that have a value at no node."""
+    kept = ~np.isnan(codes).all(axis=1)
+    if kept.all():
+        return tuple(names), codes
+    return tuple(names[row] for row in np.flatnonzero(kept).tolist()), codes[kept]
+
+
+def _names(layout: Layout) -> tuple[Name, ...]:
+    """Two keys, such as the number 3 and the label "3", may read the same: the second gets ` #2`."""
+    seen: Counter[Name] = Counter()
+    names = []
+    for kind, axis in zip(KINDS, (layout.draws, layout.derived, layout.choices, layout.columns), strict=True):
+        for label in axis.labels:
+            seen[name := Name(kind, label)] += 1
+            names.append(name if seen[name] == 1 else Name(kind, f"{label} #{seen[name]}"))
+    return tuple(names)
+
+
+def _codes(layout: Layout, visit: Visited) -> Floats:
+    shape = len(layout.draws) + len(layout.derived), visit.block.size
+    shown = np.broadcast_to(visit.block.data.get(SHOWN, np.nan), shape)
+    codes = np.concatenate([shown, layout.combinations[visit.combination].T, visit.x.T])
+    codes += 0.0
+    return codes
+
+
+def _labels(tree: Tree, visit: Visited) -> NDArray[Any] | None:
+    if tree.node_label(visit.block, 0) is None:
+        return None
+    labels = (tree.node_label(visit.block, node) for node in range(visit.block.size))
+    return np.array(list(labels), np.dtypes.StringDType())
+
+
+def _edges(visit: Visited) -> Edges:
+    branches, size = visit.branches, visit.block.size
+    if branches is None:
+        return Edges(np.zeros(size + 1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+    starts = starts_of(np.bincount(branches.parent, minlength=size))
+    return Edges(starts, branches.child, branches.probability, branches.discount)
+
+
+def _arrivals(edges: Edges, probability: Floats, discount: Floats) -> tuple[Floats, Floats]:
+    parent = edges.parent
+    flow = probability[parent] * edges.probability
+    arriving = np.bincount(edges.child, flow).astype(np.float64)
+    weight = np.where(arriving[edges.child] > 0, flow, 1.0)  # a probability may be too small for a float
+    share = weight / np.bincount(edges.child, weight)[edges.child]
+    factor, largest = discount[parent] * edges.discount, np.zeros(len(arriving))
+    np.maximum.at(largest, edges.child, factor)
+    mixed = np.bincount(edges.child, factor != largest[edges.child]) > 0
+    return arriving, np.where(mixed, np.bincount(edges.child, share * factor), largest)  # exact if ways agree

@@ -1,0 +1,185 @@
+"""One node of a policy, and the way on from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import numpy as np
+
+from mdsl.errors import ModelError, did_you_mean, fault, shortlist
+from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.members import Member, is_symbol, show
+from mdsl.policy.graph import Graph, Level
+
+_LISTED = 10
+_CLOSE = 1e-9  # relative: a number typed in decimals finds the one that the model computed
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One thing that may happen after a node's decisions."""
+
+    probability: float  # given that node
+    discount: float  # of this step
+    node: Node
+
+
+class Node:
+    """What is known and what is done at one node. Get one from `Policy.root`."""
+
+    __slots__ = ("_depth", "_graph", "_index")
+
+    def __init__(self, graph: Graph, depth: int, index: int) -> None:
+        self._graph, self._depth, self._index = graph, depth, index
+
+    @property
+    def _level(self) -> Level:
+        return self._graph.levels[self._depth]
+
+    @property
+    def id(self) -> int:
+        """The node's number in frames and files. The root is 0."""
+        return int(self._graph.first_ids[self._depth]) + self._index
+
+    @property
+    def stage(self) -> int:
+        return self._depth + 1
+
+    @property
+    def label(self) -> str | None:
+        """The node's name in an explicit tree."""
+        return None if self._level.labels is None else str(self._level.labels[self._index])
+
+    @property
+    def data(self) -> dict[str, Member]:
+        """The random values, and the `let` values that follow from them."""
+        return self._graph.members(self._depth, self._index, "random", "let")
+
+    @property
+    def choices(self) -> dict[str, Member]:
+        return self._graph.members(self._depth, self._index, "choice")
+
+    @property
+    def variables(self) -> dict[str, float]:
+        level = self._level
+        return {level.names[row].label: float(level.codes[row, self._index]) for row in level.rows("var")}
+
+    @property
+    def reward(self) -> float:
+        """This node's own term of the objective, not discounted; at a leaf, with the terminal value."""
+        return float(self._level.reward[self._index])
+
+    @property
+    def value(self) -> float:
+        """The objective from this node on."""
+        return float(self._level.value[self._index])
+
+    @property
+    def probability(self) -> float:
+        """The probability of arriving here from the root, by any path."""
+        return float(self._level.probability[self._index])
+
+    @property
+    def discount(self) -> float:
+        """What a unit of reward here is worth at the root: the mean over the paths that arrive."""
+        return float(self._level.discount[self._index])
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        """What may happen next. A leaf has none."""
+        edges, own = self._level.edges, self._edges
+        found = zip(
+            edges.probability[own].tolist(), edges.discount[own].tolist(), edges.child[own], strict=True
+        )
+        return [Outcome(chance, discount, self._child(child)) for chance, discount, child in found]
+
+    def after(self, outcome: int | str | Mapping[str, object] | None = None, /, **data: object) -> Node:
+        """The next node: by its data, by its label in an explicit tree, or by its position in `outcomes`.
+
+        A dict gives data whose names have an index: `node.after({"demand[north]": 150})`.
+        """
+        children = self._level.edges.child[self._edges]
+        if not len(children):
+            raise fault(f"node {self.id} is a leaf, at stage {self.stage}: nothing comes after it")
+        if isinstance(outcome, Mapping):
+            data = {**outcome, **data}
+        elif isinstance(outcome, str):
+            children = children[self._labelled(children, outcome)]
+        elif outcome is not None:
+            if not isinstance(outcome, Integral) or not -len(children) <= outcome < len(children):
+                raise fault(
+                    f"node {self.id} has no outcome {outcome!r}: positions run from 0 to {len(children) - 1}",
+                    hint="to go by a drawn value, name it, as in after(demand=150)",
+                )
+            children = children[[outcome]]
+        for name, value in data.items():
+            children = children[self._matching(children, name, value)]
+        if (children != children[0]).any():
+            raise self._ambiguous(children)
+        return self._child(children[0])
+
+    @property
+    def _edges(self) -> slice:
+        return slice(*self._level.edges.starts[self._index : self._index + 2])
+
+    @property
+    def _next(self) -> Level:
+        return self._graph.levels[self._depth + 1]
+
+    def _child(self, index: int) -> Node:
+        return Node(self._graph, self._depth + 1, int(index))
+
+    def _labelled(self, children: Ints, label: str) -> Bools:
+        if self._next.labels is None:
+            hint = "to go by a drawn value, name it, as in after(demand=150)"
+            raise fault("only the nodes of an explicit tree have labels", hint=hint)
+        labels = self._next.labels[children].tolist()
+        if label not in labels:
+            message = f"node {self.id} has no outcome labelled `{label}`; it has {_listing(labels)}"
+            raise fault(message, hint=did_you_mean(label, labels))
+        return np.array([each == label for each in labels])
+
+    def _matching(self, children: Ints, name: str, value: object) -> Bools:
+        rows = {self._next.names[row].label: row for row in self._next.rows("random", "let")}
+        if name not in rows:
+            message = f"stage {self.stage + 1} has no data called `{name}`; it has {_listing(list(rows))}"
+            raise fault(message, hint=did_you_mean(str(name), rows))
+        codes, decode = self._next.codes[rows[name], children], self._graph.symbols.decode
+        found = self._equal(codes, value)
+        if not found.any():
+            options = [show(decode(code)) for code in dict.fromkeys(codes[~np.isnan(codes)].tolist())]
+            raise fault(f"no outcome of node {self.id} has {name} = {value!r}; it can be {_listing(options)}")
+        return found
+
+    def _equal(self, codes: Floats, value: object) -> Bools:
+        if isinstance(value, Real):
+            exact = np.asarray(codes == float(value))
+            close = np.isclose(codes, float(value), rtol=_CLOSE, atol=0)
+            return exact if exact.any() or not math.isfinite(value) else close
+        symbols = np.unique(codes[is_symbol(codes)]).tolist() if isinstance(value, str | tuple) else []
+        return np.isin(codes, [code for code in symbols if self._graph.symbols.decode(code) == value])
+
+    def _ambiguous(self, children: Ints) -> ModelError:
+        level = self._next
+        codes = np.nan_to_num(level.codes[:, children])
+        names = [
+            level.names[row].label for row in level.rows("random") if (codes[row] != codes[row, 0]).any()
+        ]
+        hint = f"they differ in {_listing(names)}" if names else "give a label or a position"
+        return fault(f"{len(children):,} outcomes of node {self.id} fit", hint=hint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Node) and self._graph is other._graph and self.id == other.id
+
+    def __hash__(self) -> int:
+        return self.id
+
+    def __repr__(self) -> str:
+        return f"<mdsl.Node {self.id}: stage {self.stage}, value {self.value:.6g}>"
+
+
+def _listing(items: list[str]) -> str:
+    return shortlist(items, _LISTED) or "none"

@@ -1,0 +1,141 @@
+"""The policy as a user holds it."""
+
+from __future__ import annotations
+
+import os
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mdsl.errors import fault
+from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.plan import Plan
+from mdsl.ir.tree import Tree
+from mdsl.limits import Limits
+from mdsl.policy import draw
+from mdsl.policy.graph import Graph, first_levels, whole_graph
+from mdsl.policy.node import Node
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+    from mdsl.policy.tables import Table
+
+
+class Policy:
+    """What to do at every node that the policy reaches. Nodes with equal data and futures are one node.
+
+    Get one from `Solution.policy` or `read_policy`.
+    """
+
+    def __init__(self, source: Graph | tuple[Tree, Plan], limits: Limits) -> None:
+        self._source, self._limits = source, limits
+
+    @cached_property
+    def _graph(self) -> Graph:
+        """Made on first use: showing the top of a large policy must not pay for all of it."""
+        return self._source if isinstance(self._source, Graph) else whole_graph(*self._source)
+
+    def _top(self, stages: int, nodes: int) -> Graph:
+        """At least what `first_levels` gives."""
+        return self._source if isinstance(self._source, Graph) else first_levels(*self._source, stages, nodes)
+
+    @property
+    def stages(self) -> int:
+        """The last stage that the policy reaches."""
+        return len(self._source.levels if isinstance(self._source, Graph) else self._source[1])
+
+    @property
+    def root(self) -> Node:
+        return Node(self._graph, 0, 0)
+
+    def node(self, id: int) -> Node:
+        """The node with this number, as frames and paths give it."""
+        if not isinstance(id, Integral) or not 0 <= id < len(self):
+            raise fault(f"the policy has no node {id!r}: they are numbered from 0 to {len(self) - 1}")
+        depth = int(np.searchsorted(self._graph.first_ids, id, side="right")) - 1
+        return Node(self._graph, depth, int(id - self._graph.first_ids[depth]))
+
+    def __len__(self) -> int:
+        return int(self._graph.first_ids[-1])
+
+    def to_pandas(self, *, edges: bool = False) -> pd.DataFrame:
+        """One row per node, or with `edges`, one per outcome of a node."""
+        return self._table(edges).to_pandas()
+
+    def to_polars(self, *, edges: bool = False) -> pl.DataFrame:
+        """As `to_pandas`. A column that holds any label is text."""
+        return self._table(edges).to_polars()
+
+    def _table(self, edges: bool) -> Table:
+        from mdsl.policy.tables import edge_table, node_table
+
+        return edge_table(self._graph) if edges else node_table(self._graph, self._limits)
+
+    def simulate(self, n: int, seed: int = 0) -> Paths:
+        """Draw `n` paths from the root. A seed gives the same paths in every release."""
+        if not isinstance(n, Integral) or n < 1:
+            raise fault(f"the number of paths must be a whole number of at least 1, not {n!r}")
+        if not isinstance(seed, Integral):
+            raise fault(f"the seed must be a whole number, not {seed!r}")
+        self._limits.require("entries", int(n) * self.stages, "these paths would have {} steps")
+        return Paths(self._graph, int(n), int(seed), self._limits)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole policy as `.csv`, `.json` or `.parquet`, for `read_policy` to open."""
+        from mdsl.policy.write import write
+
+        write(self._graph, path, self._limits)
+
+    def __reduce__(self) -> tuple[type[Policy], tuple[Graph, Limits]]:
+        return Policy, (self._graph, self._limits)
+
+    def __repr__(self) -> str:
+        return f"<mdsl.Policy: {self.stages} stage{'s' * (self.stages > 1)}>"
+
+    def __str__(self) -> str:
+        from mdsl.display.terminal import policy_text
+
+        return policy_text(self)
+
+    def _repr_html_(self) -> str:
+        from mdsl.display.notebook import policy_html
+
+        return policy_html(self)
+
+
+class Paths:
+    """Paths drawn by `Policy.simulate`."""
+
+    nodes: Ints  # [path, stage] node ids; -1 once a path has ended
+    totals: Floats  # [path] the sum of its discounted rewards
+
+    def __init__(self, graph: Graph, count: int, seed: int, limits: Limits) -> None:
+        self._graph, self._limits = graph, limits
+        self.nodes, self.totals = np.full((count, len(graph.levels)), -1, order="F"), np.zeros(count)
+        self._discounts = np.zeros_like(self.nodes, np.float64)
+        for depth, (path, node, discount) in enumerate(draw.steps(graph, count, seed)):
+            self.nodes[path, depth], self._discounts[path, depth] = graph.first_ids[depth] + node, discount
+            self.totals[path] += discount * graph.levels[depth].reward[node]
+
+    def to_pandas(self) -> pd.DataFrame:
+        """One row per path and stage."""
+        return self._table().to_pandas()
+
+    def to_polars(self) -> pl.DataFrame:
+        """As `to_pandas`. A column that holds any label is text."""
+        return self._table().to_polars()
+
+    def _table(self) -> Table:
+        from mdsl.policy.tables import path_table
+
+        return path_table(self._graph, self.nodes, self._discounts, self._limits)
+
+    def __len__(self) -> int:
+        return len(self.totals)
+
+    def __repr__(self) -> str:
+        return f"<mdsl.Paths: {len(self):,} with the mean total {self.totals.mean():.6g}>"

@@ -1,0 +1,216 @@
+"""Open a policy file, and refuse one that is not whole."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdsl.errors import ModelError, Span, fault
+from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
+from mdsl.ir.members import Member, Symbols, is_symbol, show
+from mdsl.limits import Limits
+from mdsl.policy.cells import (
+    FORMAT,
+    VERSION,
+    WAY_IN,
+    member_of_json,
+    member_of_text,
+    name_of,
+    suffix_of,
+)
+from mdsl.policy.graph import Edges, Graph, Level, Name, available
+from mdsl.policy.policy import Policy
+from mdsl.policy.tables import FIGURES, decoded
+from mdsl.text import decode
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_REQUIRED = ("node", "stage", "outcomes", *FIGURES)
+_REPEATED = r"_duplicated_\d+$"  # how polars renames a second column of one name
+_TOLERANCE = 1e-6
+
+
+def read_policy(path: str | os.PathLike[str]) -> Policy:
+    """Open a `.csv`, `.json` or `.parquet` file that `Policy.write` made. It needs no model."""
+    suffix, file, limits = suffix_of(path), _File(str(path), Symbols()), Limits()
+    try:
+        limits.require("table_bytes", Path(path).stat().st_size, "the file has {} bytes", Span(file.name))
+        raw = Path(path).read_bytes()
+    except (OSError, ValueError) as error:
+        message = f"cannot read the policy file: {getattr(error, 'strerror', error)}"
+        raise fault(message, Span(file.name)) from None
+    columns = _json_columns(raw, file) if suffix == ".json" else _frame_columns(raw, suffix, file)
+    return Policy(_graph(columns, file), limits)
+
+
+@dataclass(frozen=True)
+class _File:
+    name: str
+    symbols: Symbols
+
+    def damaged(self, cause: str) -> ModelError:
+        return fault(
+            f"this policy file is damaged: {cause}", Span(self.name), "write it again from the model"
+        )
+
+    def require(self, holds: Bools | np.bool_ | bool, cause: str) -> None:
+        if not np.all(holds):
+            raise self.damaged(cause)
+
+    def require_format(self, mark: object) -> None:
+        found = re.fullmatch(rf"{FORMAT}(\d{{1,9}})", mark) if isinstance(mark, str) else None
+        if found is None:
+            message = f"this is not a policy file, or it is cut short: its `format` is not {FORMAT}{VERSION}"
+            raise fault(message, Span(self.name), "`mdsl solve --policy FILE` writes one")
+        if int(found[1]) > VERSION:
+            message = f"this policy file has format version {found[1]}, and this mdsl reads up to {VERSION}"
+            raise fault(message, Span(self.name), "upgrade mdsl")
+
+    def codes(self, column: str, cells: Sequence[Any], read: Callable[[Any], Member]) -> Floats:
+        members: list[Member] = []
+        for cell in cells:
+            try:
+                members.append(math.nan if cell is None else read(cell))
+            except (ValueError, OverflowError, RecursionError):
+                raise self.damaged(f"the column `{column}` holds {str(cell)[:40]!r}") from None
+        return self.symbols.encode(members)
+
+
+def _is_known(column: str) -> bool:
+    return column in (*_REQUIRED, *WAY_IN, "label") or name_of(column) is not None
+
+
+def _json_columns(raw: bytes, file: _File) -> dict[str, Floats]:
+    try:
+        whole = json.loads(decode(raw, file.name))
+    except (ValueError, RecursionError) as error:
+        raise file.damaged(f"it is not JSON: {error}") from None
+    file.require_format(whole.get("format") if isinstance(whole, dict) else None)
+    rows = whole.get("rows")
+    file.require(
+        isinstance(rows, list) and all(isinstance(row, dict) for row in rows), "it has no list of rows"
+    )
+    names = filter(_is_known, dict.fromkeys(name for row in rows for name in row))
+    return {name: file.codes(name, [row.get(name) for row in rows], member_of_json) for name in names}
+
+
+def _frame_columns(raw: bytes, suffix: str, file: _File) -> dict[str, Floats]:
+    import polars as pl
+
+    try:
+        frame = _csv_frame(decode(raw, file.name)) if suffix == ".csv" else pl.read_parquet(io.BytesIO(raw))
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise file.damaged(str(error).partition("\n")[0]) from None
+    for mark in frame["format"].unique().to_list() if "format" in frame.columns else [None]:
+        file.require_format(mark)
+    known = [name for name in frame.columns if _is_known(re.sub(_REPEATED, "", name))]
+    file.require(not any(re.search(_REPEATED, name) for name in known), "a column is there twice")
+    return {name: _series_codes(frame[name], file) for name in known}
+
+
+def _csv_frame(text: str) -> pl.DataFrame:
+    """As written, or as a spreadsheet saves it again. No heading holds a semicolon or a tab."""
+    import polars as pl
+
+    head = text.lstrip().partition("\n")[0]
+    separator = next((mark for mark in ";\t" if mark in head), ",")
+    frame = pl.read_csv(text.lstrip().encode(), separator=separator, infer_schema=False)
+    headings = (name.strip().partition(":") for name in frame.columns)
+    frame.columns = [kind.lower() + colon + label for kind, colon, label in headings]
+    frame = frame.select(pl.all().str.strip_chars().replace("", None))
+    return frame.filter(~pl.all_horizontal(pl.all().is_null()))
+
+
+def _series_codes(series: pl.Series, file: _File) -> Floats:
+    import polars as pl
+
+    if series.dtype.is_numeric():
+        return series.cast(pl.Float64).to_numpy()
+    file.require(series.dtype == pl.String, f"the column `{series.name}` holds {series.dtype}")
+    numbers = series.cast(pl.Float64, strict=False).to_numpy(writable=True)
+    others = np.flatnonzero(~np.isfinite(numbers) & series.is_not_null().to_numpy())
+    texts, position = np.unique(np.array(series.gather(others).to_list(), object), return_inverse=True)
+    numbers[others] = file.codes(series.name, texts.tolist(), member_of_text)[position]
+    return numbers
+
+
+def _graph(columns: dict[str, Floats], file: _File) -> Graph:
+    for name in _REQUIRED:
+        file.require(name in columns, f"it has no column `{name}`")
+    rows = np.flatnonzero(~np.isnan(columns["stage"]))
+    rows = rows[np.argsort(columns["node"][rows])]
+    file.require(len(rows) > 0, "it has no nodes")
+    file.require(columns["node"][rows] == np.arange(len(rows)), "a node is missing or there twice")
+    stage, counts = (_counts(columns, name, rows, file) for name in ("stage", "outcomes"))
+    ordered = np.isin(np.diff(stage), (0, 1)).all() and stage[0] == 1 and (stage[1:] > 1).all()
+    file.require(bool(ordered), "the stages of its nodes are out of order")
+    figures = [_numbers(columns, name, rows, file) for name in FIGURES]
+    edges, first_ids = _edges(columns, stage, counts, file), starts_of(np.bincount(stage)[1:])
+    names, codes = _named(columns, rows, file)
+    labels = _labels(columns["label"][rows], file) if "label" in columns else None
+    levels: list[Level] = []
+    for first, end in zip(first_ids[:-1].tolist(), first_ids[1:].tolist(), strict=True):
+        nodes, own = slice(first, end), slice(edges.starts[first], edges.starts[end])
+        starts = edges.starts[first : end + 1] - own.start
+        leaving = Edges(starts, edges.child[own] - end, edges.probability[own], edges.discount[own])
+        probability, discount, reward, value = (figure[nodes] for figure in figures)
+        found, label = available(names, codes[:, nodes]), None if labels is None else labels[nodes]
+        level = Level(*found, label, probability, discount, reward, value, leaving)
+        decided = level.codes[level.rows("choice", "var")]
+        file.require(~np.isnan(decided), f"a decision is missing at stage {len(levels) + 1}")
+        levels.append(level)
+    return Graph(levels, file.symbols)
+
+
+def _numbers(columns: dict[str, Floats], name: str, rows: Ints, file: _File) -> Floats:
+    file.require(name in columns or not len(rows), f"it has no column `{name}`")
+    values = columns.get(name, np.zeros(0))[rows]
+    file.require(np.isfinite(values) & ~is_symbol(values), f"the column `{name}` lacks a number")
+    return values
+
+
+def _counts(columns: dict[str, Floats], name: str, rows: Ints, file: _File) -> Ints:
+    values = _numbers(columns, name, rows, file)
+    whole = (values >= 0) & (values < 2**53) & (values == np.round(values))
+    file.require(whole, f"the column `{name}` holds a number that is not a count")
+    return values.astype(np.int64)
+
+
+def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _File) -> Edges:
+    """Those of all stages, between node ids."""
+    rows = np.flatnonzero(columns["node"] != 0)
+    child, parent, outcome = (_counts(columns, name, rows, file) for name in ("node", *WAY_IN[:2]))
+    probability, discount = (_numbers(columns, name, rows, file) for name in WAY_IN[2:])
+    file.require((parent < len(stage)) & (child < len(stage)), "a node is missing")
+    file.require(stage[child] == stage[parent] + 1, "a node's parent is not at the stage before it")
+    starts, order = starts_of(counts), np.lexsort((outcome, parent))
+    complete = np.array_equal(np.bincount(parent, minlength=len(stage)), counts)
+    complete = complete and np.array_equal((starts[parent] + outcome)[order], np.arange(len(rows)))
+    file.require(complete, "an outcome is missing or there twice")
+    total = np.bincount(parent, probability, len(stage))[counts > 0]
+    sound = (probability >= 0).all() and (np.abs(total - 1) <= _TOLERANCE).all()
+    file.require(bool(sound), "the probabilities of a node's outcomes do not add up to 1")
+    return Edges(starts, child[order], probability[order], discount[order])
+
+
+def _named(columns: dict[str, Floats], rows: Ints, file: _File) -> tuple[list[Name], Floats]:
+    found = {name: column[rows] for key, column in columns.items() if (name := name_of(key))}
+    for name, column in found.items():
+        file.require(name.kind != "var" or ~is_symbol(column), f"the variable `{name.label}` holds a label")
+    return list(found), np.array(list(found.values())).reshape(len(found), len(rows))
+
+
+def _labels(codes: Floats, file: _File) -> NDArray[Any]:
+    file.require(~np.isnan(codes), "a node has no label")
+    return decoded(codes, file.symbols, show).astype(np.dtypes.StringDType())

@@ -1,0 +1,140 @@
+"""A policy as columns, and columns as data frames."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.members import Member, Symbols, is_symbol, show
+from mdsl.limits import Limits
+from mdsl.policy.graph import KINDS, Graph, Name
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+FIGURES = ("probability", "discount", "reward", "value")
+_OWN = {"node", "stage", "label", "parent", "path", *FIGURES}
+_PREFIXES = tuple(f"{kind}:" for kind in KINDS)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns of counts (-1 for none), of member codes (NaN for none), or of Python objects."""
+
+    columns: dict[str, NDArray[Any]]
+    symbols: Symbols
+
+    def to_pandas(self) -> pd.DataFrame:
+        import pandas as pd
+
+        def series(column: NDArray[Any]) -> Any:
+            if column.dtype.kind == "i" and (column < 0).any():
+                return pd.arrays.IntegerArray(column, column < 0)
+            return decoded(column, self.symbols, lambda member: member) if has_symbols(column) else column
+
+        return pd.DataFrame({name: series(column) for name, column in self.columns.items()})
+
+    def to_polars(self, text: Callable[[Member], str] = show) -> pl.DataFrame:
+        """A column that holds any label or tuple holds `text` of all its members."""
+        import polars as pl
+
+        def series(column: NDArray[Any]) -> pl.Series:
+            if column.dtype.kind == "i":
+                return pl.Series(column).replace(-1, None)
+            if has_symbols(column):
+                column = decoded(column, self.symbols, text)
+            if column.dtype.kind == "O":
+                return pl.Series(column.tolist(), dtype=pl.String)
+            return pl.Series(column, nan_to_null=True)
+
+        return pl.DataFrame({name: series(column) for name, column in self.columns.items()})
+
+
+def has_symbols(column: NDArray[Any]) -> bool:
+    return column.dtype.kind == "f" and bool(is_symbol(column).any())
+
+
+def decoded(codes: Floats, symbols: Symbols, form: Callable[[Member], object]) -> NDArray[Any]:
+    """`form` of each member, and None for NaN."""
+    different, position = np.unique(codes, return_inverse=True)
+    forms = (form(symbols.decode(code)) if code == code else None for code in different.tolist())
+    return np.fromiter(forms, object, len(different))[position]
+
+
+def own_columns(graph: Graph) -> dict[str, NDArray[Any]]:
+    """[node] what every policy has."""
+    levels = graph.levels
+    columns: dict[str, NDArray[Any]] = {
+        "node": np.arange(graph.first_ids[-1]),
+        "stage": np.repeat(np.arange(1, len(levels) + 1), np.diff(graph.first_ids)),
+    }
+    if labels := [level.labels for level in levels if level.labels is not None]:
+        columns["label"] = np.concatenate(labels).astype(object)
+    return columns | {name: np.concatenate([getattr(level, name) for level in levels]) for name in FIGURES}
+
+
+def named_columns(graph: Graph, limits: Limits) -> dict[Name, Floats]:
+    """[node] the model's own names, by kind."""
+    shared = {id(level.names): level.names for level in graph.levels}
+    names = sorted(dict.fromkeys(name for each in shared.values() for name in each), key=_kind_order)
+    row_of, size = {name: row for row, name in enumerate(names)}, int(graph.first_ids[-1])
+    limits.require("entries", len(names) * size, "the table of this policy would have {} cells")
+    rows = {key: [row_of[name] for name in each] for key, each in shared.items()}
+    codes = np.full((len(names), size), np.nan)
+    for level, first in zip(graph.levels, graph.first_ids.tolist(), strict=False):
+        codes[rows[id(level.names)], first : first + level.size] = level.codes
+    return dict(zip(names, codes, strict=True))
+
+
+def _kind_order(name: Name) -> int:
+    return KINDS.index(name.kind)
+
+
+def edge_table(graph: Graph) -> Table:
+    parts = []
+    for depth, level in enumerate(graph.levels):
+        edges, parent = level.edges, level.edges.parent
+        outcome = np.arange(len(parent)) - edges.starts[parent]
+        ends = parent + graph.first_ids[depth], outcome, edges.child + graph.first_ids[depth + 1]
+        parts.append((*ends, edges.probability, edges.discount))
+    names = ("parent", "outcome", "node", "probability", "discount")
+    columns = map(np.concatenate, zip(*parts, strict=True))
+    return Table(dict(zip(names, columns, strict=True)), graph.symbols)
+
+
+def node_table(graph: Graph, limits: Limits) -> Table:
+    own, edges = own_columns(graph), edge_table(graph).columns
+    parent = np.full(len(own["node"]), -1)
+    parent[edges["node"]] = edges["parent"]
+    parent[edges["node"][parent[edges["node"]] != edges["parent"]]] = -1  # it has several
+    head = {name: column for name, column in own.items() if name not in FIGURES}
+    return Table(head | {"parent": parent} | own | _headed(named_columns(graph, limits)), graph.symbols)
+
+
+def path_table(graph: Graph, nodes: Ints, discounts: Floats, limits: Limits) -> Table:
+    """One row per path and stage, from `nodes` and `discounts` [path, stage]."""
+    path, stage = np.nonzero(nodes >= 0)
+    columns = own_columns(graph) | _headed(named_columns(graph, limits))
+    del columns["probability"]  # drawn paths are equally likely
+    limits.require("entries", len(columns) * len(path), "the table of these paths would have {} cells")
+    node = nodes[path, stage]
+    rows = {name: column[node] for name, column in columns.items()}
+    return Table({"path": path} | rows | {"discount": discounts[path, stage]}, graph.symbols)
+
+
+def _headed(columns: dict[Name, Floats]) -> dict[str, Floats]:
+    """A name stands alone, unless it could be taken for another column."""
+    uses = Counter(name.label for name in columns)
+
+    def heading(name: Name) -> str:
+        clashes = name.label in _OWN or uses[name.label] > 1 or name.label.startswith(_PREFIXES)
+        return f"{name.kind}:{name.label}" if clashes else name.label
+
+    return {heading(name): column for name, column in columns.items()}

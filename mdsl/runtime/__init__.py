@@ -1,0 +1,1 @@
+"""Where and for how long work runs: the clock, child processes, workers and clusters."""

@@ -1,0 +1,171 @@
+"""Independent tasks on local cores, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import gc
+import os
+import pickle
+import queue
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+from mdsl.errors import SolverError
+from mdsl.kernels.settings import Settings
+from mdsl.runtime.processes import Child, Parent, in_background
+
+if TYPE_CHECKING:
+    from mdsl.runtime.cluster import Cluster
+
+_Result = TypeVar("_Result")
+
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_PAYS_AFTER = 0.6  # seconds of work left, from which starting processes is worth it
+_TASKS_PER_WORKER = 4  # from which workers that were asked for start at once
+_MOST_BY_DEFAULT = 16
+_POLL = 0.05  # seconds
+
+
+class Worker(Protocol):
+    def __call__(self, task: Any) -> Any:
+        """The result, or None to hand the task back to the caller."""
+
+    def close(self) -> None: ...
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """`job` is sent to each process once, and called there to make its worker.
+
+    Locally the calling process is one of the workers, so no time is lost while the others start.
+    """
+
+    def __init__(self, job: Callable[[], Worker], settings: Settings) -> None:
+        self.job, self.settings = job, settings
+        self.count = settings.workers or min(cores(), _MOST_BY_DEFAULT)
+        self._children: list[Child] = []
+        self._idle: queue.SimpleQueue[Child] = queue.SimpleQueue()  # started, and ready for a task
+        self._spent = 0.0
+        self._cluster: Cluster | None = None
+        if settings.scheduler is not None:
+            from mdsl.runtime.cluster import Cluster
+
+            self._cluster = Cluster(settings.scheduler, job, settings.clock)
+            self.count = self._cluster.threads
+
+    def close(self) -> None:
+        for child in self._children:
+            child.close()
+        if self._cluster is not None:
+            self._cluster.close()
+
+    def map(
+        self, tasks: Sequence[object], here: Callable[[int], _Result], arrived: Callable[[int, _Result], None]
+    ) -> list[_Result]:
+        """The result of each task.
+
+        `here` does one in this process; `arrived` hears of those done elsewhere.
+        """
+        results: dict[int, _Result] = {}
+
+        def accept(index: int, result: _Result | None) -> None:
+            if result is None:
+                results[index] = here(index)
+            else:
+                results[index] = result
+                arrived(index, result)
+
+        if self._cluster is not None:
+            for index, result in self._cluster.map(tasks):
+                accept(index, result)
+        else:
+            self._map_locally(tasks, accept)
+        return [results[index] for index in range(len(tasks))]
+
+    def _map_locally(self, tasks: Sequence[object], accept: Callable[[int, Any], None]) -> None:
+        waiting, missing = deque(range(len(tasks))), len(tasks)
+        finished: queue.SimpleQueue[tuple[int, object]] = queue.SimpleQueue()
+        began = time.monotonic()
+        while missing:
+            self.settings.clock.check()
+            if (
+                not self._children
+                and len(waiting) > 1
+                and self._pays(began, len(tasks) - missing, len(waiting))
+            ):
+                self._start()
+            while waiting and not self._idle.empty():
+                in_background(self._feed, self._idle.get(), tasks, waiting, finished)
+            try:
+                index, result = _next(waiting, finished)
+            except queue.Empty:
+                continue
+            if isinstance(result, SolverError):
+                raise result
+            accept(index, result)
+            missing -= 1
+        self._spent += time.monotonic() - began
+
+    def _pays(self, began: float, done: int, left: int) -> bool:
+        if self.count == 1:
+            return False
+        if self.settings.workers is not None and left >= _TASKS_PER_WORKER * self.count:
+            return True
+        return done > 0 and (time.monotonic() - began) * left / done + self._spent > _PAYS_AFTER
+
+    def _start(self) -> None:
+        job = pickle.dumps(self.job, pickle.HIGHEST_PROTOCOL)
+        for _ in range(self.count - 1):
+            child = Child(f"{__name__}:serve", environment=ONE_THREAD, verbose=self.settings.verbose)
+            self._children.append(child)
+            child.send(job)
+            in_background(self._await, child)
+
+    def _await(self, child: Child) -> None:
+        try:
+            child.receive()
+        except SolverError:
+            return  # the others do its share
+        self._idle.put(child)
+
+    def _feed(
+        self,
+        child: Child,
+        tasks: Sequence[object],
+        waiting: deque[int],
+        finished: queue.SimpleQueue[tuple[int, object]],
+    ) -> None:
+        while (index := _take(waiting)) is not None:
+            child.send(tasks[index])
+            try:
+                finished.put((index, child.receive()))
+            except SolverError as error:
+                finished.put((index, error))
+                return
+        self._idle.put(child)
+
+
+def _take(waiting: deque[int]) -> int | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
+
+
+def _next(waiting: deque[int], finished: queue.SimpleQueue[tuple[int, object]]) -> tuple[int, object]:
+    """A result from elsewhere if there is one; otherwise a task to do here, with None for its result."""
+    if finished.empty() and (index := _take(waiting)) is not None:
+        return index, None
+    return finished.get(timeout=_POLL)
+
+
+def serve(parent: Parent) -> None:
+    gc.set_threshold(100_000)  # arrays make no cycles
+    worker = pickle.loads(parent.receive())()
+    parent.send("ready")
+    while True:
+        parent.send(worker(parent.receive()))
