@@ -15,7 +15,7 @@ from mdsl.compiler.lower import lower
 from mdsl.compiler.outline import Outline
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
-from mdsl.formats.smps.files import find_files, is_smps
+from mdsl.formats.smps.input_files import find_files, is_smps
 from mdsl.ir.graph import visit_first_nodes
 from mdsl.ir.tree import Tree
 from mdsl.kernels.settings import Progress

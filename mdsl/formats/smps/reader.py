@@ -6,14 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from mdsl.errors import Diagnostic
-from mdsl.formats.smps import core as core_file
-from mdsl.formats.smps import periods as time_file
-from mdsl.formats.smps import stoch as stoch_file
-from mdsl.formats.smps.files import read_files
-from mdsl.formats.smps.laws import tabulate
+from mdsl.formats.smps import core_file, stoch_file, time_file
+from mdsl.formats.smps.input_files import read_files
+from mdsl.formats.smps.period_problems import period_problems
+from mdsl.formats.smps.randomness import tabulate
 from mdsl.formats.smps.records import Notes, parse
-from mdsl.formats.smps.stages import cut_stages
-from mdsl.formats.smps.tree import SmpsTree
+from mdsl.formats.smps.smps_tree import SmpsTree
 from mdsl.ir.tree import Tree
 from mdsl.limits import Limits
 
@@ -33,7 +31,7 @@ def read_smps(
     written = parse(files[2], stoch_file.SECTIONS, partial(stoch_file.parse_stoch, core, periods), warnings)
     notes = Notes()
     random = tabulate(core, periods, written, limits, notes)
-    parts = cut_stages(core, periods, random, written.spans)
+    parts = period_problems(core, periods, random, written.spans)
     tree = SmpsTree(parts, tuple(random.nodes), core.maximize, spans[-1])
     for period, part in enumerate(parts[1:], 1):
         draws, fan = part.layout.draws.groups, tree.fan(period)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, warning
-from mdsl.formats.smps.files import File
+from mdsl.formats.smps.input_files import InputFile
 
 _Parsed = TypeVar("_Parsed")
 
@@ -86,7 +86,7 @@ class Record:
         return math.copysign(math.inf, value)
 
 
-class Index:
+class NameIndex:
     """Names in the order declared. A name in another case is found if only one fits."""
 
     def __init__(self, noun: str) -> None:
@@ -121,7 +121,7 @@ class Index:
 
 
 def parse(
-    file: File,
+    file: InputFile,
     sections: Collection[str],
     parser: Callable[[Iterator[Record], Notes], _Parsed],
     warnings: list[Diagnostic],
@@ -153,7 +153,7 @@ def _fixed_words(text: str) -> list[str]:
 
 
 def _records(
-    file: File, sections: Collection[str], split: Callable[[str], list[str]], notes: Notes
+    file: InputFile, sections: Collection[str], split: Callable[[str], list[str]], notes: Notes
 ) -> Iterator[Record]:
     section = ""
     for line, text in enumerate(file.lines, 1):

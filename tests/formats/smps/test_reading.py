@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 
-from mdsl.formats.smps.files import is_smps
+from mdsl.formats.smps.input_files import is_smps
 from mdsl.formats.smps.reader import read_smps
 from mdsl.ir.paths import describe, route_of, steps
 from mdsl.limits import Limits

@@ -7,59 +7,59 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 
 from mdsl.errors import Span, did_you_mean
-from mdsl.formats.smps.core import BOUND_SIDES, Core, Entry
-from mdsl.formats.smps.periods import Periods
-from mdsl.formats.smps.records import Index, Notes, Record
+from mdsl.formats.smps.core_file import BOUND_SIDES, CoreProgram, Entry
+from mdsl.formats.smps.records import NameIndex, Notes, Record
+from mdsl.formats.smps.time_file import Periods
 
 SECTIONS = ("STOCH", "NAME", "INDEP", "BLOCKS", "SCENARIOS")
 _MODES = ("REPLACE", "ADD", "MULTIPLY")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Realization:
     record: Record
     probability: float
     values: dict[Entry, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Source:
+class RandomElement:
     """A block, or one entry of INDEP. It is independent of all else."""
 
     name: str
     period: int | None  # None if the file does not say
     mode: str
-    outcomes: list[Outcome] = field(default_factory=list)
+    outcomes: list[Realization] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Scenario:
     parent: int | None  # None for the core
     period: int  # the first in which it differs from its parent
-    outcome: Outcome  # its values are final: ADD and MULTIPLY are already applied
+    outcome: Realization  # its values are final: ADD and MULTIPLY are already applied
 
 
 @dataclass
 class Stoch:
-    sources: dict[Hashable, Source] = field(default_factory=dict)
+    sources: dict[Hashable, RandomElement] = field(default_factory=dict)
     scenarios: list[Scenario] = field(default_factory=list)
-    names: Index = field(default_factory=lambda: Index("scenario"))
+    names: NameIndex = field(default_factory=lambda: NameIndex("scenario"))
     spans: dict[Entry, Span] = field(default_factory=dict)  # where each random entry is first named
 
 
-def parse_stoch(core: Core, periods: Periods, records: Iterator[Record], notes: Notes) -> Stoch:
-    parser = _Parser(core, periods, notes)
+def parse_stoch(core: CoreProgram, periods: Periods, records: Iterator[Record], notes: Notes) -> Stoch:
+    parser = _StochParser(core, periods, notes)
     for record in records:
         parser.read(record)
     return parser.stoch
 
 
-class _Parser:
-    def __init__(self, core: Core, periods: Periods, notes: Notes) -> None:
+class _StochParser:
+    def __init__(self, core: CoreProgram, periods: Periods, notes: Notes) -> None:
         self.core, self.periods, self.notes = core, periods, notes
         self.stoch = Stoch()
         self.mode = "REPLACE"
-        self.outcome: Outcome | None = None  # the one that the next lines fill
+        self.outcome: Realization | None = None  # the one that the next lines fill
         self.last_period: dict[Hashable, int | None] = {}
 
     def read(self, record: Record) -> None:
@@ -93,23 +93,23 @@ class _Parser:
         entries, word = self._bound(record) or (self._in_row(record, 1), 2)
         record.expect((word + 2, word + 3), "column row value [period] probability")
         period = self._period(record, word + 1) if len(record.words) == word + 3 else None
-        outcome = Outcome(record, _probability(record, -1))
+        outcome = Realization(record, _probability(record, -1))
         self._store(record, entries, word, outcome)
         self._source(tuple(entries), self.core.label(entries[0]), period).outcomes.append(outcome)
 
-    def _block(self, record: Record) -> Outcome:
+    def _block(self, record: Record) -> Realization:
         record.expect((3, 4), "BL block [period] probability")
         period = self._period(record, 2) if len(record.words) == 4 else None
-        outcome = Outcome(record, _probability(record, -1))
+        outcome = Realization(record, _probability(record, -1))
         self._source(record.words[1], f"block `{record.words[1]}`", period).outcomes.append(outcome)
         return outcome
 
-    def _source(self, key: Hashable, name: str, period: int | None) -> Source:
+    def _source(self, key: Hashable, name: str, period: int | None) -> RandomElement:
         """An outcome with no period has that of the one before it."""
         period = self.last_period[key] = self.last_period.get(key) if period is None else period
-        return self.stoch.sources.setdefault((key, period, self.mode), Source(name, period, self.mode))
+        return self.stoch.sources.setdefault((key, period, self.mode), RandomElement(name, period, self.mode))
 
-    def _scenario(self, record: Record) -> Outcome:
+    def _scenario(self, record: Record) -> Realization:
         index, names = self.periods.index, self.stoch.names
         two_periods = len(index.names) == 2  # then there is only one place to branch
         record.expect((4, 5) if two_periods else (5,), "SC scenario parent probability period")
@@ -124,7 +124,7 @@ class _Parser:
         else:
             period = index.find(record, 4, self.notes)
         names.add(record, 1)
-        self.stoch.scenarios.append(Scenario(parent, period, Outcome(record, _probability(record, 3))))
+        self.stoch.scenarios.append(Scenario(parent, period, Realization(record, _probability(record, 3))))
         return self.stoch.scenarios[-1].outcome
 
     def _period(self, record: Record, word: int) -> int | None:
@@ -134,7 +134,7 @@ class _Parser:
         self.notes.warn("period", message, record.span(word))
         return None
 
-    def _values(self, record: Record, outcome: Outcome) -> None:
+    def _values(self, record: Record, outcome: Realization) -> None:
         record.expect((3, 4, 5), "column row value [row value]")
         if bound := self._bound(record):
             record.expect((bound[1] + 1,), "type name column value")
@@ -171,7 +171,7 @@ class _Parser:
             return [Entry("rhs", row)]
         return [Entry("coefficient", row, core.columns.find(record, 0, self.notes))]
 
-    def _store(self, record: Record, entries: list[Entry], word: int, outcome: Outcome) -> None:
+    def _store(self, record: Record, entries: list[Entry], word: int, outcome: Realization) -> None:
         core = self.core
         for entry in entries:
             value = record.number(word, self.mode == "REPLACE" and core.may_be_infinite(entry))

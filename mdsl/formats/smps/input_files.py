@@ -21,7 +21,7 @@ _EXTENSIONS = {  # the most usual first
 
 
 @dataclass(frozen=True)
-class File:
+class InputFile:
     name: str
     lines: list[str]
 
@@ -35,7 +35,7 @@ def _kind(path: Path) -> str | None:
     return next((kind for kind, known in _EXTENSIONS.items() if path.suffix.lower() in known), None)
 
 
-def read_files(path: Path, time: Path | None, stoch: Path | None, limits: Limits) -> list[File]:
+def read_files(path: Path, time: Path | None, stoch: Path | None, limits: Limits) -> list[InputFile]:
     """The core, time and stoch files. `path` is a list or one of them; the others lie beside it."""
     files = {kind: _read(known, limits) for kind, known in _named(path, time, stoch, limits).items()}
     return [files.get(kind) or _read(_beside(path, kind), limits) for kind in _EXTENSIONS]
@@ -52,7 +52,7 @@ def _named(path: Path, time: Path | None, stoch: Path | None, limits: Limits) ->
     return paths | {kind: given for kind, given in (("time", time), ("stoch", stoch)) if given is not None}
 
 
-def _read(path: Path, limits: Limits) -> File:
+def _read(path: Path, limits: Limits) -> InputFile:
     place = Span(str(path))
     try:
         status = path.stat()
@@ -64,7 +64,7 @@ def _read(path: Path, limits: Limits) -> File:
         raise fault(f"cannot read {path}: {getattr(error, 'strerror', None) or error}", place) from error
     # Old files have comments in any code page, and nothing reads those.
     raw = raw if b"\0" in raw else re.sub(rb"(?m)^\*[^\r\n]*", b"*", raw)
-    return File(str(path), decode(raw, str(path)).split("\n"))
+    return InputFile(str(path), decode(raw, str(path)).split("\n"))
 
 
 def _listed(path: Path, limits: Limits) -> dict[str, Path]:

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mdsl.errors import Span, fault
-from mdsl.formats.smps.core import Core, Entry
-from mdsl.formats.smps.records import Index, Notes, Record
+from mdsl.formats.smps.core_file import CoreProgram, Entry
+from mdsl.formats.smps.records import NameIndex, Notes, Record
 
 SECTIONS = ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")
 
 
 @dataclass(frozen=True)
 class Periods:
-    index: Index
+    index: NameIndex
     of_row: list[int]  # 0 for rows of type N
     of_column: list[int]
 
@@ -24,7 +24,7 @@ class Periods:
         by_row = self.of_row[entry.row] if entry.row >= 0 else 0
         return max(by_row, self.of_column[entry.column] if entry.column >= 0 else 0)
 
-    def require_causal(self, core: Core, entry: Entry, span: Span) -> None:
+    def require_causal(self, core: CoreProgram, entry: Entry, span: Span) -> None:
         """Refuse a coefficient by which a constraint reads a column of a later period."""
         row, column = self.of_row[entry.row], self.of_column[entry.column]
         if row < column and core.senses[entry.row] != "N":
@@ -36,12 +36,12 @@ class Periods:
             )
 
 
-def parse_periods(file: str, core: Core, records: Iterator[Record], notes: Notes) -> Periods:
+def parse_periods(file: str, core: CoreProgram, records: Iterator[Record], notes: Notes) -> Periods:
     data = [record for record in records if not record.is_header]
     heads = [record for record in data if record.section not in ("ROWS", "COLUMNS")]
     if not heads:
         raise fault("the time file names no periods", Span(file))
-    index, explicit = Index("period"), len(heads) < len(data)  # headers say LP, IP or nothing as well
+    index, explicit = NameIndex("period"), len(heads) < len(data)  # headers say LP, IP or nothing as well
     for record in heads:
         record.expect(*(((1, 3), "period") if explicit else ((3,), "column row period")))
         index.add(record, -1)
@@ -55,7 +55,7 @@ def parse_periods(file: str, core: Core, records: Iterator[Record], notes: Notes
     return Periods(index, of_rows, _ranges(core.columns, heads, 0, notes))
 
 
-def _ranges(names: Index, heads: list[Record], word: int, notes: Notes) -> list[int]:
+def _ranges(names: NameIndex, heads: list[Record], word: int, notes: Notes) -> list[int]:
     """Implicit form: a period runs from the name on its line to that on the next."""
     names.find(heads[0], word, notes)  # often the objective, wherever that is: the first period starts at 0
     starts = [0]
@@ -70,7 +70,9 @@ def _ranges(names: Index, heads: list[Record], word: int, notes: Notes) -> list[
     return [bisect_right(starts, position) - 1 for position in range(len(names.names))]
 
 
-def _listed(names: Index, section: str, data: list[Record], index: Index, notes: Notes) -> dict[int, int]:
+def _listed(
+    names: NameIndex, section: str, data: list[Record], index: NameIndex, notes: Notes
+) -> dict[int, int]:
     periods: dict[int, int] = {}
     for record in data:
         if record.section == section:
@@ -81,7 +83,7 @@ def _listed(names: Index, section: str, data: list[Record], index: Index, notes:
     return periods
 
 
-def _complete(names: Index, periods: dict[int, int], file: str) -> list[int]:
+def _complete(names: NameIndex, periods: dict[int, int], file: str) -> list[int]:
     for position, name in enumerate(names.names):
         if position not in periods:
             raise fault(f"{file} gives no period for {names.noun} `{name}`", names.spans[position])

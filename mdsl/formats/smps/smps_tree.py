@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.errors import Span
-from mdsl.formats.smps.stages import Stage
+from mdsl.formats.smps.period_problems import PeriodProblem
 from mdsl.ir.arrays import Bools, Floats, Ints, runs
 from mdsl.ir.members import Symbols
 from mdsl.ir.node import Layout, Problems, RowConstants
@@ -25,7 +25,7 @@ _FUTURE = "future"  # [node] which list of outcomes of the scenario tree comes n
 
 @dataclass(frozen=True, eq=False)
 class SmpsTree:
-    parts: Sequence[Stage]
+    parts: Sequence[PeriodProblem]
     nodes: tuple[int, ...]
     maximize: bool
     span: Span | None
@@ -107,7 +107,7 @@ class SmpsTree:
 
 
 def _draw(
-    part: Stage, inherited: Floats, future: Ints, outcome: Ints, detail: bool
+    part: PeriodProblem, inherited: Floats, future: Ints, outcome: Ints, detail: bool
 ) -> tuple[dict[Hashable, NDArray[Any]], Floats]:
     """The data and probability of new nodes. `outcome` has one digit per law; the last runs fastest."""
     digits = []
@@ -133,7 +133,7 @@ def _draw(
     return data, probability
 
 
-def _row_bounds(part: Stage, values: Floats) -> tuple[Floats, Floats]:
+def _row_bounds(part: PeriodProblem, values: Floats) -> tuple[Floats, Floats]:
     """A range widens a row away from its right-hand side: on an equation, to the side of its sign."""
     rhs, spread = part.rhs.fill(values), part.range.fill(values)
     signed = np.where(part.at_least, np.abs(spread), np.where(part.at_most, -np.abs(spread), spread))

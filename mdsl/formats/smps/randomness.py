@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.errors import fault
-from mdsl.formats.smps.core import Core, Entry
-from mdsl.formats.smps.periods import Periods
+from mdsl.formats.smps.core_file import CoreProgram, Entry
 from mdsl.formats.smps.records import Notes
-from mdsl.formats.smps.stoch import Outcome, Scenario, Source, Stoch
+from mdsl.formats.smps.stoch_file import RandomElement, Realization, Scenario, Stoch
+from mdsl.formats.smps.time_file import Periods
 from mdsl.ir.arrays import Floats, Ints, distinct, runs, starts_of
 from mdsl.limits import Limits
 
@@ -21,7 +21,7 @@ _DIGITS = 13  # conditional probabilities that agree to so many digits differ on
 
 
 @dataclass(frozen=True)
-class Law:
+class OutcomeTable:
     """The outcomes of some entries. A scenario tree has one list of outcomes for each different future."""
 
     period: int
@@ -35,14 +35,14 @@ class Law:
 
 @dataclass(frozen=True)
 class Randomness:
-    laws: list[Law]  # in the order in which they apply
+    laws: list[OutcomeTable]  # in the order in which they apply
     used_in: dict[Entry, int]  # the period whose problem reads each random entry
     nodes: list[int]  # per period
 
 
-def tabulate(core: Core, periods: Periods, stoch: Stoch, limits: Limits, notes: Notes) -> Randomness:
+def tabulate(core: CoreProgram, periods: Periods, stoch: Stoch, limits: Limits, notes: Notes) -> Randomness:
     used_in = {entry: periods.of(entry) for entry in stoch.spans}
-    laws: list[Law] = []
+    laws: list[OutcomeTable] = []
     nodes = [1] * len(periods.index.names)
     if stoch.scenarios:
         laws, nodes = _scenario_laws(core, periods, stoch, used_in, limits, notes)
@@ -64,7 +64,7 @@ def tabulate(core: Core, periods: Periods, stoch: Stoch, limits: Limits, notes: 
     return Randomness(laws, used_in, nodes)
 
 
-def _probabilities(outcomes: Sequence[Outcome], name: str, notes: Notes) -> Floats:
+def _probabilities(outcomes: Sequence[Realization], name: str, notes: Notes) -> Floats:
     given = np.array([outcome.probability for outcome in outcomes])
     total = math.fsum(given)
     message = f"the probabilities of {name} add up to {total:.9g}"
@@ -75,7 +75,9 @@ def _probabilities(outcomes: Sequence[Outcome], name: str, notes: Notes) -> Floa
     return np.asarray(given / total)
 
 
-def _block_law(core: Core, periods: Periods, source: Source, limits: Limits, notes: Notes) -> Law:
+def _block_law(
+    core: CoreProgram, periods: Periods, source: RandomElement, limits: Limits, notes: Notes
+) -> OutcomeTable:
     outcomes, head = source.outcomes, source.outcomes[0]
     entries = list({entry: None for outcome in outcomes for entry in outcome.values})
     limits.require(
@@ -91,11 +93,18 @@ def _block_law(core: Core, periods: Periods, source: Source, limits: Limits, not
     possible = np.flatnonzero(probability)
     values = np.array([list((base | outcomes[k].values).values()) for k in possible.tolist()]).T
     period = _drawn_in(core, periods, source, entries, len(possible), notes)
-    return Law(period, source.mode, entries, values, probability[possible], np.array([0, len(possible)]))
+    return OutcomeTable(
+        period, source.mode, entries, values, probability[possible], np.array([0, len(possible)])
+    )
 
 
 def _drawn_in(
-    core: Core, periods: Periods, source: Source, entries: list[Entry], outcomes: int, notes: Notes
+    core: CoreProgram,
+    periods: Periods,
+    source: RandomElement,
+    entries: list[Entry],
+    outcomes: int,
+    notes: Notes,
 ) -> int:
     """A draw may come before the period that uses it. Only the objective can wait for a later one."""
     names, record = periods.index.names, source.outcomes[0].record
@@ -122,8 +131,8 @@ def _drawn_in(
 
 
 def _scenario_laws(
-    core: Core, periods: Periods, stoch: Stoch, used_in: dict[Entry, int], limits: Limits, notes: Notes
-) -> tuple[list[Law], list[int]]:
+    core: CoreProgram, periods: Periods, stoch: Stoch, used_in: dict[Entry, int], limits: Limits, notes: Notes
+) -> tuple[list[OutcomeTable], list[int]]:
     """One law per period, and the count of nodes. Costs that are drawn late move in `used_in`."""
     scenarios, horizon = stoch.scenarios, len(periods.index.names)
     entries = list({entry: None for scenario in scenarios for entry in scenario.outcome.values})
@@ -156,7 +165,9 @@ def _scenario_laws(
     return laws[::-1], nodes[::-1]
 
 
-def _paths(core: Core, scenarios: list[Scenario], entries: list[Entry], horizon: int) -> tuple[Floats, Ints]:
+def _paths(
+    core: CoreProgram, scenarios: list[Scenario], entries: list[Entry], horizon: int
+) -> tuple[Floats, Ints]:
     """Each scenario's values, and per period the scenario whose node it shares. The core comes last."""
     position = {entry: at for at, entry in enumerate(entries)}
     values = np.tile([core.value(entry) for entry in entries], (len(scenarios) + 1, 1))
@@ -180,7 +191,7 @@ def _backward(owner: Ints) -> Iterator[tuple[int, Ints, Ints]]:
 
 def _level(
     period: int, entries: list[Entry], values: Floats, weight: Floats, node: Ints, parent: Ints, future: Ints
-) -> tuple[Law, Ints]:
+) -> tuple[OutcomeTable, Ints]:
     """The law of one period, and each scenario's future a period earlier. All arrays run over scenarios."""
     member = np.unique(node, return_index=True)[1]
     member = member[np.argsort(parent[member], kind="stable")]  # one scenario per node, siblings together
@@ -195,7 +206,7 @@ def _level(
     first = np.unique(earlier, return_index=True)[1]
     kept = runs(starts[first], counts[first])
     chosen = member[kept]
-    law = Law(
+    law = OutcomeTable(
         period,
         "REPLACE",
         entries,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from mdsl.errors import Span, fault
-from mdsl.formats.smps.records import Index, Notes, Record
+from mdsl.formats.smps.records import NameIndex, Notes, Record
 
 SECTIONS = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 
@@ -37,9 +37,9 @@ class Entry(NamedTuple):
 
 
 @dataclass
-class Core:
-    rows: Index = field(default_factory=lambda: Index("row"))
-    columns: Index = field(default_factory=lambda: Index("column"))
+class CoreProgram:
+    rows: NameIndex = field(default_factory=lambda: NameIndex("row"))
+    columns: NameIndex = field(default_factory=lambda: NameIndex("column"))
     senses: list[str] = field(default_factory=list)  # per row: N, L, G or E
     objective: int = -1  # its row
     maximize: bool = False
@@ -67,8 +67,8 @@ class Core:
         return f"{entry.kind}[{','.join(index.names[at] for index, at in axes if at >= 0)}]"
 
 
-def parse_core(records: Iterator[Record], notes: Notes) -> Core:
-    core, in_marker, file = Core(), False, ""
+def parse_core(records: Iterator[Record], notes: Notes) -> CoreProgram:
+    core, in_marker, file = CoreProgram(), False, ""
     objective_name: Record | None = None
     for record in records:
         section, file = record.section, record.file
@@ -104,7 +104,7 @@ def _maximizes(record: Record) -> bool:
     return sense.startswith("MAX")
 
 
-def _row(core: Core, record: Record) -> None:
+def _row(core: CoreProgram, record: Record) -> None:
     record.expect((2,), "type name")
     if record.words[0].upper() not in ("N", "L", "G", "E"):
         raise record.fault(f"a row's type must be N, L, G or E, not `{record.words[0]}`")
@@ -112,7 +112,7 @@ def _row(core: Core, record: Record) -> None:
     core.senses.append(record.words[0].upper())
 
 
-def _is_marker(core: Core, record: Record) -> bool:
+def _is_marker(core: CoreProgram, record: Record) -> bool:
     *_, before, last = "", *map(str.upper, record.words[-2:])
     return last in ("INTORG", "INTEND") or (before == "MARKER" and before not in core.rows)
 
@@ -124,7 +124,7 @@ def _marker(record: Record) -> bool:
     return kind == "INTORG"
 
 
-def _column(core: Core, record: Record, integer: bool, notes: Notes) -> None:
+def _column(core: CoreProgram, record: Record, integer: bool, notes: Notes) -> None:
     record.expect((3, 5), "column row value [row value]")
     column = core.columns.exact.get(record.words[0])
     if column is None:
@@ -136,12 +136,12 @@ def _column(core: Core, record: Record, integer: bool, notes: Notes) -> None:
         _set(core, entry, record.number(word + 1), record, word)
 
 
-def _set(core: Core, entry: Entry, value: float, record: Record, word: int) -> None:
+def _set(core: CoreProgram, entry: Entry, value: float, record: Record, word: int) -> None:
     if (first := core.values.setdefault(entry, value)) != value:
         raise record.fault(f"{core.label(entry)} is given twice, as {first:g} and as {value:g}", word)
 
 
-def _in_use(core: Core, record: Record, word: int | None, notes: Notes) -> bool:
+def _in_use(core: CoreProgram, record: Record, word: int | None, notes: Notes) -> bool:
     """Whether the record belongs to the first vector of its section. `word` holds its name, if it has one."""
     if word is None:
         return True
@@ -152,7 +152,7 @@ def _in_use(core: Core, record: Record, word: int | None, notes: Notes) -> bool:
     return first.upper() == name.upper()
 
 
-def _vector(core: Core, record: Record, notes: Notes) -> None:
+def _vector(core: CoreProgram, record: Record, notes: Notes) -> None:
     record.expect((2, 3, 4, 5), "[name] row value [row value]")
     named = len(record.words) % 2
     for word in range(named, len(record.words), 2):
@@ -162,7 +162,7 @@ def _vector(core: Core, record: Record, notes: Notes) -> None:
             _set(core, Entry("rhs" if record.section == "RHS" else "range", row), value, record, word)
 
 
-def _bound(core: Core, record: Record, notes: Notes) -> None:
+def _bound(core: CoreProgram, record: Record, notes: Notes) -> None:
     words, kind = record.words, record.words[0].upper()
     if kind in BOUND_SIDES:
         record.expect((3, 4), "type [name] column value")
@@ -183,7 +183,7 @@ def _bound(core: Core, record: Record, notes: Notes) -> None:
             core.integer.add(column)
 
 
-def _choose_objective(core: Core, named: Record | None, notes: Notes) -> None:
+def _choose_objective(core: CoreProgram, named: Record | None, notes: Notes) -> None:
     free = [row for row, sense in enumerate(core.senses) if sense == "N"]
     if not free:
         raise fault("the core file has no objective: no row is of type N", core.rows.spans[0])
@@ -195,7 +195,7 @@ def _choose_objective(core: Core, named: Record | None, notes: Notes) -> None:
         notes.warn("objective", message, core.rows.spans[free[1]], "name the objective under OBJNAME")
 
 
-def _default_bounds(core: Core, notes: Notes) -> None:
+def _default_bounds(core: CoreProgram, notes: Notes) -> None:
     """The two defaults on which MPS readers disagree."""
     for column, (name, span) in enumerate(zip(core.columns.names, core.columns.spans, strict=True)):
         lower, upper = Entry("lower", column=column), Entry("upper", column=column)

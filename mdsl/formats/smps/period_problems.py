@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.errors import Span
-from mdsl.formats.smps.core import Core, Entry
-from mdsl.formats.smps.laws import Law, Randomness
-from mdsl.formats.smps.periods import Periods
-from mdsl.formats.smps.records import Index
+from mdsl.formats.smps.core_file import CoreProgram, Entry
+from mdsl.formats.smps.randomness import OutcomeTable, Randomness
+from mdsl.formats.smps.records import NameIndex
+from mdsl.formats.smps.time_file import Periods
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.node import Entries, Group, Layout, Names
 
@@ -32,7 +32,7 @@ class Slots:
 
 
 @dataclass(frozen=True)
-class Matrix:
+class SlotMatrix:
     rows: Ints
     columns: Ints
     values: Slots
@@ -42,21 +42,21 @@ class Matrix:
 
 
 @dataclass(frozen=True)
-class Stage:
+class PeriodProblem:
     """A node holds the values of the live entries: those drawn by now, and used now or later."""
 
     layout: Layout
-    laws: list[tuple[Law, Ints]]  # each with the live entries that it changes
+    laws: list[tuple[OutcomeTable, Ints]]  # each with the live entries that it changes
     fresh: Floats  # [live entry] the core's values
     carried: Ints  # [live entry] its row at the parent, or -1
     drawn: Ints  # [draw] in the live entries
     constant: Slots  # as MPS has it: the objective's right-hand side, which is subtracted
     cost: Slots
-    earlier_cost: Matrix
+    earlier_cost: SlotMatrix
     lower: Slots
     upper: Slots
-    A: Matrix
-    C: Matrix
+    A: SlotMatrix
+    C: SlotMatrix
     rhs: Slots
     range: Slots
     at_least: Bools  # [row] of type G
@@ -70,12 +70,14 @@ class Stage:
         return max([1, len(self.fresh), *(len(slots.base) for slots in arrays if len(slots.live))])
 
 
-def cut_stages(core: Core, periods: Periods, random: Randomness, spans: dict[Entry, Span]) -> list[Stage]:
+def period_problems(
+    core: CoreProgram, periods: Periods, random: Randomness, spans: dict[Entry, Span]
+) -> list[PeriodProblem]:
     horizon = range(len(periods.index.names))
     rows: list[list[int]] = [[] for _ in horizon]
     columns: list[list[int]] = [[] for _ in horizon]
     coefficients: list[list[Entry]] = [[] for _ in horizon]
-    laws: list[list[Law]] = [[] for _ in horizon]
+    laws: list[list[OutcomeTable]] = [[] for _ in horizon]
     for row, period in enumerate(periods.of_row):
         if core.senses[row] != "N":
             rows[period].append(row)
@@ -94,20 +96,25 @@ def cut_stages(core: Core, periods: Periods, random: Randomness, spans: dict[Ent
         laws[law.period].append(law)
     first_ids = starts_of(np.array([len(columns[period]) for period in horizon])).tolist()
     ids = {column: first_ids[period] + at for period in horizon for at, column in enumerate(columns[period])}
-    stages: list[Stage] = []
+    stages: list[PeriodProblem] = []
     live: dict[Entry, int] = {}
     for period in horizon:
-        part = _Part(core, period, random.used_in, live, laws[period])
+        part = _PeriodBuilder(core, period, random.used_in, live, laws[period])
         stages.append(part.stage(rows[period], columns[period], coefficients[period], ids, spans))
         live = part.live
     return stages
 
 
-class _Part:
+class _PeriodBuilder:
     """Builds the stage of one period."""
 
     def __init__(
-        self, core: Core, period: int, used_in: dict[Entry, int], before: dict[Entry, int], laws: list[Law]
+        self,
+        core: CoreProgram,
+        period: int,
+        used_in: dict[Entry, int],
+        before: dict[Entry, int],
+        laws: list[OutcomeTable],
     ) -> None:
         self.core, self.period, self.used_in, self.before, self.laws = core, period, used_in, before, laws
         self.drawn = list({entry: None for law in laws for entry in law.entries})
@@ -121,7 +128,7 @@ class _Part:
         coefficients: list[Entry],
         ids: dict[int, int],
         spans: dict[Entry, Span],
-    ) -> Stage:
+    ) -> PeriodProblem:
         core, objective = self.core, self.core.objective
         row_at, own = ({item: at for at, item in enumerate(items)} for items in (rows, columns))
         constraints = [entry for entry in coefficients if entry.row != objective]
@@ -143,7 +150,7 @@ class _Part:
             derived=Names(),
             reward_spans=(core.rows.spans[objective],),
         )
-        return Stage(
+        return PeriodProblem(
             layout=layout,
             laws=[(law, _positions(self.live, law.entries)) for law in self.laws],
             fresh=np.array([core.value(entry) for entry in self.live]),
@@ -170,10 +177,10 @@ class _Part:
         random = [at for at, entry in enumerate(entries) if here[at] and entry in used_in]
         return Slots(base, np.array(random, np.int64), _positions(self.live, [entries[at] for at in random]))
 
-    def _matrix(self, entries: list[Entry], row_at: dict[int, int], column_at: dict[int, int]) -> Matrix:
+    def _matrix(self, entries: list[Entry], row_at: dict[int, int], column_at: dict[int, int]) -> SlotMatrix:
         entries = sorted(entries, key=lambda entry: (row_at[entry.row], column_at[entry.column]))
         rows = np.array([row_at[entry.row] for entry in entries], np.int64)
-        return Matrix(
+        return SlotMatrix(
             rows, np.array([column_at[entry.column] for entry in entries], np.int64), self._slots(entries)
         )
 
@@ -182,5 +189,5 @@ def _positions(live: dict[Entry, int], entries: list[Entry]) -> Ints:
     return np.array([live[entry] for entry in entries], np.int64)
 
 
-def _names(index: Index, positions: list[int]) -> Names:
+def _names(index: NameIndex, positions: list[int]) -> Names:
     return Names(tuple(Group(index.names[at], index.spans[at]) for at in positions))
