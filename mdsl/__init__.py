@@ -8,14 +8,14 @@ from mdsl.errors import ModelError, SolverError
 if TYPE_CHECKING:
     from mdsl.analysis.compare.alternatives import Alternative
     from mdsl.analysis.compare.comparison import Comparison
-    from mdsl.analysis.compare.replications import Replications
+    from mdsl.analysis.replications import Replications
     from mdsl.analysis.sweep import Sweep, SweepRow
     from mdsl.kernels.settings import Progress
     from mdsl.model import Model, compile, load
-    from mdsl.policy.node import Node, Outcome
-    from mdsl.policy.policy import Paths, Policy
     from mdsl.policy.read import read_policy
-    from mdsl.policy.solution import Solution
+    from mdsl.results.policy import Paths, Policy
+    from mdsl.results.policy_node import Node, Outcome
+    from mdsl.results.solution import Solution
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,13 +43,13 @@ _HOMES = {
     "Alternative": "mdsl.analysis.compare.alternatives",
     "Comparison": "mdsl.analysis.compare.comparison",
     "Model": "mdsl.model",
-    "Node": "mdsl.policy.node",
-    "Outcome": "mdsl.policy.node",
-    "Paths": "mdsl.policy.policy",
-    "Policy": "mdsl.policy.policy",
+    "Node": "mdsl.results.policy_node",
+    "Outcome": "mdsl.results.policy_node",
+    "Paths": "mdsl.results.policy",
+    "Policy": "mdsl.results.policy",
     "Progress": "mdsl.kernels.settings",
-    "Replications": "mdsl.analysis.compare.replications",
-    "Solution": "mdsl.policy.solution",
+    "Replications": "mdsl.analysis.replications",
+    "Solution": "mdsl.results.solution",
     "Sweep": "mdsl.analysis.sweep",
     "SweepRow": "mdsl.analysis.sweep",
     "compile": "mdsl.model",

@@ -23,7 +23,7 @@ from mdsl.limits import Limits
 from mdsl.methods.coupling import first_coupling
 from mdsl.methods.fixing import fixed
 from mdsl.options import limits_of, settings_of
-from mdsl.policy.solution import Request, Solution
+from mdsl.results.solution import Request, Solution
 from mdsl.runtime.clock import Clock
 from mdsl.syntax.ast import Module, TreeFrom
 from mdsl.syntax.parser import parse, parse_file
@@ -32,12 +32,12 @@ if TYPE_CHECKING:
     import mip
 
     from mdsl.analysis.compare.comparison import Comparison
-    from mdsl.analysis.compare.replications import Replications
+    from mdsl.analysis.replications import Replications
     from mdsl.analysis.sweep import Sweep
 
 
 @dataclass(frozen=True)
-class _Source:
+class _Inputs:
     """What `with_data` lowers again."""
 
     module: Module
@@ -54,7 +54,7 @@ class Model:
         tree: Tree,
         warnings: list[Diagnostic],
         limits: Limits,
-        source: _Source | None,
+        source: _Inputs | None,
         smps_files: Sequence[Path] = (),
     ) -> None:
         self.name = name
@@ -123,7 +123,7 @@ class Model:
 
     def replicate(self, replications: int, **options: Any) -> Replications:
         """Solve a sampled model under its seed and those after it. Options are as in `compare`."""
-        from mdsl.analysis.compare.replications import replicate
+        from mdsl.analysis.replications import replicate
 
         return replicate(self._tree, self._request(**options), replications)
 
@@ -140,7 +140,7 @@ class Model:
 
         Of the options of `solve`, `formulation`, `big_m` and `fix` shape it.
         """
-        from mdsl.analysis.export import export
+        from mdsl.formats.export import export
 
         request = self._request(**options)
         export(fixed(self._tree, request.fix), self.name, path, request.settings)
@@ -150,7 +150,7 @@ class Model:
 
         `var_by_name("stock@root")` finds a variable at a node, and `var_by_name("plan=sale@c1o2")` a choice.
         """
-        from mdsl.analysis.export import as_mip
+        from mdsl.formats.export import as_mip
 
         request = self._request(**options)
         return as_mip(fixed(self._tree, request.fix), request.settings)
@@ -202,7 +202,7 @@ def load(
         module = parse_file(file, own_limits)
         piped = not file.is_file() or file == Path("/dev/stdin")
         folder = _folder(data_dir, Path() if piped else file.parent)
-        return _lowered(_Source(module, _own_copy(data, module), folder), own_limits)
+        return _lowered(_Inputs(module, _own_copy(data, module), folder), own_limits)
     if data or data_dir:
         raise fault(f"{file} is in SMPS, which has no sets, params or tables to replace")
 
@@ -230,7 +230,7 @@ def compile(
         raise fault(f"`compile` takes the text of a model, not the name {text}", hint="`load` takes a path")
     own_limits = limits_of(limits)
     module = parse(text, name, own_limits)
-    return _lowered(_Source(module, _own_copy(data, module), _folder(data_dir, Path())), own_limits)
+    return _lowered(_Inputs(module, _own_copy(data, module), _folder(data_dir, Path())), own_limits)
 
 
 def _folder(given: str | os.PathLike[str] | None, default: Path) -> Path:
@@ -262,7 +262,7 @@ def _input_name(key: str | PurePath, module: Module) -> str:
     return key.as_posix() if isinstance(key, PurePath) else key
 
 
-def _lowered(source: _Source, limits: Limits) -> Model:
+def _lowered(source: _Inputs, limits: Limits) -> Model:
     tree, warnings = lower(source.module, source.data, source.folder, limits)
     visit_first_nodes(tree)
     return Model(source.module.file, tree, warnings, limits, replace(source, folder=source.folder.absolute()))

@@ -1,1 +1,1 @@
-"""What a user reads: solutions, policies, comparisons and reports."""
+"""What solves again: comparisons, sweeps, replications, and why a model has no optimum."""

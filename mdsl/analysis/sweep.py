@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 from mdsl.display.notebook import ShownAsText
-from mdsl.display.terminal import (
+from mdsl.display.plain_text import (
     amount,
     decision,
     given_text,
@@ -23,7 +23,7 @@ from mdsl.errors import ModelError, fault
 from mdsl.ir.members import Member, number
 from mdsl.ir.tree import Tree
 from mdsl.methods.fixing import fixed
-from mdsl.policy.solution import Request
+from mdsl.results.solution import Request
 from mdsl.syntax.ast import Expr, Text
 
 _SAME = 1e-6  # relative to the largest variable

@@ -22,13 +22,13 @@ _EXIT_CODES = """exit codes:
   3 infeasible        4 unbounded        5 stopped at a limit   130 interrupted"""
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise fault(message, hint=f"`{self.prog} --help` lists what it takes")
 
 
 def parse(words: list[str]) -> argparse.Namespace:
-    parser = _Parser(
+    parser = _ArgumentParser(
         prog="mdsl",
         description="Multistage stochastic programs in which decisions change the probabilities.",
         epilog=_EXIT_CODES,
@@ -68,7 +68,7 @@ def _command_first(words: list[str]) -> list[str]:
 
 def _idle_flags(unknown: list[str]) -> tuple[list[str], list[str]]:
     """The flags that only steer a solve, and the other words. So `check` runs on the line of a `solve`."""
-    parser = _Parser(prog="mdsl solve", add_help=False, allow_abbrev=False)
+    parser = _ArgumentParser(prog="mdsl solve", add_help=False, allow_abbrev=False)
     for flag in _STEERING:
         parser.add_argument(flag, dest=flag)
     found, rest = parser.parse_known_args(unknown)

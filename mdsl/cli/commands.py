@@ -15,7 +15,7 @@ from mdsl.cli.outputs import checked_outputs, require_apart
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, warning
 from mdsl.model import Model, load
-from mdsl.policy.solution import Solution
+from mdsl.results.solution import Solution
 
 EXIT_CODES = {"optimal": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 INTERRUPTED = 130
@@ -82,7 +82,7 @@ def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[
 def _solve(model: Model, arguments: Namespace) -> Output:
     interrupt, replications = threading.Event(), None
     if arguments.replications is not None:
-        from mdsl.analysis.compare.replications import replicate, seeded
+        from mdsl.analysis.replications import replicate, seeded
 
         seeded(model._tree, arguments.replications)
     with _solving(arguments, interrupt) as options:
@@ -93,7 +93,7 @@ def _solve(model: Model, arguments: Namespace) -> Output:
     _write_files(solution, arguments, interrupt)
 
     def text() -> str:
-        from mdsl.cli.printing import solution_text
+        from mdsl.display.solution_text import solution_text
 
         return solution_text(solution, interrupt.is_set()) + (f"\n\n{replications}" if replications else "")
 
@@ -124,17 +124,17 @@ def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.
 
 
 def _check(model: Model, arguments: Namespace) -> Output:
-    from mdsl.analysis.survey import survey
+    from mdsl.inspection.model_statistics import statistics_of
 
     with progress_line(not arguments.verbose):
-        found = survey(model._tree, model._limits)
+        found = statistics_of(model._tree, model._limits)
     _warn(found.warnings)
     warnings = [each.to_dict() for each in (*model.warnings, *found.warnings)]
     return Output(lambda: {"status": "done", **found.to_dict(), "warnings": warnings}, found.__str__)
 
 
 def _explain(model: Model, arguments: Namespace) -> Output:
-    from mdsl.analysis.explain import NodeView, route_to
+    from mdsl.inspection.node_view import NodeView, route_to
 
     view = NodeView.of(model._tree, route_to(model._tree, arguments.node, model._limits))
     return Output(lambda: {"status": "done", **view.to_dict()}, view.__str__)

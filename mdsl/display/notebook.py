@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
-from mdsl.display.terminal import amount, decision, policy_text, printable
+from mdsl.display.plain_text import amount, decision, policy_text, printable
 
 if TYPE_CHECKING:
-    from mdsl.policy.policy import Policy
-    from mdsl.policy.solution import Solution
+    from mdsl.results.policy import Policy
+    from mdsl.results.solution import Solution
 
 _TEXT_SHOWN = 200_000  # characters of a model
 

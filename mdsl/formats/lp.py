@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mdsl.files import replacing
-from mdsl.formats.plain import OBJECTIVE, Plain, comment_lines, numerals, plain
+from mdsl.formats.portable import OBJECTIVE, PortableProgram, comment_lines, numerals, portable
 from mdsl.ir.linear import LinearProgram
 
 _RELATIONS = {"G": ">=", "L": "<=", "E": "="}
@@ -24,14 +24,14 @@ def write_lp(
     comments: Sequence[str],
 ) -> None:
     """Unless `maximize`, the file minimises the negated objective."""
-    model = plain(program, columns, rows, maximize)
+    model = portable(program, columns, rows, maximize)
     with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="\n") as file:
         file.writelines(comment_lines(comments, "\\"))
         file.write("Maximize\n" if maximize else "Minimize\n")
         file.writelines(_sections(model))
 
 
-def _sections(model: Plain) -> Iterator[str]:
+def _sections(model: PortableProgram) -> Iterator[str]:
     names = model.column_names
     # Zeros included: a reader numbers the columns as it meets them, and may drop one that it never meets.
     terms = [f"{gain} {name}" for gain, name in zip(numerals(model.objective, True), names, strict=True)]

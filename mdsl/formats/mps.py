@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mdsl.files import replacing
-from mdsl.formats.plain import OBJECTIVE, Plain, comment_lines, numerals, plain
+from mdsl.formats.portable import OBJECTIVE, PortableProgram, comment_lines, numerals, portable
 from mdsl.ir.arrays import starts_of
 from mdsl.ir.linear import LinearProgram
 
@@ -22,7 +22,7 @@ def write_mps(
     comments: Sequence[str],
 ) -> None:
     """Unless `maximize`, the file minimises the negated objective."""
-    model = plain(program, columns, rows, maximize)
+    model = portable(program, columns, rows, maximize)
     with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="\n") as file:
         file.writelines(comment_lines(comments, "*"))
         file.write("NAME mdsl FREE\n")  # without FREE, CBC guesses at fixed fields when names are short
@@ -41,7 +41,7 @@ def write_mps(
         file.write("ENDATA\n")
 
 
-def _columns(model: Plain) -> Iterator[str]:
+def _columns(model: PortableProgram) -> Iterator[str]:
     order = np.argsort(model.columns, kind="stable")
     rows = np.repeat(np.array(model.row_names, object), np.diff(model.starts))[order].tolist()
     values = numerals(model.values[order])
@@ -57,7 +57,7 @@ def _columns(model: Plain) -> Iterator[str]:
         yield "".join([f" {name} {rows[entry]} {values[entry]}\n" for entry in entries])
 
 
-def _bounds(model: Plain) -> Iterator[str]:
+def _bounds(model: PortableProgram) -> Iterator[str]:
     bounds = numerals(model.lower), numerals(model.upper)
     for name, integer, lower, upper in zip(model.column_names, model.integer.tolist(), *bounds, strict=True):
         if lower == upper:

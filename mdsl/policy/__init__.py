@@ -1,1 +1,1 @@
-"""What to do at every node that the best decisions reach: to walk, tabulate, simulate and store."""
+"""The plain data under a result: the record of a solve, and a policy as arrays, tables and files."""

@@ -19,7 +19,7 @@ from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
-from mdsl.policy.cells import (
+from mdsl.policy.file_format import (
     FORMAT,
     VERSION,
     WAY_IN,
@@ -28,9 +28,9 @@ from mdsl.policy.cells import (
     name_of,
     suffix_of,
 )
-from mdsl.policy.graph import Edges, Graph, Level, Name, available
-from mdsl.policy.policy import Policy
-from mdsl.policy.tables import FIGURES, decoded
+from mdsl.policy.policy_graph import PolicyGraph, PolicyStage, Transitions, ValueName, available
+from mdsl.policy.policy_table import FIGURES, decoded
+from mdsl.results.policy import Policy
 from mdsl.text import decode
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ _TOLERANCE = 1e-6
 
 def read_policy(path: str | os.PathLike[str]) -> Policy:
     """Open a `.csv`, `.json` or `.parquet` file that `Policy.write` made. It needs no model."""
-    suffix, file, limits = suffix_of(path), _File(str(path), Symbols()), Limits()
+    suffix, file, limits = suffix_of(path), _PolicyFile(str(path), Symbols()), Limits()
     try:
         limits.require("table_bytes", Path(path).stat().st_size, "the file has {} bytes", Span(file.name))
         raw = Path(path).read_bytes()
@@ -55,7 +55,7 @@ def read_policy(path: str | os.PathLike[str]) -> Policy:
 
 
 @dataclass(frozen=True)
-class _File:
+class _PolicyFile:
     name: str
     symbols: Symbols
 
@@ -91,7 +91,7 @@ def _is_known(column: str) -> bool:
     return column in (*_REQUIRED, *WAY_IN, "label") or name_of(column) is not None
 
 
-def _json_columns(raw: bytes, file: _File) -> dict[str, Floats]:
+def _json_columns(raw: bytes, file: _PolicyFile) -> dict[str, Floats]:
     try:
         whole = json.loads(decode(raw, file.name))
     except (ValueError, RecursionError) as error:
@@ -105,7 +105,7 @@ def _json_columns(raw: bytes, file: _File) -> dict[str, Floats]:
     return {name: file.codes(name, [row.get(name) for row in rows], member_of_json) for name in names}
 
 
-def _frame_columns(raw: bytes, suffix: str, file: _File) -> dict[str, Floats]:
+def _frame_columns(raw: bytes, suffix: str, file: _PolicyFile) -> dict[str, Floats]:
     import polars as pl
 
     try:
@@ -132,7 +132,7 @@ def _csv_frame(text: str) -> pl.DataFrame:
     return frame.filter(~pl.all_horizontal(pl.all().is_null()))
 
 
-def _series_codes(series: pl.Series, file: _File) -> Floats:
+def _series_codes(series: pl.Series, file: _PolicyFile) -> Floats:
     import polars as pl
 
     if series.dtype.is_numeric():
@@ -145,7 +145,7 @@ def _series_codes(series: pl.Series, file: _File) -> Floats:
     return numbers
 
 
-def _graph(columns: dict[str, Floats], file: _File) -> Graph:
+def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
     for name in _REQUIRED:
         file.require(name in columns, f"it has no column `{name}`")
     rows = np.flatnonzero(~np.isnan(columns["stage"]))
@@ -159,35 +159,35 @@ def _graph(columns: dict[str, Floats], file: _File) -> Graph:
     edges, first_ids = _edges(columns, stage, counts, file), starts_of(np.bincount(stage)[1:])
     names, codes = _named(columns, rows, file)
     labels = _labels(columns["label"][rows], file) if "label" in columns else None
-    levels: list[Level] = []
+    levels: list[PolicyStage] = []
     for first, end in zip(first_ids[:-1].tolist(), first_ids[1:].tolist(), strict=True):
         nodes, own = slice(first, end), slice(edges.starts[first], edges.starts[end])
         starts = edges.starts[first : end + 1] - own.start
-        leaving = Edges(starts, edges.child[own] - end, edges.probability[own], edges.discount[own])
+        leaving = Transitions(starts, edges.child[own] - end, edges.probability[own], edges.discount[own])
         probability, discount, reward, value = (figure[nodes] for figure in figures)
         found, label = available(names, codes[:, nodes]), None if labels is None else labels[nodes]
-        level = Level(*found, label, probability, discount, reward, value, leaving)
+        level = PolicyStage(*found, label, probability, discount, reward, value, leaving)
         decided = level.codes[level.rows("choice", "var")]
         file.require(~np.isnan(decided), f"a decision is missing at stage {len(levels) + 1}")
         levels.append(level)
-    return Graph(levels, file.symbols)
+    return PolicyGraph(levels, file.symbols)
 
 
-def _numbers(columns: dict[str, Floats], name: str, rows: Ints, file: _File) -> Floats:
+def _numbers(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile) -> Floats:
     file.require(name in columns or not len(rows), f"it has no column `{name}`")
     values = columns.get(name, np.zeros(0))[rows]
     file.require(np.isfinite(values) & ~is_symbol(values), f"the column `{name}` lacks a number")
     return values
 
 
-def _counts(columns: dict[str, Floats], name: str, rows: Ints, file: _File) -> Ints:
+def _counts(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile) -> Ints:
     values = _numbers(columns, name, rows, file)
     whole = (values >= 0) & (values < 2**53) & (values == np.round(values))
     file.require(whole, f"the column `{name}` holds a number that is not a count")
     return values.astype(np.int64)
 
 
-def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _File) -> Edges:
+def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _PolicyFile) -> Transitions:
     """Those of all stages, between node ids."""
     rows = np.flatnonzero(columns["node"] != 0)
     child, parent, outcome = (_counts(columns, name, rows, file) for name in ("node", *WAY_IN[:2]))
@@ -201,16 +201,16 @@ def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _File) -
     total = np.bincount(parent, probability, len(stage))[counts > 0]
     sound = (probability >= 0).all() and (np.abs(total - 1) <= _TOLERANCE).all()
     file.require(bool(sound), "the probabilities of a node's outcomes do not add up to 1")
-    return Edges(starts, child[order], probability[order], discount[order])
+    return Transitions(starts, child[order], probability[order], discount[order])
 
 
-def _named(columns: dict[str, Floats], rows: Ints, file: _File) -> tuple[list[Name], Floats]:
+def _named(columns: dict[str, Floats], rows: Ints, file: _PolicyFile) -> tuple[list[ValueName], Floats]:
     found = {name: column[rows] for key, column in columns.items() if (name := name_of(key))}
     for name, column in found.items():
         file.require(name.kind != "var" or ~is_symbol(column), f"the variable `{name.label}` holds a label")
     return list(found), np.array(list(found.values())).reshape(len(found), len(rows))
 
 
-def _labels(codes: Floats, file: _File) -> NDArray[Any]:
+def _labels(codes: Floats, file: _PolicyFile) -> NDArray[Any]:
     file.require(~np.isnan(codes), "a node has no label")
     return decoded(codes, file.symbols, show).astype(np.dtypes.StringDType())

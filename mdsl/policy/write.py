@@ -18,14 +18,14 @@ from mdsl.files import replacing
 from mdsl.ir.arrays import slices
 from mdsl.ir.members import Member, Symbols
 from mdsl.limits import Limits
-from mdsl.policy.cells import FORMAT, VERSION, WAY_IN, cell_text, heading, json_text, suffix_of
-from mdsl.policy.graph import Graph
-from mdsl.policy.tables import Table, decoded, edge_table, named_columns, own_columns
+from mdsl.policy.file_format import FORMAT, VERSION, WAY_IN, cell_text, heading, json_text, suffix_of
+from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.policy.policy_table import PolicyTable, decoded, edge_table, named_columns, own_columns
 
 _CELLS_AT_ONCE = 1_000_000
 
 
-def write(graph: Graph, path: str | os.PathLike[str], limits: Limits) -> None:
+def write(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits) -> None:
     suffix = suffix_of(path)
     table = _table(graph, limits)
     with replacing(path) as scratch:
@@ -35,7 +35,7 @@ def write(graph: Graph, path: str | os.PathLike[str], limits: Limits) -> None:
             _write_frame(table, scratch, suffix)
 
 
-def _table(graph: Graph, limits: Limits) -> Table:
+def _table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
     own, edges = own_columns(graph), edge_table(graph).columns
     first = np.unique(edges["node"], return_index=True)[1]
     order = np.concatenate([first, np.delete(np.arange(len(edges["node"])), first)])
@@ -53,14 +53,14 @@ def _table(graph: Graph, limits: Limits) -> Table:
     for name, column in columns.items():
         if len(column) < size:
             columns[name] = np.concatenate([column, np.full(size - len(column), _nothing(column))])
-    return Table(columns, graph.symbols)
+    return PolicyTable(columns, graph.symbols)
 
 
 def _nothing(column: NDArray[Any]) -> Any:
     return {"i": -1, "f": np.nan, "O": None}[column.dtype.kind]
 
 
-def _write_frame(table: Table, scratch: Path, suffix: str) -> None:
+def _write_frame(table: PolicyTable, scratch: Path, suffix: str) -> None:
     import polars as pl
 
     columns = dict(table.columns)
@@ -71,7 +71,7 @@ def _write_frame(table: Table, scratch: Path, suffix: str) -> None:
         elif suffix == ".csv" and np.isinf(column).any():  # `inf` would read as a label
             columns[name] = decoded(column, table.symbols, cell_text)
     # The format comes last, so that a row which was cut short lacks it.
-    frame = Table(columns, table.symbols).to_polars(cell_text)
+    frame = PolicyTable(columns, table.symbols).to_polars(cell_text)
     frame = frame.with_columns(format=pl.lit(f"{FORMAT}{VERSION}"))
     if suffix == ".csv":
         with scratch.open("wb") as stream:
@@ -82,7 +82,7 @@ def _write_frame(table: Table, scratch: Path, suffix: str) -> None:
         scratch.write_bytes(packed.getbuffer())
 
 
-def _write_json(table: Table, scratch: Path) -> None:
+def _write_json(table: PolicyTable, scratch: Path) -> None:
     size = len(table.columns["node"])
     with scratch.open("w", encoding="utf-8", newline="\n") as stream:
         stream.write(f'{{"format": "{FORMAT}{VERSION}", "rows": [')

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdsl.errors import ModelError
+from mdsl.formats.legal_names import legal_names
 from mdsl.formats.lp import write_lp
 from mdsl.formats.mps import write_mps
-from mdsl.formats.names import legal_names
 from mdsl.solvers.mip_model import to_mip
 from tests.solvers.programs import INF, NAMES, build, optimum, programs
 

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.policy.cells import cell_text, heading, member_of_text, name_of
-from mdsl.policy.graph import Name
+from mdsl.policy.file_format import cell_text, heading, member_of_text, name_of
+from mdsl.policy.policy_graph import ValueName
 from tests.policy.support import FIXTURES, awkward, described, solved
 
 SUFFIXES = ["csv", "json", "parquet"]
@@ -39,7 +39,7 @@ def test_any_member_and_name_survive_and_start_no_formula(member, label):
     text = cell_text(member)
     assert member_of_text(text) == member
     assert isinstance(member, int | float) or text[0] not in "=+-@ \t\r\n"
-    assert name_of(heading(Name("var", label))) == Name("var", label)
+    assert name_of(heading(ValueName("var", label))) == ValueName("var", label)
 
 
 @pytest.mark.parametrize("delimiter", ",;\t")

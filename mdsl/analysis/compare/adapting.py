@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.analysis.compare.figure import Undefined
+from mdsl.analysis.compare.difference import Undefined
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Member
 from mdsl.ir.node import Layout, Problems

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mdsl.analysis.compare.figure import lead
-from mdsl.analysis.compare.together import optima_together
+from mdsl.analysis.compare.difference import advantage
+from mdsl.analysis.compare.joint_solve import optima_together
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Member
@@ -16,7 +16,7 @@ from mdsl.ir.tree import Tree
 from mdsl.ir.views import FixedRoot
 from mdsl.kernels.settings import Outcome, Settings
 from mdsl.methods import driver
-from mdsl.policy.solution import Solution, in_sense
+from mdsl.results.solution import Solution, in_sense
 
 _Found: TypeAlias = dict[int, tuple[str, float | None]]  # by combination: status, and value to be maximised
 
@@ -92,7 +92,7 @@ def _add_next_best(found: _Found, tree: Tree, allowed: Bools, method: str, setti
 
 def _ranked(tree: Tree, found: _Found, proven: bool) -> list[Alternative]:
     best = max((value for _, value in found.values() if value is not None), default=0.0)
-    margins = {key: None if value is None else lead(best, value) for key, (_, value) in found.items()}
+    margins = {key: None if value is None else advantage(best, value) for key, (_, value) in found.items()}
     # A tie keeps the solver's own choice first.
     order = sorted(found, key=lambda key: (_RANK[found[key][0]], margins[key] or 0.0))
     return [

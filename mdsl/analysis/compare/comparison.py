@@ -8,16 +8,16 @@ from typing import Any
 
 from mdsl.analysis.compare.adapting import best_held
 from mdsl.analysis.compare.alternatives import Alternative, alternatives
-from mdsl.analysis.compare.figure import STOPPED, Figure, figure_of
-from mdsl.analysis.compare.information import Yardsticks
-from mdsl.analysis.compare.replications import Replications, replicate, seeded
+from mdsl.analysis.compare.difference import STOPPED, Difference, difference_from
+from mdsl.analysis.compare.information import ReferenceProblems
+from mdsl.analysis.replications import Replications, replicate, seeded
 from mdsl.display.notebook import ShownAsText
-from mdsl.display.terminal import amount, counted, decision, status_text, table_text, told_apart
+from mdsl.display.plain_text import amount, counted, decision, status_text, table_text, told_apart
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
 from mdsl.kernels.settings import Settings
 from mdsl.methods.fixing import fixed
-from mdsl.policy.solution import Request, Solution, in_sense
+from mdsl.results.solution import Request, Solution, in_sense
 
 _TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS"}
 
@@ -115,12 +115,12 @@ def compare(tree: Tree, request: Request, replications: int | None) -> Compariso
     )
 
 
-def _figures(solution: Solution, settings: Settings) -> tuple[list[Figure], dict[str, Member]]:
+def _figures(solution: Solution, settings: Settings) -> tuple[list[Difference], dict[str, Member]]:
     tree, method = solution._tree, solution._request.method
     optimum = in_sense(tree, solution.objective)
     if solution.status != "optimal" or optimum is None:
         return [
-            Figure(why_not=STOPPED if solution.status == "limit" else f"the model is {solution.status}")
+            Difference(why_not=STOPPED if solution.status == "limit" else f"the model is {solution.status}")
         ] * 3, {}
     choices: dict[str, Member] = {}
 
@@ -129,7 +129,7 @@ def _figures(solution: Solution, settings: Settings) -> tuple[list[Figure], dict
         choices.update(best)
         return value
 
-    yardsticks = Yardsticks(tree, optimum, bool(solution.coupled), method, settings)
-    adapting = figure_of(tree, optimum, held, better=False)
-    vss = figure_of(tree, optimum, yardsticks.planned_on_means, better=False)  # the quicker one first
-    return [adapting, figure_of(tree, optimum, yardsticks.wait_and_see, better=True), vss], choices
+    reference = ReferenceProblems(tree, optimum, bool(solution.coupled), method, settings)
+    adapting = difference_from(tree, optimum, held, better=False)
+    vss = difference_from(tree, optimum, reference.planned_on_means, better=False)  # the quicker one first
+    return [adapting, difference_from(tree, optimum, reference.wait_and_see, better=True), vss], choices

@@ -10,8 +10,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from mdsl.analysis.compare.adapting import has_choices
-from mdsl.analysis.compare.chains import Chains, with_numbers
-from mdsl.analysis.compare.figure import Undefined
+from mdsl.analysis.compare.difference import Undefined
+from mdsl.analysis.compare.scenario_fan import ScenarioFan, with_numbers
 from mdsl.ir.arrays import Floats, Ints, runs, slices, spans
 from mdsl.ir.graph import Layer, layers, scan
 from mdsl.ir.node import Problems
@@ -26,7 +26,7 @@ _MOST_SCENARIOS = 100_000
 _COLUMNS_AT_ONCE = 4_000  # linear scenarios share a program, as setting one up costs more than solving it
 
 
-class Yardsticks:
+class ReferenceProblems:
     """For a model whose `optimum` is known. Values are to be maximised."""
 
     def __init__(self, tree: Tree, optimum: float, coupled: bool, method: str, settings: Settings) -> None:
@@ -44,8 +44,10 @@ class Yardsticks:
         total = 0.0
         for part in slices(len(nodes), 1 if integer else _COLUMNS_AT_ONCE // max(1, self.tree.first_ids[-1])):
             share = float(probability[part].sum())
-            chains = Chains(self.tree, numbers, nodes[part], discounts[part], probability[part] / share)
-            outcome = solved(chains, "monolithic", self.direct)
+            scenarios = ScenarioFan(
+                self.tree, numbers, nodes[part], discounts[part], probability[part] / share
+            )
+            outcome = solved(scenarios, "monolithic", self.direct)
             if outcome.status != "optimal":
                 raise Undefined(f"a scenario is {outcome.status} when it is known from the start")
             total += share * outcome.objective
@@ -117,7 +119,7 @@ def _require_few(graph: Sequence[Layer]) -> None:
         raise Undefined(f"there are {count} scenarios, and at most {_MOST_SCENARIOS:,} are solved")
 
 
-def _means(tree: Tree, graph: Sequence[Layer]) -> Chains:
+def _means(tree: Tree, graph: Sequence[Layer]) -> ScenarioFan:
     numbers, discounts, probability = [], [1.0], np.ones(1)
     for layer in graph:
         found, branches = layer.problems, layer.branches
@@ -129,7 +131,7 @@ def _means(tree: Tree, graph: Sequence[Layer]) -> Chains:
             flow = probability[branches.parent] * branches.probability
             discounts.append(float(_mean(flow, branches.discount)[0]))
             probability = np.bincount(branches.child, flow).astype(np.float64)
-    return Chains(tree, numbers, np.zeros((1, len(graph)), np.int64), np.array([discounts]), np.ones(1))
+    return ScenarioFan(tree, numbers, np.zeros((1, len(graph)), np.int64), np.array([discounts]), np.ones(1))
 
 
 def _mean(probability: Floats, array: Floats) -> Floats:

@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.analysis.algebra import relation
-from mdsl.analysis.diagnosis.findings import Case, Explanation, Item
-from mdsl.analysis.diagnosis.horizon import Horizon
-from mdsl.analysis.diagnosis.subtree import Subtree, chain, minimal, reached
+from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
+from mdsl.analysis.diagnosis.subtree import Subtree, deletion_filter, path_subtree, reached
+from mdsl.analysis.diagnosis.truncated_tree import TruncatedTree
+from mdsl.display.algebra import relation
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools, pick
@@ -42,7 +42,9 @@ def explain_infeasible(tree: Tree, settings: Settings) -> Explanation:
         for combination in first_choices[:_MOST_CASES]:
             is_allowed = root.allowed[0, combination]
             cases.append(
-                _case(tree, combination, settings) if is_allowed else _ruled_out(chain(tree, [], combination))
+                _case(tree, combination, settings)
+                if is_allowed
+                else _ruled_out(path_subtree(tree, [], combination))
             )
     except Stopped:
         note = "Time ran out before every first choice was explained; --fix NAME=VALUE explains one."
@@ -62,63 +64,63 @@ def _first_fatal_stage(tree: Tree, settings: Settings) -> int:
     survived, fatal = 0, tree.stages
     while fatal - survived > 1:
         stage = min(2 * survived + 1, (survived + fatal) // 2)
-        if solved(Horizon(tree, stage), "auto", settings).status == "infeasible":
+        if solved(TruncatedTree(tree, stage), "auto", settings).status == "infeasible":
             fatal = stage
         else:
             survived = stage
     return fatal
 
 
-def _case(whole: Tree, combination: int, settings: Settings) -> Case:
+def _case(whole: Tree, combination: int, settings: Settings) -> Finding:
     layout = whole.layout(1)
     only = np.arange(len(layout.combinations)) == combination
     tree = FixedRoot(whole, only, np.full(len(layout.columns), np.nan))
-    elastic = Horizon(tree, _first_fatal_stage(tree, settings), elastic=True)
+    elastic = TruncatedTree(tree, _first_fatal_stage(tree, settings), elastic=True)
     plan = solved(elastic, "auto", settings).plan
     if plan is None:
         raise SolverError("the solver contradicts itself on whether the model is feasible")
     last = check(elastic, plan, settings.clock)[-1]
     worst = int(last.reward.argmin())
-    path = chain(tree, paths.route_of(last.block, worst), int(last.combination[worst]))
-    tier = path.tiers[-1]
-    if not tier.problems.allowed[0, tier.combination[0]]:
+    path = path_subtree(tree, paths.route_of(last.block, worst), int(last.combination[worst]))
+    level = path.levels[-1]
+    if not level.problems.allowed[0, level.combination[0]]:
         return _ruled_out(path)
     found = _conflict(path, settings, alone=True) or _conflict(path, settings)
     if found is None and (subtree := reached(tree, plan, walk(elastic, plan, settings.clock))) is not None:
         found = _conflict(subtree, settings)
     note = "The conflict spans too many nodes to list, or lies within the solver's tolerances."
-    return found or Case(*path.way_to(len(path.tiers) - 1, 0), [], False, note)
+    return found or Finding(*path.way_to(len(path.levels) - 1, 0), [], False, note)
 
 
-def _ruled_out(path: Subtree) -> Case:
-    depth, tier = len(path.tiers) - 1, path.tiers[-1]
+def _ruled_out(path: Subtree) -> Finding:
+    depth, level = len(path.levels) - 1, path.levels[-1]
     names = path.tree.layout(depth + 1).conditions
-    broken = np.flatnonzero(~pick(tier.problems.holds, tier.node, tier.combination)[0])[:1].tolist()
+    broken = np.flatnonzero(~pick(level.problems.holds, level.node, level.combination)[0])[:1].tolist()
     items = [
         Item("constraint", names.label(k), names.group(k).span, depth + 1, path.name(depth, 0), "is false")
         for k in broken
     ]
-    several = depth > 0 and tier.problems.allowed.shape[1] > 1
-    return Case(
+    several = depth > 0 and level.problems.allowed.shape[1] > 1
+    return Finding(
         *path.way_to(depth, 0), items, note="Every other choice there is ruled out too." if several else None
     )
 
 
-def _conflict(subtree: Subtree, settings: Settings, alone: bool = False) -> Case | None:
+def _conflict(subtree: Subtree, settings: Settings, alone: bool = False) -> Finding | None:
     """None if the nodes are feasible together. With `alone`, only the last node's rows and bounds count."""
     program = replace(subtree.program, objective=0 * subtree.program.objective)
     sides = np.concatenate([program.rows.lower, program.rows.upper, program.lower, program.upper])
     height, width = len(program.rows.lower), len(program.lower)
     kept = np.isfinite(sides)
     if alone:
-        layout = subtree.tree.layout(len(subtree.tiers))
+        layout = subtree.tree.layout(len(subtree.levels))
         own = np.arange(height) >= height - len(layout.rows), np.arange(width) >= width - len(layout.columns)
         kept &= np.concatenate([own[0], own[0], own[1], own[1]])
     for whole in (False, True)[: 1 + bool(program.integer.any())]:
         if (found := _reduced(program if whole else relaxed(program), kept, settings)) is not None:
             items, places = _items(subtree, found[0])
             note = "The conflict needs the integer variables to be whole." if whole else None
-            return Case(*subtree.way_to(*max(places)), items, found[1], note)
+            return Finding(*subtree.way_to(*max(places)), items, found[1], note)
     return None
 
 
@@ -142,7 +144,7 @@ def _reduced(program: LinearProgram, kept: Bools, settings: Settings) -> tuple[B
 
         if (verdict := infeasible(kept)) is None:
             raise Stopped
-        return minimal(kept, infeasible) if verdict else None
+        return deletion_filter(kept, infeasible) if verdict else None
 
 
 def _items(subtree: Subtree, kept: Bools) -> tuple[list[Item], list[tuple[int, int]]]:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.analysis.algebra import Pair
+from mdsl.display.algebra import NodeAlgebra
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools, Floats, Ints, pick, runs, spans
 from mdsl.ir.linear import LinearProgram
@@ -24,14 +24,14 @@ _MOST_NUMBERS = 5_000_000
 
 
 @dataclass(frozen=True)
-class Tier:
+class SubtreeStage:
     """Nodes of one stage, each with one history."""
 
     block: Block
     problems: Problems
     node: Ints  # [copy] in the block
     combination: Ints
-    parent: Ints  # [copy] in the tier above
+    parent: Ints  # [copy] in the level above
     outcome: Ints
     weight: Floats  # path probability times discount
 
@@ -39,13 +39,13 @@ class Tier:
 @dataclass(frozen=True)
 class Subtree:
     tree: Tree
-    tiers: Sequence[Tier]
+    levels: Sequence[SubtreeStage]
 
     @cached_property
     def _built(self) -> tuple[LinearProgram, list[Ints], list[Ints]]:
         sheet, rows, columns = Sheet(), [], []
-        for depth, tier in enumerate(self.tiers):
-            batch = Batch.of(self.tree.layout(depth + 1), tier.problems, tier.node, tier.combination)
+        for depth, level in enumerate(self.levels):
+            batch = Batch.of(self.tree.layout(depth + 1), level.problems, level.node, level.combination)
             columns.append(
                 sheet.columns(
                     np.ones((batch.size, batch.width), np.bool_), str, batch.lower, batch.upper, batch.integer
@@ -57,27 +57,27 @@ class Subtree:
                 )
             )
             sheet.put(rows[-1][:, batch.rows], columns[-1][:, batch.columns], batch.values)
-            sheet.gain(columns[-1], tier.weight[:, None] * batch.objective)
-            links, gains = tier.problems.C, tier.problems.r_earlier
+            sheet.gain(columns[-1], level.weight[:, None] * batch.objective)
+            links, gains = level.problems.C, level.problems.r_earlier
             sheet.put(
                 rows[-1][:, links.rows],
                 self._earlier(columns, depth, links.columns),
-                pick(links.values, tier.node, tier.combination),
+                pick(links.values, level.node, level.combination),
             )
             sheet.gain(
                 self._earlier(columns, depth, gains.columns),
-                tier.weight[:, None] * pick(gains.values, tier.node, tier.combination),
+                level.weight[:, None] * pick(gains.values, level.node, level.combination),
             )
         return sheet.program(), rows, columns
 
     def _earlier(self, columns: Sequence[Ints], depth: int, ids: Ints) -> Ints:
         """[copy, entry] the columns of ancestors' variables."""
         places = np.array([variable_of(self.tree, k) for k in ids.tolist()], np.int64).reshape(-1, 2)
-        found, ancestor = np.zeros((len(columns[depth]), len(ids)), np.int64), self.tiers[depth].parent
+        found, ancestor = np.zeros((len(columns[depth]), len(ids)), np.int64), self.levels[depth].parent
         for stage in range(depth, int(places[:, 0].min(initial=depth + 1)) - 1, -1):
             own = places[:, 0] == stage
             found[:, own] = columns[stage - 1][np.ix_(ancestor, places[own, 1])]
-            ancestor = self.tiers[stage - 1].parent[ancestor]
+            ancestor = self.levels[stage - 1].parent[ancestor]
         return found
 
     @property
@@ -91,26 +91,28 @@ class Subtree:
                 return depth, *divmod(number - int(numbers[0, 0]), int(numbers.shape[1]))
         raise IndexError(number)
 
-    def pair(self, depth: int, copy: int) -> Pair:
-        tier = self.tiers[depth]
-        return Pair(self.tree, depth + 1, tier.problems, int(tier.node[copy]), int(tier.combination[copy]))
+    def pair(self, depth: int, copy: int) -> NodeAlgebra:
+        level = self.levels[depth]
+        return NodeAlgebra(
+            self.tree, depth + 1, level.problems, int(level.node[copy]), int(level.combination[copy])
+        )
 
     def route(self, depth: int, copy: int) -> paths.Route:
         found = []
-        for above, tier in zip(self.tiers[:depth][::-1], self.tiers[depth:0:-1], strict=True):
-            found.append((int(above.combination[tier.parent[copy]]), int(tier.outcome[copy])))
-            copy = int(tier.parent[copy])
+        for above, level in zip(self.levels[:depth][::-1], self.levels[depth:0:-1], strict=True):
+            found.append((int(above.combination[level.parent[copy]]), int(level.outcome[copy])))
+            copy = int(level.parent[copy])
         return found[::-1]
 
     def name(self, depth: int, copy: int) -> str:
-        tier = self.tiers[depth]
-        return self.tree.node_label(tier.block, int(tier.node[copy])) or paths.route_id(
+        level = self.levels[depth]
+        return self.tree.node_label(level.block, int(level.node[copy])) or paths.route_id(
             self.route(depth, copy)
         )
 
     def way_to(self, depth: int, copy: int) -> tuple[dict[str, Member], list[paths.Step], dict[str, Member]]:
         """The choices at the root, the path to a copy, and the choices there."""
-        first, last = int(self.tiers[0].combination[0]), int(self.tiers[depth].combination[copy])
+        first, last = int(self.levels[0].combination[0]), int(self.levels[depth].combination[copy])
         return (
             paths.chosen(self.tree, 1, first),
             paths.steps(self.tree, self.route(depth, copy)),
@@ -118,28 +120,30 @@ class Subtree:
         )
 
 
-def chain(tree: Tree, route: paths.Route, last: int) -> Subtree:
+def path_subtree(tree: Tree, route: paths.Route, last: int) -> Subtree:
     """The nodes along a route, with the combination `last` at its end."""
-    zero, tiers = np.zeros(1, np.int64), []
+    zero, levels = np.zeros(1, np.int64), []
     combinations, outcomes = [*(step[0] for step in route), last], [0, *(step[1] for step in route)]
     for block, combination, outcome in zip(paths.follow(tree, route), combinations, outcomes, strict=True):
-        tiers.append(
-            Tier(block, tree.problems(block), zero, zero + combination, zero, zero + outcome, np.ones(1))
+        levels.append(
+            SubtreeStage(
+                block, tree.problems(block), zero, zero + combination, zero, zero + outcome, np.ones(1)
+            )
         )
-    return Subtree(tree, tiers)
+    return Subtree(tree, levels)
 
 
 def reached(tree: Tree, plan: Plan, stages: Sequence[Pairs]) -> Subtree | None:
     """All nodes that a plan's choices reach; None if they are too many."""
     node = parent = outcome = np.zeros(1, np.int64)
-    weight, tiers, numbers = np.ones(1), [], 0
+    weight, levels, numbers = np.ones(1), [], 0
     for decisions, pairs in zip(plan, stages, strict=False):
         problems = tree.problems(pairs.block)
         numbers += len(node) * (1 + decisions.x.shape[1] + len(problems.A.rows) + len(problems.C.rows))
         if numbers > _MOST_NUMBERS:
             return None
-        tiers.append(
-            Tier(
+        levels.append(
+            SubtreeStage(
                 pairs.block, problems, node, decisions.combination[pairs.point[node]], parent, outcome, weight
             )
         )
@@ -153,10 +157,10 @@ def reached(tree: Tree, plan: Plan, stages: Sequence[Pairs]) -> Subtree | None:
                 edges.outcome[edge],
                 weight[parent] * edges.probability[edge] * edges.discount[edge],
             )
-    return Subtree(tree, tiers)
+    return Subtree(tree, levels)
 
 
-def minimal(kept: Bools, suffices: Callable[[Bools], bool | None]) -> tuple[Bools, bool]:
+def deletion_filter(kept: Bools, suffices: Callable[[Bools], bool | None]) -> tuple[Bools, bool]:
     """Drop all that can be dropped, first in large runs. `suffices` is None once time is up.
 
     Returns what is left, which always suffices, and whether it is minimal.

@@ -7,9 +7,9 @@ from contextlib import closing
 
 import numpy as np
 
-from mdsl.analysis.algebra import figure
-from mdsl.analysis.diagnosis.findings import Case, Explanation, Item
-from mdsl.analysis.diagnosis.subtree import Subtree, chain, minimal, reached
+from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
+from mdsl.analysis.diagnosis.subtree import Subtree, deletion_filter, path_subtree, reached
+from mdsl.display.algebra import number_text
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools
@@ -55,11 +55,11 @@ def _one_node(tree: Tree, plan: Plan, stages: Sequence[Pairs], settings: Setting
             if batch.width and len(
                 nodes := np.flatnonzero(programs.solve(batch.relaxed()).objective == np.inf)
             ):
-                return chain(tree, paths.route_of(block, int(nodes[0])), int(combination[nodes[0]]))
+                return path_subtree(tree, paths.route_of(block, int(nodes[0])), int(combination[nodes[0]]))
     return None
 
 
-def _runaway(subtree: Subtree, settings: Settings) -> Case | None:
+def _runaway(subtree: Subtree, settings: Settings) -> Finding | None:
     program = recession(subtree.program)
     ray = np.zeros(len(program.objective))
     with closing(backend(settings.solver, "lp").load(program)) as session:
@@ -75,14 +75,14 @@ def _runaway(subtree: Subtree, settings: Settings) -> Case | None:
 
         if not gains(np.ones(len(ray), np.bool_)):
             return None
-        moving, is_minimal = minimal(ray != 0, gains)
+        moving, is_minimal = deletion_filter(ray != 0, gains)
     items, places = [], []
     for number in np.flatnonzero(moving & (ray != 0)).tolist():
         depth, copy, column = subtree.place(number, is_row=False)
         names, rate = subtree.tree.layout(depth + 1).columns, ray[number] / np.abs(ray).max()
         text = (
             f"{'rises' if rate > 0 else 'falls'} without limit"
-            + f", at the rate {figure(abs(rate))}" * bool(abs(rate) != 1)
+            + f", at the rate {number_text(abs(rate))}" * bool(abs(rate) != 1)
         )
         items.append(
             Item(
@@ -95,4 +95,4 @@ def _runaway(subtree: Subtree, settings: Settings) -> Case | None:
             )
         )
         places.append((depth, copy))
-    return Case(*subtree.way_to(*min(places)), items, is_minimal)
+    return Finding(*subtree.way_to(*min(places)), items, is_minimal)

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from mdsl.display.report.spread import Spread
-from mdsl.display.terminal import amount, percent
+from mdsl.display.plain_text import amount, percent
+from mdsl.display.report.distribution import Distribution
 from mdsl.ir.arrays import Floats, Ints
 
 COLOURS = ("#2a6f97", "#d9822b", "#3f9170", "#b5485d", "#7561a8", "#8c6d46", "#2f9bb3", "#8a939b")
@@ -22,7 +22,7 @@ _INK, _RULE = "#4a5560", "#e3e7eb"
 _SPIKES, _BINS = 40, 48
 
 
-def distribution(spread: Spread, mean: float, title: str) -> str:
+def distribution(spread: Distribution, mean: float, title: str) -> str:
     axes = _axes(9.0, 2.7, "total")
     low, high = float(spread.values[0]), float(spread.values[-1])
     first = np.flatnonzero(np.diff(spread.values, prepend=-np.inf) > 1e-9 * max(abs(low), abs(high)))
@@ -53,7 +53,7 @@ def shares(stages: Ints, share: Floats, title: str) -> str:
     return _svg(axes, title)
 
 
-def fan(stages: Ints, spreads: Sequence[Spread], title: str) -> str:
+def fan(stages: Ints, spreads: Sequence[Distribution], title: str) -> str:
     axes = _stage_axes(4.4, 2.4)
     bands = np.array([spread.quantiles((0.05, 0.25, 0.5, 0.75, 0.95)) for spread in spreads]).T
     axes.fill_between(stages, bands[0], bands[4], color=OUTER, linewidth=0)

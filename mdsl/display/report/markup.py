@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from mdsl.display.terminal import printable
+from mdsl.display.plain_text import printable
 
 _LONGEST = 300
 

@@ -10,18 +10,26 @@ from pathlib import PurePath
 import mdsl
 from mdsl.analysis.compare.alternatives import Alternative, alternatives
 from mdsl.display.notebook import facts_html, preformatted, source_html
+from mdsl.display.plain_text import (
+    amount,
+    counted,
+    decision,
+    given_text,
+    member_text,
+    status_text,
+    told_apart,
+)
 from mdsl.display.report import charts
+from mdsl.display.report.by_stage import choices_by_stage, fans
+from mdsl.display.report.distribution import moments, total_outcome
 from mdsl.display.report.markup import legend, note, section, table, text, tiles, warning
-from mdsl.display.report.spread import moments, total_outcome
-from mdsl.display.report.stages import choices_by_stage, fans
-from mdsl.display.report.tree import policy_tree
-from mdsl.display.terminal import amount, counted, decision, given_text, member_text, status_text, told_apart
+from mdsl.display.report.policy_tree import policy_tree
 from mdsl.errors import ModelError, SolverError
 from mdsl.evaluation.model_tree import ModelTree
 from mdsl.files import replacing, require_writable
 from mdsl.ir.views import FixedRoot
-from mdsl.policy.graph import Graph
-from mdsl.policy.solution import Solution
+from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.results.solution import Solution
 
 _VARIABLES = 40
 _LARGE_LINE, _ONE_LINE = 48, 120  # characters
@@ -161,7 +169,7 @@ def _margins(listed: list[Alternative]) -> str:
     return table(("First choice", "Objective", "Worse by", ""), rows) if rows else ""
 
 
-def _outcome(solution: Solution, graph: Graph, noun: str) -> str:
+def _outcome(solution: Solution, graph: PolicyGraph, noun: str) -> str:
     assert solution.objective is not None
     (spread, drawn), (mean, deviation) = total_outcome(graph), moments(graph)
     told = f"The sum of the discounted {noun}s along a path. "

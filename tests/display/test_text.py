@@ -1,7 +1,7 @@
 import pytest
 
 import mdsl
-from mdsl.display.terminal import amount, decision, percent, policy_text
+from mdsl.display.plain_text import amount, decision, percent, policy_text
 from tests.policy.support import LABELS, awkward, example, solved
 
 

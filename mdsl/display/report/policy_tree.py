@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from mdsl.display.plain_text import amount, assignments_text, counted, decision, node_text, percent
 from mdsl.display.report.markup import note, text
-from mdsl.display.terminal import amount, assignments, counted, decision, node_text, percent
-from mdsl.policy.graph import Graph
+from mdsl.policy.policy_graph import PolicyGraph
 
 _NODES = 1_500
 _VALUES = 3_000_000  # looked at for all nodes together
@@ -19,15 +19,15 @@ _OPEN_LINES = 24  # levels start unfolded while they fit
 
 
 @dataclass
-class _Branch:
+class _TreeLine:
     depth: int
     node: int
     chance: float  # given the parent
     reach: float  # by this path
-    children: list[_Branch] = field(default_factory=list)
+    children: list[_TreeLine] = field(default_factory=list)
 
 
-def policy_tree(graph: Graph, noun: str) -> str:
+def policy_tree(graph: PolicyGraph, noun: str) -> str:
     root, shown, whole = _unfolded(graph)
     level, lines, opened = root.children, len(root.children), 1
     while level and (lines := lines + sum(len(branch.children) for branch in level)) <= _OPEN_LINES:
@@ -41,12 +41,12 @@ def policy_tree(graph: Graph, noun: str) -> str:
     return note(told) + f'<div class="tree">{_branch_html(graph, root, opened, noun)}</div>'
 
 
-def _unfolded(graph: Graph) -> tuple[_Branch, int, bool]:
+def _unfolded(graph: PolicyGraph) -> tuple[_TreeLine, int, bool]:
     """The root, the number of branches, and whether nothing is cut."""
     most = int(
         np.clip(_VALUES // max(1, *(len(level.names) for level in graph.levels)), _OUTCOMES + 1, _NODES)
     )
-    root, count, whole = _Branch(0, 0, 1.0, 1.0), 1, True
+    root, count, whole = _TreeLine(0, 0, 1.0, 1.0), 1, True
     waiting = [(-1.0, 0, root)]
     while waiting:
         branch = heapq.heappop(waiting)[2]
@@ -55,7 +55,7 @@ def _unfolded(graph: Graph) -> tuple[_Branch, int, bool]:
         if count + min(end - first, _OUTCOMES) <= most and branch.depth < _DEPTH:
             for edge in first + np.sort(np.argsort(-edges.probability[first:end], kind="stable")[:_OUTCOMES]):
                 chance = float(edges.probability[edge])
-                child = _Branch(branch.depth + 1, int(edges.child[edge]), chance, branch.reach * chance)
+                child = _TreeLine(branch.depth + 1, int(edges.child[edge]), chance, branch.reach * chance)
                 branch.children.append(child)
                 # All that can follow the first decision comes before any later stage.
                 heapq.heappush(waiting, (-child.reach - (child.depth == 1), count := count + 1, child))
@@ -63,7 +63,7 @@ def _unfolded(graph: Graph) -> tuple[_Branch, int, bool]:
     return root, count, whole
 
 
-def _branch_html(graph: Graph, branch: _Branch, opened: int, noun: str) -> str:
+def _branch_html(graph: PolicyGraph, branch: _TreeLine, opened: int, noun: str) -> str:
     depth, node, level = branch.depth, branch.node, graph.levels[branch.depth]
     happened, done = node_text(graph, depth, node, 64)
     line = (
@@ -75,7 +75,7 @@ def _branch_html(graph: Graph, branch: _Branch, opened: int, noun: str) -> str:
         f"Stage {depth + 1}, {noun} {amount(level.reward[node])}, path probability {percent(branch.reach)}."
     ]
     decided = decision(graph.members(depth, node, "choice"), graph.members(depth, node, "var"), 240)
-    data = assignments(graph.members(depth, node, "random", "let"), 160)
+    data = assignments_text(graph.members(depth, node, "random", "let"), 160)
     facts += [f"{more}." for more, said in ((decided, done), (data, happened)) if more not in said]
     inner = [
         f"<p>{' '.join(map(text, facts))}</p>",

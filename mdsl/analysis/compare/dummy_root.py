@@ -20,7 +20,7 @@ _START = Layout(Names(), _NONE, _NONE, Names(), Names(), Names(), np.zeros((1, 0
 
 
 @dataclass(frozen=True)
-class Preceded(View):
+class DummyRoot(View):
     """Stage t of `base` is stage t + 1 here. The new root decides nothing and earns nothing."""
 
     @cached_property

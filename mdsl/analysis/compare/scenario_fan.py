@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.analysis.compare.preceded import PART, Preceded, root_branches, root_problems
+from mdsl.analysis.compare.dummy_root import PART, DummyRoot, root_branches, root_problems
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
 from mdsl.ir.node import Problems
 from mdsl.ir.tree import Block, Branches, Origin, Size
 
 
 @dataclass(frozen=True)
-class Chains(Preceded):
+class ScenarioFan(DummyRoot):
     """The root draws a whole scenario of a model without choices, which then runs with no branch."""
 
     numbers: Sequence[Problems]  # per stage of `base`
-    nodes: Ints  # [chain, stage] in `numbers`; -1 once a chain has ended
-    discounts: Floats  # [chain, stage] of the step into that node
-    probability: Floats  # [chain]
+    nodes: Ints  # [scenario, stage] in `numbers`; -1 once a scenario has ended
+    discounts: Floats  # [scenario, stage] of the step into that node
+    probability: Floats  # [scenario]
 
     @property
     def stages(self) -> int:
@@ -38,8 +38,8 @@ class Chains(Preceded):
     def problems(self, block: Block) -> Problems:
         if block.stage == 1:
             return root_problems()
-        chain = np.broadcast_to(block.data[PART], block.size)
-        found, nodes = self.numbers[block.stage - 2], self.nodes[chain, block.stage - 2]
+        scenario = np.broadcast_to(block.data[PART], block.size)
+        found, nodes = self.numbers[block.stage - 2], self.nodes[scenario, block.stage - 2]
         taken = with_numbers(found, lambda array: rows_of(array, nodes))
         holds = rows_of(found.holds, nodes)
         return replace(taken, allowed=found.allowed[nodes], holds=holds, leaf=found.leaf[nodes])

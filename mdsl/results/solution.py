@@ -19,8 +19,8 @@ from mdsl.methods.driver import Result, run
 from mdsl.runtime.clock import Clock
 
 if TYPE_CHECKING:
-    from mdsl.analysis.diagnosis.findings import Explanation
-    from mdsl.policy.policy import Policy
+    from mdsl.analysis.diagnosis.explanation import Explanation
+    from mdsl.results.policy import Policy
 
 _LEAST_PATIENCE = 20.0  # seconds, for an explanation
 
@@ -68,7 +68,7 @@ class Solution:
     @cached_property
     def policy(self) -> Policy | None:
         """What to do at every node that is reached. None if no policy was found."""
-        from mdsl.policy.policy import Policy
+        from mdsl.results.policy import Policy
 
         return None if self._plan is None else Policy((self._tree, self._plan), self._request.settings.limits)
 

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import mdsl
-from mdsl.analysis.compare.together import optima_together
+from mdsl.analysis.compare.joint_solve import optima_together
 from mdsl.kernels.settings import Settings
 from mdsl.limits import Limits
 from mdsl.methods import driver

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.display.report.spread import Spread
+from mdsl.display.report.distribution import Distribution
 from tests.policy.support import awkward, example, solved
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -127,7 +127,7 @@ def test_margins_respect_an_interrupt_and_the_time_limit(report):
 
 
 def test_quantiles_of_a_listed_distribution():
-    spread = Spread.of(np.array([3.0, 1.0, 2.0]), np.array([0.7, 0.1, 0.2]))
+    spread = Distribution.of(np.array([3.0, 1.0, 2.0]), np.array([0.7, 0.1, 0.2]))
     assert spread.quantiles([0.05, 0.1, 0.3, 0.31, 1]).tolist() == [1, 1, 2, 3, 3]
 
 

@@ -8,13 +8,13 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from mdsl.display.plain_text import amount, counted, member_text, percent
 from mdsl.display.report import charts
+from mdsl.display.report.distribution import Distribution
 from mdsl.display.report.markup import legend, note, table, text
-from mdsl.display.report.spread import Spread
-from mdsl.display.terminal import amount, counted, member_text, percent
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import is_symbol
-from mdsl.policy.graph import Graph
+from mdsl.policy.policy_graph import PolicyGraph
 
 _Series: TypeAlias = list[tuple[int, Floats]]  # a stage, and a value per node of it
 _Item = TypeVar("_Item")
@@ -25,7 +25,7 @@ _POINTS = 200  # stages in one chart
 _BARS = 8  # up to so many stages get a labelled bar each
 
 
-def choices_by_stage(graph: Graph) -> str:
+def choices_by_stage(graph: PolicyGraph) -> str:
     found = list(_series(graph, "choice").items())
     parts = [_choice(graph, name, _thinned(series)) for name, series in found[:_CHARTS]]
     if not parts:
@@ -34,7 +34,7 @@ def choices_by_stage(graph: Graph) -> str:
     return note(told) + "".join(parts)
 
 
-def _choice(graph: Graph, name: str, series: _Series) -> str:
+def _choice(graph: PolicyGraph, name: str, series: _Series) -> str:
     by_stage = []
     for stage, codes in series:
         options, position = np.unique(codes, return_inverse=True)
@@ -73,7 +73,7 @@ def _piece(name: str, part: float, colour: str) -> str:
     return f'<span style="{style}" title="{label}">{label * (part > 0.07)}</span>' if part else ""
 
 
-def fans(graph: Graph, noun: str) -> str:
+def fans(graph: PolicyGraph, noun: str) -> str:
     if len(graph.levels) == 1:
         return ""
     found = sorted(_series(graph, "var").items(), key=lambda item: not _varies(item[1]))
@@ -94,25 +94,25 @@ def fans(graph: Graph, noun: str) -> str:
     return _single_stage(graph, once) + note(told) + legend(keys) + f'<div class="fans">{figures}</div>\n'
 
 
-def _fan(graph: Graph, name: str, series: _Series) -> str:
-    spreads = [Spread.of(values, graph.levels[stage - 1].probability) for stage, values in series]
+def _fan(graph: PolicyGraph, name: str, series: _Series) -> str:
+    spreads = [Distribution.of(values, graph.levels[stage - 1].probability) for stage, values in series]
     chart = charts.fan(np.array([stage for stage, _ in series]), spreads, name[:200])
     return f"<figure><figcaption><h3>{text(name)}</h3></figcaption>{chart}</figure>\n"
 
 
-def _single_stage(graph: Graph, found: list[tuple[str, _Series]]) -> str:
+def _single_stage(graph: PolicyGraph, found: list[tuple[str, _Series]]) -> str:
     if not found:
         return ""
     rows = []
     for name, [(stage, values)] in found[:_ROWS]:
-        spread = Spread.of(values, graph.levels[stage - 1].probability)
+        spread = Distribution.of(values, graph.levels[stage - 1].probability)
         figures = spread.mean, spread.values[0], *spread.quantiles((0.05, 0.5, 0.95)), spread.values[-1]
         rows.append([text(name), str(stage), *map(amount, figures)])
     head = ("Variable", "Stage", "Mean", "Lowest", "5%", "Median", "95%", "Highest")
     return table(head, rows) + (note(cuts) if (cuts := _cuts(found, _ROWS, "variable")) else "")
 
 
-def _series(graph: Graph, kind: str) -> dict[str, _Series]:
+def _series(graph: PolicyGraph, kind: str) -> dict[str, _Series]:
     found: dict[str, _Series] = {}
     for stage, level in enumerate(graph.levels, 1):
         for row in level.rows(kind):

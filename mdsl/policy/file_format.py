@@ -15,7 +15,7 @@ from pathlib import Path
 
 from mdsl.errors import fault
 from mdsl.ir.members import Member, number
-from mdsl.policy.graph import KINDS, Name
+from mdsl.policy.policy_graph import KINDS, ValueName
 
 FORMAT, VERSION = "mdsl-policy-", 1
 SUFFIXES = (".csv", ".json", ".parquet")
@@ -47,20 +47,20 @@ def cell_text(member: Member) -> str:
     return str(member) if plain else json_text(member)
 
 
-def heading(name: Name) -> str:
+def heading(name: ValueName) -> str:
     """The label as inside a JSON string, but with no quote: some CSV readers misread one in a heading."""
     inner = re.sub(r"\\.| $", lambda found: _UNQUOTED.get(found[0], found[0]), json_text(name.label)[1:-1])
     return f"{name.kind}:{inner}"
 
 
-def name_of(heading: str) -> Name | None:
+def name_of(heading: str) -> ValueName | None:
     """None for a column that is not one of the model's names."""
     kind, colon, label = heading.partition(":")
     if not colon or kind not in KINDS:
         return None
     with suppress(ValueError):
         label = json.loads(f'"{label}"')
-    return Name(kind, label)
+    return ValueName(kind, label)
 
 
 def member_of_text(text: str) -> Member:

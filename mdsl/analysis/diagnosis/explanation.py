@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mdsl.display.notebook import ShownAsText
-from mdsl.display.terminal import printable, table_text
+from mdsl.display.plain_text import printable, table_text
 from mdsl.errors import Span
 from mdsl.ir import paths
 from mdsl.ir.members import Member
@@ -43,7 +43,7 @@ class Item:
 
 
 @dataclass(frozen=True)
-class Case:
+class Finding:
     choices: dict[str, Member]  # at the root
     path: list[paths.Step]  # to a node where it goes wrong
     last_choices: dict[str, Member]  # at that node
@@ -91,7 +91,7 @@ class Explanation(ShownAsText):
     """Why a model is infeasible or unbounded. Read it with `str` or `to_dict`."""
 
     _status: str
-    _cases: list[Case] = field(default_factory=list)
+    _cases: list[Finding] = field(default_factory=list)
     _note: str | None = None
 
     def to_dict(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from mdsl.ir.tree import Tree, variable_of
 _MOST_TERMS = 40
 
 
-def figure(value: float) -> str:
+def number_text(value: float) -> str:
     return f"{value + 0.0:.10g}"
 
 
@@ -25,7 +25,7 @@ def expression(terms: Iterable[tuple[float, str]], constant: float = 0.0) -> str
     shown = parts[:_MOST_TERMS] + [(constant, "")] * bool(constant or not parts)
     words = [
         f"{'-' if value < 0 else '+'} "
-        + " ".join([figure(abs(value))] * (abs(value) != 1 or not name) + [name] * bool(name))
+        + " ".join([number_text(abs(value))] * (abs(value) != 1 or not name) + [name] * bool(name))
         for value, name in shown
     ]
     if len(parts) > _MOST_TERMS:
@@ -36,11 +36,13 @@ def expression(terms: Iterable[tuple[float, str]], constant: float = 0.0) -> str
 
 def relation(body: str, lower: float, upper: float) -> str:
     if lower == upper:
-        return f"{body} == {figure(lower)}"
+        return f"{body} == {number_text(lower)}"
     if math.isinf(lower):
-        return f"{body} is free" if math.isinf(upper) else f"{body} <= {figure(upper)}"
+        return f"{body} is free" if math.isinf(upper) else f"{body} <= {number_text(upper)}"
     return (
-        f"{body} >= {figure(lower)}" if math.isinf(upper) else f"{figure(lower)} <= {body} <= {figure(upper)}"
+        f"{body} >= {number_text(lower)}"
+        if math.isinf(upper)
+        else f"{number_text(lower)} <= {body} <= {number_text(upper)}"
     )
 
 
@@ -52,7 +54,7 @@ def earlier_name(tree: Tree, stage: int, variable_id: int) -> str:
 
 
 @dataclass(frozen=True)
-class Pair:
+class NodeAlgebra:
     """One node of a block under one combination."""
 
     tree: Tree

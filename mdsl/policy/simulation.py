@@ -8,12 +8,12 @@ import numpy as np
 
 from mdsl.evaluation import sampling
 from mdsl.ir.arrays import Floats, Ints, distinct
-from mdsl.policy.graph import Graph
+from mdsl.policy.policy_graph import PolicyGraph
 
 _EXACT_STEPS = 4_000_000
 
 
-def steps(graph: Graph, count: int, seed: int) -> Iterator[tuple[Ints, Ints, Floats]]:
+def simulated_steps(graph: PolicyGraph, count: int, seed: int) -> Iterator[tuple[Ints, Ints, Floats]]:
     """Per stage: the paths that get so far, the node of each, and the discount of its reward.
 
     A step is a hash of the seed, the path's number and the stage, so more paths begin with the same ones.
@@ -34,15 +34,15 @@ def steps(graph: Graph, count: int, seed: int) -> Iterator[tuple[Ints, Ints, Flo
         node, discount = edges.child[edge], discount * edges.discount[edge]
 
 
-def drawn_totals(graph: Graph, count: int, seed: int) -> Floats:
+def drawn_totals(graph: PolicyGraph, count: int, seed: int) -> Floats:
     """[path] the sum of the discounted rewards."""
     totals = np.zeros(count)
-    for level, (path, node, discount) in zip(graph.levels, steps(graph, count, seed), strict=True):
+    for level, (path, node, discount) in zip(graph.levels, simulated_steps(graph, count, seed), strict=True):
         totals[path] += discount * level.reward[node]
     return totals
 
 
-def exact_totals(graph: Graph) -> tuple[Floats, Floats] | None:
+def exact_totals(graph: PolicyGraph) -> tuple[Floats, Floats] | None:
     """Sums of discounted rewards and their probabilities, or None if there are too many to list."""
     chance: Floats
     node, total, discount, chance = np.zeros(1, np.int64), np.zeros(1), np.ones(1), np.ones(1)

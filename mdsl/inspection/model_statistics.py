@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mdsl.display.terminal import printable, table_text
+from mdsl.display.plain_text import printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, warning
 from mdsl.ir.arrays import Floats
 from mdsl.ir.graph import expand, scan
@@ -42,7 +42,7 @@ class Extreme:
 
 
 @dataclass(frozen=True)
-class Survey:
+class ModelStatistics:
     stages: int
     nodes: int | None
     binaries: int | None
@@ -100,7 +100,7 @@ def _range_text(least: Extreme, most: Extreme) -> str:
     return f"all {least.size:g}" if least == most else f"from {least} to {most}"
 
 
-def survey(tree: Tree, limits: Limits) -> Survey:
+def statistics_of(tree: Tree, limits: Limits) -> ModelStatistics:
     links: dict[tuple[str | None, Span | None], Coupling] = {}
     ranges: dict[str, tuple[Extreme, Extreme]] = {}
     nodes, numbers, seen = 0, 0, None
@@ -120,12 +120,12 @@ def survey(tree: Tree, limits: Limits) -> Survey:
         found = [later]
     counts = _counts(tree)
     if counts is None or sum(counts) > _MOST_NODES:
-        return Survey(tree.stages, None, None, found, ranges, seen)
+        return ModelStatistics(tree.stages, None, None, found, ranges, seen)
     layouts = map(tree.layout, range(1, tree.stages + 1))
     each = (
         len(layout.combinations) * bool(len(layout.choices)) + int(layout.binary.sum()) for layout in layouts
     )
-    return Survey(
+    return ModelStatistics(
         tree.stages, sum(counts), sum(a * b for a, b in zip(counts, each, strict=True)), found, ranges, seen
     )
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Floats
-from mdsl.policy import draw
-from mdsl.policy.graph import Graph
+from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.policy.simulation import drawn_totals, exact_totals
 
 _STEPS = 20_000_000  # of all simulated paths together
 _ROUNDING = 1e-12
@@ -18,14 +18,16 @@ _PATHS = (1_000, 100_000)
 
 
 @dataclass(frozen=True)
-class Spread:
+class Distribution:
     values: Floats  # sorted
     chances: Floats  # they add up to 1
 
     @staticmethod
-    def of(values: Floats, weights: Floats) -> Spread:
+    def of(values: Floats, weights: Floats) -> Distribution:
         order, total = np.argsort(values), weights.sum()
-        return Spread(values[order], weights[order] / total if total else np.full(len(order), 1 / len(order)))
+        return Distribution(
+            values[order], weights[order] / total if total else np.full(len(order), 1 / len(order))
+        )
 
     @property
     def mean(self) -> float:
@@ -37,7 +39,7 @@ class Spread:
         return np.asarray(self.values.take(position, mode="clip"))
 
 
-def moments(graph: Graph) -> tuple[float, float]:
+def moments(graph: PolicyGraph) -> tuple[float, float]:
     """The exact mean and standard deviation of the sum of the discounted rewards."""
     mean, variance = np.zeros(0), np.zeros(0)
     for level in reversed(graph.levels):
@@ -51,9 +53,9 @@ def moments(graph: Graph) -> tuple[float, float]:
     return float(mean[0]), deviation if deviation > _ROUNDING * abs(mean[0]) else 0.0
 
 
-def total_outcome(graph: Graph) -> tuple[Spread, int | None]:
+def total_outcome(graph: PolicyGraph) -> tuple[Distribution, int | None]:
     """The sum of the discounted rewards along a path, and the number of paths drawn if it is not exact."""
-    if (exact := draw.exact_totals(graph)) is not None:
-        return Spread.of(*exact), None
+    if (exact := exact_totals(graph)) is not None:
+        return Distribution.of(*exact), None
     count = int(np.clip(_STEPS // len(graph.levels) // 1000 * 1000, *_PATHS))
-    return Spread.of(draw.drawn_totals(graph, count, 0), np.ones(count)), count
+    return Distribution.of(drawn_totals(graph, count, 0), np.ones(count)), count

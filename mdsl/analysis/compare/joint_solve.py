@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.analysis.compare.preceded import PART, Preceded, root_branches, root_problems
+from mdsl.analysis.compare.dummy_root import PART, DummyRoot, root_branches, root_problems
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import Bools, Ints
 from mdsl.ir.node import Problems
@@ -18,7 +18,7 @@ from mdsl.runtime.clock import Stopped
 
 
 @dataclass(frozen=True)
-class _Forked(Preceded):
+class _Forked(DummyRoot):
     """Each child of the root is the root of `base`, held to one combination."""
 
     combinations: Ints

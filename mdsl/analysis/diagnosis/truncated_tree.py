@@ -16,7 +16,7 @@ from mdsl.kernels.batch import whole_bounds
 
 
 @dataclass(frozen=True)
-class Horizon(View):
+class TruncatedTree(View):
     """With `elastic`, the last stage may break its rows, and the reward is minus the breach."""
 
     last: int

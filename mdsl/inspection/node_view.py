@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mdsl.analysis.algebra import Pair, earlier_name, figure, relation
-from mdsl.display.terminal import assignments, printable, table_text
+from mdsl.display.algebra import NodeAlgebra, earlier_name, number_text, relation
+from mdsl.display.plain_text import assignments_text, printable, table_text
 from mdsl.errors import fault
 from mdsl.ir import paths
 from mdsl.ir.arrays import Floats
@@ -30,7 +30,7 @@ _ID_HINT = (
 
 
 @dataclass(frozen=True)
-class Matrix:
+class LabelledMatrix:
     """Only the entries that are not zero."""
 
     name: str
@@ -57,11 +57,13 @@ class Matrix:
         if not self.entries:
             return f"{title} = 0"
         if len(self.columns) > _WIDEST_TABLE or len(self.rows) > _MOST_LINES:
-            cells = [[f"  {self.rows[i]}", self.columns[j], figure(value)] for i, j, value in self.entries]
+            cells = [
+                [f"  {self.rows[i]}", self.columns[j], number_text(value)] for i, j, value in self.entries
+            ]
             return "\n".join([f"{title}, where it is not 0", *_cut(table_text(cells, "<<>").splitlines())])
         cells = [[f"  {row}", *"." * len(self.columns)] for row in self.rows]
         for i, j, value in self.entries:
-            cells[i][j + 1] = figure(value)
+            cells[i][j + 1] = number_text(value)
         header = [["", *self.columns]] * any(self.columns)
         return f"{title}\n{table_text(header + cells, '<' + '>' * len(self.columns))}"
 
@@ -104,7 +106,7 @@ class NodeView:
     tree: Tree
     route: paths.Route
     block: Block
-    pairs: list[Pair]  # the allowed combinations that are shown
+    pairs: list[NodeAlgebra]  # the allowed combinations that are shown
 
     @staticmethod
     def of(tree: Tree, route: paths.Route) -> NodeView:
@@ -112,14 +114,17 @@ class NodeView:
         problems = tree.problems(block)
         shown = np.flatnonzero(problems.allowed[0])[:_MOST_COMBINATIONS].tolist()
         return NodeView(
-            tree, route, block, [Pair(tree, block.stage, problems, 0, combination) for combination in shown]
+            tree,
+            route,
+            block,
+            [NodeAlgebra(tree, block.stage, problems, 0, combination) for combination in shown],
         )
 
-    def _title(self, pair: Pair) -> str:
+    def _title(self, pair: NodeAlgebra) -> str:
         choices = paths.chosen(self.tree, pair.stage, pair.combination)
         return f"c{pair.combination + 1}" + (f" ({paths.assignments(choices)})" if choices else "")
 
-    def _algebra(self, pair: Pair) -> list[str]:
+    def _algebra(self, pair: NodeAlgebra) -> list[str]:
         layout, problems = self.tree.layout(pair.stage), pair.problems
         lines = [f"{'maximize' if self.tree.maximize else 'minimize'} {pair.reward()}"]
         lines += [f"{label}: {pair.row(row)}" for row, label in enumerate(layout.rows.labels)]
@@ -134,7 +139,7 @@ class NodeView:
             relation(label, low, high) + ", integer" * bool(whole) for label, low, high, whole in bounds
         ]
 
-    def _matrices(self) -> Iterator[Matrix]:
+    def _matrices(self) -> Iterator[LabelledMatrix]:
         tree, stage = self.tree, self.block.stage
         layout, problems = tree.layout(stage), self.pairs[0].problems
         constants = tree.row_constants(self.block)
@@ -144,17 +149,17 @@ class NodeView:
         shown, titles = [pair.combination for pair in self.pairs], [self._title(pair) for pair in self.pairs]
         parent = paths.assignments(paths.chosen(tree, stage - 1, self.route[-1][0])) if self.route else ""
 
-        def sparse(matrix: Entries, pair: Pair, columns: Any) -> list[tuple[int, int, float]]:
+        def sparse(matrix: Entries, pair: NodeAlgebra, columns: Any) -> list[tuple[int, int, float]]:
             found = zip(matrix.rows.tolist(), columns.tolist(), pair.at(matrix.values).tolist(), strict=True)
             return [entry for entry in found if entry[2]]
 
-        def sides(pair: Pair) -> list[tuple[int, int, float]]:
+        def sides(pair: NodeAlgebra) -> list[tuple[int, int, float]]:
             moved = constants.B[pair.combination] + constants.D
             return _entries(
                 np.column_stack([pair.at(problems.row_lower) + moved, pair.at(problems.row_upper) + moved])
             )
 
-        def gains(pair: Pair) -> list[tuple[int, int, float]]:
+        def gains(pair: NodeAlgebra) -> list[tuple[int, int, float]]:
             values = np.concatenate([pair.at(problems.r), np.zeros(len(ids))])
             values[len(own) + np.searchsorted(ids, problems.r_earlier.columns)] = pair.at(
                 problems.r_earlier.values
@@ -162,17 +167,17 @@ class NodeView:
             return _entries(sense * values[None])
 
         yield from self._grouped("A", rows, own, lambda pair: sparse(problems.A, pair, problems.A.columns))
-        yield Matrix("B", [], rows, titles, _entries(constants.B[shown].T))
+        yield LabelledMatrix("B", [], rows, titles, _entries(constants.B[shown].T))
         yield from self._grouped(
             "C",
             rows,
             earlier,
             lambda pair: sparse(problems.C, pair, np.searchsorted(ids, problems.C.columns)),
         )
-        yield Matrix("D", [], rows, [parent], _entries(constants.D[:, None]))
+        yield LabelledMatrix("D", [], rows, [parent], _entries(constants.D[:, None]))
         yield from self._grouped("h", rows, ["at least", "at most"], sides)
         yield from self._grouped("r", [""], own + earlier, gains)
-        yield Matrix(
+        yield LabelledMatrix(
             "q", [], [""], titles, _entries(sense * np.array([[pair.at(problems.q) for pair in self.pairs]]))
         )
 
@@ -181,15 +186,15 @@ class NodeView:
         name: str,
         rows: list[str],
         columns: list[str],
-        entries: Callable[[Pair], list[tuple[int, int, float]]],
-    ) -> list[Matrix]:
+        entries: Callable[[NodeAlgebra], list[tuple[int, int, float]]],
+    ) -> list[LabelledMatrix]:
         kinds: dict[tuple[tuple[int, int, float], ...], list[str]] = {}
         for pair in self.pairs:
-            kinds.setdefault(tuple((i, j, float(figure(v))) for i, j, v in entries(pair)), []).append(
+            kinds.setdefault(tuple((i, j, float(number_text(v))) for i, j, v in entries(pair)), []).append(
                 self._title(pair)
             )
         return [
-            Matrix(name, under * (len(kinds) > 1), rows, columns, list(found))
+            LabelledMatrix(name, under * (len(kinds) > 1), rows, columns, list(found))
             for found, under in kinds.items()
         ]
 
@@ -219,7 +224,7 @@ class NodeView:
         tree, data = self.tree, self._data()
         name = tree.node_label(self.block, 0) or paths.route_id(self.route)
         where = paths.describe(paths.steps(tree, self.route)) if self.route else "at stage 1"
-        parts = [f"Node {name}, {where}" + f"\n  {assignments(data, 300)}" * bool(data)]
+        parts = [f"Node {name}, {where}" + f"\n  {assignments_text(data, 300)}" * bool(data)]
         count = len(tree.layout(self.block.stage).combinations)
         for pair in self.pairs:
             heading = [f"Under {self._title(pair)}"] * (count > 1)

@@ -14,15 +14,15 @@ from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.plan import Plan
 from mdsl.ir.tree import Tree
 from mdsl.limits import Limits
-from mdsl.policy import draw
-from mdsl.policy.graph import Graph, first_levels, whole_graph
-from mdsl.policy.node import Node
+from mdsl.policy.policy_graph import PolicyGraph, first_levels, whole_graph
+from mdsl.policy.simulation import simulated_steps
+from mdsl.results.policy_node import Node
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-    from mdsl.policy.tables import Table
+    from mdsl.policy.policy_table import PolicyTable
 
 
 class Policy:
@@ -31,22 +31,26 @@ class Policy:
     Get one from `Solution.policy` or `read_policy`.
     """
 
-    def __init__(self, source: Graph | tuple[Tree, Plan], limits: Limits) -> None:
+    def __init__(self, source: PolicyGraph | tuple[Tree, Plan], limits: Limits) -> None:
         self._source, self._limits = source, limits
 
     @cached_property
-    def _graph(self) -> Graph:
+    def _graph(self) -> PolicyGraph:
         """Made on first use: showing the top of a large policy must not pay for all of it."""
-        return self._source if isinstance(self._source, Graph) else whole_graph(*self._source)
+        return self._source if isinstance(self._source, PolicyGraph) else whole_graph(*self._source)
 
-    def _top(self, stages: int, nodes: int) -> Graph:
+    def _top(self, stages: int, nodes: int) -> PolicyGraph:
         """At least what `first_levels` gives."""
-        return self._source if isinstance(self._source, Graph) else first_levels(*self._source, stages, nodes)
+        return (
+            self._source
+            if isinstance(self._source, PolicyGraph)
+            else first_levels(*self._source, stages, nodes)
+        )
 
     @property
     def stages(self) -> int:
         """The last stage that the policy reaches."""
-        return len(self._source.levels if isinstance(self._source, Graph) else self._source[1])
+        return len(self._source.levels if isinstance(self._source, PolicyGraph) else self._source[1])
 
     @property
     def root(self) -> Node:
@@ -70,8 +74,8 @@ class Policy:
         """As `to_pandas`. A column that holds any label is text."""
         return self._table(edges).to_polars()
 
-    def _table(self, edges: bool) -> Table:
-        from mdsl.policy.tables import edge_table, node_table
+    def _table(self, edges: bool) -> PolicyTable:
+        from mdsl.policy.policy_table import edge_table, node_table
 
         return edge_table(self._graph) if edges else node_table(self._graph, self._limits)
 
@@ -90,14 +94,14 @@ class Policy:
 
         write(self._graph, path, self._limits)
 
-    def __reduce__(self) -> tuple[type[Policy], tuple[Graph, Limits]]:
+    def __reduce__(self) -> tuple[type[Policy], tuple[PolicyGraph, Limits]]:
         return Policy, (self._graph, self._limits)
 
     def __repr__(self) -> str:
         return f"<mdsl.Policy: {self.stages} stage{'s' * (self.stages > 1)}>"
 
     def __str__(self) -> str:
-        from mdsl.display.terminal import policy_text
+        from mdsl.display.plain_text import policy_text
 
         return policy_text(self)
 
@@ -113,11 +117,11 @@ class Paths:
     nodes: Ints  # [path, stage] node ids; -1 once a path has ended
     totals: Floats  # [path] the sum of its discounted rewards
 
-    def __init__(self, graph: Graph, count: int, seed: int, limits: Limits) -> None:
+    def __init__(self, graph: PolicyGraph, count: int, seed: int, limits: Limits) -> None:
         self._graph, self._limits = graph, limits
         self.nodes, self.totals = np.full((count, len(graph.levels)), -1, order="F"), np.zeros(count)
         self._discounts = np.zeros_like(self.nodes, np.float64)
-        for depth, (path, node, discount) in enumerate(draw.steps(graph, count, seed)):
+        for depth, (path, node, discount) in enumerate(simulated_steps(graph, count, seed)):
             self.nodes[path, depth], self._discounts[path, depth] = graph.first_ids[depth] + node, discount
             self.totals[path] += discount * graph.levels[depth].reward[node]
 
@@ -129,8 +133,8 @@ class Paths:
         """As `to_pandas`. A column that holds any label is text."""
         return self._table().to_polars()
 
-    def _table(self) -> Table:
-        from mdsl.policy.tables import path_table
+    def _table(self) -> PolicyTable:
+        from mdsl.policy.policy_table import path_table
 
         return path_table(self._graph, self.nodes, self._discounts, self._limits)
 

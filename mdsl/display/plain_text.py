@@ -13,8 +13,8 @@ from mdsl.ir.members import Member, show
 from mdsl.syntax.ast import Expr
 
 if TYPE_CHECKING:
-    from mdsl.policy.graph import Graph
-    from mdsl.policy.policy import Policy
+    from mdsl.policy.policy_graph import PolicyGraph
+    from mdsl.results.policy import Policy
 
 _STAGES = 4
 _LINES = 20  # nodes below the root
@@ -63,7 +63,7 @@ def given_text(value: object, width: int) -> str:
     return printable(shortened(text, width))
 
 
-def assignments(values: Mapping[str, Member], width: int, joined: bool = False) -> str:
+def assignments_text(values: Mapping[str, Member], width: int, joined: bool = False) -> str:
     """`a = 1, b = oak`, with as many as fit in about `width` characters and a count of the rest.
 
     With `joined`, a run of equal entries of one name reads `on[a], [b] = 1`.
@@ -87,14 +87,14 @@ def assignments(values: Mapping[str, Member], width: int, joined: bool = False) 
 def decision(choices: Mapping[str, Member], variables: Mapping[str, Member], width: int) -> str:
     """Choices, then variables. Where they do not all fit, zeros are left out first."""
     values = {**choices, **variables}
-    if len(whole := assignments(values, 2 * width)) <= width:
+    if len(whole := assignments_text(values, 2 * width)) <= width:
         return whole
     sizes = {name: abs(x) for name, x in variables.items() if isinstance(x, float)}
     noise = _NOISE * max(sizes.values(), default=0.0)
     kept = {name: value for name, value in values.items() if value != 0 and sizes.get(name, np.inf) > noise}
     if not kept:
         return f"all {len(values):,} are 0"
-    return assignments(kept, width, joined=True) + "; the rest 0" * (len(kept) < len(values))
+    return assignments_text(kept, width, joined=True) + "; the rest 0" * (len(kept) < len(values))
 
 
 def told_apart(choices: Sequence[Mapping[str, Member]]) -> list[str]:
@@ -115,11 +115,11 @@ def table_text(rows: Sequence[Sequence[str]], aligns: str) -> str:
     )
 
 
-def node_text(graph: Graph, depth: int, node: int, width: int) -> tuple[str, str]:
+def node_text(graph: PolicyGraph, depth: int, node: int, width: int) -> tuple[str, str]:
     """What happened on the way into a node, and what is done there."""
     labels = graph.levels[depth].labels
     draws = graph.members(depth, node, "random")
-    happened = assignments(draws, width if len(draws) <= _FEW_DRAWS else width // 3)
+    happened = assignments_text(draws, width if len(draws) <= _FEW_DRAWS else width // 3)
     if labels is not None:
         happened = printable(str(labels[node])) + (f" ({happened})" if happened else "")
     return happened, decision(graph.members(depth, node, "choice"), graph.members(depth, node, "var"), width)
@@ -142,7 +142,7 @@ def policy_text(policy: Policy) -> str:
     return "\n".join(lines)
 
 
-def _listed_stages(graph: Graph) -> int:
+def _listed_stages(graph: PolicyGraph) -> int:
     nodes, room = np.zeros(1, np.int64), _LINES
     levels = graph.levels[:_STAGES]
     for stage, level in enumerate(levels[:-1], 1):
@@ -152,7 +152,7 @@ def _listed_stages(graph: Graph) -> int:
     return len(levels)
 
 
-def _subtree(graph: Graph, depth: int, node: int, stages: int, indent: str) -> Iterator[str]:
+def _subtree(graph: PolicyGraph, depth: int, node: int, stages: int, indent: str) -> Iterator[str]:
     edges = graph.levels[depth].edges
     own = range(*edges.starts[node : node + 2]) if depth + 1 < stages else range(0)
     for edge in own:
@@ -163,7 +163,7 @@ def _subtree(graph: Graph, depth: int, node: int, stages: int, indent: str) -> I
         yield from _subtree(graph, depth + 1, child, stages, indent + ("   " if last else "|  "))
 
 
-def _summary(graph: Graph) -> Iterator[str]:
+def _summary(graph: PolicyGraph) -> Iterator[str]:
     """The second stage, where it has too many outcomes to list."""
     edges, level = graph.levels[0].edges, graph.levels[1]
     idle = "" if level.rows("choice", "var") else " nothing to decide"

@@ -18,7 +18,7 @@ class Undefined(Exception):
 
 
 @dataclass(frozen=True)
-class Figure:
+class Difference:
     """How far the optimum is from another value, or why that is not known."""
 
     difference: float | None = None
@@ -26,20 +26,20 @@ class Figure:
     why_not: str | None = None
 
 
-def figure_of(tree: Tree, optimum: float, other: Callable[[], float], *, better: bool) -> Figure:
+def difference_from(tree: Tree, optimum: float, other: Callable[[], float], *, better: bool) -> Difference:
     """Values are to be maximised. The other one cannot be on the wrong side but for the solver's gap."""
     try:
         value = other()
     except (Undefined, SolverError) as cause:
-        return Figure(why_not=str(cause))
+        return Difference(why_not=str(cause))
     except Stopped:
-        return Figure(why_not=STOPPED)
+        return Difference(why_not=STOPPED)
     except ModelError as error:
-        return Figure(why_not=error.errors[0].message)
-    difference = lead(value, optimum) if better else lead(optimum, value)
-    return Figure(difference, (value if tree.maximize else -value) + 0.0)
+        return Difference(why_not=error.errors[0].message)
+    difference = advantage(value, optimum) if better else advantage(optimum, value)
+    return Difference(difference, (value if tree.maximize else -value) + 0.0)
 
 
-def lead(higher: float, lower: float) -> float:
+def advantage(higher: float, lower: float) -> float:
     difference = higher - lower
     return difference if difference > _ROUNDING * max(abs(higher), abs(lower)) else 0.0

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
-from mdsl.policy.graph import KINDS, Graph, Name
+from mdsl.policy.policy_graph import KINDS, PolicyGraph, ValueName
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ _PREFIXES = tuple(f"{kind}:" for kind in KINDS)
 
 
 @dataclass(frozen=True)
-class Table:
+class PolicyTable:
     """Columns of counts (-1 for none), of member codes (NaN for none), or of Python objects."""
 
     columns: dict[str, NDArray[Any]]
@@ -68,7 +68,7 @@ def decoded(codes: Floats, symbols: Symbols, form: Callable[[Member], object]) -
     return np.fromiter(forms, object, len(different))[position]
 
 
-def own_columns(graph: Graph) -> dict[str, NDArray[Any]]:
+def own_columns(graph: PolicyGraph) -> dict[str, NDArray[Any]]:
     """[node] what every policy has."""
     levels = graph.levels
     columns: dict[str, NDArray[Any]] = {
@@ -80,7 +80,7 @@ def own_columns(graph: Graph) -> dict[str, NDArray[Any]]:
     return columns | {name: np.concatenate([getattr(level, name) for level in levels]) for name in FIGURES}
 
 
-def named_columns(graph: Graph, limits: Limits) -> dict[Name, Floats]:
+def named_columns(graph: PolicyGraph, limits: Limits) -> dict[ValueName, Floats]:
     """[node] the model's own names, by kind."""
     shared = {id(level.names): level.names for level in graph.levels}
     names = sorted(dict.fromkeys(name for each in shared.values() for name in each), key=_kind_order)
@@ -93,11 +93,11 @@ def named_columns(graph: Graph, limits: Limits) -> dict[Name, Floats]:
     return dict(zip(names, codes, strict=True))
 
 
-def _kind_order(name: Name) -> int:
+def _kind_order(name: ValueName) -> int:
     return KINDS.index(name.kind)
 
 
-def edge_table(graph: Graph) -> Table:
+def edge_table(graph: PolicyGraph) -> PolicyTable:
     parts = []
     for depth, level in enumerate(graph.levels):
         edges, parent = level.edges, level.edges.parent
@@ -106,19 +106,19 @@ def edge_table(graph: Graph) -> Table:
         parts.append((*ends, edges.probability, edges.discount))
     names = ("parent", "outcome", "node", "probability", "discount")
     columns = map(np.concatenate, zip(*parts, strict=True))
-    return Table(dict(zip(names, columns, strict=True)), graph.symbols)
+    return PolicyTable(dict(zip(names, columns, strict=True)), graph.symbols)
 
 
-def node_table(graph: Graph, limits: Limits) -> Table:
+def node_table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
     own, edges = own_columns(graph), edge_table(graph).columns
     parent = np.full(len(own["node"]), -1)
     parent[edges["node"]] = edges["parent"]
     parent[edges["node"][parent[edges["node"]] != edges["parent"]]] = -1  # it has several
     head = {name: column for name, column in own.items() if name not in FIGURES}
-    return Table(head | {"parent": parent} | own | _headed(named_columns(graph, limits)), graph.symbols)
+    return PolicyTable(head | {"parent": parent} | own | _headed(named_columns(graph, limits)), graph.symbols)
 
 
-def path_table(graph: Graph, nodes: Ints, discounts: Floats, limits: Limits) -> Table:
+def path_table(graph: PolicyGraph, nodes: Ints, discounts: Floats, limits: Limits) -> PolicyTable:
     """One row per path and stage, from `nodes` and `discounts` [path, stage]."""
     path, stage = np.nonzero(nodes >= 0)
     columns = own_columns(graph) | _headed(named_columns(graph, limits))
@@ -126,14 +126,14 @@ def path_table(graph: Graph, nodes: Ints, discounts: Floats, limits: Limits) -> 
     limits.require("entries", len(columns) * len(path), "the table of these paths would have {} cells")
     node = nodes[path, stage]
     rows = {name: column[node] for name, column in columns.items()}
-    return Table({"path": path} | rows | {"discount": discounts[path, stage]}, graph.symbols)
+    return PolicyTable({"path": path} | rows | {"discount": discounts[path, stage]}, graph.symbols)
 
 
-def _headed(columns: dict[Name, Floats]) -> dict[str, Floats]:
+def _headed(columns: dict[ValueName, Floats]) -> dict[str, Floats]:
     """A name stands alone, unless it could be taken for another column."""
     uses = Counter(name.label for name in columns)
 
-    def heading(name: Name) -> str:
+    def heading(name: ValueName) -> str:
         clashes = name.label in _OWN or uses[name.label] > 1 or name.label.startswith(_PREFIXES)
         return f"{name.kind}:{name.label}" if clashes else name.label
 

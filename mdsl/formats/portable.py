@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.formats.names import legal_names
+from mdsl.formats.legal_names import legal_names
 from mdsl.ir.arrays import Bools, Floats, Ints, runs, starts_of
 from mdsl.ir.linear import LinearProgram
 
@@ -16,7 +16,7 @@ OBJECTIVE = "objective"
 
 
 @dataclass(frozen=True)
-class Plain:
+class PortableProgram:
     """Every row has one side and an entry, and no bounds cross. The last column is the constant 1."""
 
     column_names: list[str]
@@ -32,7 +32,9 @@ class Plain:
     values: Floats  # [entry]
 
 
-def plain(program: LinearProgram, columns: Sequence[str], rows: Sequence[str], maximize: bool) -> Plain:
+def portable(
+    program: LinearProgram, columns: Sequence[str], rows: Sequence[str], maximize: bool
+) -> PortableProgram:
     """A range becomes two rows and a free row none. Bounds that nothing meets become the row 0 >= 1."""
     block, width = program.rows, len(program.objective)
     lower, upper = program.rounded_bounds()
@@ -52,7 +54,7 @@ def plain(program: LinearProgram, columns: Sequence[str], rows: Sequence[str], m
     counts = np.append(counts, np.zeros(len(impossible), np.int64))
     gaps = starts_of(counts)[:-1][counts == 0]  # an empty row gets the constant, on both sides
     sides = np.append(np.where(sense, block.upper[row], block.lower[row]), np.ones(len(impossible)))
-    return Plain(
+    return PortableProgram(
         column_names=legal_names([*columns, "constant"]),
         objective=np.append(program.objective, program.offset) * (1 if maximize else -1),
         lower=np.append(np.where(void, 0, lower), 1),

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import assume, given
 
 import mdsl
-from mdsl.display.report.spread import moments
-from mdsl.policy.draw import drawn_totals, exact_totals
+from mdsl.display.report.distribution import moments
+from mdsl.policy.simulation import drawn_totals, exact_totals
 from tests.policy.support import MODELS, all_paths, awkward, described, example, markov, solved
 
 WITHOUT_RISK = sorted(
@@ -182,8 +182,8 @@ def test_no_policy_without_a_plan():
 def test_a_solve_imports_nothing_for_showing_results():
     script = "import mdsl, sys; mdsl.compile('stages 1 maximize 1').solve().to_dict(); print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
-    assert "mdsl.policy.solution" in loaded
-    for name in ("results.policy", "results.display", "results.compare", "results.report", "matplotlib"):
+    assert "mdsl.results.solution" in loaded
+    for name in ("mdsl.results.policy", "mdsl.display", "mdsl.analysis", "matplotlib", "polars", "scipy"):
         assert name not in loaded
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.members import Member, is_symbol, show
-from mdsl.policy.graph import Graph, Level
+from mdsl.policy.policy_graph import PolicyGraph, PolicyStage
 
 _LISTED = 10
 _CLOSE = 1e-9  # relative: a number typed in decimals finds the one that the model computed
@@ -32,11 +32,11 @@ class Node:
 
     __slots__ = ("_depth", "_graph", "_index")
 
-    def __init__(self, graph: Graph, depth: int, index: int) -> None:
+    def __init__(self, graph: PolicyGraph, depth: int, index: int) -> None:
         self._graph, self._depth, self._index = graph, depth, index
 
     @property
-    def _level(self) -> Level:
+    def _level(self) -> PolicyStage:
         return self._graph.levels[self._depth]
 
     @property
@@ -126,7 +126,7 @@ class Node:
         return slice(*self._level.edges.starts[self._index : self._index + 2])
 
     @property
-    def _next(self) -> Level:
+    def _next(self) -> PolicyStage:
         return self._graph.levels[self._depth + 1]
 
     def _child(self, index: int) -> Node:

@@ -23,13 +23,13 @@ from mdsl.runtime.clock import Clock
 KINDS = ("random", "let", "choice", "var")  # the statements that declare a node's values
 
 
-class Name(NamedTuple):
+class ValueName(NamedTuple):
     kind: str
     label: str
 
 
 @dataclass(frozen=True)
-class Edges:
+class Transitions:
     """From the nodes of one stage to those of the next, sorted by parent and outcome."""
 
     starts: Ints  # [node + 1]
@@ -52,17 +52,17 @@ class Edges:
 
 
 @dataclass(frozen=True)
-class Level:
+class PolicyStage:
     """The nodes of one stage. Rewards and values are in the model's own sense."""
 
-    names: tuple[Name, ...]
+    names: tuple[ValueName, ...]
     codes: Floats  # [name, node] member codes; NaN where a value is not available
     labels: NDArray[Any] | None  # [node] strings, in an explicit tree
     probability: Floats  # [node] of arriving
     discount: Floats  # [node] back to the root, as a mean over the ways of arriving
     reward: Floats  # [node]
     value: Floats  # [node]
-    edges: Edges
+    edges: Transitions
 
     @property
     def size(self) -> int:
@@ -73,8 +73,8 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Graph:
-    levels: list[Level]
+class PolicyGraph:
+    levels: list[PolicyStage]
     symbols: Symbols
 
     @cached_property
@@ -92,11 +92,11 @@ class Graph:
         }
 
 
-def whole_graph(tree: Tree, plan: Plan) -> Graph:
+def whole_graph(tree: Tree, plan: Plan) -> PolicyGraph:
     return _graph_of(tree, check(tree, plan, Clock(), detail=True))
 
 
-def first_levels(tree: Tree, plan: Plan, stages: int, nodes: int) -> Graph:
+def first_levels(tree: Tree, plan: Plan, stages: int, nodes: int) -> PolicyGraph:
     """The top of a policy, at a cost that does not grow with the rest. It has no rewards or values.
 
     It has at most `stages` levels, and ends before one with over `nodes` ways in. The second is
@@ -123,22 +123,24 @@ def first_levels(tree: Tree, plan: Plan, stages: int, nodes: int) -> Graph:
     return _graph_of(tree, trace)
 
 
-def _graph_of(tree: Tree, trace: Trace) -> Graph:
+def _graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
     names_of, sense = cache(_names), 1.0 if tree.maximize else -1.0
     probability, discount, levels = np.ones(1), np.ones(1), []
     for stage, visit in enumerate(trace, 1):
         layout, edges = tree.layout(stage), _edges(visit)
         names, codes = available(names_of(layout), _codes(layout, visit))
         reward, value = sense * visit.reward + 0.0, sense * visit.value + 0.0
-        levels.append(Level(names, codes, _labels(tree, visit), probability, discount, reward, value, edges))
+        levels.append(
+            PolicyStage(names, codes, _labels(tree, visit), probability, discount, reward, value, edges)
+        )
         probability, discount = _arrivals(edges, probability, discount)
     used = np.unique(np.concatenate([level.codes[is_symbol(level.codes)] for level in levels]))
     symbols = Symbols()
     symbols.encode(map(tree.symbols.decode, used.tolist()))
-    return Graph(levels, symbols)
+    return PolicyGraph(levels, symbols)
 
 
-def available(names: Sequence[Name], codes: Floats) -> tuple[tuple[Name, ...], Floats]:
+def available(names: Sequence[ValueName], codes: Floats) -> tuple[tuple[ValueName, ...], Floats]:
     """Without the names that have a value at no node."""
     kept = ~np.isnan(codes).all(axis=1)
     if kept.all():
@@ -146,14 +148,14 @@ def available(names: Sequence[Name], codes: Floats) -> tuple[tuple[Name, ...], F
     return tuple(names[row] for row in np.flatnonzero(kept).tolist()), codes[kept]
 
 
-def _names(layout: Layout) -> tuple[Name, ...]:
+def _names(layout: Layout) -> tuple[ValueName, ...]:
     """Two keys, such as the number 3 and the label "3", may read the same: the second gets ` #2`."""
-    seen: Counter[Name] = Counter()
+    seen: Counter[ValueName] = Counter()
     names = []
     for kind, axis in zip(KINDS, (layout.draws, layout.derived, layout.choices, layout.columns), strict=True):
         for label in axis.labels:
-            seen[name := Name(kind, label)] += 1
-            names.append(name if seen[name] == 1 else Name(kind, f"{label} #{seen[name]}"))
+            seen[name := ValueName(kind, label)] += 1
+            names.append(name if seen[name] == 1 else ValueName(kind, f"{label} #{seen[name]}"))
     return tuple(names)
 
 
@@ -172,15 +174,15 @@ def _labels(tree: Tree, visit: Visited) -> NDArray[Any] | None:
     return np.array(list(labels), np.dtypes.StringDType())
 
 
-def _edges(visit: Visited) -> Edges:
+def _edges(visit: Visited) -> Transitions:
     branches, size = visit.branches, visit.block.size
     if branches is None:
-        return Edges(np.zeros(size + 1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+        return Transitions(np.zeros(size + 1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
     starts = starts_of(np.bincount(branches.parent, minlength=size))
-    return Edges(starts, branches.child, branches.probability, branches.discount)
+    return Transitions(starts, branches.child, branches.probability, branches.discount)
 
 
-def _arrivals(edges: Edges, probability: Floats, discount: Floats) -> tuple[Floats, Floats]:
+def _arrivals(edges: Transitions, probability: Floats, discount: Floats) -> tuple[Floats, Floats]:
     parent = edges.parent
     flow = probability[parent] * edges.probability
     arriving = np.bincount(edges.child, flow).astype(np.float64)

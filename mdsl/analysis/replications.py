@@ -11,13 +11,13 @@ from numbers import Integral
 from typing import Any
 
 from mdsl.display.notebook import ShownAsText
-from mdsl.display.terminal import amount, counted, percent, table_text, told_apart
+from mdsl.display.plain_text import amount, counted, percent, table_text, told_apart
 from mdsl.errors import fault
 from mdsl.evaluation.model_tree import ModelTree
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
 from mdsl.methods.fixing import fixed
-from mdsl.policy.solution import Request, Solution
+from mdsl.results.solution import Request, Solution
 
 _CONFIDENCE = 0.95
 _WINNERS_SHOWN = 10

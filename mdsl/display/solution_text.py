@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from mdsl.display.terminal import amount, member_text, policy_text, printable
-from mdsl.policy.solution import Solution
+from mdsl.display.plain_text import amount, member_text, policy_text, printable
+from mdsl.results.solution import Solution
 
 _MOST_DECISIONS = 20
 

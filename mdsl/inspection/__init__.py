@@ -1,0 +1,1 @@
+"""What `mdsl check` and `mdsl explain` show of a model, without solving it."""

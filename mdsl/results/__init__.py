@@ -1,0 +1,1 @@
+"""Solution and Policy as a user holds them. They stand above the analyses and display that they call."""
