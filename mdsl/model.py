@@ -11,8 +11,8 @@ from functools import cached_property
 from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
-from mdsl.compiler.lower import lower
 from mdsl.compiler.outline import Outline
+from mdsl.compiler.pipeline import compile_model
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
 from mdsl.formats.smps.input_files import find_files, is_smps
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class _Inputs:
-    """What `with_data` lowers again."""
+    """What `with_data` compiles again."""
 
     module: Module
     data: Mapping[str, object]
@@ -77,7 +77,7 @@ class Model:
             raise fault(f"{self.name} is in SMPS, which has no sets or params to replace")
         module = self._source.module
         given = {**self._source.data, **_own_copy(data, module), **_own_copy(values, module)}
-        return _lowered(replace(self._source, data=given), self._limits)
+        return _compiled(replace(self._source, data=given), self._limits)
 
     def solve(
         self,
@@ -202,7 +202,7 @@ def load(
         module = parse_file(file, own_limits)
         piped = not file.is_file() or file == Path("/dev/stdin")
         folder = _folder(data_dir, Path() if piped else file.parent)
-        return _lowered(_Inputs(module, _own_copy(data, module), folder), own_limits)
+        return _compiled(_Inputs(module, _own_copy(data, module), folder), own_limits)
     if data or data_dir:
         raise fault(f"{file} is in SMPS, which has no sets, params or tables to replace")
 
@@ -230,7 +230,7 @@ def compile(
         raise fault(f"`compile` takes the text of a model, not the name {text}", hint="`load` takes a path")
     own_limits = limits_of(limits)
     module = parse(text, name, own_limits)
-    return _lowered(_Inputs(module, _own_copy(data, module), _folder(data_dir, Path())), own_limits)
+    return _compiled(_Inputs(module, _own_copy(data, module), _folder(data_dir, Path())), own_limits)
 
 
 def _folder(given: str | os.PathLike[str] | None, default: Path) -> Path:
@@ -262,7 +262,7 @@ def _input_name(key: str | PurePath, module: Module) -> str:
     return key.as_posix() if isinstance(key, PurePath) else key
 
 
-def _lowered(source: _Inputs, limits: Limits) -> Model:
-    tree, warnings = lower(source.module, source.data, source.folder, limits)
+def _compiled(source: _Inputs, limits: Limits) -> Model:
+    tree, warnings = compile_model(source.module, source.data, source.folder, limits)
     visit_first_nodes(tree)
     return Model(source.module.file, tree, warnings, limits, replace(source, folder=source.folder.absolute()))

@@ -73,7 +73,7 @@ def seeded(tree: Tree, count: int) -> ModelTree:
 def replicate(tree: Tree, request: Request, count: int, first: Solution | None = None) -> Replications:
     """`first` is the solution under the model's own seed, if that is at hand."""
     base = seeded(tree, count)
-    start, runs = base.program.sampling.seed, {}
+    start, runs = base.seed, {}
     for seed in range(start, start + count):
         solution = (
             first if first and seed == start else request.solve(fixed(base.reseeded(seed), request.fix))

@@ -1,1 +1,1 @@
-"""Names, index sets and linearity; the syntax tree to the IR."""
+"""Once per model: the syntax tree and its data to the core language. It starts in `pipeline`."""

@@ -10,11 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from mdsl.compiler import kinds, sets
-from mdsl.compiler.elaborate import Elaborator
-from mdsl.compiler.scope import Scope
-from mdsl.compiler.shapes import Array, conformed, table
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.elaborator import Elaborator
+from mdsl.compiler.elaborate.index_sets import axes_of, constant_set, extended, indexing, require_uniform
+from mdsl.compiler.elaborate.scope import Namespace, Scope
+from mdsl.compiler.elaborate.shapes import Array, Shaped, conformed, constant_array
 from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
 from mdsl.data.load import read_array, read_set
 from mdsl.data.python import array_from_python, set_from_python
 from mdsl.data.sets import IndexSet
@@ -91,7 +93,7 @@ def declare_set(elaborator: Elaborator, statement: s.Set, inputs: Inputs) -> Non
     columns = statement.value.columns if isinstance(statement.value, s.TableRef) else ()
     frame = table_from_python(source, name, span, names.limits) if columns else None
     if isinstance(source, s.Expr):
-        found = sets.constant_set(elaborator, source)
+        found = constant_set(elaborator, source)
         codes, columns = found.codes, found.columns
     elif isinstance(source, s.TableRef):
         codes = read_set(inputs.table(source), name, columns, names.symbols, source.span)
@@ -100,7 +102,7 @@ def declare_set(elaborator: Elaborator, statement: s.Set, inputs: Inputs) -> Non
     else:
         codes = set_from_python(source, name, names.symbols, span, names.limits)
     members = IndexSet(name, codes, names.symbols, columns)
-    sets.require_uniform(members, span)
+    require_uniform(members, span)
     names.constants[name] = c.fixed(span, members)
     if isinstance(source, s.TableRef):
         inputs.warnings += _odd_members(statement, members)
@@ -119,45 +121,44 @@ def _odd_members(statement: s.Set, members: IndexSet) -> Iterator[Diagnostic]:
 
 def declare_param(elaborator: Elaborator, statement: s.Param, inputs: Inputs) -> None:
     names, name, span = elaborator.names, statement.name, statement.span
-    index = sets.indexing(elaborator, statement.index)
+    index = indexing(elaborator, statement.index)
     default = elaborator.fit(statement.default, index, Scope()) if statement.default else None
     source = _source(statement, inputs)
     if source is None:
         assert default is not None
-        data = names.table(default, index.loops, index.domain)
+        data = names.tabulate(default, index.loops, index.domain)
     elif isinstance(source, s.Expr) and not statement.index:
         value = elaborator.member(source, Scope(default=default))
         if isinstance(value, c.FixedSet):
             raise fault(
                 f"`{name}` is a param, but its value is a set", source.span, f"write `set {name} = ...`"
             )
-        if isinstance(value, Array):
-            index = own_index(elaborator, statement, index, value)
-        data = names.table(kinds.scalar(conformed(value, index.axes)), index.loops, index.domain)
+        index = own_index(names, statement, index, value)
+        data = names.tabulate(kinds.scalar(conformed(value, axes_of(index))), index.loops, index.domain)
     elif isinstance(source, s.Expr):
-        data = names.table(elaborator.fit(source, index, Scope(default=default)), index.loops, index.domain)
+        data = names.tabulate(
+            elaborator.fit(source, index, Scope(default=default)), index.loops, index.domain
+        )
     else:
-        given = _given(elaborator, statement, index, source, inputs)[..., None, None]
-        data = with_default(elaborator, given, default, index)
-    names.constants[name] = table(name, span, index.domain, data)
+        given = _given(names, statement, index, source, inputs)[..., None, None]
+        data = with_default(names, given, default, index)
+    names.constants[name] = constant_array(name, span, index.domain, data)
 
 
-def own_index(
-    elaborator: Elaborator, statement: s.Declaration, index: sets.Indexing, value: Array
-) -> sets.Indexing:
+def own_index(names: Namespace, statement: s.Declaration, index: Indexing, value: Shaped) -> Indexing:
     """A name with no index takes the sets of the array that it is given."""
+    if not isinstance(value, Array):
+        return index
     if value.literal:
         hint = f"give it the set that the values belong to: {statement.name}[S]"
         raise fault(f"`{statement.name}` has no index, but several values are given", value.span, hint)
-    return index.extended(elaborator.names, value)
+    return extended(names, index, value)
 
 
-def with_default(
-    elaborator: Elaborator, given: Floats, default: c.Core | None, index: sets.Indexing
-) -> Floats:
+def with_default(names: Namespace, given: Floats, default: c.Core | None, index: Indexing) -> Floats:
     if default is None:
         return given
-    return np.where(np.isnan(given), elaborator.names.table(default, index.loops, index.domain), given)
+    return np.where(np.isnan(given), names.tabulate(default, index.loops, index.domain), given)
 
 
 def _source(statement: s.Set | s.Param, inputs: Inputs) -> object:
@@ -171,10 +172,8 @@ def _source(statement: s.Set | s.Param, inputs: Inputs) -> object:
     return source
 
 
-def _given(
-    elaborator: Elaborator, statement: s.Param, index: sets.Indexing, source: object, inputs: Inputs
-) -> Floats:
-    names, name, optional = elaborator.names, statement.name, statement.default is not None
+def _given(names: Namespace, statement: s.Param, index: Indexing, source: object, inputs: Inputs) -> Floats:
+    name, optional = statement.name, statement.default is not None
     column = value_column(statement.value)
     if isinstance(source, s.TableRef):
         return read_array(
@@ -188,7 +187,7 @@ def _given(
 
 
 def whole_number(elaborator: Elaborator, expr: s.Expr, what: str, least: int | None) -> int:
-    value = elaborator.names.table(kinds.number(elaborator.value(expr, Scope()))).item()
+    value = elaborator.names.tabulate(kinds.number(elaborator.value(expr, Scope()))).item()
     if not value.is_integer() or (least is not None and value < least):
         bound = "" if least is None else f" of at least {least}"
         raise fault(f"`{what}` needs a whole number{bound}, but it is {show(value)}", expr.span)

@@ -3,36 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from mdsl.compiler import kinds, sets
-from mdsl.compiler.elaborate import Elaborator
-from mdsl.compiler.scope import Scope
-from mdsl.compiler.shapes import Array, conformed
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.elaborator import Elaborator
+from mdsl.compiler.elaborate.index_sets import axes_of, bind, extended, indexing, require_declarable
+from mdsl.compiler.elaborate.scope import Scope
+from mdsl.compiler.elaborate.shapes import Array, conformed
 from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
+from mdsl.core.phase import Rule
 from mdsl.errors import fault
 from mdsl.syntax import ast as s
-
-
-@dataclass(frozen=True)
-class Rule:
-    """`lower <= body <= upper` at each entry of `index`; with neither bound, `body` is a condition."""
-
-    name: str
-    statement: s.Constraint
-    index: sets.Indexing
-    body: c.Core
-    lower: c.Core | None = None
-    upper: c.Core | None = None
-
-    @property
-    def is_row(self) -> bool:
-        return self.lower is not None or self.upper is not None
-
-    @property
-    def cores(self) -> list[c.Core]:
-        return [core for core in (self.body, self.lower, self.upper) if core is not None]
-
 
 Part = tuple[c.Core, c.Core | None, c.Core | None]  # body, lower, upper
 
@@ -42,26 +24,24 @@ def rules_of(elaborator: Elaborator, statement: s.Constraint, scope: Scope) -> l
     value = elaborator.value(statement.body, scope.binding(index.variables))
     if isinstance(value, Array):
         own = len(index.loops)
-        index = index.extended(elaborator.names, value)
-        value = conformed(value, index.axes[own:])
-    sets.require_declarable(elaborator.names, statement, index)
+        index = extended(elaborator.names, index, value)
+        value = conformed(value, axes_of(index)[own:])
+    require_declarable(elaborator.names, statement, index)
     parts = [_guarded(part, *tests) for part in _parts(value)]
     names = [statement.name, *(f"{statement.name}.{k + 1}" for k in range(1, len(parts)))]
-    return [Rule(name, statement, index, *part) for name, part in zip(names, parts, strict=True)]
+    return [Rule(name, statement.span, index, *part) for name, part in zip(names, parts, strict=True)]
 
 
-def _index(
-    elaborator: Elaborator, statement: s.Constraint, scope: Scope
-) -> tuple[sets.Indexing, list[c.Core]]:
+def _index(elaborator: Elaborator, statement: s.Constraint, scope: Scope) -> tuple[Indexing, list[c.Core]]:
     """The index, and those of its tests that vary by node: a row that fails one is left empty there."""
     loops = tuple(clause for clause in statement.index if isinstance(clause, s.For))
     if len(loops) == len(statement.index):
-        return sets.indexing(elaborator, loops), []
-    bound, _ = sets.bind(elaborator, statement.index, scope)
+        return indexing(elaborator, loops), []
+    bound, _ = bind(elaborator, statement.index, scope)
     varying = [
         k for k, core in zip(statement.index, bound, strict=True) if isinstance(k, s.If) and core.core.flags
     ]
-    index = sets.indexing(elaborator, tuple(clause for clause in statement.index if clause not in varying))
+    index = indexing(elaborator, tuple(clause for clause in statement.index if clause not in varying))
     inner = scope.binding(index.variables)
     return index, [kinds.condition(elaborator.value(clause.test, inner)) for clause in varying]
 
@@ -69,7 +49,7 @@ def _index(
 def _parts(core: c.Core) -> Iterator[Part]:
     span = core.span
     if not core.flags & c.VARIABLE:
-        yield _forgiving(kinds.number(core)), None, None
+        yield _with_tolerance(kinds.number(core)), None, None
     elif isinstance(core, c.Apply) and core.flags & c.RELATION:
         yield _row(core)
     elif isinstance(core, c.Logic) and core.operator == "and":
@@ -137,14 +117,14 @@ def _guarded(part: Part, *tests: c.Core) -> Part:
     return where(body, lower is None and upper is None), lower and where(lower), upper and where(upper)
 
 
-def _forgiving(core: c.Core) -> c.Core:
+def _with_tolerance(core: c.Core) -> c.Core:
     """A condition whose own comparisons allow for rounding."""
     if isinstance(core, c.Logic):
-        return replace(core, args=tuple(map(_forgiving, core.args)))
+        return replace(core, args=tuple(map(_with_tolerance, core.args)))
     if isinstance(core, c.Branch):
-        return replace(core, args=(core.args[0], *map(_forgiving, core.args[1:])))
+        return replace(core, args=(core.args[0], *map(_with_tolerance, core.args[1:])))
     if isinstance(core, c.Reduce) and core.operator in ("all", "any"):
-        return replace(core, args=(_forgiving(core.args[0]), *core.args[1:]))
+        return replace(core, args=(_with_tolerance(core.args[0]), *core.args[1:]))
     if (
         isinstance(core, c.Apply)
         and core.function in ("<=", ">=", "==")

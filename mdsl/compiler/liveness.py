@@ -1,4 +1,13 @@
-"""Which values a node must keep: those that it or a descendant reads. Nodes that agree on them merge."""
+"""Which values a node must keep: those that it or a descendant reads. Nodes that agree on them merge.
+
+This is live-variable analysis (Aho, Lam, Sethi and Ullman, Compilers), from the last stage back:
+
+    kept(t)  = inputs of what the problem at t reads, and of live(t + 1), looking through the
+               lets that await a decision; less the variables, which are known by their ids
+    live(t)  = inputs of kept(t), and of the laws and discount at t, looking through all of stage t
+
+Invariant: a node's problem and its subtree depend on its past only through kept(t).
+"""
 
 from __future__ import annotations
 
@@ -6,7 +15,6 @@ from collections.abc import Callable, Iterable, Sequence
 
 from mdsl.core.expressions import Reference, Slot
 from mdsl.core.phase import Definition, Phase
-from mdsl.syntax import ast as s
 
 
 def kept_slots(phases: Sequence[Phase]) -> tuple[list[tuple[Slot, ...]], set[str]]:
@@ -18,11 +26,7 @@ def kept_slots(phases: Sequence[Phase]) -> tuple[list[tuple[Slot, ...]], set[str
         phase = phases[stage - 1]
         needed = passed_on | _slots(phase.deciding_reads, stage)
         held = _inputs(phase, stage, needed, lambda definition: definition.awaits_decision, used)
-        held = {
-            slot
-            for slot in held
-            if not isinstance(phases[slot[1] - 1].definitions[slot[0]].declaration, s.Var)
-        }
+        held = {(name, at) for name, at in held if phases[at - 1].definitions[name].kind != "var"}
         kept.append(tuple(sorted(held)))
         passed_on = _inputs(phase, stage, held | _slots(phase.arriving_reads, stage), lambda _: True, used)
     return kept[::-1], used

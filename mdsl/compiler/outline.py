@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-from mdsl.compiler.scope import parts_of, words_in
+from mdsl.compiler.elaborate.scope import parts_of, words_in
 from mdsl.errors import Diagnostic, did_you_mean, warning
 from mdsl.syntax import ast as s
 

@@ -1,4 +1,8 @@
-"""Node-level names: which declaration, at which stage, a name means."""
+"""Node-level names: which declaration, at which stage, a name means.
+
+A name under k `prev`s at stage t is its latest definition up to stage t - k, or else its `initial`.
+Definitions are made depth first on first use, which orders them and finds cycles.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,16 @@ from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from mdsl.compiler import kinds, sets
 from mdsl.compiler.constants import own_index
-from mdsl.compiler.elaborate import Elaborator
-from mdsl.compiler.laws import LawReader, Listed, law_cores
-from mdsl.compiler.scope import Scope, Use, already_reported
-from mdsl.compiler.shapes import Array, Shaped, conformed, named, table
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.elaborator import Elaborator
+from mdsl.compiler.elaborate.index_sets import axes_of, indexing, require_declarable, set_of, union
+from mdsl.compiler.elaborate.scope import Scope, Use, already_reported
+from mdsl.compiler.elaborate.shapes import Array, Shaped, conformed, constant_array, named
+from mdsl.compiler.law_reader import LawReader
 from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
+from mdsl.core.laws import law_cores
 from mdsl.core.phase import Definition, Phase
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, ModelError, did_you_mean, fault, shortlist, warning
@@ -30,13 +37,13 @@ class _Postponed(Exception):
 
 @dataclass
 class Timeline:
-    """The stages at which each node-level name gets a value, and the phases lowered so far."""
+    """The stages at which each node-level name gets a value, and the phases compiled so far."""
 
     elaborator: Elaborator
     stages_of: Mapping[str, Sequence[int]]  # sorted
-    node_table: Callable[[s.Random, sets.Indexing], Floats]
+    node_data: Callable[[s.Random, Indexing], Floats]
     phases: list[Phase] = field(default_factory=list)  # per stage
-    _indices: dict[s.Declaration, sets.Indexing] = field(default_factory=dict)
+    _indices: dict[s.Declaration, Indexing] = field(default_factory=dict)
     _options: dict[s.Declaration, IndexSet] = field(default_factory=dict)
     _initials: dict[str, Shaped | None] = field(default_factory=dict)  # None while it is being worked out
     _initial_codes: dict[str, Floats] = field(default_factory=dict)
@@ -48,23 +55,17 @@ class Timeline:
         return stages[count - 1] if count else 0
 
     def meaning(self, name: str, lag: int, stage: int) -> Hashable:
-        """All that lowering takes from an earlier value. Stages that agree on this share a phase."""
+        """All that the compiler takes from an earlier value. Stages that agree on this share a phase."""
         source = self.latest(name, stage - lag)
         if not source or source == stage:
             return bool(source), stage > lag
         found = self.phases[source - 1].definitions.get(name)
-        kind = found and (
-            found.declaration,
-            found.flags,
-            found.symbolic,
-            found.members,
-            found.index.domain.shape,
-        )
+        kind = found and (found.span, found.flags, found.symbolic, found.members, found.index.domain.shape)
         return None if source == stage - lag else source, kind
 
-    def index(self, declaration: s.Declaration) -> sets.Indexing:
+    def index(self, declaration: s.Declaration) -> Indexing:
         if declaration not in self._indices:
-            self._indices[declaration] = sets.indexing(self.elaborator, declaration.index)
+            self._indices[declaration] = indexing(self.elaborator, declaration.index)
         return self._indices[declaration]
 
     def options(self, declaration: s.Declaration) -> IndexSet | None:
@@ -76,8 +77,8 @@ class Timeline:
         )
         if expr is not None and declaration not in self._options:
             index = self.index(declaration)
-            source = sets.set_of(self.elaborator, expr, Scope(loops=index.variables))
-            self._options[declaration] = sets.union(self.elaborator.names, source, index.loops).value
+            source = set_of(self.elaborator, expr, Scope(loops=index.variables))
+            self._options[declaration] = union(self.elaborator.names, source, index.loops).value
         return self._options.get(declaration)
 
     def idle_comparisons(self) -> Iterator[Diagnostic]:
@@ -107,8 +108,8 @@ class Timeline:
                 hint = f"nothing is drawn at the root: {hint}, or use it inside `stage 2..stages {{ }}`"
             sets_ = self.index(declarations[0]).domain.sets
             members = self.options(declarations[0])
-            spoiled = c.Spoiled(name.span, (), message, hint, members=members)
-            return Array(name.span, sets_, lambda axes, span: spoiled) if sets_ else spoiled
+            undefined = c.Undefined(name.span, (), message, hint, members=members)
+            return Array(name.span, sets_, lambda axes, span: undefined) if sets_ else undefined
         if word not in self._initials:
             self._initials[word] = None
             try:
@@ -127,12 +128,12 @@ class Timeline:
         scope = Scope(lambda name, scope: self.initial(name))
         if isinstance(declaration, s.Let) and not declaration.index:
             value = elaborator.value(declaration.initial, scope)
-            index = own_index(elaborator, declaration, index, value) if isinstance(value, Array) else index
+            index = own_index(elaborator.names, declaration, index, value)
         core = elaborator.fit(declaration.initial, index, scope, members)
         core = kinds.number(core) if isinstance(declaration, s.Var) else core
-        data = elaborator.names.table(core, index.loops, index.domain)
+        data = elaborator.names.tabulate(core, index.loops, index.domain)
         self._initial_codes[declaration.name] = data
-        return table(declaration.name, declaration.span, index.domain, data, members)
+        return constant_array(declaration.name, declaration.span, index.domain, data, members)
 
 
 @dataclass
@@ -166,7 +167,7 @@ class StageNames:
         if not own:
             flags = flags & ~c.CHOICE | (c.NODE if flags & c.CHOICE else 0)
             flags |= c.EARLIER_VARIABLE if flags & c.VARIABLE else 0
-            flags |= c.EARLIER_CHOICE if isinstance(found.declaration, s.Choice) else 0
+            flags |= c.EARLIER_CHOICE if found.kind == "choice" else 0
         if scope.use is not None:
             self._require_known(name, scope.use, found, flags, own)
         reference = (
@@ -181,7 +182,7 @@ class StageNames:
             hint = "write it as a constraint: `subject to name: ...`"
             if not use.what.startswith("the bound"):
                 hint = "to make it follow a variable, tie a choice to that variable with a constraint"
-            what = "the variable" if isinstance(found.declaration, s.Var) else "a variable, through"
+            what = "the variable" if found.kind == "var" else "a variable, through"
             raise fault(
                 f"{use.what} uses {what} `{word}`, but it may use data and choices only", name.span, hint
             )
@@ -244,45 +245,43 @@ class StageNames:
         self._open.pop()
 
     def _define(self, declaration: s.Declaration) -> Definition:
+        name, span = declaration.name, declaration.span
         index, members = self.timeline.index(declaration), self.timeline.options(declaration)
         if not isinstance(declaration, s.Let):
-            sets.require_declarable(self.timeline.elaborator.names, declaration, index)
+            require_declarable(self.timeline.elaborator.names, declaration, index)
         if isinstance(declaration, s.Var):
-            return Definition(declaration, index, c.VARIABLE)
+            return Definition("var", name, span, index, c.VARIABLE)
         if isinstance(declaration, s.Let):
             return self._let(declaration, index)
         if isinstance(declaration, s.Random):
             return self._random(declaration, index, members)
         assert members is not None
-        return Definition(declaration, index, c.CHOICE, members.symbolic, members)
+        return Definition("choice", name, span, index, c.CHOICE, members.symbolic, members)
 
-    def _let(self, declaration: s.Let, index: sets.Indexing) -> Definition:
+    def _let(self, declaration: s.Let, index: Indexing) -> Definition:
         elaborator = self.timeline.elaborator
         if declaration.index:
             body = elaborator.fit(declaration.value, index, self.scope())
         else:
             value = elaborator.value(declaration.value, self.scope())
-            index = own_index(elaborator, declaration, index, value) if isinstance(value, Array) else index
-            body = kinds.scalar(conformed(value, index.axes))
-        found = Definition(declaration, index, body.flags, body.symbolic, body.members, body)
+            index = own_index(elaborator.names, declaration, index, value)
+            body = kinds.scalar(conformed(value, axes_of(index)))
+        found = Definition(
+            "let", declaration.name, declaration.span, index, body.flags, body.symbolic, body.members, body
+        )
         own = [self.definitions[r.name].draw for r in found.reads if r.slot(self.stage)[1] == self.stage]
         return replace(found, draw=max(own, default=0))
 
-    def _random(self, declaration: s.Random, index: sets.Indexing, members: IndexSet | None) -> Definition:
-        rank = self._rank(declaration)
+    def _random(self, declaration: s.Random, index: Indexing, members: IndexSet | None) -> Definition:
+        name, span, elaborator = declaration.name, declaration.span, self.timeline.elaborator
+        draw = Definition("random", name, span, index, c.NODE, members=members, draw=self._rank(declaration))
         if isinstance(declaration.source, s.TableRef):
-            data = self.timeline.node_table(declaration, index)
-            symbolic = bool(is_symbol(data).any())
-            return Definition(declaration, index, c.NODE | c.NOISY, symbolic, members, table=data, draw=rank)
-        use = Use(f"the distribution of `{declaration.name}`", before_choices=True, draw=rank)
-        reader = LawReader(self.timeline.elaborator, declaration.name, index, members, self.scope(use))
-        law = reader.read(declaration.source)
-        names, listed = self.timeline.elaborator.names, [k.form for k in law if isinstance(k.form, Listed)]
-        names.require_room(law_cores(law))
-        size = len(index.domain.entries) * sum(form.count for form in listed)
-        names.limits.require(
-            "entries", size, f"the law of `{declaration.name}` lists {{}} values", declaration.span
-        )
-        symbolic = any(form.value.symbolic for form in listed)
-        noisy = 0 if len(listed) == len(law) else c.NOISY
-        return Definition(declaration, index, c.NODE | noisy, symbolic, members, law=law, draw=rank)
+            data = self.timeline.node_data(declaration, index)
+            return replace(draw, flags=c.NODE | c.NOISY, symbolic=bool(is_symbol(data).any()), table=data)
+        scope = self.scope(Use(f"the distribution of `{name}`", before_choices=True, draw=draw.draw))
+        draw = replace(draw, law=LawReader(elaborator, name, index, members, scope).read(declaration.source))
+        elaborator.names.require_room(law_cores(draw.law))
+        size = len(index.domain.entries) * sum(form.count for form in draw.discrete)
+        elaborator.names.limits.require("entries", size, f"the law of `{name}` lists {{}} values", span)
+        symbolic = any(form.value.symbolic for form in draw.discrete)
+        return replace(draw, flags=c.NODE | (c.NOISY if draw.continuous else 0), symbolic=symbolic)

@@ -70,7 +70,7 @@ class StageNumber(Core):
 
 
 @dataclass(eq=False)
-class Spoiled(Core):
+class Undefined(Core):
     """An error, if anything needs its value. `{}` in the message stands for the arguments' values."""
 
     message: str
@@ -83,7 +83,6 @@ class Require(Core):
 
     subject: Loop
     message: str
-    hint: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,6 +102,10 @@ class Loop(Core):
     @property
     def size(self) -> int:
         return GUESSED_SIZE if self.members is None else len(self.members)
+
+    @property
+    def clause(self) -> Clause:
+        return Clause(self, self.args[0])
 
 
 @dataclass(frozen=True)
@@ -242,11 +245,19 @@ def reduce(span: Span, operator: str, body: Core, clauses: Iterable[Clause]) -> 
     return Reduce(span, (body, *(clause.core for clause in clauses)), clauses, operator)
 
 
-def require(value: Core, test: Callable[[Core], Core], message: str, hint: str | None = None) -> Require:
+def cardinality(span: Span, source: Core) -> Reduce:
+    return reduce(span, "sum", constant(span, 1), [loop_over(source).clause])
+
+
+def require(value: Core, test: Callable[[Core], Core], message: str) -> Require:
     subject = Loop(value.span, (), "", flags=value.flags | STAGE)
-    checked = Require(value.span, (value, test(subject)), subject, message, hint, symbolic=value.symbolic)
+    checked = Require(value.span, (value, test(subject)), subject, message, symbolic=value.symbolic)
     checked.flags = value.flags
     return checked
+
+
+def require_between(value: Core, low: float, high: float, message: str) -> Require:
+    return require(value, lambda subject: between(subject, low, high), message)
 
 
 def between(value: Core, low: float, high: float) -> Core:
@@ -272,9 +283,9 @@ def references(roots: Iterable[Core]) -> frozenset[Reference]:
     return frozenset(c.source for c in walk(roots) if isinstance(c, Read) and isinstance(c.source, Reference))
 
 
-def extent(core: Core) -> int:
-    """How many values it has at one node and combination."""
-    return math.prod(loop.size for loop in core.free)
+def extent(core: Core, combinations: int) -> int:
+    """How many values it has at one node."""
+    return math.prod(loop.size for loop in core.free) * (combinations if core.flags & CHOICE else 1)
 
 
 def is_contraction(core: Core) -> bool:

@@ -1,25 +1,27 @@
-"""What a run of like stages does, in the core language."""
+"""A phase: the definitions, rows and reward that stages with the same meaning share."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
-from mdsl.compiler.constraints import Rule
-from mdsl.compiler.laws import Law, law_cores
-from mdsl.compiler.sets import Indexing
 from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
+from mdsl.core.laws import Continuous, Discrete, Law, law_cores
 from mdsl.data.sets import IndexSet
+from mdsl.errors import Span
 from mdsl.ir.arrays import Floats
 from mdsl.ir.node import Layout
-from mdsl.syntax import ast as s
 
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """A choice, random, let or var at the stages of one phase."""
+    """A node-level name at the stages of one phase."""
 
-    declaration: s.Declaration
+    kind: Literal["choice", "random", "let", "var"]
+    name: str
+    span: Span
     index: Indexing
     flags: int
     symbolic: bool = False
@@ -30,12 +32,12 @@ class Definition:
     draw: int = 0  # the last draw of this stage that it needs, counting from 1
 
     @property
-    def name(self) -> str:
-        return self.declaration.name
+    def discrete(self) -> list[Discrete]:
+        return [case.form for case in self.law if isinstance(case.form, Discrete)]
 
     @property
-    def is_linear_let(self) -> bool:
-        return self.body is not None and bool(self.flags & c.VARIABLE)
+    def continuous(self) -> list[Continuous]:
+        return [case.form for case in self.law if isinstance(case.form, Continuous)]
 
     @property
     def awaits_decision(self) -> bool:
@@ -44,6 +46,26 @@ class Definition:
     @cached_property
     def reads(self) -> frozenset[c.Reference]:
         return c.references([self.body] if self.body else law_cores(self.law))
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`lower <= body <= upper` at each entry of `index`; with neither bound, `body` is a condition."""
+
+    name: str
+    span: Span
+    index: Indexing
+    body: c.Core
+    lower: c.Core | None = None
+    upper: c.Core | None = None
+
+    @property
+    def is_row(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
+    @property
+    def cores(self) -> list[c.Core]:
+        return [core for core in (self.body, self.lower, self.upper) if core is not None]
 
 
 @dataclass(frozen=True)
@@ -115,9 +137,5 @@ class Phase:
 
 def _widest(cores: list[c.Core], combinations: int) -> int:
     never_made = {core.args[0] for core in c.walk(cores) if c.is_contraction(core)}
-    sizes = (
-        c.extent(core) * (combinations if core.flags & c.CHOICE else 1)
-        for core in c.walk(cores)
-        if core.flags & (c.NODE | c.CHOICE) and core not in never_made
-    )
-    return max(1, max(sizes, default=1))
+    made = (core for core in c.walk(cores) if core.flags & (c.NODE | c.CHOICE) and core not in never_made)
+    return max([1, *(c.extent(core, combinations) for core in made)])

@@ -1,4 +1,9 @@
-"""Values that are linear in the variables, on the axes of `axes`."""
+"""Values that are linear in the variables, on the axes of `axes`: constant + sum of coefficient * x[id].
+
+Adding joins the lists of terms, and a sum over loops folds their axes into the term axis. Repeated
+variables are added up once, by the sort in `triplets`. Invariant: ids never vary by node or
+combination, so a whole block has one sparsity pattern.
+"""
 
 from __future__ import annotations
 

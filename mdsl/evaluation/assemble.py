@@ -1,4 +1,4 @@
-"""The node problems of a block, from its frame."""
+"""The node problems of a block, from its store."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.compiler.constraints import Rule
-from mdsl.compiler.sets import Indexing
 from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
+from mdsl.core.phase import Rule
 from mdsl.errors import Diagnostic
 from mdsl.evaluation.affine import Affine, added, as_affine, masked, require_terms, stacked, triplets
 from mdsl.evaluation.evaluate import evaluate, numbers
 from mdsl.evaluation.locate import Site
-from mdsl.evaluation.program import Frame, entries_of
+from mdsl.evaluation.store import Store, entries_of
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.node import Entries, Problems, Risk, RowConstants
 
@@ -24,11 +24,11 @@ _LARGEST_REWARD = 1e290  # rewards must add up along a path without overflow, wh
 
 @dataclass
 class _Assembly:
-    frame: Frame
+    store: Store
     allowed: Bools  # [combination, node]
     site: Callable[[int, int], Site]
 
-    def sound(
+    def checked(
         self,
         values: Floats,
         bad: Bools,
@@ -52,21 +52,23 @@ class _Assembly:
         return np.where(bad, 0.0, values)
 
     def over(self, core: c.Core, index: Indexing) -> Floats:
-        return entries_of(numbers(core, self.frame.env.over(index.loops)), index.domain)
+        return entries_of(numbers(core, self.store.env.over(index.loops)), index.domain)
 
     def bounds(self) -> tuple[Floats, Floats]:
         sides: tuple[list[Floats], list[Floats]] = [], []
-        for bound in self.frame.phase.bounds:
+        for bound in self.store.phase.bounds:
             index = bound.variable.index
             for parts, core, never in zip(sides, (bound.lower, bound.upper), (np.inf, -np.inf), strict=True):
                 values = self.over(core, index)
                 problem = f"this bound of `{bound.variable.name}` is {never:g}, which no value can meet"
-                parts.append(self.sound(values, np.isnan(values) | (values == never), [core], problem, index))
+                parts.append(
+                    self.checked(values, np.isnan(values) | (values == never), [core], problem, index)
+                )
         return stacked(sides[0]), stacked(sides[1])
 
     def rule(self, rule: Rule) -> tuple[Triplets, Floats, Floats]:
         index, domain = rule.index, rule.index.domain
-        body = as_affine(evaluate(rule.body, self.frame.env.over(index.loops)))
+        body = as_affine(evaluate(rule.body, self.store.env.over(index.loops)))
         offset, sides = entries_of(body.offset, domain), []
         for core, free in ((rule.lower, -np.inf), (rule.upper, np.inf)):
             if core is None:
@@ -74,54 +76,56 @@ class _Assembly:
                 continue
             values = self.over(core, index) - offset
             problem = f"`{rule.name}` has an infinite constant, which no value can meet"
-            sides.append(self.sound(values, np.isnan(values) | (values == -free), rule.cores, problem, index))
-        require_terms(body, domain.shape, self.frame.program.limits, rule.body.span)
+            sides.append(
+                self.checked(values, np.isnan(values) | (values == -free), rule.cores, problem, index)
+            )
+        require_terms(body, domain.shape, self.store.model.limits, rule.body.span)
         rows, ids, values = triplets(body, domain.shape)
         if domain.present is not None:
             keep = domain.present.ravel()[rows]
             rows, ids, values = np.searchsorted(domain.entries, rows[keep]), ids[keep], values[keep]
         problem = f"a coefficient in `{rule.name}` is infinite"
         return (
-            (rows, ids, self.sound(values, ~np.isfinite(values), rule.cores, problem, index, rows)),
+            (rows, ids, self.checked(values, ~np.isfinite(values), rule.cores, problem, index, rows)),
             sides[0],
             sides[1],
         )
 
     def reward(self, leaf: Bools) -> tuple[Triplets, Floats]:
-        phase, env = self.frame.phase, self.frame.env
+        phase, env = self.store.phase, self.store.env
         parts, cores = [evaluate(phase.reward, env)], [phase.reward]
         if phase.terminal is not None and leaf.any():
             terminal = as_affine(evaluate(phase.terminal, env))
             parts.append(terminal if leaf.all() else masked(terminal, leaf[None, :]))
             cores.append(phase.terminal)
-        total = as_affine(added(parts, [1 if self.frame.program.maximize else -1] * len(parts)))
+        total = as_affine(added(parts, [1 if self.store.model.maximize else -1] * len(parts)))
         offset = total.offset[None]
         rows, ids, values = triplets(total, ())
-        offset = self.sound(
+        offset = self.checked(
             offset, ~(np.abs(offset) < _LARGEST_REWARD), cores, "the reward is infinite or too large"
         )
-        values = self.sound(values, ~np.isfinite(values), cores, "a coefficient in the reward is infinite")
+        values = self.checked(values, ~np.isfinite(values), cores, "a coefficient in the reward is infinite")
         return (rows, ids, values), offset[0]
 
     def risk(self, leaf: Bools) -> Risk | None:
-        cores = self.frame.phase.risk
+        cores = self.store.phase.risk
         if cores is None or leaf.all():
             return None
-        tail, weight = (numbers(core, self.frame.env)[None] for core in cores)
+        tail, weight = (numbers(core, self.store.env)[None] for core in cores)
         tail, weight = (
-            self.sound(v, np.isnan(v), cores, "the risk measure is undefined")[0].T for v in (tail, weight)
+            self.checked(v, np.isnan(v), cores, "the risk measure is undefined")[0].T for v in (tail, weight)
         )
         return Risk(np.where(tail > 0, tail, 1.0), weight, cores[0].span)
 
 
-def assemble(frame: Frame, offered: Bools, leaf: Bools, site: Callable[[int, int], Site]) -> Problems:
+def assemble(store: Store, offered: Bools, leaf: Bools, site: Callable[[int, int], Site]) -> Problems:
     """`offered` is [combination, node], in full."""
-    phase, work = frame.phase, _Assembly(frame, offered, site)
+    phase, work = store.phase, _Assembly(store, offered, site)
     tests = [work.over(rule.body, rule.index) for rule in phase.conditions]
     for test in tests:  # a pair that any condition rules out raises no error, not even in another condition
         work.allowed = work.allowed & (test != 0).all(axis=0)
     for rule, test in zip(phase.conditions, tests, strict=True):
-        work.sound(test, np.isnan(test), rule.cores, f"`{rule.name}` is undefined", rule.index)
+        work.checked(test, np.isnan(test), rule.cores, f"`{rule.name}` is undefined", rule.index)
 
     lower, upper = work.bounds()
     rules = [work.rule(rule) for rule in phase.rows]
@@ -133,7 +137,7 @@ def assemble(frame: Frame, offered: Bools, leaf: Bools, site: Callable[[int, int
         np.concatenate([np.zeros(0, np.int64), *(rule[0][1] for rule in rules)]),
         stacked([rule[0][2] for rule in rules]),
     )
-    first = frame.program.first_ids[frame.stage - 1]
+    first = store.model.first_ids[store.stage - 1]
     own, earlier = _split(matrix, first)
     reward, q = work.reward(leaf)
     gains, earlier_gains = _split(reward, first)
@@ -167,16 +171,16 @@ def _split(matrix: Triplets, first: int) -> tuple[Entries, Entries]:
     return Entries(rows[own], ids[own] - first, values[own].T), Entries(rows[~own], ids[~own], values[~own].T)
 
 
-def row_constants(frame: Frame) -> RowConstants:
-    """For a frame of one node: the constant terms of its rows that read its own, or earlier, choices."""
-    combinations = len(frame.phase.layout.combinations)
+def row_constants(store: Store) -> RowConstants:
+    """For a store of one node: the constant terms of its rows that read its own, or earlier, choices."""
+    combinations = len(store.phase.layout.combinations)
     own, earlier = [np.zeros((0, combinations))], [np.zeros(0)]
-    for rule in frame.phase.rows:
+    for rule in store.phase.rows:
         domain = rule.index.domain
         own.append(np.zeros((len(domain.entries), combinations)))
         earlier.append(np.zeros(len(domain.entries)))
         for term, sign in _terms(rule.body, 1):
-            value = evaluate(term, frame.env.over(rule.index.loops))
+            value = evaluate(term, store.env.over(rule.index.loops))
             offset = entries_of(value.offset if isinstance(value, Affine) else value, domain)[:, :, 0]
             offset = sign * np.where(np.isfinite(offset), offset, 0.0)
             if term.flags & c.CHOICE:

@@ -83,7 +83,7 @@ def flattened(array: NDArray[Any], sizes: tuple[int, ...], ndim: int) -> NDArray
     return array.reshape((math.prod(sizes), *rest))
 
 
-def total(terms: Floats) -> Floats:
+def ordered_sum(terms: Floats) -> Floats:
     """The sum over the first axis, in order, so that it does not depend on the shape of the block."""
     if len(terms) and math.prod(terms.shape[1:]) == 1:
         return np.asarray(np.add.accumulate(terms)[-1])
@@ -118,3 +118,9 @@ def repeats(codes: Floats) -> tuple[Ints, NDArray[np.bool_]]:
     again = np.zeros(codes.shape, np.bool_)
     again[1:] = ranked[1:] == ranked[:-1]
     return order, again
+
+
+def joined(parts: Sequence[Floats]) -> Floats:
+    """Concatenate along the first axis, broadcasting the others."""
+    rest = np.broadcast_shapes(*(part.shape[1:] for part in parts))
+    return np.concatenate([np.broadcast_to(part, (len(part), *rest)) for part in parts])

@@ -1,4 +1,8 @@
-"""Core expressions to arrays, for all nodes and combinations of a block at once."""
+"""Core expressions to arrays, for all nodes and combinations of a block at once.
+
+One recursion over the expression, in which a loop is an array axis and an `if` is a mask. A part
+that depends on no stage, node, choice or variable is computed once and kept in `Core.cache`.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +18,18 @@ from mdsl.core import expressions as c
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span, fault
 from mdsl.evaluation.affine import ONE, Affine, Terms, Value, added, as_affine, masked, require_terms, summed
-from mdsl.evaluation.axes import Place, along, contract, flattened, gather, padded, repeats, total
-from mdsl.evaluation.operations import FUNCTIONS, divide, logic, select, spoil, truth
+from mdsl.evaluation.axes import (
+    Place,
+    along,
+    contract,
+    flattened,
+    gather,
+    joined,
+    ordered_sum,
+    padded,
+    repeats,
+)
+from mdsl.evaluation.operations import FUNCTIONS, divide, logic, nan_where, select, truth
 from mdsl.ir.arrays import Bools, Floats
 from mdsl.limits import Limits
 
@@ -79,7 +93,7 @@ def _once(core: c.Core, env: Env, purpose: Hashable, compute: Callable[[Env], An
 
 
 def evaluate(core: c.Core, env: Env) -> Value:
-    rule = _RULES[type(core)]
+    rule = _EVALUATORS[type(core)]
     if core.flags or env.key is None or isinstance(core, c.Loop):
         return rule(core, env)
     value: Value = _once(core, env, "value", lambda env: rule(core, env))
@@ -93,7 +107,7 @@ def numbers(core: c.Core, env: Env) -> Floats:
     return value
 
 
-def place_in(members: IndexSet, index: c.Core, env: Env) -> Place:
+def _place_in(members: IndexSet, index: c.Core, env: Env) -> Place:
     if isinstance(index, c.Loop) and index.members is not None and index.members.same(members):
         return env.loops[index].place or Place(members.positions(numbers(index, env)))
     if index.flags or env.key is None:
@@ -110,7 +124,7 @@ def _read(core: c.Read, env: Env) -> Value:
         data = core.source
     if not core.args and not isinstance(data, Affine):
         return data
-    places = [place_in(s, index, env) for s, index in zip(core.domain.sets, core.args, strict=True)]
+    places = [_place_in(s, index, env) for s, index in zip(core.domain.sets, core.args, strict=True)]
     if not isinstance(data, Affine):
         return gather(data, places, env.ndim)
     (terms,) = data.terms
@@ -162,23 +176,23 @@ def _stack(items: Sequence[c.Core], env: Env) -> Floats:
 
 
 def _pick(core: c.Pick, env: Env) -> Floats:
-    positions = padded(place_in(core.keys, core.args[0], env).positions, env.ndim + 1)
+    positions = padded(_place_in(core.keys, core.args[0], env).positions, env.ndim + 1)
     if not len(core.keys):
         return NAN
-    return spoil(np.take_along_axis(_stack(core.args[1:], env), positions, axis=0)[0], positions[0] < 0)
+    return nan_where(np.take_along_axis(_stack(core.args[1:], env), positions, axis=0)[0], positions[0] < 0)
 
 
 def _contains(core: c.Contains, env: Env) -> Floats:
     item, source = numbers(core.args[0], env), core.args[1]
     if isinstance(source, c.FixedSet):
-        return spoil((source.value.positions(item) >= 0).astype(np.float64), np.isnan(item))
+        return nan_where((source.value.positions(item) >= 0).astype(np.float64), np.isnan(item))
     codes, present = set_members(source, env)
     found = ((codes == item) & (present == 1)).any(axis=0).astype(np.float64)
-    return spoil(found, np.isnan(item) | np.isnan(present).any(axis=0))
+    return nan_where(found, np.isnan(item) | np.isnan(present).any(axis=0))
 
 
 def set_members(source: c.Core, env: Env) -> tuple[Floats, Floats]:
-    """A set's codes along a new leading axis, and a mask that is 1 at members and NaN where it is spoiled."""
+    """A set's codes along a new leading axis, and a mask: 1 at members, NaN where it is undefined."""
     ndim = env.ndim + 1
     if isinstance(source, c.FixedSet):
         return along(source.value.codes, ndim), along(np.ones(len(source.value)), ndim)
@@ -195,17 +209,11 @@ def set_members(source: c.Core, env: Env) -> tuple[Floats, Floats]:
     else:
         codes, present = _stack(source.args, env), padded(ONE, ndim)
     codes, present = np.broadcast_arrays(codes, present)
-    present = spoil(present, np.isnan(codes) & (present == 1))
+    present = nan_where(present, np.isnan(codes) & (present == 1))
     order, again = repeats(np.where(present == 1, codes, np.nan))
     repeated = np.empty_like(again)
     np.put_along_axis(repeated, order, again, axis=0)
     return codes, np.where(repeated, 0.0, present)
-
-
-def joined(parts: Sequence[Floats]) -> Floats:
-    """Concatenate along the first axis, broadcasting the others."""
-    rest = np.broadcast_shapes(*(part.shape[1:] for part in parts))
-    return np.concatenate([np.broadcast_to(part, (len(part), *rest)) for part in parts])
 
 
 def _range_members(source: c.RangeSet, env: Env) -> tuple[Floats, Floats]:
@@ -217,7 +225,7 @@ def _range_members(source: c.RangeSet, env: Env) -> tuple[Floats, Floats]:
     env.limits.require("set_size", longest, "this range has {} members", source.span)
     env.limits.require("entries", longest * counts.size, "these ranges have {} members in all", source.span)
     steps = along(np.arange(longest), env.ndim + 1)
-    return low + steps, spoil((steps < counts).astype(np.float64), broken & (steps == 0))
+    return low + steps, nan_where((steps < counts).astype(np.float64), broken & (steps == 0))
 
 
 @dataclass(frozen=True)
@@ -226,7 +234,7 @@ class Iteration:
 
     env: Env
     sizes: tuple[int, ...]  # of the new leading axes
-    mask: Floats | None  # 1 where the clauses pass, NaN where they are spoiled; None if all pass
+    mask: Floats | None  # 1 where the clauses pass, NaN where they are undefined; None if all pass
 
     @property
     def weights(self) -> Floats:
@@ -320,20 +328,20 @@ def _fold(operator: str, body: Floats, inner: Iteration) -> Floats:
     identity = _IDENTITY[operator]
     terms = inner.flat(body if inner.mask is None else select(inner.mask, body, np.full(1, identity)))
     if operator == "sum":
-        return total(terms)
+        return ordered_sum(terms)
     if operator == "prod":
         return np.asarray(terms.prod(axis=0))
     if operator in ("min", "max"):
         best = (np.minimum if operator == "min" else np.maximum).reduce(terms, initial=identity)
-        return spoil(best, ~np.asarray(inner.flat(inner.weights).any(axis=0)))
+        return nan_where(best, ~np.asarray(inner.flat(inner.weights).any(axis=0)))
     decided: Bools = np.asarray((truth(terms) == 1 - identity).any(axis=0))
-    return spoil(np.where(decided, 1 - identity, identity), np.isnan(terms).any(axis=0) & ~decided)
+    return nan_where(np.where(decided, 1 - identity, identity), np.isnan(terms).any(axis=0) & ~decided)
 
 
 def _require(core: c.Require, env: Env) -> Floats:
     value = numbers(core.args[0], env)
     passes = numbers(core.args[1], env.bound(core.subject, Binding(value), env.ndim))
-    return spoil(value, passes != 1)
+    return nan_where(value, passes != 1)
 
 
 def _stage_number(core: c.StageNumber, env: Env) -> Floats:
@@ -341,10 +349,10 @@ def _stage_number(core: c.StageNumber, env: Env) -> Floats:
     return np.full((1, 1), float(max(0, env.values.stage - core.lag)))
 
 
-_RULES: dict[type, Callable[[Any, Env], Value]] = {
+_EVALUATORS: dict[type, Callable[[Any, Env], Value]] = {
     c.Const: lambda core, env: np.full((1, 1), core.value),
     c.StageNumber: _stage_number,
-    c.Spoiled: lambda core, env: NAN,
+    c.Undefined: lambda core, env: NAN,
     c.Require: _require,
     c.Loop: lambda core, env: env.loops[core].codes,
     c.Read: _read,

@@ -1,4 +1,4 @@
-"""Faults that depend on data: their cause, their index, and the path to their node."""
+"""Faults that depend on data: the path to their node is evaluated again, to name their cause and index."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.compiler.sets import Indexing
-from mdsl.compiler.stages import group_of
 from mdsl.core import expressions as c
+from mdsl.core.compiled import CompiledModel
+from mdsl.core.indexing import Indexing
 from mdsl.errors import Diagnostic, ModelError
 from mdsl.evaluation.evaluate import Values
-from mdsl.evaluation.program import Frame, Program, entries_of, scattered
-from mdsl.evaluation.undefined import at_point, cause, index_text, is_spoiled
+from mdsl.evaluation.store import Store, entries_of, scattered
+from mdsl.evaluation.undefined import at_point, cause, index_text, is_undefined
 from mdsl.ir import paths
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Member
@@ -25,7 +25,7 @@ class Site:
     """One node under one combination; or, with `drawn`, a child of theirs that has these draws so far."""
 
     tree: Tree
-    program: Program
+    model: CompiledModel
     block: Block
     node: int
     combination: int
@@ -38,48 +38,50 @@ class Site:
         index: Indexing | None = None,
         entry: int = 0,
     ) -> ModelError:
-        """Blame the first of `cores` that is spoiled at this entry of `index`, or report `otherwise`."""
+        """Why the first undefined one of `cores` is so at this entry of `index`; with none, `otherwise`."""
         route = paths.route_of(self.block, self.node)
         if len(route) != self.block.stage - 1:  # a worker's block has no ancestors: its caller asks again
             return ModelError([otherwise])
-        frames = self._frames(route)
+        stores = self._stores(route)
         loops: Sequence[c.Loop] = ()
         codes = []
         if index is not None and index.loops:
             places = np.unravel_index(index.domain.entries[entry], index.domain.shape)
             loops, codes = index.loops, [s.codes[k] for s, k in zip(index.domain.sets, places, strict=True)]
-        env = at_point(frames[-1].env, loops, codes)
+        env = at_point(stores[-1].env, loops, codes)
 
-        def opener(slot: c.Slot) -> tuple[Sequence[c.Loop], c.Core, Values] | None:
-            found = self.program.definition(slot)
-            return None if found.body is None else (found.index.loops, found.body, frames[slot[1] - 1])
+        def find_let(slot: c.Slot) -> tuple[Sequence[c.Loop], c.Core, Values] | None:
+            found = self.model.definition(slot)
+            return None if found.body is None else (found.index.loops, found.body, stores[slot[1] - 1])
 
-        symbols = self.program.symbols
-        culprit = next((core for core in cores if core.free <= set(loops) and is_spoiled(core, env)), None)
-        if culprit is None:
+        symbols = self.model.symbols
+        undefined = next(
+            (core for core in cores if core.free <= set(loops) and is_undefined(core, env)), None
+        )
+        if undefined is None:
             found = replace(otherwise, message=otherwise.message + index_text(env, symbols))
         else:
-            found = cause(culprit, env, symbols, opener)
+            found = cause(undefined, env, symbols, find_let)
         reads_choice = any(core.flags & c.CHOICE for core in cores)
         return ModelError([replace(found, message=f"{found.message}, {self._where(route, reads_choice)}")])
 
-    def _frames(self, route: paths.Route) -> list[Frame]:
+    def _stores(self, route: paths.Route) -> list[Store]:
         """The nodes along the route, one at a time, with every value kept."""
-        frames: list[Frame] = []
+        stores: list[Store] = []
 
         def add(values: Mapping[c.Slot, Floats], combination: int | None) -> None:
-            frame = Frame(
-                self.program, len(frames) + 1, dict(values), lambda slot: frames[slot[1] - 1].get(slot)
+            store = Store(
+                self.model, len(stores) + 1, dict(values), lambda slot: stores[slot[1] - 1].get(slot)
             )
-            frames.append(frame)
+            stores.append(store)
             if combination is not None:
-                frame.combinations = frame.phase.layout.combinations[combination][:, None, None]
-                for name in frame.phase.definitions:
-                    frame.get((name, frame.stage))
+                store.combinations = store.phase.layout.combinations[combination][:, None, None]
+                for name in store.phase.definitions:
+                    store.get((name, store.stage))
 
         chosen = [*(combination for combination, _ in route), self.combination]
         for block, combination in zip(paths.follow(self.tree, route), chosen, strict=True):
-            phase = self.program.phases[block.stage - 1]
+            phase = self.model.phases[block.stage - 1]
             shown, starts = block.data[SHOWN][:, :, None], phase.layout.draws.starts
             add(
                 {
@@ -90,7 +92,7 @@ class Site:
             )
         if self.drawn is not None:
             add(self.drawn, None)
-        return frames
+        return stores
 
     def _where(self, route: paths.Route, reads_choice: bool) -> str:
         steps = paths.steps(self.tree, route)
@@ -100,8 +102,8 @@ class Site:
             return paths.describe(steps) + own
         draws: dict[str, Member] = {}
         for slot, value in self.drawn.items():
-            found = self.program.definition(slot)
-            group = group_of(found.name, found.declaration.span, found.index.domain)
+            found = self.model.definition(slot)
+            group = found.index.group(found.name, found.span)
             codes = entries_of(value, found.index.domain).ravel().tolist()
-            draws |= {group.label(k): self.program.symbols.decode(code) for k, code in enumerate(codes)}
+            draws |= {group.label(k): self.model.symbols.decode(code) for k, code in enumerate(codes)}
         return paths.describe([*steps, paths.Step(self.block.stage + 1, choices, draws, None)])

@@ -1,31 +1,31 @@
-"""A lowered model as a `Tree` of the IR."""
+"""A compiled model as a `Tree` of the IR."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.compiler.explicit import NodeTable
-from mdsl.compiler.laws import Listed, Sampled, law_cores
 from mdsl.core import expressions as c
+from mdsl.core.compiled import CompiledModel, ExplicitEdges
+from mdsl.core.laws import law_cores
 from mdsl.core.phase import Definition, Phase
-from mdsl.errors import Diagnostic, Span
+from mdsl.errors import Diagnostic
 from mdsl.evaluation import sampling
 from mdsl.evaluation.affine import Affine, stacked
 from mdsl.evaluation.assemble import assemble, row_constants
 from mdsl.evaluation.axes import product_of
-from mdsl.evaluation.draws import Edges, child_keys, draw_all, folded, outcomes
-from mdsl.evaluation.evaluate import Env, numbers
+from mdsl.evaluation.draws import PartialEdges, child_keys, draw_all, outcomes, pooled
+from mdsl.evaluation.evaluate import NAN, Env, numbers
 from mdsl.evaluation.locate import Site
-from mdsl.evaluation.program import Frame, Program, entries_of, restored, stored
+from mdsl.evaluation.store import Store, block_data, entries_of, store_of
 from mdsl.ir.arrays import Bools, Floats, matches
-from mdsl.ir.members import Symbols, show
+from mdsl.ir.members import show
 from mdsl.ir.node import Layout, Problems, RowConstants
 from mdsl.ir.tree import SHOWN, Block, Branches, Origin, Size
 
@@ -35,29 +35,10 @@ _COUNTLESS = 10**400  # sizes stop growing here, so that long horizons stay chea
 
 
 @dataclass(frozen=True)
-class ModelTree:
-    program: Program
-    table: NodeTable | None
-
+class ModelTree(CompiledModel):
     @property
     def stages(self) -> int:
-        return len(self.program.phases)
-
-    @property
-    def maximize(self) -> bool:
-        return self.program.maximize
-
-    @property
-    def symbols(self) -> Symbols:
-        return self.program.symbols
-
-    @property
-    def span(self) -> Span:
-        return self.program.span
-
-    @property
-    def first_ids(self) -> Sequence[int]:
-        return self.program.first_ids
+        return len(self.phases)
 
     @cached_property
     def may_couple(self) -> bool:
@@ -69,33 +50,33 @@ class ModelTree:
         return any(map(_samples, self._fans))
 
     def reseeded(self, seed: int) -> ModelTree:
-        return replace(
-            self, program=replace(self.program, sampling=replace(self.program.sampling, seed=seed))
-        )
+        return replace(self, seed=seed)
 
     def layout(self, stage: int) -> Layout:
-        return self.program.phases[stage - 1].layout
+        return self.phases[stage - 1].layout
 
     def width(self, stage: int) -> int:
-        return self.program.phases[stage - 1].width
+        return self.phases[stage - 1].width
 
     def may_merge(self, stage: int) -> bool:
         return (
-            self.table is None and not self._keyed(stage) and not stage == self.stages == self._last_sampled
+            self.explicit is None
+            and not self._keyed(stage)
+            and not stage == self.stages == self._last_sampled
         )
 
     def fan(self, stage: int) -> int:
-        if self.table is not None:
-            return self.table.fans[stage - 1]
-        return self._fans[self.program.phases[stage]][0] if stage < self.stages else 0
+        if self.explicit is not None:
+            return self.explicit.fans[stage - 1]
+        return self._fans[self.phases[stage]][0] if stage < self.stages else 0
 
     def size(self) -> Size:
         return self._size
 
     @cached_property
     def _size(self) -> Size:
-        if self.table is not None:
-            return Size(self.table.counts, True)
+        if self.explicit is not None:
+            return Size(self.explicit.counts, True)
         nodes = [1]
         for stage in range(1, self.stages):
             nodes.append(min(nodes[-1] * len(self.layout(stage).combinations) * self.fan(stage), _COUNTLESS))
@@ -105,72 +86,69 @@ class ModelTree:
     def _fans(self) -> dict[Phase, tuple[int, bool]]:
         """Per phase, the outcomes that lead into it, and whether there are that many at every node."""
         fans = {}
-        for phase in dict.fromkeys(self.program.phases):
+        for phase in dict.fromkeys(self.phases):
             counts = [self._outcomes(draw) for draw in phase.draws]
-            samples = self.program.sampling.count if _samples(phase) else 1
+            samples = self.samples if _samples(phase) else 1
             fan, exact = samples * math.prod(count for count, _ in counts), all(known for _, known in counts)
             if exact and counts:
                 cause = "the draws of one node have {} outcomes together"
-                self.program.limits.require("outcomes", fan, cause, phase.draws[-1].declaration.span)
+                self.limits.require("outcomes", fan, cause, phase.draws[-1].span)
             fans[phase] = fan, exact
         return fans
 
     def _outcomes(self, draw: Definition) -> tuple[int, bool]:
-        listed = [case.form for case in draw.law if isinstance(case.form, Listed)]
-        entries = len(draw.index.domain.entries)
-        if not listed:
+        discrete, entries = draw.discrete, len(draw.index.domain.entries)
+        if not discrete:
             return 1, True
         if len(draw.law) > 1 or any(core.flags for core in law_cores(draw.law)):
-            return max(1, *(form.count for form in listed)) ** min(entries, 1000), False
+            return max(1, *(form.count for form in discrete)) ** min(entries, 1000), False
         with np.errstate(all="ignore"):
-            values, chances = outcomes(listed[0], draw, Env(None, self.program.limits).over(draw.index.loops))
-        return max(1, product_of((folded(values, chances) > 0).sum(axis=0)[:, 0])), True
+            values, chances = outcomes(discrete[0], draw, Env(None, self.limits).over(draw.index.loops))
+        return max(1, product_of((pooled(values, chances) > 0).sum(axis=0)[:, 0])), True
 
     @cached_property
     def _last_sampled(self) -> int:
-        fresh = not self.program.sampling.per_stage
-        return max(
-            (t for t, phase in enumerate(self.program.phases, 1) if fresh and _samples(phase)), default=0
-        )
+        fresh = not self.per_stage
+        return max((t for t, phase in enumerate(self.phases, 1) if fresh and _samples(phase)), default=0)
 
     def _keyed(self, stage: int) -> bool:
         return stage < self._last_sampled
 
     def root(self, detail: bool = False) -> Block:
-        frame = Frame(self.program, 1, {})
+        store = Store(self, 1, {})
         own: dict[Hashable, NDArray[Any]] = {}
-        if self.table is not None:
+        if self.explicit is not None:
             own[_NODE] = np.zeros(1, np.int64)
-            frame.values.update(_node_data(frame.phase, 1, own[_NODE]))
+            store.values.update(_node_data(store.phase, 1, own[_NODE]))
         elif self._keyed(1):
-            own[_KEY] = sampling.root_key(self.program.sampling.seed)
+            own[_KEY] = sampling.root_key(self.seed)
         with np.errstate(all="ignore"):
-            return Block(1, 1, own | self._data(frame, 1, detail))
+            return Block(1, 1, own | self._data(store, 1, detail))
 
     def problems(self, block: Block) -> Problems:
         combinations = len(self.layout(block.stage).combinations)
-        if self.table is None:
+        if self.explicit is None:
             offered = np.ones((combinations, block.size), np.bool_)
             leaf = np.full(block.size, block.stage == self.stages)
         else:
-            offered, leaf = self.table.offered(np.broadcast_to(block.data[_NODE], block.size), combinations)
-        with np.errstate(all="ignore"):
-            return assemble(
-                restored(self.program, block.stage, block.data), offered, leaf, self._sites(block)
+            offered, leaf = self.explicit.offered(
+                np.broadcast_to(block.data[_NODE], block.size), combinations
             )
+        with np.errstate(all="ignore"):
+            return assemble(store_of(self, block.stage, block.data), offered, leaf, self._sites(block))
 
     def branches(self, block: Block, wanted: Bools, detail: bool = False) -> Branches:
-        source, stage = restored(self.program, block.stage, block.data), block.stage + 1
+        source, stage = store_of(self, block.stage, block.data), block.stage + 1
         own: dict[Hashable, NDArray[Any]] = {}
         with np.errstate(all="ignore"):
-            if self.table is None:
-                edges = self._drawn(block, source, wanted)
+            if self.explicit is None:
+                edges = self._drawn_edges(block, source, wanted)
                 if self._keyed(stage):
                     own[_KEY] = child_keys(edges, block.data[_KEY])
             else:
-                edges, own[_NODE] = self._listed(self.table, block, source, wanted)
+                edges, own[_NODE] = self._explicit_edges(self.explicit, block, source, wanted)
             size = len(edges.parent)
-            data = own | self._data(edges.frame, size, detail) if size else {}
+            data = own | self._data(edges.store, size, detail) if size else {}
             discount = _discount(edges) if size else np.zeros(0)
         children = Block(stage, size, data, Origin(block, edges.parent, edges.combination, edges.outcome))
         return Branches(
@@ -183,91 +161,69 @@ class ModelTree:
             children,
         )
 
-    def _drawn(self, block: Block, source: Frame, wanted: Bools) -> Edges:
+    def _drawn_edges(self, block: Block, source: Store, wanted: Bools) -> PartialEdges:
         parent, combination = np.nonzero(wanted)
-        count = len(parent)
-        edges = Edges(
-            source,
-            parent,
-            combination,
-            np.ones(count),
-            np.zeros(count, np.int64),
-            np.full(count, -1),
-            self._sites(block),
-        )
-        if count:
+        probability, outcome = np.ones(len(parent)), np.zeros(len(parent), np.int64)
+        edges = PartialEdges(source, parent, combination, probability, outcome, self._sites(block))
+        if len(parent):
             draw_all(edges, block.data.get(_KEY))
         return edges
 
-    def _listed(
-        self, table: NodeTable, block: Block, source: Frame, wanted: Bools
-    ) -> tuple[Edges, NDArray[Any]]:
+    def _explicit_edges(
+        self, table: ExplicitEdges, block: Block, source: Store, wanted: Bools
+    ) -> tuple[PartialEdges, NDArray[Any]]:
         found, parent = matches(table.parent, np.broadcast_to(block.data[_NODE], block.size))
         keep = wanted[parent, table.combination[found]]
         found, parent = found[keep], parent[keep]
-        edges = Edges(
-            source,
-            parent,
-            table.combination[found],
-            table.probability[found],
-            table.outcome[found],
-            found,
-            self._sites(block),
-        )
-        edges.drawn = _node_data(self.program.phases[block.stage], block.stage + 1, table.child[found])
+        columns = table.combination[found], table.probability[found], table.outcome[found]
+        edges = PartialEdges(source, parent, *columns, self._sites(block))
+        edges.drawn = _node_data(self.phases[block.stage], block.stage + 1, table.child[found])
         return edges, table.child[found]
 
-    def _data(self, frame: Frame, size: int, detail: bool) -> dict[Hashable, NDArray[Any]]:
-        data = stored(frame)
+    def _data(self, store: Store, size: int, detail: bool) -> dict[Hashable, NDArray[Any]]:
+        data = block_data(store)
         if detail:
-            shown = self._shown(frame)
+            shown = self._shown(store)
             data[SHOWN] = np.broadcast_to(shown, (len(shown), size))
         return data
 
-    def _shown(self, frame: Frame) -> Floats:
+    def _shown(self, store: Store) -> Floats:
         """The draws and derived values [entry, node]. One that needs a value which was not kept is NaN."""
-        stage, parts = frame.stage, []
-        known = (
-            {*self.program.kept[stage - 2], *((name, stage - 1) for name in self._recomputable(stage - 1))}
-            if stage > 1
-            else set()
-        )
-        for definition in frame.phase.draws + frame.phase.derived:
-            domain = definition.index.domain
-            if definition.body is None or all(read.slot(stage) in known for read in definition.reads):
-                known.add((definition.name, stage))
-                value = frame.get((definition.name, stage))
-                assert not isinstance(value, Affine)
-                parts.append(entries_of(value, domain))
-            else:
-                parts.append(np.full((len(domain.entries), 1, 1), np.nan))
+        stage, parts, known = store.stage, [], set[c.Slot]()
+        if stage > 1:
+            known = self._recomputable(stage - 1, self.phases[stage - 2].choices, set(self.kept[stage - 2]))
+        known = self._recomputable(stage, store.phase.draws, known)
+        for definition in store.phase.draws + store.phase.derived:
+            slot, domain = (definition.name, stage), definition.index.domain
+            value = store.get(slot) if slot in known else NAN
+            assert not isinstance(value, Affine)
+            parts.append(entries_of(value, domain))
         return stacked(parts)[:, 0]
 
-    def _recomputable(self, stage: int) -> list[str]:
-        """The names of a stage that follow from what its blocks hold."""
-        phase, known = self.program.phases[stage - 1], set(self.program.kept[stage - 1])
-        known |= {(choice.name, stage) for choice in phase.choices}
-        for name, definition in phase.definitions.items():
+    def _recomputable(self, stage: int, given: list[Definition], known: set[c.Slot]) -> set[c.Slot]:
+        """`known`, the `given` names of a stage, and its lets that follow from these."""
+        known = known | {(definition.name, stage) for definition in given}
+        for name, definition in self.phases[stage - 1].definitions.items():
             if definition.body is not None and all(read.slot(stage) in known for read in definition.reads):
                 known.add((name, stage))
-        return [name for name, source in known if source == stage]
+        return known
 
     def _sites(self, block: Block) -> Callable[[int, int], Site]:
-        return lambda node, combination: Site(self, self.program, block, node, combination)
+        return partial(Site, self, self, block)
 
     def row_constants(self, block: Block) -> RowConstants:
         with np.errstate(all="ignore"):
-            return row_constants(restored(self.program, block.stage, block.data))
+            return row_constants(store_of(self, block.stage, block.data))
 
     def node_label(self, block: Block, node: int) -> str | None:
-        if self.table is None:
+        if self.explicit is None:
             return None
         number = np.broadcast_to(block.data[_NODE], block.size)[node]
-        return show(self.symbols.decode(self.table.nodes.codes[number]))
+        return show(self.symbols.decode(self.explicit.nodes.codes[number]))
 
 
 def _samples(phase: Phase) -> bool:
-    return any(isinstance(case.form, Sampled) for draw in phase.draws for case in draw.law)
+    return any(draw.continuous for draw in phase.draws)
 
 
 def _node_data(phase: Phase, stage: int, nodes: NDArray[Any]) -> dict[c.Slot, Floats]:
@@ -278,15 +234,10 @@ def _node_data(phase: Phase, stage: int, nodes: NDArray[Any]) -> dict[c.Slot, Fl
     }
 
 
-def _discount(edges: Edges) -> Floats:
-    core = edges.frame.phase.discount
-    factor = np.ones(1) if core is None else numbers(core, edges.frame.env)[0]
+def _discount(edges: PartialEdges) -> Floats:
+    core = edges.store.phase.discount
+    factor = np.ones(1) if core is None else numbers(core, edges.store.env)[0]
     if core is not None and np.isnan(factor).any():
-        raise edges.fault(
-            int(np.isnan(factor).argmax()),
-            [core],
-            Diagnostic("the discount is undefined", core.span),
-            None,
-            0,
-        )
+        problem = Diagnostic("the discount is undefined", core.span)
+        raise edges.fault(int(np.isnan(factor).argmax()), [core], problem)
     return np.broadcast_to(factor, edges.parent.shape)

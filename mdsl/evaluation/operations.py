@@ -2,7 +2,7 @@
 
 NaN marks a value that has no meaning, such as a quotient by zero. It spreads through every
 operation but is no error yet: a branch that is not selected drops it. Where a NaN reaches a row,
-a reward or a law, `blame` finds its cause.
+a reward or a law, `undefined.cause` finds its cause.
 """
 
 from __future__ import annotations
@@ -22,13 +22,13 @@ TINY = 1e-300  # the least probability of an outcome that exists
 _RESIDUE = 1e-15
 
 
-def spoil(value: Floats, where: Bools) -> Floats:
+def nan_where(value: Floats, where: Bools) -> Floats:
     return np.where(where, np.nan, value) if where.any() else value
 
 
 def _inherit(value: Floats, *operands: Floats) -> Floats:
     for operand in operands:
-        value = spoil(value, np.isnan(operand))
+        value = nan_where(value, np.isnan(operand))
     return value
 
 
@@ -37,7 +37,7 @@ def _test(holds: Callable[..., Bools]) -> Callable[..., Floats]:
 
 
 def _finite(function: Callable[..., Floats]) -> Callable[..., Floats]:
-    """Spoil an infinite result of finite operands."""
+    """An infinite result of finite operands is undefined."""
 
     def checked(*operands: Floats) -> Floats:
         result = function(*operands)
@@ -45,13 +45,13 @@ def _finite(function: Callable[..., Floats]) -> Callable[..., Floats]:
         if overflow.any():
             for operand in operands:
                 overflow &= np.isfinite(operand)
-        return spoil(result, overflow)
+        return nan_where(result, overflow)
 
     return checked
 
 
 def divide(left: Floats, right: Floats) -> Floats:
-    return left / spoil(right, right == 0)
+    return left / nan_where(right, right == 0)
 
 
 def _slack(bound: Floats) -> Floats:
@@ -65,7 +65,7 @@ def _at_most(left: Floats, right: Floats) -> Bools:
 def _round(value: Floats, digits: Floats | None = None) -> Floats:
     if digits is None:
         return np.round(value)
-    scale = np.power(10.0, spoil(digits, digits != np.round(digits)))
+    scale = np.power(10.0, nan_where(digits, digits != np.round(digits)))
     return np.asarray(np.round(value * scale) / scale)
 
 
@@ -120,7 +120,7 @@ FUNCTIONS: dict[str, Callable[..., Floats]] = {
     "max": lambda *operands: functools.reduce(np.maximum, operands),
     "binomial": _binomial,
     "tuple": lambda *parts: _inherit(tuple_codes(parts), *parts),
-    "number": lambda value: spoil(value, is_symbol(value)),
+    "number": lambda value: nan_where(value, is_symbol(value)),
     # What rounding leaves of a probability such as 1 - 0.7 - 0.3 is no outcome.
     "without residue": lambda value: np.where(np.abs(value) < _RESIDUE, 0.0, value),
 }

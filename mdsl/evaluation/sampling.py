@@ -1,13 +1,15 @@
 """Random numbers as a function of position in the tree.
 
-Each number is a hash of the seed, the path to its node, its name and its index, so the tree does
-not depend on the order or the size of the blocks in which it is made, nor on numpy's generators.
+Each number is a SplitMix64 hash (Steele, Lea and Flood, 2014) of the seed, the path to its node, its
+name and its index, so the tree does not depend on the order or the size of the blocks in which it
+is made, nor on numpy's generators. Normals follow Box and Muller (1958).
 Stored seeds rely on every constant here: tests pin the stream.
 """
 
 from __future__ import annotations
 
 import zlib
+from collections.abc import Callable
 
 import numpy as np
 
@@ -35,10 +37,6 @@ def named_key(key: Bits, name: str) -> Bits:
     return branch_key(key, 2**32 + zlib.crc32(name.encode()))
 
 
-def _bits(keys: Bits, count: int) -> Bits:
-    return mix(np.arange(1, count + 1, dtype=np.uint64)[:, None] * GOLDEN + keys)
-
-
 def _unit(bits: Bits) -> Floats:
     """Overwrite `bits` with a number in (0, 1] from its top 52 bits."""
     bits >>= np.uint64(12)
@@ -48,7 +46,7 @@ def _unit(bits: Bits) -> Floats:
 
 def uniforms(keys: Bits, count: int) -> Floats:
     """[count, key] numbers in (0, 1]."""
-    return _unit(_bits(keys, count))
+    return _unit(mix(np.arange(1, count + 1, dtype=np.uint64)[:, None] * GOLDEN + keys))
 
 
 def normals(keys: Bits, count: int) -> Floats:
@@ -68,6 +66,23 @@ def normals(keys: Bits, count: int) -> Floats:
         np.multiply(radius, _COS.take(angle, mode="clip"), out=found[part, 0])
         np.multiply(radius, _SIN.take(angle, mode="clip"), out=found[part, 1])
     return found.reshape(2 * pairs, len(keys))[:count]
+
+
+def shifted(noise: Floats, location: Floats, scale: Floats | None = None) -> Floats:
+    """`location + scale * noise`, in place."""
+    if scale is not None and (scale != 1).any():
+        noise *= scale
+    if location.any():
+        noise += location
+    return noise
+
+
+# From keys, a count of entries and a law's parameters [entry, key] to its samples [entry, key].
+SAMPLERS: dict[str, Callable[..., Floats]] = {
+    "uniform": lambda keys, count, low, width: shifted(uniforms(keys, count), low, width),
+    "normal": lambda keys, count, mean, deviation: shifted(normals(keys, count), mean, deviation),
+    "lognormal": lambda keys, count, mu, sigma: np.exp(shifted(normals(keys, count), mu, sigma)),
+}
 
 
 def square_roots(covariances: Floats) -> Floats:

@@ -1,4 +1,8 @@
-"""From a NaN back to its cause, by evaluating one node, combination and index at a time."""
+"""From a NaN back to its cause, by evaluating one node, combination and index at a time.
+
+Descend into the first selected part that is itself NaN, and from a `let` into its body. An
+expression that is NaN though none of its selected parts is, is the cause.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Symbols, show
 
 # For a slot that a `let` fills: its loops, its body, and the node that evaluated it.
-Opener: TypeAlias = Callable[[c.Slot], tuple[Sequence[c.Loop], c.Core, Values] | None]
+FindLet: TypeAlias = Callable[[c.Slot], tuple[Sequence[c.Loop], c.Core, Values] | None]
 
 _UNDEFINED = {
     "%": "the remainder of {} divided by {} is undefined",
@@ -37,7 +41,7 @@ def at_point(env: Env, loops: Sequence[c.Loop], codes: Sequence[float]) -> Env:
     return Env(env.values, env.limits, {**env.loops, **bound}, 2, None)
 
 
-def spoiled(value: Value) -> Bools:
+def undefined_entries(value: Value) -> Bools:
     if not isinstance(value, Affine):
         return np.isnan(value)
     found = np.isnan(value.offset)
@@ -46,13 +50,13 @@ def spoiled(value: Value) -> Bools:
     return found
 
 
-def is_spoiled(core: c.Core, env: Env) -> bool:
-    return bool(spoiled(set_members(core, env)[1] if c.is_set(core) else evaluate(core, env)).any())
+def is_undefined(core: c.Core, env: Env) -> bool:
+    return bool(undefined_entries(set_members(core, env)[1] if c.is_set(core) else evaluate(core, env)).any())
 
 
-def cause(core: c.Core, env: Env, symbols: Symbols, opener: Opener | None = None) -> Diagnostic:
-    """Why `core` is spoiled at the single point `env`."""
-    while (deeper := _deeper(core, env, opener)) is not None:
+def cause(core: c.Core, env: Env, symbols: Symbols, find_let: FindLet | None = None) -> Diagnostic:
+    """Why `core` is undefined at the single point `env`."""
+    while (deeper := _deeper(core, env, find_let)) is not None:
         core, env = deeper
     found = _explain(core, env, symbols)
     return replace(found, message=found.message + index_text(env, symbols))
@@ -69,26 +73,26 @@ def index_text(env: Env, symbols: Symbols) -> str:
     return f", for {', '.join(shown)}" if shown else ""
 
 
-def _deeper(core: c.Core, env: Env, opener: Opener | None) -> tuple[c.Core, Env] | None:
-    """The selected part of `core` that is itself spoiled, if any."""
+def _deeper(core: c.Core, env: Env, find_let: FindLet | None) -> tuple[c.Core, Env] | None:
+    """The selected part of `core` that is itself undefined, if any."""
     parts: Sequence[c.Core] = core.args
     if isinstance(core, c.Comprehension):
-        env = _spoiled_step(core, env)
+        env = _undefined_step(core, env)
         if not all(clause.loop is None or clause.loop in env.loops for clause in core.clauses):
             return None
         parts = (*core.args[1:], core.args[0])
     elif isinstance(core, c.Require):
         parts = core.args[:1]
-    elif isinstance(core, c.Branch) and not is_spoiled(core.args[0], env):
+    elif isinstance(core, c.Branch) and not is_undefined(core.args[0], env):
         parts = [core.args[1 if numbers(core.args[0], env).item() else 2]]
-    elif isinstance(core, c.Pick) and not is_spoiled(core.args[0], env):
+    elif isinstance(core, c.Pick) and not is_undefined(core.args[0], env):
         position = core.keys.positions(numbers(core.args[0], env)).item()
         parts = [core.args[1 + position]] if position >= 0 else []
     for part in parts:
-        if is_spoiled(part, env):
+        if is_undefined(part, env):
             return part, env
-    if isinstance(core, c.Read) and isinstance(core.source, c.Reference) and opener and env.values:
-        opened = opener(core.source.slot(env.values.stage))
+    if isinstance(core, c.Read) and isinstance(core.source, c.Reference) and find_let and env.values:
+        opened = find_let(core.source.slot(env.values.stage))
         if opened is not None and _missing_entry(core, env) is None:
             loops, body, values = opened
             codes = [numbers(index, env).item() for index in core.args]
@@ -96,9 +100,11 @@ def _deeper(core: c.Core, env: Env, opener: Opener | None) -> tuple[c.Core, Env]
     return None
 
 
-def _spoiled_step(core: c.Comprehension, env: Env) -> Env:
+def _undefined_step(core: c.Comprehension, env: Env) -> Env:
     inner = iterate(core, env)
-    bad = np.isnan(inner.weights) | ((inner.weights == 1) & spoiled(evaluate(core.args[0], inner.env)))
+    bad = np.isnan(inner.weights) | (
+        (inner.weights == 1) & undefined_entries(evaluate(core.args[0], inner.env))
+    )
     steps = np.flatnonzero(inner.flat(padded(bad, inner.env.ndim)))
     if not len(steps):
         return env
@@ -135,9 +141,11 @@ def _explain(core: c.Core, env: Env, symbols: Symbols) -> Diagnostic:
         return [_shown(arg, env, symbols) for arg in args]
 
     match core:
-        case c.Spoiled() | c.Require():
+        case c.Require():
+            return Diagnostic(core.message.replace("{}", _shown(core.args[0], env, symbols), 1), core.span)
+        case c.Undefined():
             message = core.message
-            for value in shown(core.args if isinstance(core, c.Spoiled) else core.args[:1]):
+            for value in shown(core.args):
                 message = message.replace("{}", value, 1)
             return Diagnostic(message, core.span, core.hint)
         case c.Read() if (missing := _missing_entry(core, env)) is not None:

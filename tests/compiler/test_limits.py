@@ -114,7 +114,7 @@ def test_a_chain_of_two_thousand_lets(order):
     assert optimum(f"stages 1 maximize a2000 {' '.join(lets)} var a0 <= 5") == 2005
 
 
-def test_five_thousand_stages_share_their_lowering():
+def test_five_thousand_stages_share_their_phases():
     text = "stages 5000 random r ~ bernoulli(prev(r) / 2 + 0.25) initial 0 maximize r"
     graph = graph_of(text)
     assert [layer.block.size for layer in graph] == [1] + [2] * 4999

@@ -1,4 +1,4 @@
-"""Every error and warning of the lowering, word for word."""
+"""Every error and warning of the compiler, word for word."""
 
 from pathlib import Path
 

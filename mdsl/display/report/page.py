@@ -127,7 +127,7 @@ def _decision(solution: Solution, listed: list[Alternative]) -> str:
     parts.append(tiles(_key_figures(solution, listed)))
     tree = solution._tree.base if isinstance(solution._tree, FixedRoot) else solution._tree
     if isinstance(tree, ModelTree) and tree.sampled:
-        told = f"The tree is a sample, with seed {tree.program.sampling.seed}, and the figures are for it."
+        told = f"The tree is a sample, with seed {tree.seed}, and the figures are for it."
         parts.append(note(f"{told} `--replications N` shows how much the answer owes to the seed."))
     return "".join(parts)
 

@@ -9,16 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.compiler.lower import lower
+from mdsl.compiler.pipeline import compile_model
 from mdsl.evaluation.affine import as_affine, triplets
 from mdsl.evaluation.evaluate import evaluate
-from mdsl.evaluation.program import restored
-from mdsl.evaluation.undefined import spoiled
+from mdsl.evaluation.store import store_of
+from mdsl.evaluation.undefined import undefined_entries
 from mdsl.ir.tree import SHOWN
 from mdsl.limits import Limits
 from mdsl.syntax.parser import parse
-from tests.compiler.interpreter import UNDEFINED, interpret
 from tests.compiler.support import literal
+from tests.evaluation.interpreter import UNDEFINED, interpret
 
 # Every number is a small multiple of a power of two, so sums are exact in any order.
 MODEL = """
@@ -116,17 +116,17 @@ def slowly(expression, block):
 
 
 def quickly(tree, block):
-    frame = restored(tree.program, 2, block.data)
+    frame = store_of(tree, 2, block.data)
     with np.errstate(all="ignore"):
         value = as_affine(evaluate(frame.phase.reward, frame.env))
     _, ids, coefficients = triplets(value, ())
     found = value.offset + (coefficients * POINT[ids, None, None]).sum(axis=0)
-    return np.broadcast_to(np.where(spoiled(value), np.nan, found), (3, block.size))
+    return np.broadcast_to(np.where(undefined_entries(value), np.nan, found), (3, block.size))
 
 
 def compare(expression, formula):
     text = MODEL.replace("FORMULA", formula.replace("E", expression))
-    tree, _ = lower(parse(text, "<model>", Limits()), {}, Path(), Limits())
+    tree, _ = compile_model(parse(text, "<model>", Limits()), {}, Path(), Limits())
     block = tree.branches(tree.root(), np.ones((1, 2), bool), detail=True).children
     expected = slowly(expression, block)
     np.testing.assert_array_equal(quickly(tree, block), expected, expression)

@@ -4,27 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
-from mdsl.compiler import kinds
-from mdsl.compiler.scope import Namespace, Scope
-from mdsl.compiler.shapes import Array, Axis, components, source_text
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.scope import Elaborates, Namespace, Scope
+from mdsl.compiler.elaborate.shapes import Array, Axis, components, source_text
 from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import ModelError, Span, fault
-from mdsl.evaluation.evaluate import Env, iterate, numbers, require_loops, set_members
+from mdsl.evaluation.evaluate import iterate, numbers, require_loops, set_members
 from mdsl.evaluation.undefined import cause
 from mdsl.ir.arrays import Floats
 from mdsl.syntax import ast as s
 
-if TYPE_CHECKING:
-    from mdsl.compiler.elaborate import Elaborator
 
-
-def set_of(elaborator: Elaborator, expr: s.Expr, scope: Scope) -> c.Core:
+def set_of(elaborator: Elaborates, expr: s.Expr, scope: Scope) -> c.Core:
     """An expression where a set is needed. A constant set comes back as a `FixedSet`."""
     span = expr.span
     found: c.Core
@@ -57,7 +54,7 @@ def built(span: Span, item: c.Core, clauses: Sequence[c.Clause]) -> c.BuiltSet:
     )
 
 
-def _listed(elaborator: Elaborator, item: s.Expr, scope: Scope) -> list[c.Core]:
+def _listed(elaborator: Elaborates, item: s.Expr, scope: Scope) -> list[c.Core]:
     value = elaborator.member(item, scope)
     if isinstance(value, c.FixedSet):  # a set among the items gives its members
         return [c.Const(item.span, (), code, symbolic=value.symbolic) for code in value.value.codes.tolist()]
@@ -72,12 +69,11 @@ def folded(names: Namespace, source: c.Core) -> c.Core:
     if isinstance(source, c.BuiltSet) and all(k.loop and k.loop.members is not None for k in source.clauses):
         steps = math.prod(k.loop.size for k in source.clauses if k.loop)
         names.limits.require("set_size", steps, "this set is built from {} members", source.span)
-    env = Env(None, names.limits, key=None)
-    codes, present = (array.ravel() for array in np.broadcast_arrays(*set_members(source, env)))
+    codes, present = (array.ravel() for array in np.broadcast_arrays(*set_members(source, names.env)))
     if np.isnan(present).any():
         return source
     names.limits.require("set_size", present.sum(), "this set has {} members", source.span)
-    _register_tuples(names, source, env)
+    _register_tuples(names, source)
     members = IndexSet(source_text(source.span), codes[present == 1] + 0.0, names.symbols)
     require_uniform(members, source.span)
     return c.fixed(source.span, members)
@@ -88,10 +84,10 @@ def require_uniform(members: IndexSet, span: Span) -> None:
         raise fault("the members of a set must all have the same number of parts", span)
 
 
-def _register_tuples(names: Namespace, source: c.Core, env: Env) -> None:
+def _register_tuples(names: Namespace, source: c.Core) -> None:
     """Let `Symbols` decode the tuples that a constant set builds."""
-    inner = iterate(source, env) if isinstance(source, c.BuiltSet) else None
-    scope = env if inner is None else inner.env
+    inner = iterate(source, names.env) if isinstance(source, c.BuiltSet) else None
+    scope = names.env if inner is None else inner.env
     for core in c.walk(source.args[:1] if inner else source.args):
         if isinstance(core, c.Apply) and core.function == "tuple" and core.free <= scope.loops.keys():
             keep, *parts = np.broadcast_arrays(
@@ -101,18 +97,18 @@ def _register_tuples(names: Namespace, source: c.Core, env: Env) -> None:
             names.symbols.encode(zip(*columns, strict=True))
 
 
-def constant_set(elaborator: Elaborator, expr: s.Expr) -> IndexSet:
+def constant_set(elaborator: Elaborates, expr: s.Expr) -> IndexSet:
     return _needed(elaborator.names, set_of(elaborator, expr, Scope()))
 
 
 def _needed(names: Namespace, source: c.Core) -> IndexSet:
     """The members of a constant set, once it is folded."""
     if not isinstance(source, c.FixedSet):
-        raise ModelError([cause(source, Env(None, names.limits, key=None), names.symbols)])
+        raise ModelError([cause(source, names.env, names.symbols)])
     return source.value
 
 
-def bind(elaborator: Elaborator, clauses: s.Clauses, scope: Scope) -> tuple[list[c.Clause], Scope]:
+def bind(elaborator: Elaborates, clauses: s.Clauses, scope: Scope) -> tuple[list[c.Clause], Scope]:
     bound = []
     for clause in clauses:
         if isinstance(clause, s.If):
@@ -120,7 +116,7 @@ def bind(elaborator: Elaborator, clauses: s.Clauses, scope: Scope) -> tuple[list
             continue
         source = set_of(elaborator, clause.over, scope)
         loop, scope = _loop(clause, source, scope)
-        bound.append(c.Clause(loop, source))
+        bound.append(loop.clause)
     return bound, scope
 
 
@@ -140,33 +136,27 @@ def _loop(clause: s.For, source: c.Core, scope: Scope) -> tuple[c.Loop, Scope]:
     return loop, scope.binding(dict(zip(words, parts, strict=True)))
 
 
-@dataclass(frozen=True)
-class Indexing:
-    """The index of a declaration, with a loop per set."""
+def axes_of(index: Indexing) -> list[Axis]:
+    return [Axis(*axis) for axis in zip(index.domain.sets, index.loops, index.domain.variables, strict=True)]
 
-    domain: Domain
-    loops: tuple[c.Loop, ...]
-    variables: dict[str, c.Core]
 
-    @property
-    def axes(self) -> list[Axis]:
-        return [Axis(*axis) for axis in zip(self.domain.sets, self.loops, self.domain.variables, strict=True)]
+def extended(names: Namespace, index: Indexing, array: Array) -> Indexing:
+    """The index with further sets, for a statement whose value is itself an array."""
+    own = index.domain
+    added = tuple(c.loop_over(c.fixed(array.span, members), members.name) for members in array.sets)
+    domain = Domain(own.sets + array.sets, own.variables + ((),) * len(added))
+    _require_room(names, domain, array.span)
+    if own.present is not None:
+        present = own.present.reshape(own.shape + (1,) * len(added))
+        domain = replace(domain, present=np.broadcast_to(present, domain.shape))
+    wider = Indexing(domain, index.loops + added, index.variables)
+    tests = [clause.core for clause in array.exists(axes_of(wider)[len(index.loops) :])]
+    return _narrowed(names, wider, tests[0]) if tests and not tests[0].flags else wider
 
-    def extended(self, names: Namespace, array: Array) -> Indexing:
-        """With further sets, for a statement whose value is itself an array."""
-        added = tuple(c.loop_over(c.fixed(array.span, members), members.name) for members in array.sets)
-        domain = Domain(self.domain.sets + array.sets, self.domain.variables + ((),) * len(added))
-        _require_room(names, domain, array.span)
-        if self.domain.present is not None:
-            present = self.domain.present.reshape(self.domain.shape + (1,) * len(added))
-            domain = replace(domain, present=np.broadcast_to(present, domain.shape))
-        wider = Indexing(domain, self.loops + added, self.variables)
-        tests = [clause.core for clause in array.exists(wider.axes[len(self.loops) :])]
-        return wider.narrowed(names, tests[0]) if tests and not tests[0].flags else wider
 
-    def narrowed(self, names: Namespace, test: c.Core) -> Indexing:
-        passes = np.nan_to_num(names.table(test, self.loops, self.domain)[..., 0, 0]) != 0
-        return replace(self, domain=replace(self.domain, present=None if passes.all() else passes))
+def _narrowed(names: Namespace, index: Indexing, test: c.Core) -> Indexing:
+    passes = np.nan_to_num(names.tabulate(test, index.loops, index.domain)[..., 0, 0]) != 0
+    return replace(index, domain=replace(index.domain, present=None if passes.all() else passes))
 
 
 def _require_room(names: Namespace, domain: Domain, span: Span) -> None:
@@ -180,7 +170,7 @@ def require_declarable(names: Namespace, statement: s.Declaration, index: Indexi
     names.limits.require("declared", size, f"`{statement.name}` has {{}} entries at one node", statement.span)
 
 
-def indexing(elaborator: Elaborator, clauses: s.Clauses) -> Indexing:
+def indexing(elaborator: Elaborates, clauses: s.Clauses) -> Indexing:
     names, scope = elaborator.names, Scope()
     loops: list[c.Loop] = []
     variables, tests = [], []
@@ -199,7 +189,7 @@ def indexing(elaborator: Elaborator, clauses: s.Clauses) -> Indexing:
     found = Indexing(domain, tuple(loops), dict(scope.loops))
     if clauses:
         _require_room(names, domain, clauses[0].span)
-    return found.narrowed(names, c.Logic(clauses[0].span, tuple(tests), "and")) if tests else found
+    return _narrowed(names, found, c.Logic(clauses[0].span, tuple(tests), "and")) if tests else found
 
 
 def union(
@@ -209,7 +199,7 @@ def union(
     if isinstance(source, c.FixedSet):
         return source
     member = c.loop_over(source)
-    clauses = [*(c.Clause(loop, loop.args[0]) for loop in loops), *(c.Clause(None, test) for test in tests)]
-    whole = _needed(names, folded(names, built(source.span, member, [*clauses, c.Clause(member, source)])))
+    clauses = [*(loop.clause for loop in loops), *(c.Clause(None, test) for test in tests)]
+    whole = _needed(names, folded(names, built(source.span, member, [*clauses, member.clause])))
     codes: Floats = np.sort(whole.codes) if isinstance(source, c.RangeSet) else whole.codes
     return c.fixed(source.span, replace(whole, codes=codes))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from mdsl.compiler.shapes import Shaped, conformed, source_text
+from mdsl.compiler.elaborate.shapes import Shaped, conformed, source_text
 from mdsl.core import expressions as c
 from mdsl.errors import Span, fault
 
@@ -76,5 +76,5 @@ def picked(span: Span, index: c.Core, keys: c.FixedSet, items: Sequence[c.Core])
         c.branch(span, c.Apply(span, (index, c.constant(span, key)), "=="), number(item), zero)
         for key, item in zip(keys.value.codes, items, strict=True)
     ]
-    inside = c.Pick(span, (index, *[zero] * len(items)), keys.value)  # spoiled for a key outside
+    inside = c.Pick(span, (index, *[zero] * len(items)), keys.value)  # undefined for a key outside
     return c.Add(span, (inside, *terms), (1,) * (len(terms) + 1))

@@ -1,4 +1,4 @@
-"""A lowered model, and the values of names at the nodes of a block."""
+"""The values of names at the nodes of a block, and what a `Block` holds of them."""
 
 from __future__ import annotations
 
@@ -9,45 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.core.expressions import Slot
+from mdsl.core.compiled import CompiledModel
+from mdsl.core.expressions import VARIABLE, Slot
 from mdsl.core.phase import Definition, Phase
 from mdsl.data.sets import Domain
-from mdsl.errors import Span
 from mdsl.evaluation.affine import ONE, Affine, Terms, Value, as_affine, packed, require_terms, spread
 from mdsl.evaluation.evaluate import Env, evaluate
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.members import Symbols
-from mdsl.limits import Limits
-from mdsl.syntax import ast as s
-
-
-@dataclass(frozen=True)
-class Sampling:
-    count: int
-    per_stage: bool
-    seed: int
-
-
-@dataclass(frozen=True)
-class Program:
-    phases: list[Phase]  # per stage
-    kept: list[tuple[Slot, ...]]  # per stage, what a block holds
-    first_ids: list[int]
-    maximize: bool
-    sampling: Sampling
-    symbols: Symbols
-    limits: Limits
-    span: Span
-
-    def definition(self, slot: Slot) -> Definition:
-        return self.phases[slot[1] - 1].definitions[slot[0]]
 
 
 @dataclass
-class Frame:
+class Store:
     """The values at some nodes of one stage, [*sets, combination, node]. A `let` is made when first read."""
 
-    program: Program
+    model: CompiledModel
     stage: int
     values: dict[Slot, Value]
     inherited: Callable[[Slot], Value] | None = None  # the values of earlier stages that `values` lacks
@@ -55,11 +30,11 @@ class Frame:
 
     @property
     def phase(self) -> Phase:
-        return self.program.phases[self.stage - 1]
+        return self.model.phases[self.stage - 1]
 
     @property
     def env(self) -> Env:
-        return Env(self, self.program.limits)
+        return Env(self, self.model.limits)
 
     def get(self, slot: Slot) -> Value:
         # A stack, not recursion: a chain of lets may be long.
@@ -67,7 +42,7 @@ class Frame:
         while waiting:
             top = waiting[-1]
             if top not in self.values:
-                definition = self.program.definition(top)
+                definition = self.model.definition(top)
                 lets = self._unevaluated_lets(definition) if top[1] == self.stage and definition.body else []
                 if lets:
                     waiting += lets
@@ -83,8 +58,8 @@ class Frame:
     def _make(self, slot: Slot, definition: Definition) -> Value:
         name, stage = slot
         domain = definition.index.domain
-        if isinstance(definition.declaration, s.Var):
-            first = self.program.first_ids[stage - 1] + self.program.phases[stage - 1].starts[name]
+        if definition.kind == "var":
+            first = self.model.first_ids[stage - 1] + self.model.phases[stage - 1].starts[name]
             ids = scattered(np.arange(first, first + len(domain.entries))[:, None, None], domain, -1)
             return Affine(None, (Terms(ids[None], ONE),))
         if stage < self.stage:
@@ -95,8 +70,8 @@ class Frame:
             start = self.phase.starts[name]
             return scattered(self.combinations[start : start + len(domain.entries)], domain)
         value = evaluate(definition.body, self.env.over(definition.index.loops))
-        if definition.is_linear_let:
-            require_terms(as_affine(value), domain.shape, self.program.limits, definition.body.span)
+        if definition.flags & VARIABLE:
+            require_terms(as_affine(value), domain.shape, self.model.limits, definition.body.span)
             value = packed(as_affine(value), domain.shape)
             return Affine(_where_present(value.offset, domain), value.terms)
         assert not isinstance(value, Affine)
@@ -137,27 +112,25 @@ def at_pairs(value: Value, node: Ints, combination: Ints) -> Value:
     return value.mapped(take) if isinstance(value, Affine) else take(value)
 
 
-def stored(frame: Frame) -> dict[Hashable, NDArray[Any]]:
-    """What the block of a frame's nodes holds."""
+def block_data(store: Store) -> dict[Hashable, NDArray[Any]]:
+    """What the block of a store's nodes holds."""
     data: dict[Hashable, NDArray[Any]] = {}
-    for slot in frame.program.kept[frame.stage - 1]:
-        value = frame.get(slot)
+    for slot in store.model.kept[store.stage - 1]:
+        value = store.get(slot)
         if isinstance(value, Affine):
             data[slot, "ids"], data[slot, "coefficients"] = value.terms[0].ids, value.terms[0].coefficients
         data[slot] = value.offset if isinstance(value, Affine) else value
     return data
 
 
-def restored(program: Program, stage: int, data: Mapping[Hashable, NDArray[Any]]) -> Frame:
-    """The frame of a block, under all its combinations."""
+def store_of(model: CompiledModel, stage: int, data: Mapping[Hashable, NDArray[Any]]) -> Store:
+    """The store of a block, under all its combinations."""
     values: dict[Slot, Value] = {}
-    for slot in program.kept[stage - 1]:
+    for slot in model.kept[stage - 1]:
         linear = (slot, "ids") in data
         values[slot] = (
             Affine(data[slot], (Terms(data[slot, "ids"], data[slot, "coefficients"]),))
             if linear
             else data[slot]
         )
-    return Frame(
-        program, stage, values, combinations=program.phases[stage - 1].layout.combinations.T[:, :, None]
-    )
+    return Store(model, stage, values, combinations=model.phases[stage - 1].layout.combinations.T[:, :, None])

@@ -22,15 +22,15 @@ class Axis:
     names: tuple[str, ...] = ()  # of its index variables
 
 
-Entry: TypeAlias = Callable[[Sequence[Axis], Span], c.Core]
+EntryAt: TypeAlias = Callable[[Sequence[Axis], Span], c.Core]
 
 
 @dataclass(frozen=True)
 class Array:
     span: Span
     sets: tuple[IndexSet, ...]
-    entry: Entry
-    present: Entry | None = None  # which entries exist, if not all
+    entry: EntryAt
+    present: EntryAt | None = None  # which entries exist, if not all
     literal: bool = False  # a list or map: it takes the sets of whatever it meets
 
     def at(self, axes: Sequence[Axis]) -> c.Core:
@@ -77,12 +77,14 @@ def named(name: str, span: Span, domain: Domain, source: Floats | c.Reference, l
         return entry((), span)
     if domain.present is None:
         return Array(span, domain.sets, entry)
-    mask = table(name, span, Domain(domain.sets), domain.present[..., None, None].astype(np.float64))
+    mask = constant_array(name, span, Domain(domain.sets), domain.present[..., None, None].astype(np.float64))
     assert isinstance(mask, Array)
     return Array(span, domain.sets, entry, mask.entry)
 
 
-def table(name: str, span: Span, domain: Domain, data: Floats, members: IndexSet | None = None) -> Shaped:
+def constant_array(
+    name: str, span: Span, domain: Domain, data: Floats, members: IndexSet | None = None
+) -> Shaped:
     """Constant data [*domain.shape, 1, 1]."""
     like = c.Const(
         span,
@@ -95,16 +97,14 @@ def table(name: str, span: Span, domain: Domain, data: Floats, members: IndexSet
 
 
 def _one_of_the_variables(
-    name: str, entry: Entry, axes: Sequence[Axis], k: int, members: IndexSet, span: Span
+    name: str, entry: EntryAt, axes: Sequence[Axis], k: int, members: IndexSet, span: Span
 ) -> c.Core:
     """`x[i]` for an `i` that varies, as a sum with 0/1 weights: a block has one pattern of columns."""
     index, options = axes[k].index, c.fixed(span, members)
     loop = c.loop_over(options)
     term = entry([*axes[:k], Axis(members, loop), *axes[k + 1 :]], span)
-    chosen = c.reduce(
-        span, "sum", term, [c.Clause(loop, options), c.Clause(None, c.Apply(span, (loop, index), "=="))]
-    )
-    outside = c.Spoiled(
+    chosen = c.reduce(span, "sum", term, [loop.clause, c.Clause(None, c.Apply(span, (loop, index), "=="))])
+    outside = c.Undefined(
         index.span, (index,), f"`{name}` is indexed with {{}}, which is not in `{members.name}`"
     )
     return c.branch(span, c.Contains(span, (index, options)), chosen, outside)
@@ -150,7 +150,7 @@ def axes_over(span: Span, sets: Sequence[IndexSet]) -> tuple[list[Axis], list[c.
     """New loops over `sets`."""
     loops = [c.loop_over(c.fixed(span, members), members.name) for members in sets]
     axes = [Axis(members, loop) for members, loop in zip(sets, loops, strict=True)]
-    return axes, [c.Clause(loop, loop.args[0]) for loop in loops]
+    return axes, [loop.clause for loop in loops]
 
 
 def reduced(span: Span, operator: str, array: Array, term: Callable[[c.Core], c.Core]) -> c.Core:
@@ -239,7 +239,7 @@ def indexed(span: Span, array: Array, indices: Sequence[c.Core], name: str) -> S
     if len(axes) == len(array.sets):
         return array.entry(axes, span)
 
-    def rest(of: Entry) -> Entry:
+    def rest(of: EntryAt) -> EntryAt:
         return lambda others, span: of([*axes, *others], span)
 
     return Array(span, array.sets[len(axes) :], rest(array.entry), array.present and rest(array.present))

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from mdsl.compiler import kinds, sets
-from mdsl.compiler.scope import Scope
-from mdsl.compiler.shapes import Array, Shaped, axes_over, elementwise
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.index_sets import set_of
+from mdsl.compiler.elaborate.scope import Elaborates, Scope
+from mdsl.compiler.elaborate.shapes import Array, Shaped, axes_over, elementwise
 from mdsl.core import expressions as c
 from mdsl.errors import Span
 from mdsl.syntax import ast as s
 
-if TYPE_CHECKING:
-    from mdsl.compiler.elaborate import Elaborator
 
-
-def comparison(elaborator: Elaborator, expr: s.Comparison, scope: Scope) -> Shaped:
+def comparison(elaborator: Elaborates, expr: s.Comparison, scope: Scope) -> Shaped:
     def combine(args: list[c.Core]) -> c.Core:
         links = []
         for left, operator, right in zip(args, expr.operators, args[1:], strict=False):
@@ -28,11 +24,11 @@ def comparison(elaborator: Elaborator, expr: s.Comparison, scope: Scope) -> Shap
     return elementwise(expr.span, _operands(elaborator, expr, scope), combine)
 
 
-def _operands(elaborator: Elaborator, expr: s.Comparison, scope: Scope) -> list[Shaped]:
+def _operands(elaborator: Elaborates, expr: s.Comparison, scope: Scope) -> list[Shaped]:
     """A word that is both a label and a name is read in the light of what it is compared with."""
     names, operands = elaborator.names, expr.operands
     values: dict[int, Shaped] = {
-        k: sets.set_of(elaborator, operands[k], scope)
+        k: set_of(elaborator, operands[k], scope)
         for k, operator in enumerate(expr.operators, 1)
         if operator.endswith("in")
     }

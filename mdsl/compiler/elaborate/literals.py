@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mdsl.compiler import kinds, sets
-from mdsl.compiler.scope import Scope, words_in
-from mdsl.compiler.shapes import Array, Axis, Shaped, components, conformed, table, tuple_of
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.index_sets import bind, built, folded
+from mdsl.compiler.elaborate.scope import Elaborates, Scope, words_in
+from mdsl.compiler.elaborate.shapes import (
+    Array,
+    Axis,
+    Shaped,
+    components,
+    conformed,
+    constant_array,
+    tuple_of,
+)
 from mdsl.core import expressions as c
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import Span, did_you_mean, fault
-from mdsl.evaluation.evaluate import Env, iterate, numbers
+from mdsl.evaluation.evaluate import iterate, numbers
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import show
 from mdsl.syntax import ast as s
-
-if TYPE_CHECKING:
-    from mdsl.compiler.elaborate import Elaborator
 
 VARYING_KEYS = "keys that vary"
 _REPEATED = "this map gives the key {} twice"
@@ -40,7 +45,7 @@ def _literal(
     return Array(expr.span, natural, at, literal=True)
 
 
-def list_of(elaborator: Elaborator, expr: s.List, scope: Scope) -> Array:
+def list_of(elaborator: Elaborates, expr: s.List, scope: Scope) -> Array:
     items = [elaborator.value(item, scope) for item in expr.items]
 
     def entry(axes: Sequence[Axis]) -> c.Core:
@@ -70,13 +75,13 @@ def without_gaps(expr: s.Expr, present: Bools) -> s.Expr:
     return s.List(expr.span, tuple(map(without_gaps, items, present)))
 
 
-def map_of(elaborator: Elaborator, expr: s.MapLiteral, scope: Scope) -> Array:
+def map_of(elaborator: Elaborates, expr: s.MapLiteral, scope: Scope) -> Array:
     span = expr.span
     keys = [kinds.data(elaborator.member(key, scope), "in the key of a map") for key in expr.keys]
     items = [elaborator.value(item, scope) for item in expr.values]
-    known = sets.folded(elaborator.names, c.ListedSet(span, tuple(keys)))
+    known = folded(elaborator.names, c.ListedSet(span, tuple(keys)))
     if isinstance(known, c.FixedSet) and len(known.value) < len(keys):
-        codes = [elaborator.names.table(key).item() for key in keys]
+        codes = [elaborator.names.tabulate(key).item() for key in keys]
         again = next(k for k, code in enumerate(codes) if code in codes[:k])
         raise fault(_REPEATED.format(show(elaborator.names.symbols.decode(codes[again]))), keys[again].span)
 
@@ -100,12 +105,12 @@ def map_of(elaborator: Elaborator, expr: s.MapLiteral, scope: Scope) -> Array:
     return _literal(expr, _own_keys(elaborator, known), items, entry)
 
 
-def map_builder(elaborator: Elaborator, expr: s.MapBuilder, scope: Scope) -> Array:
+def map_builder(elaborator: Elaborates, expr: s.MapBuilder, scope: Scope) -> Array:
     span = expr.span
-    clauses, inner = sets.bind(elaborator, expr.clauses, scope)
+    clauses, inner = bind(elaborator, expr.clauses, scope)
     key = kinds.data(elaborator.member(expr.key, inner), "in the key of a map")
-    keys = sets.built(span, key, clauses)
-    known = sets.folded(elaborator.names, keys)
+    keys = built(span, key, clauses)
+    known = folded(elaborator.names, keys)
     item = elaborator.value(expr.value, inner)
 
     def entry(axes: Sequence[Axis]) -> c.Core:
@@ -131,7 +136,7 @@ def empty_map(span: Span, scope: Scope, members: IndexSet) -> Array:
     return Array(span, (members,), entry, literal=True)
 
 
-def _own_keys(elaborator: Elaborator, known: c.Core) -> IndexSet:
+def _own_keys(elaborator: Elaborates, known: c.Core) -> IndexSet:
     """A map's own set. Keys that vary give it none, and `Elaborator` refuses to use it without one."""
     if isinstance(known, c.FixedSet):
         return replace(known.value, name="the keys of this map")
@@ -139,10 +144,10 @@ def _own_keys(elaborator: Elaborator, known: c.Core) -> IndexSet:
 
 
 def _loops_by_key(
-    elaborator: Elaborator, keys: c.BuiltSet, known: IndexSet, inner: Scope, outer: Scope, index: c.Core
+    elaborator: Elaborates, keys: c.BuiltSet, known: IndexSet, inner: Scope, outer: Scope, index: c.Core
 ) -> Scope:
     """The map's loop variables as functions of its key, so that a lookup needs no search."""
-    steps = iterate(keys, Env(None, elaborator.names.limits, key=None))
+    steps = iterate(keys, elaborator.names.env)
     passes = steps.flat(steps.weights).ravel() == 1
     codes = steps.flat(numbers(keys.args[0], steps.env)).ravel()[passes]
     if len(codes) > len(known):
@@ -152,7 +157,7 @@ def _loops_by_key(
     for word, core in inner.loops.items():
         if outer.loops.get(word) is not core:
             column = steps.flat(numbers(core, steps.env)).ravel()[passes]
-            found = table(word, core.span, Domain((known,)), column[:, None, None], core.members)
+            found = constant_array(word, core.span, Domain((known,)), column[:, None, None], core.members)
             bound[word] = conformed(found, [Axis(known, index)])
     return outer.binding(bound)
 
@@ -193,7 +198,7 @@ def _inside(key: c.Core, used: Sequence[Axis]) -> c.Core:
 
 def _missing(span: Span, index: c.Core, scope: Scope) -> c.Core:
     hint = "add it; a param may also have a `default` for the entries not given"
-    return scope.default or c.Spoiled(span, tuple(components(index)), _no_key(index), hint)
+    return scope.default or c.Undefined(span, tuple(components(index)), _no_key(index), hint)
 
 
 def _no_key(index: c.Core) -> str:
@@ -203,5 +208,5 @@ def _no_key(index: c.Core) -> str:
 def _once(hits: c.Core, found: c.Core, index: c.Core, scope: Scope) -> c.Core:
     span = hits.span
     single = c.Apply(span, (hits, c.constant(span, 1)), "==")
-    given = c.branch(span, single, found, c.Spoiled(span, (index,), _REPEATED))
+    given = c.branch(span, single, found, c.Undefined(span, (index,), _REPEATED))
     return c.branch(span, hits, given, _missing(span, index, scope))

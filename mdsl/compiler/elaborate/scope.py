@@ -6,10 +6,11 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
-from mdsl.compiler.shapes import Shaped
+from mdsl.compiler.elaborate.shapes import Shaped
 from mdsl.core import expressions as c
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault
@@ -44,6 +45,16 @@ class Scope:
         return replace(self, loops={**self.loops, **loops})
 
 
+class Elaborates(Protocol):
+    """How the modules for sets, literals and comparisons recurse into subexpressions. See `Elaborator`."""
+
+    @property
+    def names(self) -> Namespace: ...
+    def value(self, expr: s.Expr, scope: Scope) -> Shaped: ...
+    def member(self, expr: s.Expr, scope: Scope, among: IndexSet | None = None) -> Shaped: ...
+    def each(self, exprs: Sequence[s.Expr], scope: Scope) -> list[Shaped]: ...
+
+
 def already_reported() -> ModelError:
     """Abandon a statement whose fault lies in another one, with no second message."""
     return ModelError([])
@@ -62,6 +73,11 @@ class Namespace:
     constants: dict[str, Shaped] = field(default_factory=dict)
     failed: dict[str, tuple[Diagnostic, ...]] = field(default_factory=dict)  # raised again at each use
     compared: dict[Span, tuple[str, float]] = field(default_factory=dict)  # a name, and a constant's code
+
+    @property
+    def env(self) -> Env:
+        """For evaluating constants."""
+        return Env(None, self.limits, key=None)
 
     def lookup(self, name: s.Name, scope: Scope) -> Shaped:
         word, span = name.name, name.span
@@ -110,8 +126,8 @@ class Namespace:
         return scope.node_value(name, scope)
 
     def _suggestion(self, word: str, scope: Scope) -> str | None:
-        if word.lower() in _HABITS:
-            return _HABITS[word.lower()]
+        if word.lower() in _FOREIGN_WORDS:
+            return _FOREIGN_WORDS[word.lower()]
         if self.symbols.knows(word):
             return f'a label from a table needs quotes: "{word}"'
         known = [*scope.loops, *self.declared, *sorted(self.labels), "stage", "stages", "inf"]
@@ -122,11 +138,10 @@ class Namespace:
     def label(self, text: str, span: Span) -> c.Core:
         return c.Const(span, (), self.symbols.encode([text]).item(), symbolic=True)
 
-    def table(self, core: c.Core, loops: Sequence[c.Loop] = (), domain: Domain | None = None) -> Floats:
+    def tabulate(self, core: c.Core, loops: Sequence[c.Loop] = (), domain: Domain | None = None) -> Floats:
         """The values of a constant over `loops`, [*sets, 1, 1]. A NaN at an entry of `domain` is an error."""
-        env = Env(None, self.limits, key=None)
         self.require_room([core])
-        values = spread(numbers(core, env.over(loops)), tuple(loop.size for loop in loops))
+        values = spread(numbers(core, self.env.over(loops)), tuple(loop.size for loop in loops))
         if not core.symbolic and is_symbol(values).any():  # a number such as -1e300 is no label
             values = np.where(is_symbol(values), -np.inf, values)
         bad = np.isnan(values[..., 0, 0])
@@ -135,7 +150,7 @@ class Namespace:
         if bad.any():
             place = np.unravel_index(bad.argmax(), bad.shape)
             codes = [loop.members.codes[k] for loop, k in zip(loops, place, strict=True) if loop.members]
-            raise ModelError([cause(core, at_point(env, loops, codes), self.symbols)])
+            raise ModelError([cause(core, at_point(self.env, loops, codes), self.symbols)])
         return np.ascontiguousarray(values)
 
     def decided(self, test: c.Core) -> bool | None:
@@ -143,19 +158,19 @@ class Namespace:
         if not test.closed:
             return None
         self.require_room([test])
-        value = numbers(test, Env(None, self.limits, key=None)).item()
+        value = numbers(test, self.env).item()
         return None if math.isnan(value) else bool(value)
 
     def require_room(self, cores: Sequence[c.Core], combinations: int = 1) -> None:
         for core in c.walk(cores):
-            size = c.extent(core) * (combinations if core.flags & c.CHOICE else 1)
+            size = c.extent(core, combinations)
             if isinstance(core, c.Comprehension):
                 size = max(size, math.prod(clause.loop.size for clause in core.clauses if clause.loop))
             self.limits.require("entries", size, "this expression has {} entries at one node", core.span)
 
 
 _CONSTANT_HINT = "params and index sets are the same at every node; `let` names a value that varies"
-_HABITS = {
+_FOREIGN_WORDS = {
     "true": "write 1 for true",
     "false": "write 0 for false",
     "infinity": "write `inf`",

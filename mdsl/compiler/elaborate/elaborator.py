@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from mdsl.compiler import kinds, literals, sets
-from mdsl.compiler.comparisons import comparison
-from mdsl.compiler.scope import Namespace, Scope
-from mdsl.compiler.shapes import (
+from mdsl.compiler.elaborate import kinds, literals
+from mdsl.compiler.elaborate.comparisons import comparison
+from mdsl.compiler.elaborate.index_sets import axes_of, bind, set_of
+from mdsl.compiler.elaborate.scope import Namespace, Scope
+from mdsl.compiler.elaborate.shapes import (
     Array,
     Shaped,
     conformed,
@@ -20,12 +21,13 @@ from mdsl.compiler.shapes import (
     tuple_of,
 )
 from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
+from mdsl.core.laws import LAWS
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault
 from mdsl.syntax import ast as s
 from mdsl.syntax.ast import REDUCTIONS
 
-LAWS = ("bernoulli", "binomial", "uniform", "normal", "lognormal", "mvnormal")
 _ELEMENTWISE = ("abs", "exp", "log", "sqrt", "floor", "ceil", "round")
 _OTHER_SPELLINGS = {
     "len": "card",
@@ -59,7 +61,7 @@ class Elaborator:
             case s.MapBuilder():
                 return literals.map_builder(self, expr, scope)
             case s.SetLiteral() | s.SetBuilder() | s.Range():
-                return sets.set_of(self, expr, scope)
+                return set_of(self, expr, scope)
             case s.Index():
                 return self._index(expr, scope)
             case s.Call():
@@ -94,7 +96,7 @@ class Elaborator:
             return names.label(expr.name, expr.span)
         return self.value(expr, scope)
 
-    def fit(self, expr: s.Expr, index: sets.Indexing, scope: Scope, among: IndexSet | None = None) -> c.Core:
+    def fit(self, expr: s.Expr, index: Indexing, scope: Scope, among: IndexSet | None = None) -> c.Core:
         """The entry, at the loops of `index`, of the value given for a declared name."""
         scope = scope.binding(index.variables)
         if index.domain.present is not None:
@@ -105,7 +107,7 @@ class Elaborator:
             value = self.value(expr, scope)
         else:
             value = self.member(expr, scope, among)
-        return kinds.scalar(conformed(value, index.axes, scope.default))
+        return kinds.scalar(conformed(value, axes_of(index), scope.default))
 
     def each(self, exprs: Sequence[s.Expr], scope: Scope) -> list[Shaped]:
         """Elaborate all, and report the faults of all."""
@@ -132,7 +134,7 @@ class Elaborator:
 
     def _index(self, expr: s.Index, scope: Scope) -> Shaped:
         base, name = self.value(expr.base, scope), source_text(expr.base.span)
-        if isinstance(base, c.Spoiled):  # a `let` with no value yet, so with no known index
+        if isinstance(base, c.Undefined):  # a `let` with no value yet, so with no known index
             return base
         if not isinstance(base, Array):
             hint = "a set cannot be indexed; put its members in a param" if c.is_set(base) else None
@@ -198,7 +200,7 @@ class Elaborator:
         if operator not in REDUCTIONS:
             hint = did_you_mean(operator, REDUCTIONS) or f"these do: {', '.join(REDUCTIONS)}"
             raise fault(f"`{operator}` does not take a `for`", expr.function.span, hint)
-        clauses, inner = sets.bind(self, expr.clauses, scope)
+        clauses, inner = bind(self, expr.clauses, scope)
         term = _term(operator)
         return elementwise(
             span, [self.value(expr.body, inner)], lambda a: c.reduce(span, operator, term(a[0]), clauses)
@@ -219,8 +221,7 @@ class Elaborator:
                 raise fault("`prev` looks at the parent of a node, but a constant is needed here", span)
             return self.value(expr.arguments[0], replace(scope, lag=scope.lag + 1))
         if function == "card":
-            source = sets.set_of(self, expr.arguments[0], scope)
-            return c.reduce(span, "sum", c.constant(span, 1), [c.Clause(c.loop_over(source), source)])
+            return c.cardinality(span, set_of(self, expr.arguments[0], scope))
         arguments = self.each(expr.arguments, scope)
         if function in _ELEMENTWISE or count > 1:
             return self._apply(span, function, arguments, f"in `{function}`")
@@ -229,7 +230,7 @@ class Elaborator:
             return reduced(span, function, whole, _term(function))
         if c.is_set(whole):
             loop = c.loop_over(whole)
-            return c.reduce(span, function, _term(function)(loop), [c.Clause(loop, whole)])
+            return c.reduce(span, function, _term(function)(loop), [loop.clause])
         return c.reduce(span, function, _term(function)(whole), [])
 
     def _unknown_function(self, expr: s.Call, scope: Scope) -> ModelError:

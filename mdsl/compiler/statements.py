@@ -1,63 +1,36 @@
-"""The statements that apply at a stage, lowered to a `Phase`."""
+"""The statements that apply at one stage, compiled to a `Phase`."""
 
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import overload
 
 import numpy as np
 
-from mdsl.compiler import kinds, sets
 from mdsl.compiler.constants import Faults
-from mdsl.compiler.constraints import Rule, rules_of
+from mdsl.compiler.constraints import rules_of
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.index_sets import set_of
+from mdsl.compiler.elaborate.scope import Scope, Use
 from mdsl.compiler.resolve import StageNames
-from mdsl.compiler.scope import Scope, Use
 from mdsl.core import expressions as c
-from mdsl.core.phase import Bounds, Definition, Phase
-from mdsl.data.sets import Domain
+from mdsl.core.phase import Bounds, Definition, Phase, Rule
 from mdsl.errors import Span, fault
 from mdsl.evaluation.axes import product_of
 from mdsl.ir.arrays import Floats
-from mdsl.ir.members import Member
-from mdsl.ir.node import Group, Layout, Names
+from mdsl.ir.node import Layout, Names
 from mdsl.syntax import ast as s
 
 
-@dataclass(frozen=True)
-class Keys(Sequence[Member]):
-    """The index of each entry, decoded only when somebody asks."""
-
-    domain: Domain
-
-    def __len__(self) -> int:
-        return len(self.domain.entries)
-
-    @overload
-    def __getitem__(self, entry: int) -> Member: ...
-    @overload
-    def __getitem__(self, entry: slice) -> Sequence[Member]: ...
-    def __getitem__(self, entry: int | slice) -> Member | Sequence[Member]:
-        if isinstance(entry, slice):
-            return [self[k] for k in range(len(self))[entry]]
-        return self.domain.key(int(self.domain.entries[entry]))
+def _names(items: Sequence[Definition | Rule]) -> Names:
+    return Names(tuple(item.index.group(item.name, item.span) for item in items))
 
 
-def group_of(name: str, span: Span, domain: Domain) -> Group:
-    return Group(name, span, Keys(domain) if domain.sets else None)
-
-
-def _names(items: Sequence[Definition]) -> Names:
-    return Names(tuple(group_of(d.name, d.declaration.span, d.index.domain) for d in items))
-
-
-def _rule_names(rules: Sequence[Rule]) -> Names:
-    return Names(tuple(group_of(rule.name, rule.statement.span, rule.index.domain) for rule in rules))
-
-
-def lower_stage(names: StageNames, statements: Sequence[s.Statement], faults: Faults, anchor: Span) -> Phase:
-    """A phase with whatever lowers; the rest is in `faults`."""
+def compile_phase(
+    names: StageNames, statements: Sequence[s.Statement], faults: Faults, horizon: Span
+) -> Phase:
+    """A phase with whatever compiles; the rest is in `faults`."""
     elaborator = names.timeline.elaborator
     rules: list[Rule] = []
     bounds: list[Bounds] = []
@@ -85,22 +58,22 @@ def lower_stage(names: StageNames, statements: Sequence[s.Statement], faults: Fa
                 risk = _risk(names, statement)
 
     declared = [names.definitions[word] for word in names.active if word in names.definitions]
-    choices = [d for d in declared if isinstance(d.declaration, s.Choice)]
-    draws = [d for d in declared if isinstance(d.declaration, s.Random)]
+    choices = [d for d in declared if d.kind == "choice"]
+    draws = [d for d in declared if d.kind == "random"]
     derived = [d for d in names.definitions.values() if d.body is not None and not d.awaits_decision]
     rows, conditions = [r for r in rules if r.is_row], [r for r in rules if not r.is_row]
     combinations = np.zeros((1, 0))
-    with faults.collecting(anchor):
+    with faults.collecting(horizon):
         combinations = _combinations(names, choices)
     variables = [bound.variable for bound in bounds]
-    kind = np.array([getattr(v.declaration, "kind", "") for v in variables], np.str_)
+    kind = np.array([getattr(names.active[v.name], "kind", "") for v in variables], np.str_)
     counts = np.array([len(v.index.domain.entries) for v in variables], np.int64)
     layout = Layout(
         columns=_names(variables),
         integer=np.repeat(kind != "continuous", counts),
         binary=np.repeat(kind == "binary", counts),
-        rows=_rule_names(rows),
-        conditions=_rule_names(conditions),
+        rows=_names(rows),
+        conditions=_names(conditions),
         choices=_names(choices),
         combinations=combinations,
         draws=_names(draws),
@@ -117,12 +90,12 @@ def lower_stage(names: StageNames, statements: Sequence[s.Statement], faults: Fa
         bounds=bounds,
         rows=rows,
         conditions=conditions,
-        reward=_total(terms[s.Reward]) or c.constant(anchor, 0),
+        reward=_total(terms[s.Reward]) or c.constant(horizon, 0),
         terminal=_total(terms[s.Terminal]),
         discount=kinds.product(discounts[0].span, discounts) if discounts else None,
         risk=risk,
     )
-    with faults.collecting(anchor):
+    with faults.collecting(horizon):
         bodies = [d.body for d in names.definitions.values() if d.body]
         elaborator.names.require_room(phase.deciding_cores + bodies, len(combinations))
     return phase
@@ -148,16 +121,11 @@ def _bounds(names: StageNames, statement: s.Var) -> Bounds:
     return Bounds(variable, side(statement.lower, lowest, "max"), side(statement.upper, highest, "min"))
 
 
-def _positive(core: c.Core, high: float, message: str) -> c.Core:
-    return c.require(core, lambda value: c.between(value, np.finfo(np.float64).tiny, high), message)
-
-
 def _discount(names: StageNames, statement: s.Discount) -> c.Core:
     scope = names.scope(Use("the discount", before_choices=True))
     factor = kinds.number(names.timeline.elaborator.value(statement.value, scope))
-    return _positive(
-        factor, np.finfo(np.float64).max, "the discount must be positive and finite, but it is {}"
-    )
+    message = "the discount must be positive and finite, but it is {}"
+    return c.require_between(factor, sys.float_info.min, sys.float_info.max, message)
 
 
 def _risk(names: StageNames, statement: s.Risk) -> tuple[c.Core, c.Core]:
@@ -166,11 +134,10 @@ def _risk(names: StageNames, statement: s.Risk) -> tuple[c.Core, c.Core]:
         raise fault("this is not a risk measure", measure.span, "write risk cvar(tail, weight)")
     scope = names.scope(Use("the risk measure"))
     tail, weight = (kinds.number(names.timeline.elaborator.value(a, scope)) for a in measure.arguments)
+    tail_message = "the tail of `cvar` is a share above 0 and at most 1, but it is {}"
     return (
-        _positive(tail, 1, "the tail of `cvar` is a share above 0 and at most 1, but it is {}"),
-        c.require(
-            weight, lambda w: c.between(w, 0, 1), "the weight of `cvar` is between 0 and 1, but it is {}"
-        ),
+        c.require_between(tail, sys.float_info.min, 1, tail_message),
+        c.require_between(weight, 0, 1, "the weight of `cvar` is between 0 and 1, but it is {}"),
     )
 
 
@@ -182,13 +149,10 @@ def _combinations(names: StageNames, choices: Sequence[Definition]) -> Floats:
         own = _options(names, choice)
         count *= product_of(np.array([len(codes) for codes in own], np.int64))
         cause = f"with `{choice.name}`, the choices of a node have {{}} combinations"
-        limits.require("combinations", count, cause, choice.declaration.span)
+        limits.require("combinations", count, cause, choice.span)
         options += own
         limits.require(
-            "entries",
-            count * len(options),
-            "the table of combinations has {} entries",
-            choice.declaration.span,
+            "entries", count * len(options), "the table of combinations has {} entries", choice.span
         )
     table, stride = np.empty((len(options), count)), count
     for row, codes in zip(table, options, strict=True):
@@ -199,14 +163,14 @@ def _combinations(names: StageNames, choices: Sequence[Definition]) -> Floats:
 
 def _options(names: StageNames, choice: Definition) -> list[Floats]:
     """The options of each entry of a choice."""
-    statement, elaborator, index = choice.declaration, names.timeline.elaborator, choice.index
+    statement, elaborator, index = names.active[choice.name], names.timeline.elaborator, choice.index
     assert isinstance(statement, s.Choice)
     assert choice.members is not None
-    source = sets.set_of(elaborator, statement.options, Scope(loops=index.variables))
+    source = set_of(elaborator, statement.options, Scope(loops=index.variables))
     found = [choice.members.codes] * len(index.domain.entries)
     if not isinstance(source, c.FixedSet):
         option = c.loop_over(c.fixed(source.span, choice.members))
-        offered = elaborator.names.table(c.Contains(source.span, (option, source)), (*index.loops, option))
+        offered = elaborator.names.tabulate(c.Contains(source.span, (option, source)), (*index.loops, option))
         offered = offered.reshape(math.prod(index.domain.shape), len(choice.members))[index.domain.entries]
         found = [choice.members.codes[row == 1] for row in offered]
     if not all(map(len, found)):

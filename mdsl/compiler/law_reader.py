@@ -1,0 +1,168 @@
+"""What follows `~` in a `random`, to a law of the core language."""
+
+from __future__ import annotations
+
+import math
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdsl.compiler.elaborate import kinds
+from mdsl.compiler.elaborate.elaborator import Elaborator
+from mdsl.compiler.elaborate.index_sets import axes_of, bind, built, folded, set_of
+from mdsl.compiler.elaborate.scope import Scope
+from mdsl.compiler.elaborate.shapes import Array, Axis, axes_over, conformed
+from mdsl.core import expressions as c
+from mdsl.core.indexing import Indexing
+from mdsl.core.laws import LAWS, Continuous, Discrete, Law, LawCase
+from mdsl.data.sets import IndexSet
+from mdsl.errors import Span, did_you_mean, fault
+from mdsl.syntax import ast as s
+
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class LawReader:
+    elaborator: Elaborator
+    name: str
+    index: Indexing
+    support: IndexSet | None
+    scope: Scope
+
+    def read(self, expr: s.Expr, guard: c.Core | None = None) -> Law:
+        if not isinstance(expr, s.Conditional):
+            return (LawCase(guard, self._form(expr)),)
+        test = kinds.condition(self._fit(expr.test))
+        tests = (test, c.Apply(test.span, (test,), "not"))
+        then, otherwise = (t if guard is None else c.Logic(t.span, (guard, t), "and") for t in tests)
+        if (holds := self.elaborator.names.decided(test)) is not None:
+            return (self.read(expr.otherwise, guard), self.read(expr.then, guard))[holds]
+        return self.read(expr.then, then) + self.read(expr.otherwise, otherwise)
+
+    def _fit(self, expr: s.Expr) -> c.Core:
+        return kinds.number(self.elaborator.fit(expr, self.index, self.scope))
+
+    def _form(self, expr: s.Expr) -> Discrete | Continuous:
+        elaborator, span, scope = self.elaborator, expr.span, self.scope.binding(self.index.variables)
+        if isinstance(expr, s.MapLiteral):
+            values = [elaborator.fit(key, self.index, self.scope, self.support) for key in expr.keys]
+            return self._written(span, values, [_chance(self._fit(p)) for p in expr.values])
+        if isinstance(expr, s.MapBuilder):
+            clauses, inner = bind(elaborator, expr.clauses, scope)
+            value = kinds.scalar(elaborator.member(expr.key, inner, self.support))
+            return self._discrete(
+                span, clauses, value, _chance(kinds.number(elaborator.value(expr.value, inner)))
+            )
+        if isinstance(expr, s.Call) and expr.function.name in LAWS:
+            return self._named(expr, scope)
+        hint = f"a law is a map from value to probability, or one of {', '.join(LAWS)}"
+        if isinstance(expr, s.Call) and expr.function.name != "prev":
+            word = expr.function.name
+            raise fault(f"unknown law `{word}`", expr.function.span, did_you_mean(word, LAWS) or hint)
+        weights = elaborator.value(expr, scope)
+        if not isinstance(weights, Array) or weights.literal or len(weights.sets) > 1:
+            raise fault(f"`{self.name}` needs a law here", span, hint)
+        axes, clauses = axes_over(span, weights.sets)
+        return self._discrete(
+            span, clauses + weights.exists(axes), axes[0].index, _chance(kinds.number(weights.at(axes)))
+        )
+
+    def _named(self, call: s.Call, scope: Scope) -> Discrete | Continuous:
+        """Each law of `LAWS` has a case here."""
+        kind, span, one = call.function.name, call.span, c.constant(call.span, 1)
+        match kind, call.arguments:
+            case "bernoulli", [p]:
+                chance = _unit(self._fit(p))
+                rest = _chance(c.Add(span, (one, chance), (1, -1)))
+                return self._written(span, [c.constant(span, 0), one], [rest, chance])
+            case "binomial", [n, p]:
+                return self._binomial(span, self._fit(n), self._fit(p))
+            case "uniform", [members]:
+                loop = c.loop_over(set_of(self.elaborator, members, scope))
+                share = c.Multiply(span, (one, c.cardinality(span, loop.args[0])), (False, True))
+                return self._discrete(span, [loop.clause], loop, share)
+            case "uniform", [a, b]:
+                low, high = self._parameter(call, a), self._parameter(call, b)
+                message = "uniform(a, b) needs a <= b, but b - a is {}"
+                width = c.require_between(c.Add(span, (high, low), (1, -1)), 0, math.inf, message)
+                return Continuous(span, kind, (low, width))
+            case "normal" | "lognormal", [mu, sigma]:
+                mean, deviation = self._parameter(call, mu), self._parameter(call, sigma)
+                deviation = c.require_between(deviation, 0, math.inf, "the standard deviation {} is negative")
+                return Continuous(span, kind, (mean, deviation), may_overflow=kind == "lognormal")
+            case "mvnormal", [mu, covariance]:
+                return self._multivariate(span, self._parameter(call, mu), covariance)
+        count = f"{len(call.arguments)} argument{'s' * (len(call.arguments) != 1)}"
+        raise fault(f"`{kind}` is given {count}", span, f"write {LAWS[kind]}")
+
+    def _parameter(self, call: s.Call, argument: s.Expr) -> c.Core:
+        """An argument of a continuous law."""
+        if self.support is not None:
+            message = f"`{call.function.name}` draws any number, so `{self.name}` cannot be `in` a set"
+            raise fault(message, call.span, "leave out `in ...`")
+        return _finite(self._fit(argument))
+
+    def _binomial(self, span: Span, trials: c.Core, chance: c.Core) -> Discrete:
+        def counts(n: c.Core) -> c.Core:
+            whole = c.Apply(span, (n, c.Apply(span, (n,), "round")), "==")
+            return c.Logic(span, (whole, c.between(n, 0, math.inf)), "and")
+
+        trials = c.require(trials, counts, "binomial(n, p) needs a whole n of at least 0, but n is {}")
+        source = folded(self.elaborator.names, c.RangeSet(span, (c.constant(span, 0), trials)))
+        loop = c.loop_over(source)
+        mass = c.Apply(span, (loop, trials, _unit(chance)), "binomial")
+        return self._discrete(span, [loop.clause], loop, mass)
+
+    def _multivariate(self, span: Span, mean: c.Core, covariance: s.Expr) -> Continuous:
+        if not self.index.loops:
+            raise fault(
+                f"`mvnormal` draws a whole array, but `{self.name}` has no index",
+                span,
+                "use normal(mean, sd)",
+            )
+        matrix = self.elaborator.value(covariance, self.scope)
+        if not isinstance(matrix, Array):
+            hint = "for independent draws, use normal(mean, sd)"
+            raise fault(
+                "the covariance must be a matrix, indexed twice by the sets of the draw",
+                covariance.span,
+                hint,
+            )
+        columns, clauses = axes_over(span, self.index.domain.sets)
+        rows = [Axis(axis.members, axis.index) for axis in axes_of(self.index)]
+        entry = _finite(kinds.number(conformed(matrix, rows + columns)))
+        return Continuous(span, "mvnormal", (mean, entry), columns=tuple(k.loop for k in clauses if k.loop))
+
+    def _written(self, span: Span, values: list[c.Core], chances: list[c.Core]) -> Discrete:
+        places = c.fixed(span, IndexSet("", np.arange(float(len(values))), self.elaborator.names.symbols))
+        loop = c.loop_over(places)
+        value, chance = (kinds.picked(span, loop, places, items) for items in (values, chances))
+        return self._discrete(span, [loop.clause], value, chance)
+
+    def _discrete(self, span: Span, clauses: list[c.Clause], value: c.Core, probability: c.Core) -> Discrete:
+        if self.support is not None:
+            inside = c.fixed(span, self.support)
+            message = f"`{self.name}` would be drawn as {{}}, which is not in `{self.support.name}`"
+            value = c.require(value, lambda v: c.Contains(span, (v, inside)), message)
+        return Discrete(built(span, value, clauses), probability)
+
+
+def _chance(core: c.Core, most: float = math.inf, message: str = "the probability {} is negative") -> c.Core:
+    """A probability, checked and then clipped to [0, most], since it may be off by rounding."""
+    span = core.span
+    if isinstance(core, c.Add):
+        core = c.Apply(span, (core,), "without residue")
+    core = c.require_between(core, -_ROUNDING, most + _ROUNDING, message)
+    core = c.Apply(span, (core, c.constant(span, 0)), "max")
+    return core if most == math.inf else c.Apply(span, (core, c.constant(span, most)), "min")
+
+
+def _unit(core: c.Core) -> c.Core:
+    return _chance(core, 1, "the probability {} is not between 0 and 1")
+
+
+def _finite(core: c.Core) -> c.Core:
+    largest = sys.float_info.max
+    return c.require_between(core, -largest, largest, "a law needs finite numbers, but this is {}")

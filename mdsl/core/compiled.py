@@ -1,0 +1,55 @@
+"""All that the compiler hands to evaluation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mdsl.core.expressions import Slot
+from mdsl.core.phase import Definition, Phase
+from mdsl.data.sets import IndexSet
+from mdsl.errors import Span
+from mdsl.ir.arrays import Bools, Floats, Ints, matches
+from mdsl.ir.members import Symbols
+from mdsl.limits import Limits
+
+
+@dataclass(frozen=True)
+class CompiledModel:
+    phases: list[Phase]  # per stage
+    kept: list[tuple[Slot, ...]]  # per stage, what a block holds
+    first_ids: list[int]  # per stage, the id of its first variable
+    explicit: ExplicitEdges | None  # None if laws make the tree
+    maximize: bool
+    samples: int
+    per_stage: bool  # all nodes of a stage share their samples
+    seed: int
+    symbols: Symbols
+    limits: Limits
+    span: Span
+
+    def definition(self, slot: Slot) -> Definition:
+        return self.phases[slot[1] - 1].definitions[slot[0]]
+
+
+@dataclass(frozen=True)
+class ExplicitEdges:
+    """Nodes are numbered as in `ExplicitTree`; edges are sorted by parent and combination."""
+
+    nodes: IndexSet
+    counts: tuple[int, ...]  # of nodes per stage
+    fans: tuple[int, ...]  # per stage, the most children of one combination
+    parent: Ints  # [edge]
+    combination: Ints  # [edge]
+    outcome: Ints  # [edge]
+    probability: Floats  # [edge]
+    child: Ints  # [edge]
+
+    def offered(self, nodes: Ints, combinations: int) -> tuple[Bools, Bools]:
+        """Which pairs can be chosen [combination, node], and which nodes are leaves."""
+        edges, owner = matches(self.parent, nodes)
+        offered = np.zeros((combinations, len(nodes)), np.bool_)
+        offered[self.combination[edges], owner] = True
+        leaf = np.asarray(~offered.any(axis=0))
+        return offered | leaf, leaf

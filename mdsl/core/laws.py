@@ -1,0 +1,65 @@
+"""The law of a `random`: cases that exclude each other, each discrete or continuous."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from mdsl.core import expressions as c
+from mdsl.errors import Span
+
+# The named laws, and how each is written.
+LAWS = {
+    "bernoulli": "bernoulli(p)",
+    "binomial": "binomial(n, p)",
+    "uniform": "uniform(S) or uniform(a, b)",
+    "normal": "normal(mean, sd)",
+    "lognormal": "lognormal(mu, sigma)",
+    "mvnormal": "mvnormal(mean, covariance)",
+}
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A value and its probability at each step of some loops."""
+
+    values: c.BuiltSet
+    probability: c.Core
+
+    @property
+    def value(self) -> c.Core:
+        return self.values.args[0]
+
+    @property
+    def count(self) -> int:
+        return math.prod(clause.loop.size for clause in self.values.clauses if clause.loop)
+
+    @property
+    def cores(self) -> tuple[c.Core, ...]:
+        """Sums that are undefined where the law is."""
+        span, clauses = self.values.span, self.values.clauses
+        drawn = c.Apply(span, (self.value, c.constant(span, 0)), "==")
+        needed = c.branch(span, self.probability, drawn, c.constant(span, 0))
+        return c.reduce(span, "sum", self.probability, clauses), c.reduce(span, "sum", needed, clauses)
+
+
+@dataclass(frozen=True)
+class Continuous:
+    span: Span
+    kind: str  # mvnormal, or in `sampling.SAMPLERS`
+    cores: tuple[c.Core, ...]  # its parameters
+    may_overflow: bool = False  # so its samples are checked
+    columns: tuple[c.Loop, ...] = ()  # the second index of a covariance
+
+
+@dataclass(frozen=True)
+class LawCase:
+    guard: c.Core | None  # where this form holds; the guards of a law exclude each other
+    form: Discrete | Continuous
+
+
+Law = tuple[LawCase, ...]
+
+
+def law_cores(law: Law) -> list[c.Core]:
+    return [core for case in law for core in (case.guard, *case.form.cores) if core is not None]
