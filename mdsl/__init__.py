@@ -4,20 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from mdsl.errors import ModelError, SolverError
+from mdsl.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from mdsl.analysis.compare.alternatives import Alternative
     from mdsl.analysis.compare.comparison import Comparison
     from mdsl.analysis.replications import Replications
     from mdsl.analysis.sweep import Sweep, SweepRow
     from mdsl.kernels.settings import Progress
     from mdsl.model import Model, compile, load
-    from mdsl.policy.read import read_policy
-    from mdsl.results.policy import Paths, Policy
+    from mdsl.policy.solve_record import Alternative
+    from mdsl.results.policy import Paths, Policy, read_policy
     from mdsl.results.policy_node import Node, Outcome
     from mdsl.results.solution import Solution
 
-__version__ = "0.1.0"
 __all__ = [
     "Alternative",
     "Comparison",
@@ -40,7 +39,7 @@ __all__ = [
 
 # Imported on first use, so that `mdsl --help` loads neither numpy nor a solver.
 _HOMES = {
-    "Alternative": "mdsl.analysis.compare.alternatives",
+    "Alternative": "mdsl.policy.solve_record",
     "Comparison": "mdsl.analysis.compare.comparison",
     "Model": "mdsl.model",
     "Node": "mdsl.results.policy_node",
@@ -54,7 +53,7 @@ _HOMES = {
     "SweepRow": "mdsl.analysis.sweep",
     "compile": "mdsl.model",
     "load": "mdsl.model",
-    "read_policy": "mdsl.policy.read",
+    "read_policy": "mdsl.results.policy",
 }
 
 if not TYPE_CHECKING:

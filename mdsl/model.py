@@ -23,7 +23,8 @@ from mdsl.limits import Limits
 from mdsl.methods.coupling import first_coupling
 from mdsl.methods.fixing import fixed
 from mdsl.options import limits_of, settings_of
-from mdsl.results.solution import Request, Solution
+from mdsl.policy.solve_record import Request
+from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
 from mdsl.syntax.ast import Module, TreeFrom
 from mdsl.syntax.parser import parse, parse_file
@@ -110,7 +111,7 @@ class Model:
             progress=progress,
             interrupt=interrupt,
         )
-        return request.solve(fixed(self._tree, request.fix))
+        return Solution(**vars(request.solve(self._tree)))
 
     def compare(self, *, replications: int | None = None, **options: Any) -> Comparison:
         """The worth of each first choice, of adapting and of information.

@@ -16,8 +16,7 @@ from mdsl.errors import fault
 from mdsl.evaluation.model_tree import ModelTree
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
-from mdsl.methods.fixing import fixed
-from mdsl.results.solution import Request, Solution
+from mdsl.policy.solve_record import Request, SolveRecord
 
 _CONFIDENCE = 0.95
 _WINNERS_SHOWN = 10
@@ -70,14 +69,12 @@ def seeded(tree: Tree, count: int) -> ModelTree:
     return tree
 
 
-def replicate(tree: Tree, request: Request, count: int, first: Solution | None = None) -> Replications:
+def replicate(tree: Tree, request: Request, count: int, first: SolveRecord | None = None) -> Replications:
     """`first` is the solution under the model's own seed, if that is at hand."""
     base = seeded(tree, count)
     start, runs = base.seed, {}
     for seed in range(start, start + count):
-        solution = (
-            first if first and seed == start else request.solve(fixed(base.reseeded(seed), request.fix))
-        )
+        solution = first if first and seed == start else request.solve(base.reseeded(seed))
         if solution.status == "limit":
             break
         runs[seed] = solution.status, solution.objective, solution.choices

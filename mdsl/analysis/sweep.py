@@ -22,8 +22,7 @@ from mdsl.display.plain_text import (
 from mdsl.errors import ModelError, fault
 from mdsl.ir.members import Member, number
 from mdsl.ir.tree import Tree
-from mdsl.methods.fixing import fixed
-from mdsl.results.solution import Request
+from mdsl.policy.solve_record import Request
 from mdsl.syntax.ast import Expr, Text
 
 _SAME = 1e-6  # relative to the largest variable
@@ -90,7 +89,7 @@ def _row(name: str, value: object, tree_at: Callable[[object], Tree], request: R
     if request.settings.clock.expired:
         return blank
     try:
-        solution = request.solve(fixed(tree_at(value), request.fix))
+        solution = request.solve(tree_at(value))
     except ModelError as error:
         where = f" (with {name} = {given_text(value, 40)})"
         raise ModelError(replace(each, message=each.message + where) for each in error.errors) from None

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from typing import NoReturn
 
-from mdsl import __version__
 from mdsl.errors import did_you_mean, fault
+from mdsl.version import __version__
 
 _COMMANDS = {
     "solve": "find the best policy, and say what to do now",

@@ -95,7 +95,9 @@ def _solve(model: Model, arguments: Namespace) -> Output:
     def text() -> str:
         from mdsl.display.solution_text import solution_text
 
-        return solution_text(solution, interrupt.is_set()) + (f"\n\n{replications}" if replications else "")
+        policy = solution.policy if model.stages > 1 else None
+        parts = solution_text(solution, interrupt.is_set()), solution.explanation, policy, replications
+        return "\n\n".join(str(part) for part in parts if part is not None)
 
     def data() -> dict[str, Any]:
         return solution.to_dict() | ({"replications": replications.to_dict()} if replications else {})

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
-from mdsl.display.plain_text import amount, decision, policy_text, printable
-
-if TYPE_CHECKING:
-    from mdsl.results.policy import Policy
-    from mdsl.results.solution import Solution
+from mdsl.display.plain_text import amount, decision, printable
+from mdsl.policy.solve_record import SolveRecord
 
 _TEXT_SHOWN = 200_000  # characters of a model
 
@@ -48,11 +44,7 @@ def model_html(name: str, stages: int, maximize: bool, text: str | None) -> str:
     return facts + (f"<details><summary>Text</summary>{source_html(text)}</details>" if text else "")
 
 
-def policy_html(policy: Policy) -> str:
-    return preformatted(policy_text(policy))
-
-
-def solution_html(solution: Solution) -> str:
+def solution_html(solution: SolveRecord) -> str:
     rows = [("status", solution.status)]
     if solution.choices or solution.variables:
         rows.append(("do now", decision(solution.choices, solution.variables, 400)))
@@ -61,4 +53,4 @@ def solution_html(solution: Solution) -> str:
     if solution.bound is not None and solution.status != "optimal":
         rows.append(("bound", amount(solution.bound)))
     rows.append(("method", f"{solution.method}: {solution.reason}"))
-    return facts_html(rows) + ("" if solution.policy is None else policy_html(solution.policy))
+    return facts_html(rows)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from mdsl.display.plain_text import amount, member_text, policy_text, printable
-from mdsl.results.solution import Solution
+from collections.abc import Iterator
+
+from mdsl.display.plain_text import amount, member_text, printable, status_text, told_apart
+from mdsl.policy.solve_record import Alternative, SolveRecord
 
 _MOST_DECISIONS = 20
 
 
-def solution_text(solution: Solution, interrupted: bool) -> str:
+def solution_text(solution: SolveRecord, interrupted: bool) -> str:
     status = solution.status
     if status == "limit":
         status = "interrupted" if interrupted else "stopped at the time limit"
@@ -23,21 +25,16 @@ def solution_text(solution: Solution, interrupted: bool) -> str:
         lines.append(("Bound", "none known" if solution.bound is None else amount(solution.bound) + gap))
     lines.append(("Status", status + f", in {solution.seconds:.2f} s"))
     lines.append(("Method", f"{solution.method} on {solution.solver} ({printable(solution.reason)})"))
-    parts = ["\n".join(f"{title + ':' * bool(title):<11}{text}" for title, text in lines)]
-    if solution.explanation is not None:
-        parts.append(str(solution.explanation))
-    if solution.policy is not None and solution._tree.stages > 1:
-        parts.append(policy_text(solution.policy))
-    return "\n\n".join(parts)
+    return "\n".join(f"{title + ':' * bool(title):<11}{text}" for title, text in lines)
 
 
-def _gap(solution: Solution) -> float:
+def _gap(solution: SolveRecord) -> float:
     if not solution.objective or solution.bound is None:
         return 0.0
     return abs(solution.bound / solution.objective - 1)
 
 
-def _decisions(solution: Solution) -> list[tuple[str, str]]:
+def _decisions(solution: SolveRecord) -> list[tuple[str, str]]:
     if solution.objective is None:
         return []
     values = {**solution.choices, **solution.variables}
@@ -51,3 +48,11 @@ def _decisions(solution: Solution) -> list[tuple[str, str]]:
     elif len(shown) < len(values):
         texts.append(f"{'the other' if shown else 'all'} {len(values) - len(shown):,} are 0")
     return [("" if k else "Do now", text) for k, text in enumerate(texts or ["nothing to decide at stage 1"])]
+
+
+def alternative_rows(listed: list[Alternative]) -> Iterator[tuple[str, str, str]]:
+    """The name, objective and margin of each first choice."""
+    names = told_apart([each.choices for each in listed])
+    for rank, each in enumerate(listed):
+        objective = status_text(each.status) if each.objective is None else amount(each.objective)
+        yield names[rank], objective, "" if each.margin is None else amount(each.margin) if rank else "best"

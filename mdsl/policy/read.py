@@ -30,7 +30,6 @@ from mdsl.policy.file_format import (
 )
 from mdsl.policy.policy_graph import PolicyGraph, PolicyStage, Transitions, ValueName, available
 from mdsl.policy.policy_table import FIGURES, decoded
-from mdsl.results.policy import Policy
 from mdsl.text import decode
 
 if TYPE_CHECKING:
@@ -41,9 +40,8 @@ _REPEATED = r"_duplicated_\d+$"  # how polars renames a second column of one nam
 _TOLERANCE = 1e-6
 
 
-def read_policy(path: str | os.PathLike[str]) -> Policy:
-    """Open a `.csv`, `.json` or `.parquet` file that `Policy.write` made. It needs no model."""
-    suffix, file, limits = suffix_of(path), _PolicyFile(str(path), Symbols()), Limits()
+def read_graph(path: str | os.PathLike[str], limits: Limits) -> PolicyGraph:
+    suffix, file = suffix_of(path), _PolicyFile(str(path), Symbols())
     try:
         limits.require("table_bytes", Path(path).stat().st_size, "the file has {} bytes", Span(file.name))
         raw = Path(path).read_bytes()
@@ -51,7 +49,7 @@ def read_policy(path: str | os.PathLike[str]) -> Policy:
         message = f"cannot read the policy file: {getattr(error, 'strerror', error)}"
         raise fault(message, Span(file.name)) from None
     columns = _json_columns(raw, file) if suffix == ".json" else _frame_columns(raw, suffix, file)
-    return Policy(_graph(columns, file), limits)
+    return _graph(columns, file)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ from mdsl.policy.policy_table import PolicyTable, decoded, edge_table, named_col
 _CELLS_AT_ONCE = 1_000_000
 
 
-def write(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits) -> None:
+def write_graph(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits) -> None:
     suffix = suffix_of(path)
     table = _table(graph, limits)
     with replacing(path) as scratch:

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mdsl.display.notebook import ShownAsText
+from mdsl.display.policy_text import SHOWN_NODES, SHOWN_STAGES, policy_text
 from mdsl.errors import fault
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.plan import Plan
@@ -25,7 +27,7 @@ if TYPE_CHECKING:
     from mdsl.policy.policy_table import PolicyTable
 
 
-class Policy:
+class Policy(ShownAsText):
     """What to do at every node that the policy reaches. Nodes with equal data and futures are one node.
 
     Get one from `Solution.policy` or `read_policy`.
@@ -38,14 +40,6 @@ class Policy:
     def _graph(self) -> PolicyGraph:
         """Made on first use: showing the top of a large policy must not pay for all of it."""
         return self._source if isinstance(self._source, PolicyGraph) else whole_graph(*self._source)
-
-    def _top(self, stages: int, nodes: int) -> PolicyGraph:
-        """At least what `first_levels` gives."""
-        return (
-            self._source
-            if isinstance(self._source, PolicyGraph)
-            else first_levels(*self._source, stages, nodes)
-        )
 
     @property
     def stages(self) -> int:
@@ -90,9 +84,9 @@ class Policy:
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the whole policy as `.csv`, `.json` or `.parquet`, for `read_policy` to open."""
-        from mdsl.policy.write import write
+        from mdsl.policy.write import write_graph
 
-        write(self._graph, path, self._limits)
+        write_graph(self._graph, path, self._limits)
 
     def __reduce__(self) -> tuple[type[Policy], tuple[PolicyGraph, Limits]]:
         return Policy, (self._graph, self._limits)
@@ -101,14 +95,10 @@ class Policy:
         return f"<mdsl.Policy: {self.stages} stage{'s' * (self.stages > 1)}>"
 
     def __str__(self) -> str:
-        from mdsl.display.plain_text import policy_text
-
-        return policy_text(self)
-
-    def _repr_html_(self) -> str:
-        from mdsl.display.notebook import policy_html
-
-        return policy_html(self)
+        top = self._source
+        if not isinstance(top, PolicyGraph):
+            top = first_levels(*top, SHOWN_STAGES, SHOWN_NODES)
+        return policy_text(top, self.stages)
 
 
 class Paths:
@@ -143,3 +133,15 @@ class Paths:
 
     def __repr__(self) -> str:
         return f"<mdsl.Paths: {len(self):,} with the mean total {self.totals.mean():.6g}>"
+
+
+def read_policy(path: str | os.PathLike[str]) -> Policy:
+    """Open a file that `Policy.write` made. It needs no model. A damaged file raises `ModelError`.
+
+    >>> policy.write("shop.json")  # see help(mdsl)
+    >>> mdsl.read_policy("shop.json").root.variables
+    {'order': 30.0}
+    """
+    from mdsl.policy.read import read_graph
+
+    return Policy(read_graph(path, Limits()), Limits())

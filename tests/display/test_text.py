@@ -1,12 +1,12 @@
 import pytest
 
 import mdsl
-from mdsl.display.plain_text import amount, decision, percent, policy_text
+from mdsl.display.plain_text import amount, decision, percent
 from tests.policy.support import LABELS, awkward, example, solved
 
 
 def test_the_used_car_is_shown_whole():
-    assert policy_text(solved("used_car").policy).splitlines() == [
+    assert str(solved("used_car").policy).splitlines() == [
         "stage 1: inspect = yes",
         "|- 20% report = lemon -> offer = guaranteed",
         "|  `- 100% car = lemon",
@@ -16,15 +16,15 @@ def test_the_used_car_is_shown_whole():
 
 
 def test_what_is_cut_is_said():
-    assert policy_text(solved("maintenance").policy).endswith("(stages 3 to 52 are not shown)")
-    assert policy_text(solved("football/football").policy).endswith("(stage 4 is not shown)")
+    assert str(solved("maintenance").policy).endswith("(stages 3 to 52 are not shown)")
+    assert str(solved("football/football").policy).endswith("(stage 4 is not shown)")
 
 
 def test_a_wide_stage_is_summed_up_without_making_the_whole_policy():
     text = """stages 3 random d ~ uniform(1..100) initial 0 choice big in {no, yes} var x <= d
               maximize x + (big == yes) * (d - 75.5)"""
     policy = mdsl.compile(text).solve().policy
-    assert policy_text(policy).splitlines() == [
+    assert str(policy).splitlines() == [
         "stage 1: big = no, x = 0",
         "`- stage 2, over its 100 outcomes:",
         "      75% big = no",
@@ -45,7 +45,7 @@ def test_notebooks_get_escaped_html():
 
 def test_labels_cannot_steer_the_terminal():
     assert decision({"c": "a\n\x1b[2J"}, {}, 80) == "c = a\\n\\x1b[2J"
-    assert all(line.isprintable() for line in policy_text(awkward().policy).split("\n"))
+    assert all(line.isprintable() for line in str(awkward().policy).split("\n"))
     assert any(not label.isprintable() for label in LABELS)
 
 

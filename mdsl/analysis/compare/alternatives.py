@@ -2,44 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from mdsl.analysis.compare.difference import advantage
 from mdsl.analysis.compare.joint_solve import optima_together
+from mdsl.display.plain_text import counted
+from mdsl.errors import ModelError, SolverError
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools
-from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
 from mdsl.ir.views import FixedRoot
 from mdsl.kernels.settings import Outcome, Settings
 from mdsl.methods import driver
-from mdsl.results.solution import Solution, in_sense
+from mdsl.policy.solve_record import Alternative, SolveRecord, in_sense
 
 _Found: TypeAlias = dict[int, tuple[str, float | None]]  # by combination: status, and value to be maximised
 
 _TIGHT_GAP = 1e-6  # a caller who allows more does not want to wait for exact solves
 _EACH = 128  # up to so many first choices are all solved
 _BEST = 10  # of more, so many are found, in order
+_MARGIN_SECONDS, _MARGIN_SOLVES = 10.0, 3.0  # with no time limit, margins may take the longer of these
 _RANK = {"unbounded": 0, "optimal": 1, "limit": 2, "infeasible": 3}
 
 
-@dataclass(frozen=True)
-class Alternative:
-    """One combination of the root's choices, with the best that can follow it."""
-
-    choices: dict[str, Member]
-    status: str
-    objective: float | None  # None unless optimal
-    margin: float | None  # how much worse it is than the best; None unless both are optimal
-
-    def to_dict(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("choices", "status", "objective", "margin")}
-
-
-def alternatives(solution: Solution, settings: Settings) -> tuple[list[Alternative], int]:
+def alternatives(solution: SolveRecord, settings: Settings) -> tuple[list[Alternative], int]:
     """The alternatives, best first, and how many are left out."""
     tree, method = solution._tree, solution._request.method
     allowed = tree.problems(tree.root()).allowed[0]
@@ -58,7 +47,34 @@ def alternatives(solution: Solution, settings: Settings) -> tuple[list[Alternati
     return _ranked(tree, found, solution.status == "optimal"), int(offered.sum()) - len(found)
 
 
-def _each(solution: Solution, combinations: list[int], settings: Settings) -> _Found:
+def margins(solution: SolveRecord) -> tuple[list[Alternative], str]:
+    """The alternatives that a report has time for, and a remark on what is missing."""
+    request = solution._request
+    if len(solution._tree.layout(1).combinations) == 1:
+        return [], ""
+    if solution.status != "optimal":
+        return [], "There are no margins, since the best first choice is not known."
+    seconds = max(_MARGIN_SECONDS, _MARGIN_SOLVES * solution.seconds)
+    if request.time_limit is not None:
+        seconds = request.time_limit - solution.seconds
+    clock = replace(request.settings.clock, deadline=float("inf")).within(seconds)
+    try:
+        listed, left_out = alternatives(solution, replace(request.settings, clock=clock))
+    except (ModelError, SolverError) as error:
+        return [], f"There are no margins, since solving under another first choice failed: {error}"
+    remarks = ["Each first choice is followed by the best policy for it."]
+    if request.fix:
+        remarks.append("What was fixed stays fixed.")
+    if left_out:
+        remarks.append(f"The list is cut to the best: it leaves out {counted(left_out, 'first choice')}.")
+    if any(each.status == "limit" for each in listed):
+        remarks.append(
+            "Time ran out for those that are not finished; `mdsl compare` takes as long as they need."
+        )
+    return listed, " ".join(remarks)
+
+
+def _each(solution: SolveRecord, combinations: list[int], settings: Settings) -> _Found:
     tree = solution._tree
     if solution.status == "infeasible" or (solution.status != "optimal" and len(combinations) == 1):
         return dict.fromkeys(combinations, (solution.status, None))

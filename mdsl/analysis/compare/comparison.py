@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from mdsl.analysis.compare.adapting import best_held
-from mdsl.analysis.compare.alternatives import Alternative, alternatives
+from mdsl.analysis.compare.alternatives import alternatives
 from mdsl.analysis.compare.difference import STOPPED, Difference, difference_from
 from mdsl.analysis.compare.information import ReferenceProblems
 from mdsl.analysis.replications import Replications, replicate, seeded
 from mdsl.display.notebook import ShownAsText
-from mdsl.display.plain_text import amount, counted, decision, status_text, table_text, told_apart
+from mdsl.display.plain_text import amount, counted, decision, table_text
+from mdsl.display.solution_text import alternative_rows
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
 from mdsl.kernels.settings import Settings
-from mdsl.methods.fixing import fixed
-from mdsl.results.solution import Request, Solution, in_sense
+from mdsl.policy.solve_record import Alternative, Request, SolveRecord, in_sense
 
 _TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS"}
 
@@ -55,18 +55,9 @@ class Comparison(ShownAsText):
         return "\n\n".join(filter(None, [*parts, str(self.replications or "")]))
 
     def _first_choices(self) -> Iterator[str]:
-        names = told_apart([each.choices for each in self.alternatives])
-        rows = [
-            (
-                names[rank],
-                amount(each.objective) if each.objective is not None else status_text(each.status),
-                "" if each.margin is None else amount(each.margin) if rank else "best",
-            )
-            for rank, each in enumerate(self.alternatives)
-            if each.choices
-        ]
-        if rows:
-            yield table_text([("first choice", "objective", "worse by"), *rows], "<>>")
+        if any(each.choices for each in self.alternatives):
+            head = ("first choice", "objective", "worse by")
+            yield table_text([head, *alternative_rows(self.alternatives)], "<>>")
         if self.alternatives_left_out:
             yield f"({counted(self.alternatives_left_out, 'first choice')} left out, of too many to list)"
 
@@ -90,7 +81,7 @@ class Comparison(ShownAsText):
 def compare(tree: Tree, request: Request, replications: int | None) -> Comparison:
     if replications is not None:
         seeded(tree, replications)
-    solution, settings = request.solve(fixed(tree, request.fix)), request.settings
+    solution, settings = request.solve(tree), request.settings
     listed, left_out = alternatives(solution, settings)
     figures, held = _figures(solution, settings)
     repeated = None if replications is None else replicate(tree, request, replications, solution)
@@ -115,7 +106,7 @@ def compare(tree: Tree, request: Request, replications: int | None) -> Compariso
     )
 
 
-def _figures(solution: Solution, settings: Settings) -> tuple[list[Difference], dict[str, Member]]:
+def _figures(solution: SolveRecord, settings: Settings) -> tuple[list[Difference], dict[str, Member]]:
     tree, method = solution._tree, solution._request.method
     optimum = in_sense(tree, solution.objective)
     if solution.status != "optimal" or optimum is None:

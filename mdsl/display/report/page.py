@@ -3,39 +3,34 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from importlib.resources import files
 from pathlib import PurePath
 
-import mdsl
-from mdsl.analysis.compare.alternatives import Alternative, alternatives
 from mdsl.display.notebook import facts_html, preformatted, source_html
 from mdsl.display.plain_text import (
     amount,
-    counted,
     decision,
     given_text,
     member_text,
     status_text,
-    told_apart,
 )
 from mdsl.display.report import charts
 from mdsl.display.report.by_stage import choices_by_stage, fans
 from mdsl.display.report.distribution import moments, total_outcome
 from mdsl.display.report.markup import legend, note, section, table, text, tiles, warning
 from mdsl.display.report.policy_tree import policy_tree
-from mdsl.errors import ModelError, SolverError
+from mdsl.display.solution_text import alternative_rows
 from mdsl.evaluation.model_tree import ModelTree
-from mdsl.files import replacing, require_writable
+from mdsl.files import replacing
 from mdsl.ir.views import FixedRoot
 from mdsl.policy.policy_graph import PolicyGraph
-from mdsl.results.solution import Solution
+from mdsl.policy.solve_record import Alternative, SolveRecord
+from mdsl.version import __version__
 
 _VARIABLES = 40
 _LARGE_LINE, _ONE_LINE = 48, 120  # characters
 _DATA = 100
 _EXPLANATION = 200_000  # characters
-_MARGIN_SECONDS, _MARGIN_SOLVES = 10.0, 3.0  # with no time limit, margins may take the longer of these
 _NOTHING_FETCHED = "default-src 'none'; style-src 'unsafe-inline'"
 _NO_POLICY = {
     "infeasible": "The model is infeasible: no policy meets every constraint.",
@@ -44,75 +39,42 @@ _NO_POLICY = {
 }
 
 
-def write_report(solution: Solution, path: str | os.PathLike[str]) -> None:
-    require_writable(path)  # first, so that a bad path costs no solve
-    page = _page(solution)
-    with replacing(path) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
-
-
-def _page(solution: Solution) -> str:
-    if solution.policy is None:
-        body = [_no_policy(solution)]
-    else:
-        graph, (listed, remark) = solution.policy._graph, _alternatives(solution)
-        noun = "reward" if solution._tree.maximize else "cost"
-        body = [
-            section("What to do now", _decision(solution, listed)),
-            section("First choices compared", _margins(listed), remark and note(remark)),
-            section("How it may turn out", _outcome(solution, graph, noun)),
-            section("The policy", policy_tree(graph, noun)),
-            section("Choices by stage", choices_by_stage(graph)),
-            section("Ranges by stage", fans(graph, noun)),
-        ]
+def write_report(solution: SolveRecord, body: str, path: str | os.PathLike[str]) -> None:
+    """`body` is from `with_policy` or `without_policy`."""
     name = text(PurePath(solution._request.name).name)
     status = f'<span class="status {solution.status}">{status_text(solution.status)}</span>'
     style = files("mdsl.display.report").joinpath("page.css").read_text(encoding="utf-8")
-    return (
+    page = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_NOTHING_FETCHED}">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{name}</title>\n<style>\n{style}</style></head>\n<body><main>\n"
         f"<header><h1>{name}</h1>{status}</header>\n"
-        f"{''.join(body)}{section('The model', _model(solution))}</main></body></html>\n"
+        f"{body}{section('The model', _model(solution))}</main></body></html>\n"
+    )
+    with replacing(path) as scratch:
+        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def with_policy(solution: SolveRecord, graph: PolicyGraph, listed: list[Alternative], remark: str) -> str:
+    noun = "reward" if solution._tree.maximize else "cost"
+    return (
+        section("What to do now", _decision(solution, listed))
+        + section("First choices compared", _margins(listed), remark and note(remark))
+        + section("How it may turn out", _outcome(solution, graph, noun))
+        + section("The policy", policy_tree(graph, noun))
+        + section("Choices by stage", choices_by_stage(graph))
+        + section("Ranges by stage", fans(graph, noun))
     )
 
 
-def _no_policy(solution: Solution) -> str:
+def without_policy(solution: SolveRecord, explanation: str) -> str:
     bound = "" if solution.bound is None else f" No policy is better than {amount(solution.bound)}."
-    explanation = solution.explanation
-    why = "" if explanation is None else preformatted(str(explanation)[:_EXPLANATION])
+    why = explanation and preformatted(explanation[:_EXPLANATION])
     return section("No decision", warning(_NO_POLICY[solution.status] + bound), why)
 
 
-def _alternatives(solution: Solution) -> tuple[list[Alternative], str]:
-    """The first choices, and a remark on what is missing."""
-    request = solution._request
-    if len(solution._tree.layout(1).combinations) == 1:
-        return [], ""
-    if solution.status != "optimal":
-        return [], "There are no margins, since the best first choice is not known."
-    seconds = max(_MARGIN_SECONDS, _MARGIN_SOLVES * solution.seconds)
-    if request.time_limit is not None:
-        seconds = request.time_limit - solution.seconds
-    clock = replace(request.settings.clock, deadline=float("inf")).within(seconds)
-    try:
-        listed, left_out = alternatives(solution, replace(request.settings, clock=clock))
-    except (ModelError, SolverError) as error:
-        return [], f"There are no margins, since solving under another first choice failed: {error}"
-    remarks = ["Each first choice is followed by the best policy for it."]
-    if request.fix:
-        remarks.append("What was fixed stays fixed.")
-    if left_out:
-        remarks.append(f"The list is cut to the best: it leaves out {counted(left_out, 'first choice')}.")
-    if any(each.status == "limit" for each in listed):
-        remarks.append(
-            "Time ran out for those that are not finished; `mdsl compare` takes as long as they need."
-        )
-    return listed, " ".join(remarks)
-
-
-def _decision(solution: Solution, listed: list[Alternative]) -> str:
+def _decision(solution: SolveRecord, listed: list[Alternative]) -> str:
     headline = decision(solution.choices, {} if solution.choices else solution.variables, 160)
     style = "decision long" if len(headline) > _LARGE_LINE else "decision"
     parts = [f'<p class="{style}">{text(headline or "There is nothing to decide at stage 1.")}</p>']
@@ -132,7 +94,7 @@ def _decision(solution: Solution, listed: list[Alternative]) -> str:
     return "".join(parts)
 
 
-def _key_figures(solution: Solution, listed: list[Alternative]) -> list[tuple[str, str]]:
+def _key_figures(solution: SolveRecord, listed: list[Alternative]) -> list[tuple[str, str]]:
     assert solution.objective is not None
     objective = amount(solution.objective)
     if solution.status != "optimal":
@@ -145,7 +107,7 @@ def _key_figures(solution: Solution, listed: list[Alternative]) -> list[tuple[st
     return figures
 
 
-def _values(solution: Solution) -> str:
+def _values(solution: SolveRecord) -> str:
     values = {**solution.choices, **solution.variables}
     kept = [(name, value) for name, value in values.items() if value != 0 or len(values) <= _VARIABLES]
     rows = ((text(name), text(member_text(value))) for name, value in kept[:_VARIABLES])
@@ -156,20 +118,14 @@ def _values(solution: Solution) -> str:
 
 def _margins(listed: list[Alternative]) -> str:
     widest = max((each.margin or 0.0 for each in listed), default=0.0) or 1.0
-    names = told_apart([each.choices for each in listed])
-    rows = [
-        (
-            text(names[rank]),
-            status_text(each.status) if each.objective is None else amount(each.objective),
-            "" if each.margin is None else amount(each.margin) if rank else "best",
-            f'<div class="margin"><i style="width:{100 * (each.margin or 0) / widest:.1f}%"></i></div>',
-        )
-        for rank, each in enumerate(listed)
-    ]
+    rows = []
+    for each, (name, objective, margin) in zip(listed, alternative_rows(listed), strict=True):
+        bar = f'<div class="margin"><i style="width:{100 * (each.margin or 0) / widest:.1f}%"></i></div>'
+        rows.append((text(name), objective, margin, bar))
     return table(("First choice", "Objective", "Worse by", ""), rows) if rows else ""
 
 
-def _outcome(solution: Solution, graph: PolicyGraph, noun: str) -> str:
+def _outcome(solution: SolveRecord, graph: PolicyGraph, noun: str) -> str:
     assert solution.objective is not None
     (spread, drawn), (mean, deviation) = total_outcome(graph), moments(graph)
     told = f"The sum of the discounted {noun}s along a path. "
@@ -190,7 +146,7 @@ def _outcome(solution: Solution, graph: PolicyGraph, noun: str) -> str:
     )
 
 
-def _model(solution: Solution) -> str:
+def _model(solution: SolveRecord) -> str:
     request, settings = solution._request, solution._request.settings
     rows = [("Model", request.name), ("Stages", f"{solution._tree.stages:,}")]
     if request.folder is not None:
@@ -206,7 +162,7 @@ def _model(solution: Solution) -> str:
         ("Gap allowed", f"{settings.gap:g}"),
         ("Time limit", "none" if request.time_limit is None else f"{request.time_limit:g} s"),
         ("Solved in", f"{solution.seconds:.3g} s"),
-        ("Version", f"mdsl {mdsl.__version__}"),
+        ("Version", f"mdsl {__version__}"),
     ]
     return f'<div class="facts">{facts_html(rows)}</div>' + (
         source_html(request.text) if request.text else ""

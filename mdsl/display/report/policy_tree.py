@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mdsl.display.plain_text import amount, assignments_text, counted, decision, node_text, percent
+from mdsl.display.plain_text import amount, assignments_text, counted, decision, percent
+from mdsl.display.policy_text import node_text
 from mdsl.display.report.markup import note, text
 from mdsl.policy.policy_graph import PolicyGraph
 

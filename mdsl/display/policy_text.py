@@ -1,0 +1,89 @@
+"""The first stages of a policy as a tree of text."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mdsl.display.plain_text import amount, assignments_text, counted, decision, percent, printable
+from mdsl.ir.arrays import distinct
+from mdsl.policy.policy_graph import PolicyGraph
+
+SHOWN_STAGES = 4
+SHOWN_NODES = 20  # below the root
+_SUMMARISED = 6  # decisions, or variables, of a stage that is too wide to list
+_FEW_DRAWS = 4  # more than these say little about a node, and get little room
+
+
+def node_text(graph: PolicyGraph, depth: int, node: int, width: int) -> tuple[str, str]:
+    """What happened on the way into a node, and what is done there."""
+    labels = graph.levels[depth].labels
+    draws = graph.members(depth, node, "random")
+    happened = assignments_text(draws, width if len(draws) <= _FEW_DRAWS else width // 3)
+    if labels is not None:
+        happened = printable(str(labels[node])) + (f" ({happened})" if happened else "")
+    return happened, decision(graph.members(depth, node, "choice"), graph.members(depth, node, "var"), width)
+
+
+def policy_text(graph: PolicyGraph, stages: int) -> str:
+    """`graph` is at least the top of a policy of so many stages. A last line says what is left out."""
+    lines = [f"stage 1: {node_text(graph, 0, 0, 80)[1] or 'nothing to decide'}"]
+    shown = _listed_stages(graph)
+    if shown == 1 and len(graph.levels) > 1:
+        lines += _summary(graph)
+        shown = 2
+    else:
+        lines += _subtree(graph, 0, 0, shown, "")
+    if shown < stages:
+        first, last = shown + 1, stages
+        rest = f"stage {last} is" if first == last else f"stages {first} to {last} are"
+        lines.append(f"({rest} not shown)")
+    return "\n".join(lines)
+
+
+def _listed_stages(graph: PolicyGraph) -> int:
+    nodes, room = np.zeros(1, np.int64), SHOWN_NODES
+    levels = graph.levels[:SHOWN_STAGES]
+    for stage, level in enumerate(levels[:-1], 1):
+        if (room := room - int(level.edges.counts[nodes].sum())) < 0:
+            return stage
+        nodes = level.edges.child[level.edges.leaving(nodes)[0]]
+    return len(levels)
+
+
+def _subtree(graph: PolicyGraph, depth: int, node: int, stages: int, indent: str) -> Iterator[str]:
+    edges = graph.levels[depth].edges
+    own = range(*edges.starts[node : node + 2]) if depth + 1 < stages else range(0)
+    for edge in own:
+        child, last = int(edges.child[edge]), edge == own[-1]
+        happened, done = node_text(graph, depth + 1, child, 64)
+        text = f"{percent(edges.probability[edge])} {happened or f'stage {depth + 2}'}"
+        yield f"{indent}{'`-' if last else '|-'} {text}{f' -> {done}' if done else ''}"
+        yield from _subtree(graph, depth + 1, child, stages, indent + ("   " if last else "|  "))
+
+
+def _summary(graph: PolicyGraph) -> Iterator[str]:
+    """The second stage, where it has too many outcomes to list."""
+    edges, level = graph.levels[0].edges, graph.levels[1]
+    idle = "" if level.rows("choice", "var") else " nothing to decide"
+    yield f"`- stage 2, over its {len(edges.child):,} outcomes:{idle}"
+    if rows := level.rows("choice"):
+        first, group = distinct(len(edges.child), [level.codes[rows][:, edges.child]])
+        shares = np.bincount(group, edges.probability)
+        order = np.argsort(-shares.round(12), kind="stable")
+        for k in order[:_SUMMARISED]:
+            choices = graph.members(1, int(edges.child[first[k]]), "choice")
+            yield f"   {percent(shares[k]):>6} {decision(choices, {}, 80)}"
+        if len(rest := order[_SUMMARISED:]):
+            yield f"   {percent(shares[rest].sum()):>6} {counted(len(rest), 'other combination')}"
+    rows = level.rows("var")
+    if len(rows) > _SUMMARISED:  # those that respond to the outcome say the most
+        rows.sort(key=lambda row: bool(np.ptp(level.codes[row]) == 0))
+    for row in rows[:_SUMMARISED]:
+        x = level.codes[row, edges.child]
+        low, high, mean = amount(x.min()), amount(x.max()), amount(x @ edges.probability)
+        spread = f"= {low}" if low == high else f"from {low} to {high}, mean {mean}"
+        yield f"   {printable(level.names[row].label)} {spread}"
+    if len(rows) > _SUMMARISED:
+        yield f"   and {counted(len(rows) - _SUMMARISED, 'more variable')}"

@@ -1,0 +1,104 @@
+"""What was asked of a solve and what it found, as plain data. Analyses and display work on these."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from mdsl.ir import paths
+from mdsl.ir.members import Member
+from mdsl.ir.plan import Plan
+from mdsl.ir.tree import Tree
+from mdsl.kernels.settings import Settings
+from mdsl.methods.driver import Result, run
+from mdsl.methods.fixing import fixed
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller asked for: enough to solve a changed tree alike, and to say what was solved."""
+
+    name: str
+    text: str | None  # of the model
+    data: Mapping[str, object]  # given by the caller
+    folder: str | None  # of the tables
+    fix: Mapping[str, object]
+    method: str
+    time_limit: float | None
+    settings: Settings
+
+    def solve(self, tree: Tree) -> SolveRecord:
+        tree, began = fixed(tree, self.fix), time.perf_counter()
+        result = run(tree, self.method, self.settings)
+        # The caller's callback belongs to this call alone, and may not pickle.
+        kept = replace(self, settings=replace(self.settings, progress=Settings().progress))
+        return _record_of(tree, result, time.perf_counter() - began, kept)
+
+
+@dataclass(frozen=True, eq=False)
+class SolveRecord:
+    """The fields of a `Solution`, which explains them."""
+
+    status: str
+    objective: float | None
+    bound: float | None
+    method: str
+    reason: str
+    solver: str
+    coupled: bool | None
+    choices: dict[str, Member]
+    variables: dict[str, float]
+    seconds: float
+    _tree: Tree = field(repr=False)
+    _plan: Plan | None = field(repr=False)
+    _request: Request = field(repr=False)
+    _runaway: Plan | None = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """One combination of the root's choices, with the best that can follow it."""
+
+    choices: dict[str, Member]
+    status: str
+    objective: float | None  # None unless optimal
+    margin: float | None  # how much worse it is than the best; None unless both are optimal
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def in_sense(tree: Tree, value: float | None) -> float | None:
+    """A value to be maximised, as the model's own objective reads."""
+    if value is None or not math.isfinite(value):
+        return None
+    return (value if tree.maximize else -value) + 0.0
+
+
+def _record_of(tree: Tree, result: Result, seconds: float, request: Request) -> SolveRecord:
+    outcome, layout = result.outcome, tree.layout(1)
+    choices, variables = {}, {}
+    if outcome.plan is not None:
+        root = outcome.plan[0]
+        choices = paths.chosen(tree, 1, int(root.combination[0]))
+        values = zip(layout.columns.labels, root.x[0].tolist(), layout.integer.tolist(), strict=True)
+        variables = {label: float(round(x)) if whole else x + 0.0 for label, x, whole in values}
+    return SolveRecord(
+        status=outcome.status,
+        objective=in_sense(tree, outcome.objective),
+        bound=in_sense(tree, outcome.bound),
+        method=result.method,
+        reason=result.reason,
+        solver=outcome.solver,
+        coupled=result.coupled,
+        choices=choices,
+        variables=variables,
+        seconds=seconds,
+        _tree=tree,
+        _plan=outcome.plan,
+        _request=request,
+        _runaway=outcome.runaway,
+    )
