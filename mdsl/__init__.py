@@ -1,4 +1,24 @@
-"""Multistage stochastic programs in which decisions change the probabilities of what happens next."""
+"""Multistage stochastic programs in which decisions change the probabilities of what happens next.
+
+`load` and `compile` give a `Model`. Solving it gives a `Solution`, which holds a `Policy`.
+The examples in the help of those names go on from this one:
+
+>>> import mdsl
+>>> model = mdsl.compile('''
+...     stages 2
+...     param price = 3
+...     stage 1 { choice advertise in {no, yes}  var order >= 0  maximize -order - 5 * (advertise == yes) }
+...     stage 2 {
+...         random demand ~ {10: 0.25, 30: 0.75} if advertise == yes else {10: 0.75, 30: 0.25}
+...         var sold <= demand  subject to stock: sold <= order  maximize price * sold
+...     }''')
+>>> solution = model.solve()
+>>> policy = solution.policy
+>>> print(policy)
+stage 1: advertise = yes, order = 30
+|- 25% demand = 10 -> sold = 10
+`- 75% demand = 30 -> sold = 30
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -74,7 +74,16 @@ class Diagnostic:
 
 
 class ModelError(Exception):
-    """Faults in the call, the model or its data."""
+    """Faults in the call, the model or its data. It prints as the command line shows them.
+
+    errors: each has `file`, `line`, `column`, `message`, `hint` and `to_dict()`. What is unknown is None.
+
+    >>> try:
+    ...     mdsl.compile("stages 1  param capacity = 3  maximize capacty")
+    ... except mdsl.ModelError as fault:
+    ...     print(fault.errors[0].line, fault.errors[0].hint)
+    1 did you mean `capacity`?
+    """
 
     def __init__(self, errors: Iterable[Diagnostic]) -> None:
         self.errors = tuple(errors)
@@ -85,7 +94,13 @@ class ModelError(Exception):
 
 
 class SolverError(Exception):
-    """A solver crashed, or its answer failed the check."""
+    """A solver crashed, or its answer failed the check twice. Another solver or method may do better.
+
+    >>> try:
+    ...     solution = model.solve()  # see help(mdsl)
+    ... except mdsl.SolverError:
+    ...     solution = model.solve(solver="cbc")
+    """
 
 
 def fault(message: str, span: Span | None = None, hint: str | None = None) -> ModelError:

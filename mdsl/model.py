@@ -47,7 +47,14 @@ class _Inputs:
 
 
 class Model:
-    """A model with its data. It never changes, so threads may share it. Get one from `load` or `compile`."""
+    """A model with its data, from `load` or `compile`. It never changes, so threads may share it.
+
+    name: its file, or the name given to `compile`.
+    warnings: what the compiler found odd, each with the fields of an error in a `ModelError`.
+
+    >>> model.stages, model.coupled, model.warnings  # see help(mdsl)
+    (2, True, ())
+    """
 
     def __init__(
         self,
@@ -65,6 +72,7 @@ class Model:
 
     @property
     def stages(self) -> int:
+        """The horizon: the number of stages."""
         return self._tree.stages
 
     @cached_property
@@ -73,7 +81,11 @@ class Model:
         return first_coupling(self._tree, self._limits, Clock()) is not None
 
     def with_data(self, data: Mapping[str, object] | None = None, /, **values: object) -> Model:
-        """A new model with these sets, params or tables replaced. The text is not parsed again."""
+        """A new model with the sets, params or tables in `data` and `values` replaced, as in `load`.
+
+        >>> model.with_data(price=1).solve().choices
+        {'advertise': 'no'}
+        """
         if self._source is None:
             raise fault(f"{self.name} is in SMPS, which has no sets or params to replace")
         module = self._source.module
@@ -96,7 +108,23 @@ class Model:
         progress: Callable[[Progress], None] | None = None,
         interrupt: threading.Event | None = None,
     ) -> Solution:
-        """Find the best policy. Setting `interrupt` stops the solve as its time limit would."""
+        """Find the best policy. Infeasible and unbounded are statuses of the `Solution`, not exceptions.
+
+        method: "auto", "staged", "monolithic" or "benders".
+        solver: "auto", "highs", "cbc" or "gurobi".
+        time_limit: seconds, after which the result is the best checked policy and a bound.
+        gap: stop once the bound is within this share of the objective.
+        formulation: "hull", or "bigm", which implies the monolithic method.
+        big_m: how "bigm" finds each M: by linear programs ("lp") or from the variables' "bounds".
+        fix: values for choices and variables of the root, by name, such as {"acres[wheat]": 100}.
+        workers, scheduler: a number of local processes, or else the address of a Dask cluster.
+        verbose: show the solver's log on standard error.
+        progress: a function that is called, often, with a `Progress`.
+        interrupt: an event that, once set, stops the solve as the time limit would.
+
+        >>> model.solve(time_limit=60, fix={"advertise": "no"}).objective
+        20.0
+        """
         request = self._request(
             fix=fix,
             method=method,
@@ -114,32 +142,46 @@ class Model:
         return Solution(**vars(request.solve(self._tree)))
 
     def compare(self, *, replications: int | None = None, **options: Any) -> Comparison:
-        """The worth of each first choice, of adapting and of information.
+        """A `Comparison`: the worth of each first choice, of adapting and of information.
 
-        It takes the options of `solve`. A time limit is for all its solves together.
+        `options` are those of `solve`; a time limit is for all solves together. `replications` adds
+        the result of `replicate`.
+
+        >>> [(each.choices, each.margin) for each in model.compare().alternatives]
+        [({'advertise': 'yes'}, 0.0), ({'advertise': 'no'}, 20.0)]
         """
         from mdsl.analysis.compare.comparison import compare
 
         return compare(self._tree, self._request(**options), replications)
 
     def replicate(self, replications: int, **options: Any) -> Replications:
-        """Solve a sampled model under its seed and those after it. Options are as in `compare`."""
+        """Solve a sampled model under `replications` seeds, from its own on, with `options` as in `compare`.
+
+        >>> sampled = mdsl.compile("stages 2  samples 9  seed 5  stage 2 { random d ~ normal(0, 1) }")
+        >>> sampled.replicate(3).seeds
+        [5, 6, 7]
+        """
         from mdsl.analysis.replications import replicate
 
         return replicate(self._tree, self._request(**options), replications)
 
     def sweep(self, name: str, values: Iterable[object], **options: Any) -> Sweep:
-        """Solve once for each value of a set or param. Options are as in `compare`."""
+        """A `Sweep`: one solve for each of `values` of the set or param `name`. `options` as in `compare`.
+
+        >>> [row.objective for row in model.sweep("price", [3, 4]).rows]
+        [40.0, 65.0]
+        """
         from mdsl.analysis.sweep import sweep
 
-        return sweep(
-            name, values, lambda value: self.with_data({name: value})._tree, self._request(**options)
-        )
+        request = self._request(**options)
+        return sweep(name, values, lambda value: self.with_data({name: value})._tree, request)
 
     def export(self, path: str | os.PathLike[str], **options: Any) -> None:
-        """Write the monolithic model as `.lp` or `.mps`.
+        """Write the monolithic model, one program for the whole tree, to a `path` in `.lp` or `.mps`.
 
-        Of the options of `solve`, `formulation`, `big_m` and `fix` shape it.
+        Of the `options` of `solve`, `formulation`, `big_m` and `fix` shape it.
+
+        >>> model.export("shop.lp", fix={"advertise": "yes"})
         """
         from mdsl.formats.export import export
 
@@ -147,9 +189,12 @@ class Model:
         export(fixed(self._tree, request.fix), self.name, path, request.settings)
 
     def to_mip(self, **options: Any) -> mip.Model:
-        """The monolithic model, with options as in `export`.
+        """The monolithic model as a python-mip `Model`, with `options` as in `export`.
 
         `var_by_name("stock@root")` finds a variable at a node, and `var_by_name("plan=sale@c1o2")` a choice.
+
+        >>> model.to_mip().var_by_name("advertise=yes@root").ub
+        1.0
         """
         from mdsl.formats.export import as_mip
 
@@ -175,9 +220,8 @@ class Model:
     def _repr_html_(self) -> str:
         from mdsl.display.notebook import model_html
 
-        return model_html(
-            self.name, self.stages, self._tree.maximize, self._source.module.text if self._source else None
-        )
+        text = self._source.module.text if self._source else None
+        return model_html(self.name, self.stages, self._tree.maximize, text)
 
     def __repr__(self) -> str:
         return f"<mdsl.Model {self.name}: {self.stages} stage{'s' * (self.stages > 1)}>"
@@ -192,9 +236,16 @@ def load(
     time_file: str | os.PathLike[str] | None = None,
     stoch_file: str | os.PathLike[str] | None = None,
 ) -> Model:
-    """Compile a `.mdsl` file, or read a problem in SMPS.
+    """The `Model` in a `.mdsl` file or in SMPS. A fault in it or in its data raises `ModelError`.
 
-    `data` replaces sets and params by name, and tables by their path in the model.
+    data: replaces sets and params by name, and tables by their path in the model. It takes numbers,
+        labels, lists, dicts, numpy arrays, and pandas or polars frames.
+    data_dir: the folder of the model's tables; by default that of the model.
+    limits: moves limits on size by name, such as {"outcomes": 1e8}.
+    time_file, stoch_file: the other two files of an SMPS problem, unless they lie beside `path`.
+
+    >>> mdsl.load("models/campaign.mdsl", data={"seasons": 3}).stages
+    3
     """
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise fault("`load` takes the path of a model", hint="`compile` takes its text")
@@ -222,7 +273,13 @@ def compile(
     name: str = "<model>",
     limits: Mapping[str, float] | None = None,
 ) -> Model:
-    """Compile the text of a model. Its tables are in `data_dir`, or else in the current folder."""
+    """The `Model` in `text`, which messages call `name`. The other arguments are as in `load`.
+
+    Its tables are in `data_dir`, or else in the current folder.
+
+    >>> mdsl.compile("stages 1  param most  var x <= most  maximize x", {"most": 4}).solve().objective
+    4.0
+    """
     if not isinstance(text, str):
         raise fault(
             f"`compile` takes the text of a model, not {type(text).__name__}", hint="`load` takes a path"

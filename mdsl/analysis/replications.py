@@ -1,4 +1,8 @@
-"""How much the answer to a sampled model owes to its seed."""
+"""How much the answer to a sampled model owes to its seed.
+
+The optima under n seeds are independent, so their mean m and standard deviation s give the interval
+m +- t s / sqrt(n), where t is a quantile of Student's distribution with n - 1 degrees of freedom.
+"""
 
 from __future__ import annotations
 
@@ -24,18 +28,35 @@ _WINNERS_SHOWN = 10
 
 @dataclass(frozen=True)
 class Replications(ShownAsText):
-    """The optima of one model under several seeds. The lists hold the seeds whose solve ended in time."""
+    """The optima of one sampled model under several seeds, from `Model.replicate`. It prints as a summary.
 
-    status: str  # optimal if all are; else limit, or the status of the first that is not
+    status: "optimal" if all are; else "limit", or the status of the first that is not.
+    seeds, objectives: of the solves that ended in time, with None for an infeasible or unbounded tree.
+    mean, interval, confidence: the mean objective, Student's t interval for it, and its level.
+    wins: pairs of first choices and how often they are the best, most first.
+    note: why a figure is None or rests on fewer seeds.
+
+    >>> text = "stages 2  samples 9  stage 2 { random d ~ normal(50, 1)  maximize d }"
+    >>> [round(end) for end in mdsl.compile(text).replicate(10).interval]
+    [50, 50]
+    """
+
+    status: str
     seeds: list[int]
-    objectives: list[float | None]  # None for an infeasible or unbounded tree
+    objectives: list[float | None]
     mean: float | None
-    interval: tuple[float, float] | None  # for the mean, by Student's t
+    interval: tuple[float, float] | None
     confidence: float
-    wins: list[tuple[dict[str, Member], int]]  # first choices and how often each is the best, most first
-    note: str | None  # why a figure is missing or rests on fewer seeds
+    wins: list[tuple[dict[str, Member], int]]
+    note: str | None
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields, as `--replications N --json` prints them.
+
+        >>> sampled = mdsl.compile("stages 2  samples 9  stage 2 { random d ~ normal(0, 1) }")
+        >>> sampled.replicate(2).to_dict()["mean"]
+        0.0
+        """
         keys = ("status", "seeds", "objectives", "mean", "interval", "confidence", "note")
         wins = [{"choices": choices, "count": count} for choices, count in self.wins]
         return {key: getattr(self, key) for key in keys} | {"wins": wins}

@@ -30,19 +30,32 @@ _SAME = 1e-6  # relative to the largest variable
 
 @dataclass(frozen=True)
 class SweepRow:
-    """The answer at one value. Only an optimal row has an objective and a decision."""
+    """The answer at one value of a `Sweep`.
 
-    value: int | float | str  # anything but a number or a label, as text
+    value: a number or a label; anything else as text.
+    status, objective, choices, variables: as in a `Solution`, but only an optimal row has the last three.
+    changed: whether the first decision differs from that of the last optimal row.
+
+    >>> [(row.value, row.changed) for row in model.sweep("price", [1, 3]).rows]  # see help(mdsl)
+    [(1, False), (3, True)]
+    """
+
+    value: int | float | str
     status: str
     objective: float | None
     choices: dict[str, Member]
     variables: dict[str, float]
-    changed: bool  # the first decision is not that of the last optimal row
+    changed: bool
 
 
 @dataclass(frozen=True)
 class Sweep(ShownAsText):
-    """The optimum and the first decision by the value of one set or param."""
+    """From `Model.sweep`: in `rows`, a `SweepRow` for each value of the set or param `name`.
+
+    >>> print(model.sweep("price", [3]))  # see help(mdsl)
+    price  objective  first decision
+        3         40  advertise = yes, order = 30
+    """
 
     name: str
     rows: list[SweepRow]
@@ -53,7 +66,11 @@ class Sweep(ShownAsText):
         return "limit" if any(row.status == "limit" for row in self.rows) else "done"
 
     def to_dict(self) -> dict[str, Any]:
-        """As `mdsl sweep --json` prints it."""
+        """The status and the fields, as `mdsl sweep --json` prints them.
+
+        >>> model.sweep("price", [3]).to_dict()["rows"][0]["objective"]
+        40.0
+        """
         return {"status": self.status, "name": self.name, "rows": [dict(vars(row)) for row in self.rows]}
 
     def __str__(self) -> str:

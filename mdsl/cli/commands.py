@@ -19,17 +19,8 @@ from mdsl.results.solution import Solution
 
 EXIT_CODES = {"optimal": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 INTERRUPTED = 130
-_SOLVE_OPTIONS = (
-    "method",
-    "solver",
-    "time_limit",
-    "gap",
-    "formulation",
-    "big_m",
-    "workers",
-    "scheduler",
-    "verbose",
-)
+_EXPORT_OPTIONS = ("formulation", "big_m", "solver", "verbose")
+_SOLVE_OPTIONS = (*_EXPORT_OPTIONS, "method", "time_limit", "gap", "workers", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -143,7 +134,7 @@ def _explain(model: Model, arguments: Namespace) -> Output:
 
 
 def _export(model: Model, arguments: Namespace) -> Output:
-    options = {name: getattr(arguments, name) for name in ("formulation", "big_m", "solver", "verbose")}
+    options = {name: getattr(arguments, name) for name in _EXPORT_OPTIONS}
     with progress_line(not arguments.verbose):
         model.export(arguments.output, fix=values.fixes(arguments.fix), **options)
     return Output(lambda: {"status": "done", "file": arguments.output}, lambda: f"Wrote {arguments.output}")

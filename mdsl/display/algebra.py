@@ -39,11 +39,9 @@ def relation(body: str, lower: float, upper: float) -> str:
         return f"{body} == {number_text(lower)}"
     if math.isinf(lower):
         return f"{body} is free" if math.isinf(upper) else f"{body} <= {number_text(upper)}"
-    return (
-        f"{body} >= {number_text(lower)}"
-        if math.isinf(upper)
-        else f"{number_text(lower)} <= {body} <= {number_text(upper)}"
-    )
+    if math.isinf(upper):
+        return f"{body} >= {number_text(lower)}"
+    return f"{number_text(lower)} <= {body} <= {number_text(upper)}"
 
 
 def earlier_name(tree: Tree, stage: int, variable_id: int) -> str:
@@ -67,10 +65,8 @@ class NodeAlgebra:
         return np.asarray(pick(array, np.array([self.node]), np.array([self.combination]))[0])
 
     def _terms(self, matrix: Entries, row: int, own: bool) -> list[tuple[float, str]]:
-        entries, names = (
-            slice(*np.searchsorted(matrix.rows, [row, row + 1])),
-            self.tree.layout(self.stage).columns,
-        )
+        entries = slice(*np.searchsorted(matrix.rows, [row, row + 1]))
+        names = self.tree.layout(self.stage).columns
         found = zip(self.at(matrix.values)[entries].tolist(), matrix.columns[entries].tolist(), strict=True)
         return [(v, names.label(k) if own else earlier_name(self.tree, self.stage, k)) for v, k in found if v]
 
@@ -78,17 +74,13 @@ class NodeAlgebra:
         return expression(self._terms(self.problems.A, row, True) + self._terms(self.problems.C, row, False))
 
     def row(self, row: int) -> str:
-        return relation(
-            self.body(row), self.at(self.problems.row_lower)[row], self.at(self.problems.row_upper)[row]
-        )
+        lower, upper = self.at(self.problems.row_lower), self.at(self.problems.row_upper)
+        return relation(self.body(row), lower[row], upper[row])
 
     def reward(self) -> str:
         """In the model's own sense."""
         sense, names = 1 if self.tree.maximize else -1, self.tree.layout(self.stage).columns.labels
-        terms = [
-            *zip(self.at(self.problems.r).tolist(), names, strict=True),
-            *self._terms(self.problems.r_earlier, 0, False),
-        ]
-        return expression(
-            [(sense * value, name) for value, name in terms], sense * float(self.at(self.problems.q))
-        )
+        own = zip(self.at(self.problems.r).tolist(), names, strict=True)
+        earlier = self._terms(self.problems.r_earlier, 0, False)
+        terms = [(sense * value, name) for value, name in (*own, *earlier)]
+        return expression(terms, sense * float(self.at(self.problems.q)))

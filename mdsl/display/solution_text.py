@@ -1,4 +1,4 @@
-"""A solution as plain text. It leads with what to do now and what that is worth."""
+"""A solution and its alternatives as plain text. It leads with what to do now and what that is worth."""
 
 from __future__ import annotations
 

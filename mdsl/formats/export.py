@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mdsl.errors import fault
-from mdsl.formats.lp import write_lp
-from mdsl.formats.mps import write_mps
+from mdsl.files import replacing
+from mdsl.formats.lp import lp_lines
+from mdsl.formats.mps import mps_lines
+from mdsl.formats.portable import PortableProgram, portable
 from mdsl.ir.graph import layers
 from mdsl.ir.tree import Tree
 from mdsl.kernels.settings import Settings
@@ -19,7 +21,7 @@ from mdsl.methods.monolithic.method import formulate
 if TYPE_CHECKING:
     import mip
 
-_WRITERS = {".lp": write_lp, ".mps": write_mps}
+_WRITERS = {".lp": lp_lines, ".mps": mps_lines}
 _LEGEND = (
     "NAME@NODE is a variable or constraint of the model at a node; "
     "`mdsl explain --node NODE` shows that node.",
@@ -32,11 +34,17 @@ def _form(tree: Tree, settings: Settings) -> Form:
 
 
 def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settings) -> None:
-    if (write := _WRITERS.get(Path(path).suffix.lower())) is None:
+    if Path(path).suffix.lower() not in _WRITERS:
         raise fault(f"cannot tell the format of {path}", hint="end its name in .lp or .mps")
     form = _form(tree, settings)
     comments = [f"{Path(name).name}, in the {settings.formulation} formulation of mdsl.", *_LEGEND]
-    write(path, form.program, form.sheet.column_names(), form.sheet.row_names(), tree.maximize, comments)
+    model = portable(form.program, form.sheet.column_names(), form.sheet.row_names(), tree.maximize)
+    write_program(path, model, comments)
+
+
+def write_program(path: str | os.PathLike[str], model: PortableProgram, comments: list[str]) -> None:
+    with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="\n") as file:
+        file.writelines(_WRITERS[Path(path).suffix.lower()](model, comments))
 
 
 def as_mip(tree: Tree, settings: Settings) -> mip.Model:

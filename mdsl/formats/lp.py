@@ -1,37 +1,20 @@
-"""Write a program in the LP format."""
+"""A program in the LP format."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mdsl.files import replacing
-from mdsl.formats.portable import OBJECTIVE, PortableProgram, comment_lines, numerals, portable
-from mdsl.ir.linear import LinearProgram
+from mdsl.formats.portable import OBJECTIVE, PortableProgram, comment_lines, numerals
 
 _RELATIONS = {"G": ">=", "L": "<=", "E": "="}
 _TERMS = 3  # to a line, which some readers want under 560 characters
 
 
-def write_lp(
-    path: str | os.PathLike[str],
-    program: LinearProgram,
-    columns: Sequence[str],
-    rows: Sequence[str],
-    maximize: bool,
-    comments: Sequence[str],
-) -> None:
-    """Unless `maximize`, the file minimises the negated objective."""
-    model = portable(program, columns, rows, maximize)
-    with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="\n") as file:
-        file.writelines(comment_lines(comments, "\\"))
-        file.write("Maximize\n" if maximize else "Minimize\n")
-        file.writelines(_sections(model))
-
-
-def _sections(model: PortableProgram) -> Iterator[str]:
+def lp_lines(model: PortableProgram, comments: Sequence[str]) -> Iterator[str]:
+    yield from comment_lines(comments, "\\")
+    yield "Maximize\n" if model.maximize else "Minimize\n"
     names = model.column_names
     # Zeros included: a reader numbers the columns as it meets them, and may drop one that it never meets.
     terms = [f"{gain} {name}" for gain, name in zip(numerals(model.objective, True), names, strict=True)]

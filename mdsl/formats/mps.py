@@ -1,44 +1,30 @@
-"""Write a program in the free MPS format."""
+"""A program in the free MPS format."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mdsl.files import replacing
-from mdsl.formats.portable import OBJECTIVE, PortableProgram, comment_lines, numerals, portable
+from mdsl.formats.portable import OBJECTIVE, PortableProgram, comment_lines, numerals
 from mdsl.ir.arrays import starts_of
-from mdsl.ir.linear import LinearProgram
 
 
-def write_mps(
-    path: str | os.PathLike[str],
-    program: LinearProgram,
-    columns: Sequence[str],
-    rows: Sequence[str],
-    maximize: bool,
-    comments: Sequence[str],
-) -> None:
-    """Unless `maximize`, the file minimises the negated objective."""
-    model = portable(program, columns, rows, maximize)
-    with replacing(path) as scratch, scratch.open("w", encoding="ascii", newline="\n") as file:
-        file.writelines(comment_lines(comments, "*"))
-        file.write("NAME mdsl FREE\n")  # without FREE, CBC guesses at fixed fields when names are short
-        file.write("OBJSENSE\n    MAX\n" if maximize else "")
-        file.write(f"ROWS\n N {OBJECTIVE}\n")
-        file.writelines(
-            f" {sense} {name}\n" for sense, name in zip(model.senses, model.row_names, strict=True)
-        )
-        file.write("COLUMNS\n")
-        file.writelines(_columns(model))
-        file.write("RHS\n")
-        sides = zip(model.row_names, numerals(model.sides), strict=True)
-        file.writelines(f" RHS {name} {side}\n" for name, side in sides if side != "0")
-        file.write("BOUNDS\n")
-        file.writelines(_bounds(model))
-        file.write("ENDATA\n")
+def mps_lines(model: PortableProgram, comments: Sequence[str]) -> Iterator[str]:
+    yield from comment_lines(comments, "*")
+    yield "NAME mdsl FREE\n"  # without FREE, CBC guesses at fixed fields when names are short
+    if model.maximize:
+        yield "OBJSENSE\n    MAX\n"
+    yield f"ROWS\n N {OBJECTIVE}\n"
+    yield from (f" {sense} {name}\n" for sense, name in zip(model.senses, model.row_names, strict=True))
+    yield "COLUMNS\n"
+    yield from _columns(model)
+    yield "RHS\n"
+    sides = zip(model.row_names, numerals(model.sides), strict=True)
+    yield from (f" RHS {name} {side}\n" for name, side in sides if side != "0")
+    yield "BOUNDS\n"
+    yield from _bounds(model)
+    yield "ENDATA\n"
 
 
 def _columns(model: PortableProgram) -> Iterator[str]:

@@ -19,6 +19,7 @@ OBJECTIVE = "objective"
 class PortableProgram:
     """Every row has one side and an entry, and no bounds cross. The last column is the constant 1."""
 
+    maximize: bool  # if not, the objective is the negated one of the program
     column_names: list[str]
     objective: Floats  # [column] in the file's own sense
     lower: Floats  # [column]
@@ -55,6 +56,7 @@ def portable(
     gaps = starts_of(counts)[:-1][counts == 0]  # an empty row gets the constant, on both sides
     sides = np.append(np.where(sense, block.upper[row], block.lower[row]), np.ones(len(impossible)))
     return PortableProgram(
+        maximize=maximize,
         column_names=legal_names([*columns, "constant"]),
         objective=np.append(program.objective, program.offset) * (1 if maximize else -1),
         lower=np.append(np.where(void, 0, lower), 1),

@@ -12,7 +12,7 @@ from mdsl.display.plain_text import printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, warning
 from mdsl.ir.arrays import Floats
 from mdsl.ir.graph import expand, scan
-from mdsl.ir.node import Problems, matters
+from mdsl.ir.node import Layout, Problems, matters
 from mdsl.ir.tree import Tree
 from mdsl.limits import Limits, format_count
 from mdsl.methods.coupling import Coupling, couplings, first_coupling
@@ -54,15 +54,10 @@ class ModelStatistics:
     def warnings(self) -> Iterator[Diagnostic]:
         for kind, (least, most) in self.ranges.items():
             if most.size > _DANGEROUS[kind] * least.size:
-                message = (
-                    f"the {kind} span {np.log10(most.size / least.size):.0f} orders of magnitude, "
-                    f"from {least} to {most}"
-                )
-                yield warning(
-                    message,
-                    most.span,
-                    "a solver may lose the small ones; change units, or tighten a large constant",
-                )
+                orders = np.log10(most.size / least.size)
+                message = f"the {kind} span {orders:.0f} orders of magnitude, from {least} to {most}"
+                hint = "a solver may lose the small ones; change units, or tighten a large constant"
+                yield warning(message, most.span, hint)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -121,13 +116,12 @@ def statistics_of(tree: Tree, limits: Limits) -> ModelStatistics:
     counts = _counts(tree)
     if counts is None or sum(counts) > _MOST_NODES:
         return ModelStatistics(tree.stages, None, None, found, ranges, seen)
-    layouts = map(tree.layout, range(1, tree.stages + 1))
-    each = (
-        len(layout.combinations) * bool(len(layout.choices)) + int(layout.binary.sum()) for layout in layouts
-    )
-    return ModelStatistics(
-        tree.stages, sum(counts), sum(a * b for a, b in zip(counts, each, strict=True)), found, ranges, seen
-    )
+    binaries = sum(count * _binaries(tree.layout(stage)) for stage, count in enumerate(counts, 1))
+    return ModelStatistics(tree.stages, sum(counts), binaries, found, ranges, seen)
+
+
+def _binaries(layout: Layout) -> int:
+    return len(layout.combinations) * bool(len(layout.choices)) + int(layout.binary.sum())
 
 
 def _counts(tree: Tree) -> list[int] | None:
@@ -174,12 +168,7 @@ def _extremes(tree: Tree, stage: int, problems: Problems) -> Iterator[tuple[str,
         sizes = np.abs(values)
         counts = (sizes > 0) & (sizes < np.inf) & matters(problems.allowed, values)
         if counts.any():
-            least, most = (
-                np.where(counts, sizes, np.inf).min(axis=(0, 1)),
-                np.where(counts, sizes, 0).max(axis=(0, 1)),
-            )
-            yield (
-                kind,
-                Extreme(float(least.min()), *named(int(least.argmin()))),
-                Extreme(float(most.max()), *named(int(most.argmax()))),
-            )
+            least = np.where(counts, sizes, np.inf).min(axis=(0, 1))
+            most = np.where(counts, sizes, 0).max(axis=(0, 1))
+            smallest = Extreme(float(least.min()), *named(int(least.argmin())))
+            yield kind, smallest, Extreme(float(most.max()), *named(int(most.argmax())))

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from mdsl.display.algebra import NodeAlgebra, earlier_name, number_text, relatio
 from mdsl.display.plain_text import assignments_text, printable, table_text
 from mdsl.errors import fault
 from mdsl.ir import paths
-from mdsl.ir.arrays import Floats
+from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.graph import scan
 from mdsl.ir.node import Entries
 from mdsl.ir.tree import SHOWN, Block, Tree
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
+
+_Entry: TypeAlias = tuple[int, int, float]  # row, column and value
 
 _MOST_COMBINATIONS = 32
 _MOST_LINES = 200  # of one list, as text
@@ -37,20 +40,14 @@ class LabelledMatrix:
     under: list[str]  # the combinations that it holds under; empty if it holds under all
     rows: list[str]
     columns: list[str]
-    entries: list[tuple[int, int, float]]
+    entries: list[_Entry]
 
     def to_dict(self) -> dict[str, Any]:
         entries = [
             [self.rows[i], self.columns[j], value if np.isfinite(value) else None]
             for i, j, value in self.entries
         ]
-        return {
-            "name": self.name,
-            "under": self.under,
-            "rows": self.rows,
-            "columns": self.columns,
-            "entries": entries,
-        }
+        return vars(self) | {"entries": entries}
 
     def __str__(self) -> str:
         title = self.name + (f", under {'; '.join(self.under)}" if self.under else "")
@@ -69,10 +66,8 @@ class LabelledMatrix:
 
 
 def _cut(lines: Sequence[str]) -> list[str]:
-    return [
-        *lines[:_MOST_LINES],
-        *[f"  and {len(lines) - _MOST_LINES:,} more, which --json lists"] * (len(lines) > _MOST_LINES),
-    ]
+    rest = len(lines) - _MOST_LINES
+    return [*lines[:_MOST_LINES], f"  and {rest:,} more, which --json lists"] if rest > 0 else list(lines)
 
 
 def route_to(tree: Tree, node: str, limits: Limits) -> paths.Route:
@@ -113,12 +108,8 @@ class NodeView:
         *_, block = paths.follow(tree, route)
         problems = tree.problems(block)
         shown = np.flatnonzero(problems.allowed[0])[:_MOST_COMBINATIONS].tolist()
-        return NodeView(
-            tree,
-            route,
-            block,
-            [NodeAlgebra(tree, block.stage, problems, 0, combination) for combination in shown],
-        )
+        pairs = [NodeAlgebra(tree, block.stage, problems, 0, combination) for combination in shown]
+        return NodeView(tree, route, block, pairs)
 
     def _title(self, pair: NodeAlgebra) -> str:
         choices = paths.chosen(self.tree, pair.stage, pair.combination)
@@ -128,16 +119,10 @@ class NodeView:
         layout, problems = self.tree.layout(pair.stage), pair.problems
         lines = [f"{'maximize' if self.tree.maximize else 'minimize'} {pair.reward()}"]
         lines += [f"{label}: {pair.row(row)}" for row, label in enumerate(layout.rows.labels)]
-        bounds = zip(
-            layout.columns.labels,
-            pair.at(problems.lower),
-            pair.at(problems.upper),
-            layout.integer,
-            strict=True,
-        )
-        return lines + [
-            relation(label, low, high) + ", integer" * bool(whole) for label, low, high, whole in bounds
-        ]
+        lower, upper = pair.at(problems.lower), pair.at(problems.upper)
+        for label, low, high, whole in zip(layout.columns.labels, lower, upper, layout.integer, strict=True):
+            lines.append(relation(label, low, high) + ", integer" * bool(whole))
+        return lines
 
     def _matrices(self) -> Iterator[LabelledMatrix]:
         tree, stage = self.tree, self.block.stage
@@ -149,50 +134,37 @@ class NodeView:
         shown, titles = [pair.combination for pair in self.pairs], [self._title(pair) for pair in self.pairs]
         parent = paths.assignments(paths.chosen(tree, stage - 1, self.route[-1][0])) if self.route else ""
 
-        def sparse(matrix: Entries, pair: NodeAlgebra, columns: Any) -> list[tuple[int, int, float]]:
+        def sparse(matrix: Entries, columns: Ints, pair: NodeAlgebra) -> list[_Entry]:
             found = zip(matrix.rows.tolist(), columns.tolist(), pair.at(matrix.values).tolist(), strict=True)
             return [entry for entry in found if entry[2]]
 
-        def sides(pair: NodeAlgebra) -> list[tuple[int, int, float]]:
-            moved = constants.B[pair.combination] + constants.D
-            return _entries(
-                np.column_stack([pair.at(problems.row_lower) + moved, pair.at(problems.row_upper) + moved])
-            )
+        def sides(pair: NodeAlgebra) -> list[_Entry]:
+            both = np.column_stack([pair.at(problems.row_lower), pair.at(problems.row_upper)])
+            return _entries(both + (constants.B[pair.combination] + constants.D)[:, None])
 
-        def gains(pair: NodeAlgebra) -> list[tuple[int, int, float]]:
-            values = np.concatenate([pair.at(problems.r), np.zeros(len(ids))])
-            values[len(own) + np.searchsorted(ids, problems.r_earlier.columns)] = pair.at(
-                problems.r_earlier.values
-            )
-            return _entries(sense * values[None])
+        def gains(pair: NodeAlgebra) -> list[_Entry]:
+            of_earlier = np.zeros(len(ids))
+            of_earlier[np.searchsorted(ids, problems.r_earlier.columns)] = pair.at(problems.r_earlier.values)
+            return _entries(sense * np.concatenate([pair.at(problems.r), of_earlier])[None])
 
-        yield from self._grouped("A", rows, own, lambda pair: sparse(problems.A, pair, problems.A.columns))
+        linked = np.searchsorted(ids, problems.C.columns)
+        q = np.array([[pair.at(problems.q) for pair in self.pairs]])
+        yield from self._grouped("A", rows, own, partial(sparse, problems.A, problems.A.columns))
         yield LabelledMatrix("B", [], rows, titles, _entries(constants.B[shown].T))
-        yield from self._grouped(
-            "C",
-            rows,
-            earlier,
-            lambda pair: sparse(problems.C, pair, np.searchsorted(ids, problems.C.columns)),
-        )
+        yield from self._grouped("C", rows, earlier, partial(sparse, problems.C, linked))
         yield LabelledMatrix("D", [], rows, [parent], _entries(constants.D[:, None]))
         yield from self._grouped("h", rows, ["at least", "at most"], sides)
         yield from self._grouped("r", [""], own + earlier, gains)
-        yield LabelledMatrix(
-            "q", [], [""], titles, _entries(sense * np.array([[pair.at(problems.q) for pair in self.pairs]]))
-        )
+        yield LabelledMatrix("q", [], [""], titles, _entries(sense * q))
 
     def _grouped(
-        self,
-        name: str,
-        rows: list[str],
-        columns: list[str],
-        entries: Callable[[NodeAlgebra], list[tuple[int, int, float]]],
+        self, name: str, rows: list[str], columns: list[str], entries: Callable[[NodeAlgebra], list[_Entry]]
     ) -> list[LabelledMatrix]:
-        kinds: dict[tuple[tuple[int, int, float], ...], list[str]] = {}
+        """One matrix for all the combinations under which it reads the same."""
+        kinds: dict[tuple[_Entry, ...], list[str]] = {}
         for pair in self.pairs:
-            kinds.setdefault(tuple((i, j, float(number_text(v))) for i, j, v in entries(pair)), []).append(
-                self._title(pair)
-            )
+            rounded = tuple((i, j, float(number_text(value))) for i, j, value in entries(pair))
+            kinds.setdefault(rounded, []).append(self._title(pair))
         return [
             LabelledMatrix(name, under * (len(kinds) > 1), rows, columns, list(found))
             for found, under in kinds.items()
@@ -230,11 +202,8 @@ class NodeView:
             heading = [f"Under {self._title(pair)}"] * (count > 1)
             parts.append("\n".join([*heading, *_cut([f"  {line}" for line in self._algebra(pair)])]))
         if len(self.pairs) < count:
-            why = (
-                "ruled out, or past the first that are shown"
-                if len(self.pairs) == _MOST_COMBINATIONS
-                else "ruled out here"
-            )
+            cut = len(self.pairs) == _MOST_COMBINATIONS
+            why = "ruled out, or past the first that are shown" if cut else "ruled out here"
             parts.append(f"Of {count:,} combinations, {count - len(self.pairs):,} are {why}.")
         if self.pairs:
             parts += [
@@ -245,5 +214,5 @@ class NodeView:
         return "\n".join(map(printable, "\n\n".join(parts).split("\n")))
 
 
-def _entries(dense: Floats) -> list[tuple[int, int, float]]:
+def _entries(dense: Floats) -> list[_Entry]:
     return [(i, j, float(dense[i, j])) for i, j in np.argwhere(dense).tolist()]

@@ -1,4 +1,8 @@
-"""Paths through a policy: drawn at random, or all of them where they are few."""
+"""Paths through a policy: drawn at random, or all of them where they are few.
+
+All paths advance together, a stage at a time. A drawn step inverts the cumulative probabilities of the
+node's outcomes. Listed paths merge where node, total and discount agree, which leaves the distribution exact.
+"""
 
 from __future__ import annotations
 
@@ -50,12 +54,8 @@ def exact_totals(graph: PolicyGraph) -> tuple[Floats, Floats] | None:
     for level in graph.levels:
         if len(node) > level.size:  # paths have met
             first, group = distinct(len(node), [node, total, discount])
-            node, total, discount, chance = (
-                node[first],
-                total[first],
-                discount[first],
-                np.bincount(group, chance).astype(np.float64),
-            )
+            node, total, discount = node[first], total[first], discount[first]
+            chance = np.bincount(group, chance).astype(np.float64)
         total, counts = total + discount * level.reward[node], level.edges.counts[node]
         totals.append(total[counts == 0])
         chances.append(chance[counts == 0])

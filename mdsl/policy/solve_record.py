@@ -60,14 +60,26 @@ class SolveRecord:
 
 @dataclass(frozen=True)
 class Alternative:
-    """One combination of the root's choices, with the best that can follow it."""
+    """One combination of the root's choices in a `Comparison`, with the best that can follow it.
+
+    choices, status, objective: as in a `Solution`, but the objective is None unless optimal.
+    margin: how much worse it is than the best; None unless both are optimal.
+
+    >>> model.compare().alternatives[1]  # see help(mdsl)
+    Alternative(choices={'advertise': 'no'}, status='optimal', objective=20.0, margin=20.0)
+    """
 
     choices: dict[str, Member]
     status: str
-    objective: float | None  # None unless optimal
-    margin: float | None  # how much worse it is than the best; None unless both are optimal
+    objective: float | None
+    margin: float | None
 
     def to_dict(self) -> dict[str, Any]:
+        """The fields, as `mdsl compare --json` prints them.
+
+        >>> model.compare().alternatives[1].to_dict()["margin"]
+        20.0
+        """
         return asdict(self)
 
 

@@ -28,9 +28,12 @@ if TYPE_CHECKING:
 
 
 class Policy(ShownAsText):
-    """What to do at every node that the policy reaches. Nodes with equal data and futures are one node.
+    """What to do at every node that the policy reaches, from `Solution.policy` or `read_policy`.
 
-    Get one from `Solution.policy` or `read_policy`.
+    Nodes with equal data and futures are one node. `len` counts the nodes; `print` shows the first stages.
+
+    >>> len(policy), policy.stages, policy.root.choices  # see help(mdsl)
+    (3, 2, {'advertise': 'yes'})
     """
 
     def __init__(self, source: PolicyGraph | tuple[Tree, Plan], limits: Limits) -> None:
@@ -48,10 +51,15 @@ class Policy(ShownAsText):
 
     @property
     def root(self) -> Node:
+        """The `Node` of stage 1, from which `after` leads on."""
         return Node(self._graph, 0, 0)
 
     def node(self, id: int) -> Node:
-        """The node with this number, as frames and paths give it."""
+        """The `Node` with the number `id`, as frames and paths give it.
+
+        >>> policy.node(2).data
+        {'demand': 30}
+        """
         if not isinstance(id, Integral) or not 0 <= id < len(self):
             raise fault(f"the policy has no node {id!r}: they are numbered from 0 to {len(self) - 1}")
         depth = int(np.searchsorted(self._graph.first_ids, id, side="right")) - 1
@@ -61,11 +69,21 @@ class Policy(ShownAsText):
         return int(self._graph.first_ids[-1])
 
     def to_pandas(self, *, edges: bool = False) -> pd.DataFrame:
-        """One row per node, or with `edges`, one per outcome of a node."""
+        """One row per node, with a column for each figure of a `Node` and each name of the model.
+
+        With `edges`, one row per outcome: its parent, position, node, probability and discount.
+
+        >>> policy.to_pandas()["reward"].tolist()
+        [-35.0, 30.0, 90.0]
+        """
         return self._table(edges).to_pandas()
 
     def to_polars(self, *, edges: bool = False) -> pl.DataFrame:
-        """As `to_pandas`. A column that holds any label is text."""
+        """As `to_pandas`, with `edges` too. A column that holds any label is text.
+
+        >>> policy.to_polars(edges=True)["probability"].to_list()
+        [0.25, 0.75]
+        """
         return self._table(edges).to_polars()
 
     def _table(self, edges: bool) -> PolicyTable:
@@ -74,7 +92,11 @@ class Policy(ShownAsText):
         return edge_table(self._graph) if edges else node_table(self._graph, self._limits)
 
     def simulate(self, n: int, seed: int = 0) -> Paths:
-        """Draw `n` paths from the root. A seed gives the same paths in every release."""
+        """Draw `n` `Paths` from the root. A `seed` gives the same paths in every release.
+
+        >>> round(policy.simulate(10_000, seed=1).totals.mean())
+        40
+        """
         if not isinstance(n, Integral) or n < 1:
             raise fault(f"the number of paths must be a whole number of at least 1, not {n!r}")
         if not isinstance(seed, Integral):
@@ -83,7 +105,10 @@ class Policy(ShownAsText):
         return Paths(self._graph, int(n), int(seed), self._limits)
 
     def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole policy as `.csv`, `.json` or `.parquet`, for `read_policy` to open."""
+        """Write the whole policy to a `path` in `.csv`, `.json` or `.parquet`, for `read_policy` to open.
+
+        >>> policy.write("shop.csv")
+        """
         from mdsl.policy.write import write_graph
 
         write_graph(self._graph, path, self._limits)
@@ -102,10 +127,18 @@ class Policy(ShownAsText):
 
 
 class Paths:
-    """Paths drawn by `Policy.simulate`."""
+    """Paths drawn by `Policy.simulate`. `len` counts them.
 
-    nodes: Ints  # [path, stage] node ids; -1 once a path has ended
-    totals: Floats  # [path] the sum of its discounted rewards
+    nodes: an array [path, stage - 1] of node ids, with -1 once a path has ended.
+    totals: an array [path] of the sums of discounted rewards.
+
+    >>> paths = policy.simulate(2)  # see help(mdsl)
+    >>> paths.nodes.tolist(), paths.totals.tolist()
+    ([[0, 1], [0, 1]], [-5.0, -5.0])
+    """
+
+    nodes: Ints
+    totals: Floats
 
     def __init__(self, graph: PolicyGraph, count: int, seed: int, limits: Limits) -> None:
         self._graph, self._limits = graph, limits
@@ -116,11 +149,19 @@ class Paths:
             self.totals[path] += discount * graph.levels[depth].reward[node]
 
     def to_pandas(self) -> pd.DataFrame:
-        """One row per path and stage."""
+        """One row per path and stage, with the path's number and the columns of its node.
+
+        >>> policy.simulate(2).to_pandas()["stage"].tolist()
+        [1, 2, 1, 2]
+        """
         return self._table().to_pandas()
 
     def to_polars(self) -> pl.DataFrame:
-        """As `to_pandas`. A column that holds any label is text."""
+        """As `to_pandas`. A column that holds any label is text.
+
+        >>> policy.simulate(2).to_polars()["path"].to_list()
+        [0, 0, 1, 1]
+        """
         return self._table().to_polars()
 
     def _table(self) -> PolicyTable:
@@ -136,7 +177,7 @@ class Paths:
 
 
 def read_policy(path: str | os.PathLike[str]) -> Policy:
-    """Open a file that `Policy.write` made. It needs no model. A damaged file raises `ModelError`.
+    """The `Policy` that `Policy.write` put at `path`. It needs no model. Damage raises `ModelError`.
 
     >>> policy.write("shop.json")  # see help(mdsl)
     >>> mdsl.read_policy("shop.json").root.variables

@@ -20,15 +20,25 @@ _CLOSE = 1e-9  # relative: a number typed in decimals finds the one that the mod
 
 @dataclass(frozen=True)
 class Outcome:
-    """One thing that may happen after a node's decisions."""
+    """One thing that may happen after a node's decisions: its `probability` given that node, the
+    `discount` factor of the step, and the `node` that it leads to.
 
-    probability: float  # given that node
-    discount: float  # of this step
+    >>> [(each.probability, each.node.data) for each in policy.root.outcomes]  # see help(mdsl)
+    [(0.25, {'demand': 10}), (0.75, {'demand': 30})]
+    """
+
+    probability: float
+    discount: float
     node: Node
 
 
 class Node:
-    """What is known and what is done at one node. Get one from `Policy.root`."""
+    """What is known and what is done at one node. Get one from `Policy.root`.
+
+    >>> node = policy.root.after(demand=10)  # see help(mdsl)
+    >>> node.stage, node.data, node.variables, node.probability, node.reward
+    (2, {'demand': 10}, {'sold': 10.0}, 0.25, 30.0)
+    """
 
     __slots__ = ("_depth", "_graph", "_index")
 
@@ -46,11 +56,12 @@ class Node:
 
     @property
     def stage(self) -> int:
+        """The root is at stage 1."""
         return self._depth + 1
 
     @property
     def label(self) -> str | None:
-        """The node's name in an explicit tree."""
+        """The node's name in an explicit tree, or else None."""
         return None if self._level.labels is None else str(self._level.labels[self._index])
 
     @property
@@ -60,10 +71,12 @@ class Node:
 
     @property
     def choices(self) -> dict[str, Member]:
+        """The option to take for each choice, by name."""
         return self._graph.members(self._depth, self._index, "choice")
 
     @property
     def variables(self) -> dict[str, float]:
+        """The value to give each variable, by a name such as `acres[wheat]`."""
         level = self._level
         return {level.names[row].label: float(level.codes[row, self._index]) for row in level.rows("var")}
 
@@ -89,7 +102,7 @@ class Node:
 
     @property
     def outcomes(self) -> list[Outcome]:
-        """What may happen next. A leaf has none."""
+        """Each `Outcome` that may happen next. A leaf has none."""
         edges, own = self._level.edges, self._edges
         found = zip(
             edges.probability[own].tolist(), edges.discount[own].tolist(), edges.child[own], strict=True
@@ -97,9 +110,13 @@ class Node:
         return [Outcome(chance, discount, self._child(child)) for chance, discount, child in found]
 
     def after(self, outcome: int | str | Mapping[str, object] | None = None, /, **data: object) -> Node:
-        """The next node: by its data, by its label in an explicit tree, or by its position in `outcomes`.
+        """The next `Node`, by its `data`. Name as many values as tell it from the others.
 
-        A dict gives data whose names have an index: `node.after({"demand[north]": 150})`.
+        `outcome` is a position in `outcomes`, a label in an explicit tree, or a dict of data whose names
+        have an index, such as {"demand[north]": 150}. Unless just one node fits, it raises `ModelError`.
+
+        >>> policy.root.after(demand=30) == policy.root.after(1)
+        True
         """
         children = self._level.edges.child[self._edges]
         if not len(children):

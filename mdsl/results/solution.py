@@ -51,7 +51,7 @@ class Solution(SolveRecord):
         return diagnose(self)
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML page that works offline. Its margins over other first choices take more solves.
+        """Write an HTML page to `path` that works offline. Its margins over other choices take more solves.
 
         >>> solution.report("shop.html")
         """

@@ -2,8 +2,6 @@ import itertools
 import json
 import math
 import pickle
-import statistics
-import threading
 
 import numpy as np
 import polars as pl
@@ -15,9 +13,7 @@ from scipy.optimize import linprog
 import mdsl
 from mdsl.analysis.compare.joint_solve import optima_together
 from mdsl.kernels.settings import Settings
-from mdsl.limits import Limits
-from mdsl.methods import driver
-from mdsl.syntax.parser import parse_expression
+from tests.analysis.support import stopping_after
 from tests.policy.support import example, markov
 
 NEWSVENDOR = """
@@ -27,12 +23,6 @@ stage 2 {
     random demand ~ {10: 0.5, 30: 0.5}
     var sold <= demand subject to held: sold <= order maximize 3 * sold
 }
-"""
-SAMPLED = """
-param start = 5 param floor_ = -100
-stages 2 samples 3 seed start
-stage 1 { choice side in {-1, 1} }
-stage 2 { random d ~ normal(0, 1) subject to rule: d >= floor_ maximize side * d }
 """
 
 
@@ -254,106 +244,7 @@ def test_a_stopped_solve_gives_no_figure():
     assert "not finished" in str(found)
 
 
-def stopping_after(monkeypatch, solves):
-    """An event that is set once so many answers have been checked."""
-    event, count, verify = threading.Event(), itertools.count(1), driver.verify
-
-    def counting(*arguments):
-        trace = verify(*arguments)
-        if next(count) == solves:
-            event.set()
-        return trace
-
-    monkeypatch.setattr(driver, "verify", counting)
-    return event
-
-
 def test_an_interrupt_keeps_what_is_done(monkeypatch):
     found = example("used_car").compare(interrupt=stopping_after(monkeypatch, 3))
     assert (found.status, found.objective, found.value_of_adapting) == ("limit", 31, None)
     assert [each.objective for each in found.alternatives] == [31, 28]
-
-
-def test_replications_are_the_solves_of_the_next_seeds():
-    model = mdsl.compile(SAMPLED)
-    found, runs = model.replicate(5), [model.with_data(start=seed).solve() for seed in range(5, 10)]
-    objectives = [run.objective for run in runs]
-    assert (found.status, found.seeds, found.objectives) == ("optimal", [5, 6, 7, 8, 9], objectives)
-    mean, half = statistics.mean(objectives), 2.776445 * statistics.stdev(objectives) / math.sqrt(5)
-    assert found.interval == pytest.approx((mean - half, mean + half))
-    assert found.wins == [
-        (choices, [run.choices for run in runs].count(choices)) for choices, _ in found.wins
-    ]
-    assert sum(count for _, count in found.wins) == 5
-    assert model.compare(replications=5).to_dict()["replications"] == found.to_dict()
-    assert "95% confidence interval" in str(found)
-    assert model.replicate(3, fix={"side": 1}).wins == [({"side": 1}, 3)]
-
-
-def test_replications_that_fail_or_stop_say_so(monkeypatch):
-    found = mdsl.compile(SAMPLED, {"floor_": -0.5}).replicate(6)
-    assert (found.status, found.interval) == ("infeasible", None)
-    assert "have no optimum" in str(found)
-    found = mdsl.compile(SAMPLED).replicate(6, interrupt=stopping_after(monkeypatch, 3))
-    assert (found.status, found.seeds) == ("limit", [5, 6, 7])
-    assert "after 3 of 6 seeds" in str(found)
-
-
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: example("used_car").replicate(5), "samples nothing"),
-        (lambda: example("used_car").compare(replications=5), "samples nothing"),
-        (lambda: mdsl.compile(SAMPLED).replicate(1), "at least 2"),
-        (lambda: example("farmer").sweep("land", []), "at least one value"),
-        (lambda: example("farmer").sweep("land", "500"), "takes a list of values"),
-        (lambda: example("farmer").sweep("lnad", [1]), "did you mean `land`"),
-        (lambda: example("maintenance").sweep("weeks", [2, 0]), r"\(with weeks = 0\)"),
-    ],
-)
-def test_wrong_calls(call, message):
-    with pytest.raises(mdsl.ModelError, match=message):
-        call()
-
-
-FEE = """param fee = 0 stages 1 choice go in {no, yes} var x <= fee
-         subject to rule: fee != 2 maximize (go == yes) * (3 - fee) + x"""
-
-
-def test_a_sweep_marks_where_the_decision_changes():
-    found = mdsl.compile(FEE).sweep("fee", np.array([0, 1, 2, 4, 5.5]))
-    assert str(found).splitlines() == [
-        "fee   objective  first decision",
-        "  0           3  go = yes, x = 0",
-        "  1           3  go = yes, x = 1",
-        "  2  infeasible",
-        "  4           4  go = no, x = 4    <- changes",
-        "5.5         5.5  go = no, x = 5.5",
-    ]
-    told = json.loads(json.dumps(found.to_dict()))
-    assert (told["status"], told["name"]) == ("done", "fee")
-    assert [(row["value"], row["changed"]) for row in told["rows"]][2:] == [
-        (2, False),
-        (4, True),
-        (5.5, False),
-    ]
-
-
-def test_a_sweep_takes_literals_and_without_choices_follows_the_variables():
-    values = [
-        parse_expression(text, "--over", Limits()) for text in ("[150, 230, 260]", "[150, 230, 261]", "-1")
-    ]
-    rows = example("farmer").sweep("planting", values).rows
-    assert [row.value for row in rows] == ["[150, 230, 260]", "[150, 230, 261]", -1]
-    assert [row.objective for row in rows[:2]] == pytest.approx([108390, 108140])
-    assert [row.changed for row in rows] == [False, False, True]
-
-
-def test_a_stopped_sweep_shows_no_objective(monkeypatch):
-    found = mdsl.compile(FEE).sweep("fee", [0, 1, 4], interrupt=stopping_after(monkeypatch, 1))
-    assert found.status == "limit"
-    assert [(row.status, row.objective) for row in found.rows] == [
-        ("optimal", 3),
-        ("limit", None),
-        ("limit", None),
-    ]

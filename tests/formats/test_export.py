@@ -9,13 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdsl.errors import ModelError
+from mdsl.formats.export import write_program
 from mdsl.formats.legal_names import legal_names
-from mdsl.formats.lp import write_lp
-from mdsl.formats.mps import write_mps
+from mdsl.formats.portable import portable
 from mdsl.solvers.mip_model import to_mip
 from tests.solvers.programs import INF, NAMES, build, optimum, programs
 
-WRITERS = {"lp": write_lp, "mps": write_mps}
 AWKWARD = [
     *(
         "end",
@@ -82,7 +81,7 @@ READERS = [{"highs": by_highs, "cbc": by_cbc, "gurobi": by_gurobi}[name] for nam
 
 
 def check(path, program, columns, rows, maximize, best):
-    WRITERS[path.suffix[1:]](path, program, columns, rows, maximize, ["End\nENDATA é", "long " * 500])
+    write_program(path, portable(program, columns, rows, maximize), ["End\nENDATA é", "long " * 500])
     for reader in READERS:
         if (
             best == INF and reader is by_cbc
@@ -95,7 +94,7 @@ def check(path, program, columns, rows, maximize, best):
         assert found[:-1] == legal_names(columns), reader
 
 
-@pytest.fixture(scope="module", params=WRITERS)
+@pytest.fixture(scope="module", params=["lp", "mps"])
 def path(request, tmp_path_factory):
     return tmp_path_factory.mktemp("export") / f"model.{request.param}"
 
@@ -129,7 +128,7 @@ def test_awkward_bounds(path, program, best):
 
 def test_numbers_keep_every_digit(path):
     program = build([1 / 3], [(-1 / 7, 1e15 / 3)], [(0.1 + 0.2, [1e-5 / 3], INF)])
-    WRITERS[path.suffix[1:]](path, program, ["x"], ["r"], True, [])
+    write_program(path, portable(program, ["x"], ["r"], True), [])
     highs = highspy.Highs()
     highs.silent()
     highs.readModel(str(path))
@@ -140,7 +139,7 @@ def test_numbers_keep_every_digit(path):
 
 def test_an_unwritable_path_is_a_fault(path):
     with pytest.raises(ModelError, match="cannot write"):
-        WRITERS[path.suffix[1:]](path.parent / "none" / path.name, build([], []), [], [], True, [])
+        write_program(path.parent / "none" / path.name, portable(build([], []), [], [], True), [])
 
 
 @given(st.lists(names))

@@ -46,12 +46,10 @@ def best_held(tree: Tree, method: str, settings: Settings) -> tuple[float, dict[
         raise Undefined("the model has no choices")
     best, winner, different = -math.inf, None, layouts(tree)
     for held in _candidates(tree):
-        masks = {
-            layout: np.asarray(
-                (layout.combinations == [held[name] for name in layout.choices.labels]).all(axis=1)
-            )
-            for layout in different
-        }
+        masks = {}
+        for layout in different:
+            codes = [held[name] for name in layout.choices.labels]
+            masks[layout] = np.asarray((layout.combinations == codes).all(axis=1))
         outcome = solved(_Held(tree, masks), method, settings)
         if outcome.status == "optimal" and outcome.objective > best:
             best, winner = outcome.objective, held

@@ -1,4 +1,8 @@
-"""The optimum under each first choice."""
+"""The optimum under each first choice.
+
+Few are each solved with the root held to them. Of many, the next best is found again and again, with the
+root barred from those already found, so that none left out is better than one listed.
+"""
 
 from __future__ import annotations
 
@@ -108,15 +112,11 @@ def _add_next_best(found: _Found, tree: Tree, allowed: Bools, method: str, setti
 
 def _ranked(tree: Tree, found: _Found, proven: bool) -> list[Alternative]:
     best = max((value for _, value in found.values() if value is not None), default=0.0)
-    margins = {key: None if value is None else advantage(best, value) for key, (_, value) in found.items()}
+    behind = {key: None if value is None else advantage(best, value) for key, (_, value) in found.items()}
     # A tie keeps the solver's own choice first.
-    order = sorted(found, key=lambda key: (_RANK[found[key][0]], margins[key] or 0.0))
-    return [
-        Alternative(
-            paths.chosen(tree, 1, key),
-            found[key][0],
-            in_sense(tree, found[key][1]),
-            margins[key] if proven else None,
-        )
-        for key in order
-    ]
+    order = sorted(found, key=lambda key: (_RANK[found[key][0]], behind[key] or 0.0))
+    listed = []
+    for key in order:
+        (status, value), margin = found[key], behind[key] if proven else None
+        listed.append(Alternative(paths.chosen(tree, 1, key), status, in_sense(tree, value), margin))
+    return listed

@@ -24,24 +24,42 @@ _TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS
 
 @dataclass(frozen=True)
 class Comparison(ShownAsText):
-    """What the optimum is worth beside other ways to decide. A figure that has no value is None."""
+    """What the optimum is worth beside other ways to decide, from `Model.compare`. It prints as a table.
 
-    status: str  # of the model; limit if any solve was stopped
-    objective: float | None  # None unless that is the optimum
-    alternatives: list[Alternative]  # best first
+    status, objective: of the model; "limit" if any solve was stopped. Only an optimum is an objective.
+    alternatives, alternatives_left_out: each `Alternative`, best first, and how many more there are.
+    value_of_adapting: the gain over `held_objective`, which keeps `held_choices` at every node.
+    evpi: the expected value of perfect information. With each scenario known from the start, the mean
+        optimum is `wait_and_see`.
+    vss: the value of the stochastic solution. After the first decision that is best for mean numbers,
+        the objective is `eev`.
+    undefined: for each of these three figures that is None, why.
+    replications: the `Replications`, if they were asked for.
+
+    >>> model.compare().undefined["evpi"]  # see help(mdsl)
+    'the model has choices, so its scenarios are not fixed'
+    """
+
+    status: str
+    objective: float | None
+    alternatives: list[Alternative]
     alternatives_left_out: int
     value_of_adapting: float | None
-    held_choices: dict[str, Member] | None  # the best combination to hold at every node
+    held_choices: dict[str, Member] | None
     held_objective: float | None
     evpi: float | None
     wait_and_see: float | None
     vss: float | None
-    eev: float | None  # the objective after the first decision that is best for mean numbers
-    undefined: dict[str, str]  # why, for each of value_of_adapting, evpi and vss that is None
+    eev: float | None
+    undefined: dict[str, str]
     replications: Replications | None
 
     def to_dict(self) -> dict[str, Any]:
-        """As `mdsl compare --json` prints it."""
+        """The fields, as `mdsl compare --json` prints them.
+
+        >>> model.compare().to_dict()["held_choices"]
+        {'advertise': 'yes'}
+        """
         return vars(self) | {
             "alternatives": [alternative.to_dict() for alternative in self.alternatives],
             "replications": self.replications and self.replications.to_dict(),
@@ -71,11 +89,8 @@ class Comparison(ShownAsText):
             if other is None or self.objective is None:
                 yield _TITLES[key], "none", self.undefined[key]
             else:
-                yield (
-                    _TITLES[key],
-                    amount(getattr(self, key)),
-                    f"{amount(self.objective)} against {amount(other)} {how}",
-                )
+                against = f"{amount(self.objective)} against {amount(other)} {how}"
+                yield _TITLES[key], amount(getattr(self, key)), against
 
 
 def compare(tree: Tree, request: Request, replications: int | None) -> Comparison:
@@ -110,9 +125,8 @@ def _figures(solution: SolveRecord, settings: Settings) -> tuple[list[Difference
     tree, method = solution._tree, solution._request.method
     optimum = in_sense(tree, solution.objective)
     if solution.status != "optimal" or optimum is None:
-        return [
-            Difference(why_not=STOPPED if solution.status == "limit" else f"the model is {solution.status}")
-        ] * 3, {}
+        why_not = STOPPED if solution.status == "limit" else f"the model is {solution.status}"
+        return [Difference(why_not=why_not)] * 3, {}
     choices: dict[str, Member] = {}
 
     def held() -> float:
@@ -122,5 +136,5 @@ def _figures(solution: SolveRecord, settings: Settings) -> tuple[list[Difference
 
     reference = ReferenceProblems(tree, optimum, bool(solution.coupled), method, settings)
     adapting = difference_from(tree, optimum, held, better=False)
-    vss = difference_from(tree, optimum, reference.planned_on_means, better=False)  # the quicker one first
+    vss = difference_from(tree, optimum, reference.eev, better=False)  # the quicker one first
     return [adapting, difference_from(tree, optimum, reference.wait_and_see, better=True), vss], choices

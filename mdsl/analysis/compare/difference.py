@@ -1,4 +1,4 @@
-"""A figure that may have no value, and the solves behind one."""
+"""How far the optimum is from the value of another way to decide, which may have none."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir.tree import Tree
+from mdsl.policy.solve_record import in_sense
 from mdsl.runtime.clock import Stopped
 
 STOPPED = "the time limit or an interrupt stopped a solve that it needs"
@@ -37,7 +38,7 @@ def difference_from(tree: Tree, optimum: float, other: Callable[[], float], *, b
     except ModelError as error:
         return Difference(why_not=error.errors[0].message)
     difference = advantage(value, optimum) if better else advantage(optimum, value)
-    return Difference(difference, (value if tree.maximize else -value) + 0.0)
+    return Difference(difference, in_sense(tree, value))
 
 
 def advantage(higher: float, lower: float) -> float:

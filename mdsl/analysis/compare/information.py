@@ -1,4 +1,9 @@
-"""The two yardsticks of a model without choices: perfect foresight, and planning on means."""
+"""EVPI and VSS of a model with no choices (Birge and Louveaux, Introduction to Stochastic Programming).
+
+With RP the optimum, EVPI = WS - RP and VSS = RP - EEV. WS is the mean optimum of the scenarios, each known
+from the start. EEV is the optimum with the root fixed at what is best for each stage's mean numbers.
+Values are to be maximised, so EEV <= RP <= WS.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +32,7 @@ _COLUMNS_AT_ONCE = 4_000  # linear scenarios share a program, as setting one up 
 
 
 class ReferenceProblems:
-    """For a model whose `optimum` is known. Values are to be maximised."""
+    """WS and EEV of a model whose `optimum` is known."""
 
     def __init__(self, tree: Tree, optimum: float, coupled: bool, method: str, settings: Settings) -> None:
         self.tree, self.optimum, self.coupled = tree, optimum, coupled
@@ -53,7 +58,7 @@ class ReferenceProblems:
             total += share * outcome.objective
         return total
 
-    def planned_on_means(self) -> float:
+    def eev(self) -> float:
         """The optimum once the root does what is best if every stage's numbers are their means."""
         if not self._graph:
             return self.optimum
@@ -69,7 +74,7 @@ class ReferenceProblems:
 
     @cached_property
     def _graph(self) -> list[Layer]:
-        """Empty if C = 0: no decision then touches another node, so neither yardstick changes one."""
+        """Empty if C = 0: no decision then touches another node, so WS = RP = EEV."""
         tree, limits, clock = self.tree, self.settings.limits, self.settings.clock
         if has_choices(tree):
             raise Undefined("the model has choices, so its scenarios are not fixed")

@@ -1,4 +1,8 @@
-"""All first choices in one staged solve, which pays where their subtrees merge."""
+"""All first choices in one staged solve, so that the nodes which their subtrees share are solved once.
+
+A dummy root leads to one copy of the real root per first choice. No decision links the copies, so the optimum
+of the whole is optimal in each.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A tree in which all is known from the start."""
+"""Scenarios side by side as one tree, in which all is known from the start."""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
-"""For each first choice: a node that fails, and a minimal set of constraints and bounds that conflict.
+"""For each first choice: a node that fails, and an irreducible infeasible set of constraints and bounds.
 
-The search finds the first stage that no policy survives, then the policy that breaks that stage's rows least.
-With its choices fixed, what is left is one infeasible program, from which rows and bounds are dropped.
+Bisection finds the first stage that no policy survives. An elastic program then finds the policy that breaks
+that stage's rows least. With its choices fixed, what is left is one infeasible program, which a deletion
+filter reduces.
 """
 
 from __future__ import annotations
@@ -11,8 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdsl.analysis.diagnosis.deletion_filter import deletion_filter
 from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
-from mdsl.analysis.diagnosis.subtree import Subtree, deletion_filter, path_subtree, reached
+from mdsl.analysis.diagnosis.subtree import Subtree, path_subtree, reached
 from mdsl.analysis.diagnosis.truncated_tree import TruncatedTree
 from mdsl.display.algebra import relation
 from mdsl.errors import ModelError, SolverError
@@ -157,22 +159,16 @@ def _items(subtree: Subtree, kept: Bools) -> tuple[list[Item], list[tuple[int, i
     ):
         for number in np.flatnonzero(below | above).tolist():
             depth, copy, position = subtree.place(number, is_row)
-            layout, low, high = (
-                subtree.tree.layout(depth + 1),
-                float(bounds.lower[number]),
-                float(bounds.upper[number]),
-            )
+            layout = subtree.tree.layout(depth + 1)
+            low, high = float(bounds.lower[number]), float(bounds.upper[number])
             if low != high:
                 low, high = low if below[number] else -np.inf, high if above[number] else np.inf
             names = layout.rows if is_row else layout.columns
-            text = relation(
-                subtree.pair(depth, copy).body(position) if is_row else names.label(position), low, high
-            )
+            name, span = names.label(position), names.group(position).span
+            text = relation(subtree.pair(depth, copy).body(position) if is_row else name, low, high)
             ends = (value + 0.0 if np.isfinite(value) else None for value in (low, high))
             kind, node = "constraint" if is_row else "bound", subtree.name(depth, copy)
-            items.append(
-                Item(kind, names.label(position), names.group(position).span, depth + 1, node, text, *ends)
-            )
+            items.append(Item(kind, name, span, depth + 1, node, text, *ends))
             places.append((depth, copy))
     order = sorted(range(len(items)), key=places.__getitem__)
     return [items[k] for k in order], places

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from mdsl.display.algebra import NodeAlgebra
 from mdsl.ir import paths
-from mdsl.ir.arrays import Bools, Floats, Ints, pick, runs, spans
+from mdsl.ir.arrays import Floats, Ints, pick, runs, spans
 from mdsl.ir.linear import LinearProgram
 from mdsl.ir.members import Member
 from mdsl.ir.node import Problems
@@ -46,28 +46,17 @@ class Subtree:
         sheet, rows, columns = Sheet(), [], []
         for depth, level in enumerate(self.levels):
             batch = Batch.of(self.tree.layout(depth + 1), level.problems, level.node, level.combination)
-            columns.append(
-                sheet.columns(
-                    np.ones((batch.size, batch.width), np.bool_), str, batch.lower, batch.upper, batch.integer
-                )
-            )
-            rows.append(
-                sheet.rows(
-                    np.ones((batch.size, batch.height), np.bool_), str, batch.row_lower, batch.row_upper
-                )
-            )
+            every_column = np.ones((batch.size, batch.width), np.bool_)
+            every_row = np.ones((batch.size, batch.height), np.bool_)
+            columns.append(sheet.columns(every_column, str, batch.lower, batch.upper, batch.integer))
+            rows.append(sheet.rows(every_row, str, batch.row_lower, batch.row_upper))
             sheet.put(rows[-1][:, batch.rows], columns[-1][:, batch.columns], batch.values)
             sheet.gain(columns[-1], level.weight[:, None] * batch.objective)
             links, gains = level.problems.C, level.problems.r_earlier
-            sheet.put(
-                rows[-1][:, links.rows],
-                self._earlier(columns, depth, links.columns),
-                pick(links.values, level.node, level.combination),
-            )
-            sheet.gain(
-                self._earlier(columns, depth, gains.columns),
-                level.weight[:, None] * pick(gains.values, level.node, level.combination),
-            )
+            coefficients = pick(links.values, level.node, level.combination)
+            sheet.put(rows[-1][:, links.rows], self._earlier(columns, depth, links.columns), coefficients)
+            rewards = pick(gains.values, level.node, level.combination)
+            sheet.gain(self._earlier(columns, depth, gains.columns), level.weight[:, None] * rewards)
         return sheet.program(), rows, columns
 
     def _earlier(self, columns: Sequence[Ints], depth: int, ids: Ints) -> Ints:
@@ -142,39 +131,13 @@ def reached(tree: Tree, plan: Plan, stages: Sequence[Pairs]) -> Subtree | None:
         numbers += len(node) * (1 + decisions.x.shape[1] + len(problems.A.rows) + len(problems.C.rows))
         if numbers > _MOST_NUMBERS:
             return None
-        levels.append(
-            SubtreeStage(
-                pairs.block, problems, node, decisions.combination[pairs.point[node]], parent, outcome, weight
-            )
-        )
+        combination = decisions.combination[pairs.point[node]]
+        levels.append(SubtreeStage(pairs.block, problems, node, combination, parent, outcome, weight))
         if (edges := pairs.branches) is not None:
             first, fans = spans(edges.parent, node)
             if fans.sum() > _MOST_NUMBERS:
                 return None
             edge, parent = runs(first, fans), np.repeat(np.arange(len(node)), fans)
-            node, outcome, weight = (
-                edges.child[edge],
-                edges.outcome[edge],
-                weight[parent] * edges.probability[edge] * edges.discount[edge],
-            )
+            node, outcome = edges.child[edge], edges.outcome[edge]
+            weight = weight[parent] * edges.probability[edge] * edges.discount[edge]
     return Subtree(tree, levels)
-
-
-def deletion_filter(kept: Bools, suffices: Callable[[Bools], bool | None]) -> tuple[Bools, bool]:
-    """Drop all that can be dropped, first in large runs. `suffices` is None once time is up.
-
-    Returns what is left, which always suffices, and whether it is minimal.
-    """
-    size = int(kept.sum())
-    while size > 1 or (size == 1 and kept.sum() == 1):
-        size = -(-size // 2)
-        members = np.flatnonzero(kept)
-        for start in range(0, len(members), size):
-            trial = kept.copy()
-            trial[members[start : start + size]] = False
-            if (verdict := suffices(trial)) is None:
-                return kept, False
-            kept = trial if verdict else kept
-        if size == 1:
-            break
-    return kept, True

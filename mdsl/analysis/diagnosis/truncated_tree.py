@@ -69,10 +69,8 @@ def _elastic(own: Problems, layout: Layout) -> Problems:
         return np.concatenate([array, np.broadcast_to(value, (*array.shape[:2], 2 * height))], axis=2)
 
     rows = np.concatenate([own.A.rows, np.arange(2 * height) // 2])
-    columns, order = (
-        np.concatenate([own.A.columns, width + np.arange(2 * height)]),
-        np.argsort(rows, kind="stable"),
-    )
+    columns = np.concatenate([own.A.columns, width + np.arange(2 * height)])
+    values, order = wider(own.A.values, np.tile([1.0, -1.0], height)), np.argsort(rows, kind="stable")
     return replace(
         own,
         allowed=own.allowed | stuck,
@@ -80,8 +78,6 @@ def _elastic(own: Problems, layout: Layout) -> Problems:
         r=wider(own.r, -1.0),
         lower=wider(np.minimum(lower, upper), 0.0),
         upper=wider(upper, np.inf),
-        A=Entries(
-            rows[order], columns[order], wider(own.A.values, np.tile([1.0, -1.0], height))[:, :, order]
-        ),
+        A=Entries(rows[order], columns[order], values[:, :, order]),
         row_lower=np.minimum(own.row_lower, own.row_upper),
     )

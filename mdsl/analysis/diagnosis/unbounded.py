@@ -1,4 +1,8 @@
-"""The variables that run away, and where."""
+"""A ray along which the objective improves without limit, with as few variables as possible.
+
+With the choices fixed, the model is one program. A direction in its recession cone that gains is a ray.
+A deletion filter then holds variables at 0 for as long as such a direction is left.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,9 @@ from contextlib import closing
 
 import numpy as np
 
+from mdsl.analysis.diagnosis.deletion_filter import deletion_filter
 from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
-from mdsl.analysis.diagnosis.subtree import Subtree, deletion_filter, path_subtree, reached
+from mdsl.analysis.diagnosis.subtree import Subtree, path_subtree, reached
 from mdsl.display.algebra import number_text
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir import paths
@@ -49,9 +54,8 @@ def _one_node(tree: Tree, plan: Plan, stages: Sequence[Pairs], settings: Setting
     with closing(Programs(settings, 0.0)) as programs:
         for decisions, pairs in zip(plan, stages, strict=False):
             block, combination = pairs.block, decisions.combination[pairs.point]
-            batch = Batch.of(
-                tree.layout(block.stage), tree.problems(block), np.arange(block.size), combination
-            )
+            layout, problems = tree.layout(block.stage), tree.problems(block)
+            batch = Batch.of(layout, problems, np.arange(block.size), combination)
             if batch.width and len(
                 nodes := np.flatnonzero(programs.solve(batch.relaxed()).objective == np.inf)
             ):
@@ -80,19 +84,10 @@ def _runaway(subtree: Subtree, settings: Settings) -> Finding | None:
     for number in np.flatnonzero(moving & (ray != 0)).tolist():
         depth, copy, column = subtree.place(number, is_row=False)
         names, rate = subtree.tree.layout(depth + 1).columns, ray[number] / np.abs(ray).max()
-        text = (
-            f"{'rises' if rate > 0 else 'falls'} without limit"
-            + f", at the rate {number_text(abs(rate))}" * bool(abs(rate) != 1)
-        )
-        items.append(
-            Item(
-                "variable",
-                names.label(column),
-                names.group(column).span,
-                depth + 1,
-                subtree.name(depth, copy),
-                text,
-            )
-        )
+        text = f"{'rises' if rate > 0 else 'falls'} without limit"
+        if abs(rate) != 1:
+            text += f", at the rate {number_text(abs(rate))}"
+        name, span = names.label(column), names.group(column).span
+        items.append(Item("variable", name, span, depth + 1, subtree.name(depth, copy), text))
         places.append((depth, copy))
     return Finding(*subtree.way_to(*min(places)), items, is_minimal)

@@ -1,4 +1,8 @@
-"""Distributions, as a report sums them up."""
+"""Distributions, as a report sums them up.
+
+The total from a node on is its reward plus the discounted total from a random child on. So one backward pass
+gives its exact mean and, by the law of total variance, its variance.
+"""
 
 from __future__ import annotations
 

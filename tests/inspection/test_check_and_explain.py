@@ -1,10 +1,5 @@
-"""`check`, `explain` and `export`."""
+"""`mdsl check` and `mdsl explain`."""
 
-import json
-import subprocess
-import sys
-
-import highspy
 import pytest
 
 import mdsl
@@ -97,67 +92,6 @@ def test_explain_finds_a_node_by_label_or_by_a_long_path():
 def test_explain_refuses_a_node_that_does_not_exist(node, words):
     ran = cli("explain", MODELS / "used_car.mdsl", "--node", node)
     assert (ran.code, words in ran.err) == (2, True)
-
-
-_CBC = """import json, sys, mip
-found = []
-for path in sys.argv[1:]:
-    model = mip.Model(solver_name=mip.CBC); model.verbose = 0; model.read(path); model.optimize()
-    found.append(model.objective_value)
-print("\\n" + json.dumps(found), file=sys.stderr)"""
-
-
-@pytest.mark.parametrize(
-    ("name", "data", "formulation"),
-    [
-        *(
-            (name, {}, form)
-            for name in ("used_car", "farmer", "ragged", "air_conditioners")
-            for form in ("hull", "bigm")
-        ),
-        *(("campaign", {"seasons": 3}, form) for form in ("hull", "bigm")),
-        ("pricing", {}, "hull"),
-        ("cautious", {}, "hull"),
-    ],
-)
-def test_an_exported_file_has_the_same_optimum_in_highs_and_cbc(tmp_path, name, data, formulation):
-    best, paths = (
-        mdsl.load(MODELS / f"{name}.mdsl", data).solve().objective,
-        [tmp_path / "a.lp", tmp_path / "a.mps"],
-    )
-    sets = [word for key, value in data.items() for word in ("--set", f"{key}={value}")]
-    for path in paths:
-        assert (
-            cli("export", MODELS / f"{name}.mdsl", "-o", path, "--formulation", formulation, *sets).code == 0
-        )
-        highs = highspy.Highs()
-        highs.silent()
-        highs.setOptionValue("mip_rel_gap", 0)
-        highs.readModel(str(path))
-        highs.run()
-        assert highs.getObjectiveValue() == pytest.approx(best)
-    ran = subprocess.run([sys.executable, "-c", _CBC, *paths], capture_output=True, text=True, check=True)
-    assert json.loads(ran.stderr.splitlines()[-1]) == pytest.approx([best, best])
-
-
-def test_a_refused_export_leaves_the_earlier_file(tmp_path):
-    path = saved(tmp_path, "before", "a.lp")
-    assert cli("export", MODELS / "pricing.mdsl", "-o", path, "--formulation", "bigm").code == 2
-    assert (path.read_text(), len(list(tmp_path.iterdir()))) == ("before", 1)
-
-
-@pytest.mark.parametrize("formulation", ["hull", "bigm"])
-def test_to_mip_names_each_variable_by_node(formulation):
-    model = mdsl.load(MODELS / "campaign.mdsl", {"seasons": 3})
-    solution, whole = model.solve(), model.to_mip(formulation=formulation)
-    whole.optimize()
-    assert whole.objective_value == pytest.approx(solution.objective)
-    assert whole.var_by_name("order@root").x == pytest.approx(solution.variables["order"])
-    assert whole.var_by_name(f"plan={solution.choices['plan']}@root").x == pytest.approx(1)
-    assert whole.var_by_name("stock@c1o2.c3o1") is not None
-    whole += whole.var_by_name("order@root") == 0
-    whole.optimize()
-    assert whole.objective_value == pytest.approx(model.solve(fix={"order": 0}).objective)
 
 
 def test_a_fault_near_the_root_shows_when_the_model_compiles():
