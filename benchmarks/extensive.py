@@ -10,10 +10,9 @@ import json
 
 import mdsl
 from mdsl.cli import values
-from mdsl.ir.graph import layers
-from mdsl.kernels.settings import Settings
-from mdsl.kernels.state import stages_of
 from mdsl.methods.monolithic.method import formulate
+from mdsl.methods.protocol import Instance
+from mdsl.runtime.settings import Settings
 
 
 def main() -> None:
@@ -24,8 +23,7 @@ def main() -> None:
     parser.add_argument("--set", action="append", default=[])
     given = parser.parse_args()
     tree, settings = mdsl.load(given.model, values.data(given.set), given.data)._tree, Settings()
-    graph = list(layers(tree, settings.limits, settings.clock))
-    program = formulate(tree, stages_of(tree, graph), settings, whole=False).program
+    program = formulate(Instance(tree, settings), whole=False).program
     if given.build_only:
         print(json.dumps({"status": "built"}))
         return

@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from mdsl.analysis.compare.comparison import Comparison
     from mdsl.analysis.replications import Replications
     from mdsl.analysis.sweep import Sweep, SweepRow
-    from mdsl.kernels.settings import Progress
     from mdsl.model import Model, compile, load
     from mdsl.policy.solve_record import Alternative
     from mdsl.results.policy import Paths, Policy, read_policy
@@ -66,7 +65,7 @@ _HOMES = {
     "Outcome": "mdsl.results.policy_node",
     "Paths": "mdsl.results.policy",
     "Policy": "mdsl.results.policy",
-    "Progress": "mdsl.kernels.settings",
+    "Progress": "mdsl.runtime.settings",
     "Replications": "mdsl.analysis.replications",
     "Solution": "mdsl.results.solution",
     "Sweep": "mdsl.analysis.sweep",

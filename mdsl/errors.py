@@ -103,6 +103,10 @@ class SolverError(Exception):
     """
 
 
+class NumericalTrouble(SolverError):
+    """The model's numbers defeated a method. Another may do better."""
+
+
 def fault(message: str, span: Span | None = None, hint: str | None = None) -> ModelError:
     """A `ModelError` of one error, to raise."""
     return ModelError([Diagnostic(message, span, hint)])

@@ -16,16 +16,16 @@ from mdsl.compiler.pipeline import compile_model
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
 from mdsl.formats.smps.input_files import find_files, is_smps
+from mdsl.ir.coupling import first_coupling
+from mdsl.ir.fixing import fixed
 from mdsl.ir.graph import visit_first_nodes
 from mdsl.ir.tree import Tree
-from mdsl.kernels.settings import Progress
 from mdsl.limits import Limits
-from mdsl.methods.coupling import first_coupling
-from mdsl.methods.fixing import fixed
 from mdsl.options import limits_of, settings_of
 from mdsl.policy.solve_record import Request
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Progress
 from mdsl.syntax.ast import Module, TreeFrom
 from mdsl.syntax.parser import parse, parse_file
 

@@ -10,9 +10,9 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 
 from mdsl.errors import did_you_mean, fault
-from mdsl.kernels.settings import Progress, Settings
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Progress, Settings
 
 METHODS = ("auto", "staged", "monolithic", "benders")
 FORMULATIONS = ("hull", "bigm")
@@ -76,7 +76,7 @@ def settings_of(
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
     clock = Clock(deadline, interrupt or threading.Event())
     settings = Settings(
-        solver, float(gap), formulation, big_m, workers, scheduler, verbose, False, limits, clock
+        solver, float(gap), formulation, big_m, workers, scheduler, verbose, limits=limits, clock=clock
     )
     if progress is None:
         return settings

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mdsl.kernels.settings import Progress
+    from mdsl.runtime.settings import Progress
 
 _QUIET = 1.0  # seconds before anything is shown
 _REFRESH = 0.2

@@ -11,12 +11,11 @@ from mdsl.files import replacing
 from mdsl.formats.lp import lp_lines
 from mdsl.formats.mps import mps_lines
 from mdsl.formats.portable import PortableProgram, portable
-from mdsl.ir.graph import layers
 from mdsl.ir.tree import Tree
-from mdsl.kernels.settings import Settings
-from mdsl.kernels.state import stages_of
-from mdsl.methods.monolithic.form import Form
+from mdsl.methods.monolithic.formulation import Formulation
 from mdsl.methods.monolithic.method import formulate
+from mdsl.methods.protocol import Instance
+from mdsl.runtime.settings import Settings
 
 if TYPE_CHECKING:
     import mip
@@ -29,8 +28,8 @@ _LEGEND = (
 )
 
 
-def _form(tree: Tree, settings: Settings) -> Form:
-    return formulate(tree, stages_of(tree, list(layers(tree, settings.limits, settings.clock))), settings)
+def _form(tree: Tree, settings: Settings) -> Formulation:
+    return formulate(Instance(tree, settings))
 
 
 def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settings) -> None:
@@ -38,7 +37,7 @@ def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settin
         raise fault(f"cannot tell the format of {path}", hint="end its name in .lp or .mps")
     form = _form(tree, settings)
     comments = [f"{Path(name).name}, in the {settings.formulation} formulation of mdsl.", *_LEGEND]
-    model = portable(form.program, form.sheet.column_names(), form.sheet.row_names(), tree.maximize)
+    model = portable(form.program, form.builder.column_names(), form.builder.row_names(), tree.maximize)
     write_program(path, model, comments)
 
 
@@ -51,4 +50,4 @@ def as_mip(tree: Tree, settings: Settings) -> mip.Model:
     from mdsl.solvers.mip_model import to_mip
 
     form = _form(tree, settings)
-    return to_mip(form.program, form.sheet.column_names(), form.sheet.row_names(), tree.maximize)
+    return to_mip(form.program, form.builder.column_names(), form.builder.row_names(), tree.maximize)

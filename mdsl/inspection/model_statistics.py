@@ -11,11 +11,11 @@ import numpy as np
 from mdsl.display.plain_text import printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, warning
 from mdsl.ir.arrays import Floats
+from mdsl.ir.coupling import Coupling, couplings, first_coupling
 from mdsl.ir.graph import expand, scan
 from mdsl.ir.node import Layout, Problems, matters
 from mdsl.ir.tree import Tree
 from mdsl.limits import Limits, format_count
-from mdsl.methods.coupling import Coupling, couplings, first_coupling
 from mdsl.runtime.clock import Clock
 
 _MOST_NUMBERS = 50_000_000  # evaluated for the ranges

@@ -1,4 +1,8 @@
-"""The tree with equal nodes merged, stage by stage."""
+"""The tree with equal nodes merged, stage by stage.
+
+A block's data is all that its nodes and their descendants read. Two nodes that agree on it have equal
+subtrees, so one stands for both.
+"""
 
 from __future__ import annotations
 

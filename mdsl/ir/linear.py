@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,19 @@ class LinearProgram:
     integer: Bools  # [column]
     rows: Rows
     offset: float = 0.0
+
+    def relaxed(self) -> LinearProgram:
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def recession(self) -> LinearProgram:
+        """The directions in which a point can move for ever, within the unit box: it has an optimum."""
+
+        def side(bounds: Floats, end: float) -> Floats:
+            return np.where(np.isinf(bounds), end, 0.0)
+
+        rows = replace(self.rows, lower=side(self.rows.lower, -np.inf), upper=side(self.rows.upper, np.inf))
+        box = side(self.lower, -1.0), side(self.upper, 1.0)
+        return LinearProgram(self.objective, *box, np.zeros_like(self.integer), rows)
 
     def rounded_bounds(self) -> tuple[Floats, Floats]:
         """The bounds of the columns, with those of integers whole."""

@@ -1,4 +1,8 @@
-"""How a node weighs its children."""
+"""How a node weighs its children: (1 - weight) * mean + weight * CVaR (Rockafellar and Uryasev, 2000).
+
+CVaR is the mean of the worst `tail` share of outcomes. Given the order of the children's values, the whole
+is a mean under other probabilities, which `weights` returns.
+"""
 
 from __future__ import annotations
 

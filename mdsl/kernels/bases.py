@@ -1,4 +1,4 @@
-"""Linear programs that differ in their bounds alone share optimal bases.
+"""Linear programs that differ in their bounds alone share optimal bases (bunching: Wets, 1983).
 
 A basis that is optimal for one is dual feasible for all, so it is optimal wherever its point is
 feasible. That is tested for many programs at once, with no solver.
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints
-from mdsl.kernels.batch import Batch
+from mdsl.kernels.batch import Batch, Optima
 from mdsl.solvers.protocol import Basis
 
 _MOST_ENTRIES = 40_000  # of a dense matrix: beyond it a warm solver is quicker
@@ -29,6 +29,7 @@ class Vertex:
     at_upper: Bools  # [nonbasic]
     free: Bools  # [nonbasic] it has no bound and no cost, and rests at zero
     response: Floats  # [basic, nonbasic]
+    duals: Floats  # [row]
     hits: int = 0
 
 
@@ -37,7 +38,7 @@ def too_large(batch: Batch) -> bool:
     return (batch.height + batch.width) * batch.height > _MOST_ENTRIES
 
 
-def vertex_of(batch: Batch, program: int, basis: Basis, x: Floats) -> Vertex | None:
+def vertex_of(batch: Batch, program: int, basis: Basis, found: Optima) -> Vertex | None:
     """The vertex of an optimal basis, if it is proven dual feasible here and is well conditioned."""
     matrix, cost = batch.dense(program), batch.objective[program % len(batch.objective)]
     is_basic = np.concatenate([basis.basic_columns, basis.basic_rows])
@@ -56,14 +57,15 @@ def vertex_of(batch: Batch, program: int, basis: Basis, x: Floats) -> Vertex | N
     indifferent = np.abs(gain) <= _NEGLIGIBLE * (
         np.abs(cost[nonbasic]) + np.abs(cost[basic]) @ np.abs(response)
     )
-    one = batch.program(program)
+    one, x = batch.program(program), found.x[program]
     lower, upper = (
         np.append(one.lower, one.rows.lower)[nonbasic],
         np.append(one.upper, one.rows.upper)[nonbasic],
     )
     values = np.concatenate([x, matrix @ x])[nonbasic]
     at_upper = np.where(indifferent, upper - values < values - lower, gain > 0)
-    return Vertex(basic, nonbasic, at_upper, indifferent & np.isinf(lower) & np.isinf(upper), response)
+    free = indifferent & np.isinf(lower) & np.isinf(upper)
+    return Vertex(basic, nonbasic, at_upper, free, response, found.duals[program].copy())
 
 
 @dataclass(frozen=True)

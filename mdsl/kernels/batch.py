@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,26 +71,16 @@ class Batch:
     def numbers(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in NUMBERS}
 
+    def pattern(self) -> Hashable:
+        return self.height, self.integer.tobytes(), self.rows.tobytes(), self.columns.tobytes()
+
     def different(self) -> tuple[Ints, Ints]:
         """The first program of each group of equal ones, and each program's group."""
         return distinct(self.size, [array.T for array in self.numbers().values()])
 
     def take(self, programs: Ints) -> Batch:
-        objective, lower, upper, values, row_lower, row_upper = (
-            rows_of(a, programs) for a in self.numbers().values()
-        )
-        return Batch(
-            len(programs),
-            self.integer,
-            self.rows,
-            self.columns,
-            objective,
-            lower,
-            upper,
-            values,
-            row_lower,
-            row_upper,
-        )
+        numbers = (rows_of(array, programs) for array in self.numbers().values())
+        return Batch(len(programs), self.integer, self.rows, self.columns, *numbers)
 
     def relaxed(self) -> Batch:
         return replace(self, integer=np.zeros_like(self.integer))
@@ -128,20 +119,29 @@ class Optima:
     objective: Floats  # [program]
     bound: Floats  # [program]
     x: Floats  # [program, column]
+    duals: Floats  # [program, row], with no rows unless they were asked for
 
     @staticmethod
-    def none(size: int, width: int) -> Optima:
-        return Optima(np.full(size, -np.inf), np.full(size, -np.inf), np.zeros((size, width)))
+    def exact(objective: Floats, x: Floats) -> Optima:
+        return Optima(objective, objective, x, np.zeros((len(x), 0)))
+
+    @staticmethod
+    def none(size: int, width: int, height: int = 0) -> Optima:
+        objective, bound = np.full((2, size), -np.inf)
+        return Optima(objective, bound, np.zeros((size, width)), np.zeros((size, height)))
 
     def fill(self, programs: Ints, other: Optima) -> None:
-        self.objective[programs], self.bound[programs], self.x[programs] = (
-            other.objective,
-            other.bound,
-            other.x,
-        )
+        self.objective[programs], self.bound[programs] = other.objective, other.bound
+        self.x[programs], self.duals[programs] = other.x, other.duals
 
     def take(self, programs: Ints) -> Optima:
-        return Optima(self.objective[programs], self.bound[programs], self.x[programs])
+        return Optima(self.objective[programs], self.bound[programs], self.x[programs], self.duals[programs])
+
+
+def beside(left: Floats, right: Floats) -> Floats:
+    """Two arrays of [program or 1, k] as one."""
+    (count,) = np.broadcast_shapes((len(left),), (len(right),))
+    return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in (left, right)])
 
 
 def widened(lower: Floats, upper: Floats, size: Floats | float = 0.0) -> tuple[Floats, Floats]:

@@ -1,7 +1,8 @@
-"""Integer programs with steep rows, such as `x <= 1e9 * open`.
+"""Integer programs with big-M rows, such as `x <= 1e9 * open`.
 
-A solver takes `open = 1e-9` for zero, which lets x through. Here such coefficients are cut down to what the
-rest of the row can reach, and an integer that still leaks is branched on exactly.
+A solver takes `open = 1e-9` for zero, which lets x leak through. Here such coefficients are tightened to
+what the rest of the row can reach (Savelsbergh, 1994), and an integer that still leaks is branched on
+exactly. No step adds an integer point, or loses one that is better than the best known.
 """
 
 from __future__ import annotations
@@ -16,19 +17,18 @@ from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.kernels.batch import FINEST, Batch, shifted
 from mdsl.kernels.propagation import propagated, term_ranges
-from mdsl.kernels.settings import within_gap
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.protocol import Answer
+from mdsl.runtime.settings import within_gap
+from mdsl.solvers.protocol import INFEASIBLE, Answer
 
-_STEEP = 1e4  # times the smallest coefficient of the row
-_SHEER = 1e6  # from here on a solver may also miss points
+_BIG = 1e4  # times the smallest coefficient of the row
+_HUGE = 1e6  # from here on a solver may also miss points
 _DUST = 1e-6  # a row bound that a solver takes for zero
 _LEAK = 1e-7  # relative to the row's other terms
 _LEAST_GAP = 1e-9
-_NO_POINT = Answer("infeasible", None, -math.inf, -math.inf)
 
 
-def steep_entries(values: Floats, rows: Ints, integer: Bools, ratio: float = _STEEP) -> Bools:
+def big_m_entries(values: Floats, rows: Ints, integer: Bools, ratio: float = _BIG) -> Bools:
     """[..., entry] the coefficients of integers that dwarf another in their row. `rows` is sorted."""
     size = np.abs(values)
     if not integer.any() or size.max(initial=0) < ratio * size.min(initial=np.inf, where=size > 0):
@@ -37,35 +37,35 @@ def steep_entries(values: Floats, rows: Ints, integer: Bools, ratio: float = _ST
     return np.asarray(integer & (size >= ratio * least[..., rows]))
 
 
-def is_steep(batch: Batch) -> bool:
-    return bool(batch.integer.any() and _steep(batch).any())
+def has_big_m(batch: Batch) -> bool:
+    return bool(batch.integer.any() and _big_ms(batch).any())
 
 
-def _steep(batch: Batch, ratio: float = _STEEP) -> Bools:
+def _big_ms(batch: Batch, ratio: float = _BIG) -> Bools:
     """[program or 1, entry] large coefficients that dwarf their row's bound count too."""
     integer, size = batch.integer[batch.columns], np.abs(batch.values)
-    steep = steep_entries(batch.values, batch.rows, integer, ratio)
-    if size.max(initial=0) >= _STEEP:
+    big = big_m_entries(batch.values, batch.rows, integer, ratio)
+    if size.max(initial=0) >= _BIG:
         for side in (np.abs(batch.row_lower), np.abs(batch.row_upper)):
             least = np.where(side > _DUST, side, np.inf)[:, batch.rows].clip(1)
-            steep = steep | (integer & (size >= ratio * least))
-    return steep
+            big = big | (integer & (size >= ratio * least))
+    return big
 
 
 def solved_tightly(
     program: LinearProgram, solve: Callable[[LinearProgram], Answer], gap: float, clock: Clock
 ) -> Answer:
     """An answer whose point holds with its integers exactly whole."""
-    if not program.integer.any() or not is_steep(Batch.single(program)):
+    if not program.integer.any() or not has_big_m(Batch.single(program)):
         return solve(program)
-    flat = _flattened(program, -math.inf, clock)
-    best, is_sheer = _NO_POINT, bool(_steep(Batch.single(flat), _SHEER).any())
-    if is_sheer:
-        best = _exact(program, solve(_flattened(_loosened(flat), -math.inf, clock)), solve)[0]
+    tight = _tightened(program, -math.inf, clock)
+    best, is_huge = INFEASIBLE, bool(_big_ms(Batch.single(tight), _HUGE).any())
+    if is_huge:
+        best = _exact(program, solve(_tightened(_loosened(tight), -math.inf, clock)), solve)[0]
     bound, waiting = -math.inf, [(program, math.inf)]
     while waiting:
         (part, hope), had_none = waiting.pop(), best.x is None
-        answer = solve(flat if had_none and part is program else _flattened(part, best.objective, clock))
+        answer = solve(tight if had_none and part is program else _tightened(part, best.objective, clock))
         if answer.status == "unbounded":
             return answer
         (found, branches), hope = _exact(part, answer, solve), min(hope, answer.bound)
@@ -75,8 +75,8 @@ def solved_tightly(
             return Answer("limit", best.x, best.objective, bound)
         if best.x is not None and within_gap(best.objective, hope, max(gap, _LEAST_GAP)):
             branches = []
-        is_first = had_none and best.x is not None and bool(waiting or branches or is_sheer)
-        if is_first and _far_flatter(_flattened(program, best.objective, clock), flat):
+        is_first = had_none and best.x is not None and bool(waiting or branches or is_huge)
+        if is_first and _far_tighter(_tightened(program, best.objective, clock), tight):
             # The first point bounds every variable that has a cost, so the search is worth beginning again.
             bound, waiting = -math.inf, [(program, math.inf)]
         elif branches:
@@ -86,7 +86,7 @@ def solved_tightly(
     return best if best.x is None else replace(best, status="optimal", bound=max(bound, best.objective))
 
 
-def _far_flatter(new: LinearProgram, old: LinearProgram) -> bool:
+def _far_tighter(new: LinearProgram, old: LinearProgram) -> bool:
     values = np.abs(new.rows.values)
     return bool(((values > 0) & (100 * values < np.abs(old.rows.values))).any())
 
@@ -96,25 +96,25 @@ def _exact(
 ) -> tuple[Answer, list[LinearProgram]]:
     """A point that does not leak, if the answer leads to one, and the branches that stop its leak."""
     if answer.x is None or answer.status == "unbounded":
-        return _NO_POINT, []
+        return INFEASIBLE, []
     if (leak := _leak(program, answer.x)) is None:
         return answer, []
     return _with_integers_of(program, answer, solve), _branches(program, *leak)
 
 
 def _loosened(program: LinearProgram) -> LinearProgram:
-    """With each sheer integer at the end that frees its row: a cheap guess at a first point."""
+    """With each huge integer at the end that frees its row: a cheap guess at a first point."""
     batch = Batch.single(program)
-    sheer = _steep(batch, _SHEER)[0]
-    upward = ((program.rows.values < 0) == np.isinf(program.rows.lower)[batch.rows])[sheer]
-    columns, lower, upper = batch.columns[sheer], program.lower.copy(), program.upper.copy()
+    huge = _big_ms(batch, _HUGE)[0]
+    upward = ((program.rows.values < 0) == np.isinf(program.rows.lower)[batch.rows])[huge]
+    columns, lower, upper = batch.columns[huge], program.lower.copy(), program.upper.copy()
     end = np.where(upward, upper[columns], lower[columns])
     columns, end = columns[np.isfinite(end)], end[np.isfinite(end)]
     lower[columns] = upper[columns] = end
     return replace(program, lower=lower, upper=upper)
 
 
-def _flattened(program: LinearProgram, cutoff: float, clock: Clock) -> LinearProgram:
+def _tightened(program: LinearProgram, cutoff: float, clock: Clock) -> LinearProgram:
     """A program with no new integer point, which keeps all those worth `cutoff` or more."""
     batch = Batch.single(program)
     box, infeasible = propagated(
@@ -123,8 +123,8 @@ def _flattened(program: LinearProgram, cutoff: float, clock: Clock) -> LinearPro
     if infeasible[0] or clock.expired:
         return program
     lower, upper = box.lower[0], box.upper[0]
-    row, column, steep, sides = batch.rows, batch.columns, _steep(batch)[0], []
-    rows = _without(program, steep & (lower == upper)[column], lower)
+    row, column, big, sides = batch.rows, batch.columns, _big_ms(batch)[0], []
+    rows = _without(program, big & (lower == upper)[column], lower)
     values = rows.values
     for sign, side, other in ((1, rows.upper, rows.lower), (-1, rows.lower, rows.upper)):
         # A step from the integer's worst end need only make up for the most that the row can be violated.
@@ -132,11 +132,11 @@ def _flattened(program: LinearProgram, cutoff: float, clock: Clock) -> LinearPro
         total, size = batch.row_sums(np.stack([most, np.abs(most)]))
         with np.errstate(invalid="ignore"):
             excess = (total - sign * side + FINEST * size).clip(0)[row]
-        cut = steep & np.isinf(other)[row] & np.isfinite(side)[row] & (2 * excess < np.abs(values))
-        flat = np.where(cut, np.copysign(excess, values), values)
+        cut = big & np.isinf(other)[row] & np.isfinite(side)[row] & (2 * excess < np.abs(values))
+        tight = np.where(cut, np.copysign(excess, values), values)
         end = np.where(cut, np.where(sign * values > 0, upper[column], lower[column]), 0.0)
-        sides.append(side - batch.row_sums(values * end) + batch.row_sums(flat * end))
-        values = flat
+        sides.append(side - batch.row_sums(values * end) + batch.row_sums(tight * end))
+        values = tight
     return replace(
         program,
         lower=np.where(program.integer, lower, program.lower),
@@ -168,16 +168,16 @@ def _worth(program: LinearProgram, least: float) -> LinearProgram:
 
 
 def _leak(program: LinearProgram, x: Floats) -> tuple[int, float, bool] | None:
-    """A steep integer in the row that fails most: its column, its value, and whether raising it helps."""
+    """A big integer in the row that fails most: its column, its value, and whether raising it helps."""
     batch = Batch.single(program)
     row, column, values = batch.rows, batch.columns, program.rows.values
-    steep, terms = _steep(batch)[0], values * x[column]
+    big, terms = _big_ms(batch)[0], values * x[column]
     unit = min(1.0, float(np.abs(x[~program.integer]).max(initial=0))) or 1.0
-    scale = np.where(steep, 1e-6 * np.abs(terms), np.abs(terms) + unit * np.abs(values))
+    scale = np.where(big, 1e-6 * np.abs(terms), np.abs(terms) + unit * np.abs(values))
     activity, size = batch.row_sums(np.stack([terms, scale]))
     under, over = program.rows.lower - activity, activity - program.rows.upper
     failure = np.maximum(under, over)[row]
-    suspects = np.flatnonzero(steep & (program.lower < program.upper)[column] & (failure > _LEAK * size[row]))
+    suspects = np.flatnonzero(big & (program.lower < program.upper)[column] & (failure > _LEAK * size[row]))
     if not len(suspects):
         return None
     entry = suspects[np.argmax(failure[suspects])]
@@ -198,7 +198,7 @@ def _with_integers_of(
             rows=_without(program, program.integer[program.rows.columns], answer.x),
         )
     )
-    return found if found.status == "optimal" else _NO_POINT
+    return found if found.status == "optimal" else INFEASIBLE
 
 
 def _branches(program: LinearProgram, column: int, value: float, upward: bool) -> list[LinearProgram]:

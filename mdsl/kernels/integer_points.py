@@ -1,4 +1,8 @@
-"""Programs with few integer points: list the points once, then score every program by a matrix product."""
+"""Programs with few integer points: list the points once, then score every program by a matrix product.
+
+The points are those of an envelope, a program whose feasible set holds those of all in the batch. Each
+program then takes the best of the points that meet its own rows.
+"""
 
 from __future__ import annotations
 
@@ -143,7 +147,7 @@ def scored(batch: Batch, points: Floats) -> Optima:
         score = points @ rows_of(batch.objective, part).T  # [point, program]
         score = np.where(_feasible(batch, part, points), score, -np.inf)
         best[part], objective[part] = score.argmax(axis=0), score.max(axis=0)
-    return Optima(objective, objective, points[best])
+    return Optima.exact(objective, points[best])
 
 
 def hull_of(batch: Batch, points: Floats) -> tuple[Batch, Bools]:

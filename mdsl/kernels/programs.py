@@ -1,54 +1,69 @@
-"""Solving the programs of a batch with a solver: one model per pattern, changed in place."""
+"""Solving the programs of a batch: by known bases, then by a warm model, on workers where they are many.
+
+Linear programs with one matrix and objective form a family. Each optimal basis of a family is tried on all
+its unsolved programs at once (see `bases`), for as long as that has saved more solves than it has cost.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, Ints, distinct, rows_of
+from mdsl.errors import ModelError
+from mdsl.ir.arrays import Ints, distinct, rows_of, slices
 from mdsl.ir.linear import LinearProgram
 from mdsl.kernels.bases import Sides, Vertex, fitting, too_large, vertex_of
 from mdsl.kernels.batch import Batch, Optima, widened
-from mdsl.kernels.big_m_guard import is_steep, solved_tightly
-from mdsl.kernels.settings import Settings
+from mdsl.kernels.big_m_guard import has_big_m, solved_tightly
+from mdsl.kernels.warm import WarmModel
 from mdsl.runtime.clock import Stopped
-from mdsl.solvers.protocol import Answer, Backend, Session
+from mdsl.runtime.settings import Settings
+from mdsl.runtime.workers import Worker, Workers
+from mdsl.solvers.protocol import Answer, Backend
 from mdsl.solvers.registry import backend
 
-_MOST_SESSIONS = 16
+_MODELS_BY_KEY, _MODELS_BY_PATTERN = 500, 16  # that are kept; further ones take turns in the last place
 _MOST_FAMILIES = 256
 _MOST_VERTICES = 200  # per family
-_TESTS_PER_SOLVE = 500  # testing a vertex on so many programs costs about one solve
-_STARTS = 64  # recent integer points, tried as warm starts
-
-
-def pattern_of(batch: Batch) -> Hashable:
-    return batch.height, batch.integer.tobytes(), batch.rows.tobytes(), batch.columns.tobytes()
+_LINEAR_PER_TASK, _INTEGER_PER_TASK = 250, 8  # programs that a worker solves at a time
+# Work is counted in solves. The benchmarks `dispatch` and `benders` refit these.
+_FEW = 16  # programs, for which a basis that serves no later batch is not worth inverting
+_INVERTING = 3
+_TESTED_PER_SOLVE = 15_000  # rows and columns, over all the programs on which a basis is tried
+_LASTING_CREDIT = 400
 
 
 @dataclass
 class _Family:
-    """The vertices known for one matrix and objective.
-
-    `credit` is the solves that they saved, less their cost.
-    """
-
+    credit: float  # the solves that its vertices saved, less their cost
     vertices: list[Vertex] = field(default_factory=list)
-    credit: float = 200.0
 
 
 class Programs:
-    """Holds warm solver models and known bases for the length of one solve."""
+    """Holds the warm models, known bases and workers of one solve.
 
-    def __init__(self, settings: Settings, gap: float) -> None:
-        self.settings, self.gap = settings, gap
+    `job` makes the worker of another process, if that has more to do than solve batches.
+    """
+
+    def __init__(
+        self, settings: Settings, gap: float, duals: bool = False, job: Callable[[], Worker] | None = None
+    ) -> None:
+        self.settings, self.gap, self._duals = settings, gap, duals
+        self.work = 0.0  # in solves
+        self.on_task: Callable[[], None] = lambda: None  # hears that a task has ended
+        self._job = job or partial(Programs, settings.portable(), gap, duals)
         self._backends: dict[bool, Backend] = {}
-        self._sessions: dict[Hashable, Session] = {}
+        self._by_key: dict[Hashable, WarmModel] = {}
+        self._by_pattern: dict[Hashable, WarmModel] = {}
         self._families: dict[Hashable, _Family] = {}
-        self._starts: dict[Hashable, Floats] = {}
+
+    @cached_property
+    def workers(self) -> Workers:
+        return Workers(self._job, self.settings)
 
     def backend(self, integer: bool) -> Backend:
         if integer not in self._backends:
@@ -56,112 +71,145 @@ class Programs:
         return self._backends[integer]
 
     def close(self) -> None:
-        while self._sessions:
-            self._sessions.popitem()[1].close()
+        for models in (self._by_key, self._by_pattern):
+            while models:
+                models.popitem()[1].session.close()
+        if "workers" in vars(self):
+            self.workers.close()
 
-    def solve(self, batch: Batch) -> Optima:
-        found = Optima.none(batch.size, batch.width)
+    def __call__(self, task: Batch) -> Optima | None:
+        """As a worker. The caller reports a fault in the model."""
+        try:
+            return self.afresh(task)
+        except ModelError:
+            return None
+
+    def solve(self, batch: Batch, key: Hashable = None) -> Optima:
+        """Batches with one `key` share a model: they differ only in numbers and in rows added at the end."""
+        found = self._blank(batch)
         low, high = widened(batch.lower, batch.upper)
         row_low, row_high = widened(batch.row_lower, batch.row_upper)
         crossed = (low > high).any(axis=1) | (row_low > row_high).any(axis=1)
-        programs = np.flatnonzero(~np.broadcast_to(crossed, batch.size))
-        if batch.integer.any() or self.settings.safe or too_large(batch):
-            self._each(batch, programs, found)
-            return found
-        first, group = distinct(
-            len(programs), [rows_of(a, programs).T for a in (batch.objective, batch.values)]
-        )
-        order, sides = np.argsort(group, kind="stable"), Sides.of(batch)
-        for members in np.split(programs[order], np.cumsum(np.bincount(group))[:-1]) if len(first) else []:
-            self._by_bases(batch, sides, members, found)
+        left = np.flatnonzero(~np.broadcast_to(crossed, batch.size))
+        if not (batch.integer.any() or self.settings.safe or too_large(batch)):
+            left = self._by_families(batch, key, left, found)
+        if len(left):
+            first, group = batch.take(left).different() if len(left) > 1 else np.zeros((2, 1), np.int64)
+            self._by_solver(batch, key, left[first], found)
+            found.fill(left, found.take(left[first][group]))
         return found
 
-    def _each(self, batch: Batch, programs: Ints, found: Optima) -> None:
-        if not len(programs):
-            return
-        first, group = distinct(
-            len(programs), [rows_of(array, programs).T for array in batch.numbers().values()]
+    def afresh(self, batch: Batch, safe: bool = False) -> Optima:
+        """Solve in a new model, so that the answers depend on nothing but the batch."""
+        found, settings = self._blank(batch), replace(self.settings, safe=safe or self.settings.safe)
+        model = WarmModel(self.backend(bool(batch.integer.any())), batch, settings)
+        with closing(model.session):
+            self._each(model, batch, np.arange(batch.size), found)
+        return found
+
+    def _blank(self, batch: Batch) -> Optima:
+        return Optima.none(batch.size, batch.width, batch.height * self._duals)
+
+    def _model(self, batch: Batch, key: Hashable) -> WarmModel:
+        models, most = (
+            (self._by_pattern, _MODELS_BY_PATTERN) if key is None else (self._by_key, _MODELS_BY_KEY)
         )
-        steep = is_steep(batch)
-        for program in programs[first].tolist():
-            if steep:
-                answer = solved_tightly(batch.program(program), self._afresh, self.gap, self.settings.clock)
-                _record(answer, program, found)
+        key = batch.pattern() if key is None else key
+        if key not in models:
+            if len(models) >= most:
+                models.popitem()[1].session.close()
+            models[key] = WarmModel(self.backend(bool(batch.integer.any())), batch, self.settings)
+        return models[key]
+
+    def _by_families(self, batch: Batch, key: Hashable, programs: Ints, found: Optima) -> Ints:
+        """Returns the programs that are left. Under a key, rows keep coming, so bases do not last."""
+        if len(programs) <= (0 if key is None else _FEW):
+            return programs
+        _, group = distinct(len(programs), [rows_of(a, programs).T for a in (batch.objective, batch.values)])
+        order, sides, left = np.argsort(group, kind="stable"), Sides.of(batch), []
+        for members in np.split(programs[order], np.cumsum(np.bincount(group))[:-1]):
+            if key is None:
+                family = self._lasting_family(batch, members)
             else:
-                self._one(batch, program, found)
-        found.fill(programs, found.take(programs[first][group]))
+                family = _Family(2 * (1 + _INVERTING) + len(members) / 20) if len(members) > _FEW else None
+            left.append(self._by_bases(batch, key, family, sides, members, found) if family else members)
+        return np.concatenate(left)
 
-    def _afresh(self, program: LinearProgram) -> Answer:
-        settings = self.settings
-        with closing(
-            self.backend(True).load(program, verbose=settings.verbose, safe=settings.safe)
-        ) as session:
-            return session.solve(settings.clock, gap=self.gap)
+    def _lasting_family(self, batch: Batch, members: Ints) -> _Family | None:
+        name = batch.pattern(), *(a[members[0] % len(a)].tobytes() for a in (batch.objective, batch.values))
+        if len(self._families) < _MOST_FAMILIES and (len(members) > 1 or batch.size == 1):
+            return self._families.setdefault(name, _Family(_LASTING_CREDIT))
+        return self._families.get(name)
 
-    def _by_bases(self, batch: Batch, sides: Sides, programs: Ints, found: Optima) -> None:
-        cost, values = (array[programs[0] % len(array)] for array in (batch.objective, batch.values))
-        key = pattern_of(batch), cost.tobytes(), values.tobytes()
-        if key not in self._families and (
-            len(programs) == 1 < batch.size or len(self._families) >= _MOST_FAMILIES
-        ):
-            self._each(batch, programs, found)
-            return
-        family = self._families.setdefault(key, _Family())
-        family.vertices.sort(key=lambda vertex: -vertex.hits)
+    def _by_bases(
+        self, batch: Batch, key: Hashable, family: _Family, sides: Sides, left: Ints, found: Optima
+    ) -> Ints:
+        cost = batch.objective[left[0] % len(batch.objective)]
+
+        def spend(solves: float) -> None:
+            family.credit, self.work = family.credit - solves, self.work + solves
 
         def apply(vertex: Vertex, programs: Ints) -> Ints:
             holds, x = fitting(vertex, sides, programs)
             value = x @ cost
-            found.fill(programs[holds], Optima(value, value, x))
-            vertex.hits += len(x)
-            family.credit += len(x) - 1 - len(programs) / _TESTS_PER_SOLVE
+            found.fill(programs[holds], Optima(value, value, x, vertex.duals))
+            spend(1 + len(programs) * (batch.height + batch.width) / _TESTED_PER_SOLVE)
+            vertex.hits, family.credit = vertex.hits + len(x), family.credit + len(x)
             return programs[~holds]
 
+        family.vertices.sort(key=lambda vertex: -vertex.hits)
         for vertex in family.vertices:
-            if len(programs) and family.credit > 0:
-                programs = apply(vertex, programs)
-        while len(programs) and family.credit > 0 and len(family.vertices) < _MOST_VERTICES:
-            program, programs = int(programs[0]), programs[1:]
-            session, answer = self._one(batch, program, found)
-            basis = session.basis() if answer.status == "optimal" else None
-            family.credit -= 1
-            if basis is not None and (new := vertex_of(batch, program, basis, found.x[program])) is not None:
-                family.vertices.append(new)
-                programs = apply(new, programs) if len(programs) else programs
-        self._each(batch, programs, found)
+            if len(left) and family.credit > 0:
+                left = apply(vertex, left)
+        while len(left) > (0 if key is None else _FEW) and family.credit > 0:
+            model, program = self._model(batch, key), int(left[0])
+            self._each(model, batch, left[:1], found)
+            left, basis = left[1:], model.session.basis() if np.isfinite(found.objective[program]) else None
+            spend(_INVERTING)
+            if basis is not None and (new := vertex_of(batch, program, basis, found)) is not None:
+                if len(family.vertices) < _MOST_VERTICES:
+                    family.vertices.append(new)
+                left = apply(new, left) if len(left) else left
+        return left
 
-    def _one(self, batch: Batch, program: int, found: Optima) -> tuple[Session, Answer]:
-        key, integer = pattern_of(batch), bool(batch.integer.any())
-        if key in self._sessions:
-            self._sessions[key].change(**{name: a[program % len(a)] for name, a in batch.numbers().items()})
-        else:
-            if len(self._sessions) >= _MOST_SESSIONS:
-                self._sessions.pop(next(iter(self._sessions))).close()
-            self._sessions[key] = self.backend(integer).load(
-                batch.program(program), verbose=self.settings.verbose, safe=self.settings.safe
-            )
-        self.settings.clock.check()
-        start = self._start(batch, program, key) if integer else None
-        answer = self._sessions[key].solve(self.settings.clock, gap=self.gap, start=start)
-        _record(answer, program, found)
-        if integer and answer.status == "optimal" and answer.x is not None:
-            self._starts[key] = np.vstack([answer.x, self._starts.get(key, answer.x)])[:_STARTS]
-        return self._sessions[key], answer
+    def _by_solver(self, batch: Batch, key: Hashable, programs: Ints, found: Optima) -> None:
+        step = _INTEGER_PER_TASK if batch.integer.any() else _LINEAR_PER_TASK
+        if len(programs) <= step or self.workers.busy:
+            self._each(self._model(batch, key), batch, programs, found)
+            return
+        parts = [programs[part] for part in slices(len(programs), step)]
+        tasks = [batch.take(part) for part in parts]
 
-    def _start(self, batch: Batch, program: int, key: Hashable) -> Floats | None:
-        """The best recent optimum that is feasible here."""
-        if key not in self._starts or self.settings.safe:
-            return None
-        points, one = self._starts[key], batch.take(np.array([program]))
-        activity = one.row_sums(one.values * points[:, one.columns])
-        holds = ((activity >= one.row_lower) & (activity <= one.row_upper)).all(axis=1)
-        holds &= ((points >= one.lower) & (points <= one.upper)).all(axis=1)
-        return points[holds][(points[holds] @ one.objective[0]).argmax()] if holds.any() else None
+        def here(index: int) -> Optima:
+            self.on_task()
+            return self.afresh(tasks[index])
 
+        def arrived(index: int, _: Optima) -> None:
+            self.on_task()
+            self.work += tasks[index].size
 
-def _record(answer: Answer, program: int, found: Optima) -> None:
-    if answer.status == "limit":
-        raise Stopped
-    found.objective[program] = found.bound[program] = answer.objective
-    if answer.status == "optimal" and answer.x is not None:
-        found.x[program], found.bound[program] = answer.x, max(answer.bound, answer.objective)
+        for part, optima in zip(parts, self.workers.map(tasks, here, arrived), strict=True):
+            found.fill(part, optima)
+
+    def _each(self, model: WarmModel, batch: Batch, programs: Ints, found: Optima) -> None:
+        settings, guarded = model.settings, has_big_m(batch)
+
+        def once(part: LinearProgram) -> Answer:
+            session = self.backend(True).load(part, verbose=settings.verbose, safe=settings.safe)
+            with closing(session):
+                return session.solve(settings.clock, gap=self.gap)
+
+        for program in programs.tolist():
+            settings.clock.check()
+            self.work += 1
+            if guarded:
+                answer = solved_tightly(batch.program(program), once, self.gap, settings.clock)
+            else:
+                answer = model.solve(batch, program, self.gap)
+            if answer.status == "limit":
+                raise Stopped
+            found.objective[program] = found.bound[program] = answer.objective
+            if answer.status == "optimal":
+                found.x[program], found.bound[program] = answer.x, max(answer.bound, answer.objective)
+                if self._duals:
+                    found.duals[program] = answer.duals

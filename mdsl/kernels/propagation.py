@@ -1,4 +1,8 @@
-"""Bounds on variables that follow from the rows, for a whole batch at once."""
+"""Bounds on variables that follow from the rows, for a whole batch at once (Savelsbergh, 1994).
+
+In `a . x <= b`, a term can be at most b less the least that the others can be. That is repeated for a few
+rounds, and never cuts off a feasible point.
+"""
 
 from __future__ import annotations
 

@@ -19,9 +19,9 @@ from mdsl.ir.node import Entries, Names, Problems
 from mdsl.ir.plan import Decisions, Plan, Trace, Visited
 from mdsl.ir.risk import weighed
 from mdsl.ir.tree import Block, Branches, Tree, are_integer
-from mdsl.kernels.big_m_guard import steep_entries
-from mdsl.kernels.settings import Outcome
-from mdsl.kernels.state import beside
+from mdsl.kernels.batch import beside
+from mdsl.kernels.big_m_guard import big_m_entries
+from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Clock
 
 TOLERANCE = 1e-6
@@ -48,18 +48,18 @@ class _Part:
     problems: Problems
 
 
-def verify(tree: Tree, outcome: Outcome, gap: float, clock: Clock) -> Trace:
-    """Check the plan of an outcome, and what the outcome claims for it."""
-    assert outcome.plan is not None
-    trace = check(tree, outcome.plan, clock)
+def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
+    """Check the plan of a claim, and what the claim claims for it."""
+    assert claim.plan is not None
+    trace = check(tree, claim.plan, clock)
     value, noise = float(trace[0].value[0]), TOLERANCE * float(trace[0].gross[0])
     sense = 1 if tree.maximize else -1
-    if value < outcome.objective - noise or value > outcome.bound + noise:
-        claim = f"{sense * outcome.objective:.9g} with the bound {sense * outcome.bound:.9g}"
-        raise CheckFailed(f"the policy is worth {sense * value:.9g}, but the solver claims {claim}")
-    if outcome.status == "optimal" and not outcome.bound - value <= gap * abs(value) + noise:
+    if value < claim.objective - noise or value > claim.bound + noise:
+        told = f"{sense * claim.objective:.9g} with the bound {sense * claim.bound:.9g}"
+        raise CheckFailed(f"the policy is worth {sense * value:.9g}, but the solver claims {told}")
+    if claim.status == "optimal" and not claim.bound - value <= gap * abs(value) + noise:
         raise CheckFailed(
-            f"the policy is worth {sense * value:.9g}, far from the bound {sense * outcome.bound:.9g}"
+            f"the policy is worth {sense * value:.9g}, far from the bound {sense * claim.bound:.9g}"
         )
     return trace
 
@@ -297,8 +297,8 @@ class _Terms:
 
         A big-M is exact, so it excuses rounding error and no more.
         """
-        steep = steep_entries(self.coefficients, self.rows, self.integer)
-        weights = np.abs(self.coefficients) * np.where(steep, 1e-5, 1.0)
+        big = big_m_entries(self.coefficients, self.rows, self.integer)
+        weights = np.abs(self.coefficients) * np.where(big, 1e-5, 1.0)
         floors = np.where(self.integer, np.minimum(1e-3 * weights, 1.0), unit * weights)
         sizes = weights * np.abs(self.values) + floors
         activity = by_segment(np.add, self.coefficients * self.values, self.rows, height)

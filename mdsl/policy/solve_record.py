@@ -9,12 +9,12 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from mdsl.ir import paths
+from mdsl.ir.fixing import fixed
 from mdsl.ir.members import Member
 from mdsl.ir.plan import Plan
 from mdsl.ir.tree import Tree
-from mdsl.kernels.settings import Settings
-from mdsl.methods.driver import Result, run
-from mdsl.methods.fixing import fixed
+from mdsl.methods.auto import Result, run
+from mdsl.runtime.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -91,26 +91,26 @@ def in_sense(tree: Tree, value: float | None) -> float | None:
 
 
 def _record_of(tree: Tree, result: Result, seconds: float, request: Request) -> SolveRecord:
-    outcome, layout = result.outcome, tree.layout(1)
+    claim, layout = result.claim, tree.layout(1)
     choices, variables = {}, {}
-    if outcome.plan is not None:
-        root = outcome.plan[0]
+    if claim.plan is not None:
+        root = claim.plan[0]
         choices = paths.chosen(tree, 1, int(root.combination[0]))
         values = zip(layout.columns.labels, root.x[0].tolist(), layout.integer.tolist(), strict=True)
         variables = {label: float(round(x)) if whole else x + 0.0 for label, x, whole in values}
     return SolveRecord(
-        status=outcome.status,
-        objective=in_sense(tree, outcome.objective),
-        bound=in_sense(tree, outcome.bound),
+        status=claim.status,
+        objective=in_sense(tree, claim.objective),
+        bound=in_sense(tree, claim.bound),
         method=result.method,
         reason=result.reason,
-        solver=outcome.solver,
+        solver=claim.solver,
         coupled=result.coupled,
         choices=choices,
         variables=variables,
         seconds=seconds,
         _tree=tree,
-        _plan=outcome.plan,
+        _plan=claim.plan,
         _request=request,
-        _runaway=outcome.runaway,
+        _runaway=claim.runaway,
     )

@@ -36,8 +36,8 @@ class Cluster:
                 f"cannot reach a Dask scheduler at {address}: {str(error).splitlines()[0]}", hint=hint
             ) from None
         self._address, self._clock = address, clock
-        patience = clock.within(_WORKER_SECONDS)
-        while not (threads := sum(self._client.nthreads().values())) and not patience.expired:
+        waiting = clock.within(_WORKER_SECONDS)
+        while not (threads := sum(self._client.nthreads().values())) and not waiting.expired:
             time.sleep(_POLL)
         self.threads = int(threads)
         if not threads:

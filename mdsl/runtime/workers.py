@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from mdsl.errors import SolverError
-from mdsl.kernels.settings import Settings
 from mdsl.runtime.processes import Child, Parent, in_background
+from mdsl.runtime.settings import Settings
 
 if TYPE_CHECKING:
     from mdsl.runtime.cluster import Cluster
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _Result = TypeVar("_Result")
 
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_PAYS_AFTER = 0.6  # seconds of work left, from which starting processes is worth it
+_WORTH_STARTING = 0.6  # seconds of work left, from which starting processes is worth it
 _TASKS_PER_WORKER = 4  # from which workers that were asked for start at once
 _MOST_BY_DEFAULT = 16
 _POLL = 0.05  # seconds
@@ -50,6 +50,7 @@ class Workers:
         self._children: list[Child] = []
         self._idle: queue.SimpleQueue[Child] = queue.SimpleQueue()  # started, and ready for a task
         self._spent = 0.0
+        self.busy = False  # within `map`, whose tasks cannot be shared out again
         self._cluster: Cluster | None = None
         if settings.scheduler is not None:
             from mdsl.runtime.cluster import Cluster
@@ -79,11 +80,15 @@ class Workers:
                 results[index] = result
                 arrived(index, result)
 
-        if self._cluster is not None:
-            for index, result in self._cluster.map(tasks):
-                accept(index, result)
-        else:
-            self._map_locally(tasks, accept)
+        self.busy = True
+        try:
+            if self._cluster is not None:
+                for index, result in self._cluster.map(tasks):
+                    accept(index, result)
+            else:
+                self._map_locally(tasks, accept)
+        finally:
+            self.busy = False
         return [results[index] for index in range(len(tasks))]
 
     def _map_locally(self, tasks: Sequence[object], accept: Callable[[int, Any], None]) -> None:
@@ -95,7 +100,7 @@ class Workers:
             if (
                 not self._children
                 and len(waiting) > 1
-                and self._pays(began, len(tasks) - missing, len(waiting))
+                and self._worth_starting(began, len(tasks) - missing, len(waiting))
             ):
                 self._start()
             while waiting and not self._idle.empty():
@@ -110,12 +115,12 @@ class Workers:
             missing -= 1
         self._spent += time.monotonic() - began
 
-    def _pays(self, began: float, done: int, left: int) -> bool:
+    def _worth_starting(self, began: float, done: int, left: int) -> bool:
         if self.count == 1:
             return False
         if self.settings.workers is not None and left >= _TASKS_PER_WORKER * self.count:
             return True
-        return done > 0 and (time.monotonic() - began) * left / done + self._spent > _PAYS_AFTER
+        return done > 0 and (time.monotonic() - began) * left / done + self._spent > _WORTH_STARTING
 
     def _start(self) -> None:
         job = pickle.dumps(self.job, pickle.HIGHEST_PROTOCOL)

@@ -16,10 +16,10 @@ from mdsl.ir.arrays import Floats, starts_of
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import (
     QUICK_NODES,
-    Outcome,
-    Program,
+    FlatProgram,
     Report,
     Style,
+    Verdict,
     changed,
     changed_columns,
     changed_rows,
@@ -63,11 +63,11 @@ class Library:
     def __init__(self, style: Style, verbose: bool) -> None:
         self._style, self._verbose = style, verbose
         self._model: Any = None
-        self._held: Program | None = None
+        self._held: FlatProgram | None = None
 
     def run(
-        self, program: Program, clock: Clock, gap: float, start: Floats | None, report: Report | None
-    ) -> Outcome:
+        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+    ) -> Verdict:
         old, integer = self._held, program.integer.any()
         if integer or old is None or not _can_update(old, program):
             self._load(program)
@@ -81,12 +81,12 @@ class Library:
         if code:
             self._held = None  # a basis with no optimum is a poor start
             if code == 1:
-                return Outcome("limit" if clock.expired else "failed")
+                return Verdict("limit" if clock.expired else "failed")
             return self._no_optimum(infeasible=code == 2, unbounded=code == 3, program=program)
         x = _read(_c.Cbc_getColSolution(self._model), len(program.objective))
         duals = -_read(_c.Cbc_getRowPrice(self._model), len(program.row_lower) + 1)[1:]
         return (
-            Outcome("optimal", x, -math.inf, duals) if _prove_a_bound(program, duals) else Outcome("failed")
+            Verdict("optimal", x, -math.inf, duals) if _prove_a_bound(program, duals) else Verdict("failed")
         )
 
     def basis(self) -> Basis | None:
@@ -96,8 +96,8 @@ class Library:
         self._model = None
 
     def _run_integer(
-        self, program: Program, clock: Clock, gap: float, start: Floats | None, report: Report | None
-    ) -> Outcome:
+        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+    ) -> Verdict:
         model, count = self._model, len(program.objective)
         integers = np.flatnonzero(program.integer)
         for column in integers.tolist():
@@ -117,24 +117,24 @@ class Library:
             if _c.Cbc_isProvenOptimal(model):
                 x = _read(_c.Cbc_getColSolution(model), count)
                 value = float(program.objective @ x) + program.offset
-                return Outcome("optimal", x, value + gap / 2 * abs(value))
+                return Verdict("optimal", x, value + gap / 2 * abs(value))
             infeasible, unbounded = _c.Cbc_isProvenInfeasible(model), _c.Cbc_isContinuousUnbounded(model)
             if infeasible or unbounded or _c.Cbc_isAbandoned(model):
                 return self._no_optimum(infeasible, unbounded, program)
         best = _c.Cbc_bestSolution(model)
-        return Outcome("limit", _read(best, count) if best else None)
+        return Verdict("limit", _read(best, count) if best else None)
 
-    def _no_optimum(self, infeasible: bool, unbounded: bool, program: Program) -> Outcome:
+    def _no_optimum(self, infeasible: bool, unbounded: bool, program: FlatProgram) -> Verdict:
         if unbounded:
-            return Outcome("unbounded")
+            return Verdict("unbounded")
         if not infeasible:
-            return Outcome("failed")
+            return Verdict("failed")
         # CBC also calls some unbounded programs infeasible.
         gains = program.objective > 0, program.objective < 0
         capped = np.isfinite(program.upper[gains[0]]).all() and np.isfinite(program.lower[gains[1]]).all()
-        return Outcome("infeasible" if capped and self._style != "normal" else "suspect")
+        return Verdict("infeasible" if capped and self._style != "normal" else "suspect")
 
-    def _load(self, program: Program) -> None:
+    def _load(self, program: FlatProgram) -> None:
         model = self._model = _ffi.gc(_c.Cbc_newModel(), _c.Cbc_deleteModel)
         width = len(program.objective)
         kept = np.flatnonzero(program.values)
@@ -158,7 +158,7 @@ class Library:
             for tolerance in (cbc.DBL_PARAM_PRIMAL_TOL, cbc.DBL_PARAM_DUAL_TOL, cbc.DBL_PARAM_INT_TOL):
                 _c.Cbc_setDblParam(model, tolerance, 1e-8)
 
-    def _update(self, old: Program, new: Program) -> None:
+    def _update(self, old: FlatProgram, new: FlatProgram) -> None:
         model, added = self._model, range(len(old.row_lower), len(new.row_lower))
         for row in added:
             entries = slice(new.starts[row], new.starts[row + 1])
@@ -174,7 +174,7 @@ class Library:
             _c.Cbc_setObjCoeff(model, column, -new.objective[column])
 
 
-def _can_update(old: Program, new: Program) -> bool:
+def _can_update(old: FlatProgram, new: FlatProgram) -> bool:
     """CBC can load a row with no entries, but aborts when one is added."""
     filled = np.diff(new.starts[len(old.row_lower) :]).all()
     return bool(filled) and old.offset == new.offset and not len(changed(old.values, new.values))
@@ -192,7 +192,7 @@ def _listener(clock: Clock, report: Report | None) -> Any:
     return _ffi.callback("int (void *, Progress *, void *)", hear)
 
 
-def _prove_a_bound(program: Program, duals: Floats) -> bool:
+def _prove_a_bound(program: FlatProgram, duals: Floats) -> bool:
     """Whether no price favours an infinite bound. CBC calls some unbounded programs optimal."""
     charges, width = program.values * duals[program.entry_rows()], len(program.objective)
     prices = np.append(program.objective - np.bincount(program.columns, charges, width), duals)

@@ -19,7 +19,7 @@ QUICK_NODES = 5000
 _NOWHERE = np.zeros(0, np.int64)
 
 
-class Program(NamedTuple):
+class FlatProgram(NamedTuple):
     """A flat `LinearProgram`. No array is ever written to, so one that `is` another has not changed."""
 
     objective: Floats  # [column]
@@ -34,7 +34,7 @@ class Program(NamedTuple):
     offset: float
 
     @classmethod
-    def copy_of(cls, program: LinearProgram) -> Program:
+    def copy_of(cls, program: LinearProgram) -> FlatProgram:
         rows = program.rows
         return cls(
             np.array(program.objective, float),
@@ -57,7 +57,7 @@ class Program(NamedTuple):
         return np.repeat(np.arange(len(self.row_lower)), np.diff(self.starts))
 
 
-class Outcome(NamedTuple):
+class Verdict(NamedTuple):
     """A solver's word. "suspect" is an infeasibility that presolve may have caused, or that may be
     unboundedness; "unbounded" does not promise a feasible point."""
 
@@ -73,8 +73,8 @@ Report: TypeAlias = Callable[[Floats | None, float, float], None]
 
 class Engine(Protocol):
     def run(
-        self, program: Program, clock: Clock, gap: float, start: Floats | None, report: Report | None
-    ) -> Outcome:
+        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+    ) -> Verdict:
         """Solve `program`, which differs from the last at most in its numbers and by rows at the end."""
 
     def basis(self) -> Basis | None: ...
@@ -87,14 +87,14 @@ def changed(old: Floats, new: Floats) -> Ints:
     return _NOWHERE if old is new else (old != new[: len(old)]).nonzero()[0]
 
 
-def changed_columns(old: Program, new: Program) -> Ints:
+def changed_columns(old: FlatProgram, new: FlatProgram) -> Ints:
     """The columns with a new bound."""
     if old.lower is new.lower and old.upper is new.upper:
         return _NOWHERE
     return np.nonzero((old.lower != new.lower) | (old.upper != new.upper))[0]
 
 
-def changed_rows(old: Program, new: Program) -> Ints:
+def changed_rows(old: FlatProgram, new: FlatProgram) -> Ints:
     """The rows of `old` with a new bound."""
     if old.row_lower is new.row_lower and old.row_upper is new.row_upper:
         return _NOWHERE

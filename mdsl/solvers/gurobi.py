@@ -12,7 +12,7 @@ from gurobipy import GRB
 from mdsl.errors import SolverError, fault
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.engine import QUICK_NODES, Outcome, Program, Report, Style, changed
+from mdsl.solvers.engine import QUICK_NODES, FlatProgram, Report, Style, Verdict, changed
 from mdsl.solvers.protocol import Basis
 
 _LICENCE = "get a licence at gurobi.com and set GRB_LICENSE_FILE, or use --solver highs"
@@ -36,14 +36,14 @@ class Library:
     def __init__(self, style: Style, verbose: bool) -> None:
         self._options = {"OutputFlag": int(verbose), **_COMMON, **_OPTIONS[style]}
         self._model: Any = None
-        self._held: Program | None = None
+        self._held: FlatProgram | None = None
         self._variables: list[Any] = []
         self._constraints: list[Any] = []
         self._sides = np.zeros(0, np.int64)  # [constraint] 3 * row + (0 for >=, 1 for <=, 2 for ==)
 
     def run(
-        self, program: Program, clock: Clock, gap: float, start: Floats | None, report: Report | None
-    ) -> Outcome:
+        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+    ) -> Verdict:
         try:
             self._hold(program)
             model = self._model
@@ -68,7 +68,7 @@ class Library:
             self._model.dispose()
             self._model = None
 
-    def _hold(self, program: Program) -> None:
+    def _hold(self, program: FlatProgram) -> None:
         lower, upper = program.row_lower, program.row_upper
         equal = lower == upper
         sides = np.flatnonzero(np.stack([np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal, equal], 1))
@@ -89,7 +89,7 @@ class Library:
             model.setAttr(name, self._variables, values.tolist())
         model.ObjCon = program.offset
 
-    def _begin(self, program: Program) -> None:
+    def _begin(self, program: FlatProgram) -> None:
         self.close()
         model = self._model = gurobipy.Model()
         for name, value in self._options.items():
@@ -99,7 +99,7 @@ class Library:
         self._variables = model.addMVar(len(kinds), vtype=kinds).tolist()
         self._constraints = []
 
-    def _add(self, program: Program, sides: Ints) -> None:
+    def _add(self, program: FlatProgram, sides: Ints) -> None:
         for side in sides.tolist():
             entries = slice(program.starts[side // 3], program.starts[side // 3 + 1])
             variables = [self._variables[column] for column in program.columns[entries].tolist()]
@@ -118,22 +118,22 @@ class Library:
 
         return hear
 
-    def _outcome(self, program: Program, integer: bool) -> Outcome:
+    def _outcome(self, program: FlatProgram, integer: bool) -> Verdict:
         model = self._model
         if model.Status == GRB.INFEASIBLE:
-            return Outcome("infeasible")
+            return Verdict("infeasible")
         if model.Status in (GRB.UNBOUNDED, GRB.INF_OR_UNBD):
-            return Outcome("unbounded")
+            return Verdict("unbounded")
         if model.Status not in (GRB.OPTIMAL, GRB.TIME_LIMIT, GRB.NODE_LIMIT, GRB.INTERRUPTED):
-            return Outcome("failed")
+            return Verdict("failed")
         x = np.array(model.getAttr("X", self._variables)) if model.SolCount else None
         if model.Status != GRB.OPTIMAL:
-            return Outcome("limit", x, _bound(model.ObjBound) if integer else math.inf)
+            return Verdict("limit", x, _bound(model.ObjBound) if integer else math.inf)
         if integer:
-            return Outcome("optimal", x, model.ObjBound)
+            return Verdict("optimal", x, model.ObjBound)
         duals = np.zeros(len(program.row_lower))
         np.add.at(duals, self._sides // 3, model.getAttr("Pi", self._constraints))
-        return Outcome("optimal", x, -math.inf, duals)
+        return Verdict("optimal", x, -math.inf, duals)
 
 
 def _bound(value: float) -> float:

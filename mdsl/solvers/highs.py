@@ -13,10 +13,10 @@ from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import (
     QUICK_NODES,
-    Outcome,
-    Program,
+    FlatProgram,
     Report,
     Style,
+    Verdict,
     changed,
     changed_columns,
     changed_rows,
@@ -61,15 +61,15 @@ _OPTIONS: dict[Style, dict[str, bool | int | float | str]] = {
 class Library:
     def __init__(self, style: Style, verbose: bool) -> None:
         self._highs: Any = highspy._core._Highs()  # the class above it adds only modelling, at a cost
-        self._held: Program | None = None
+        self._held: FlatProgram | None = None
         self._integer = False
         self._presolve = style == "normal"
         for name, value in {"output_flag": verbose, **_COMMON, **_OPTIONS[style]}.items():
             self._highs.setOptionValue(name, value)
 
     def run(
-        self, program: Program, clock: Clock, gap: float, start: Floats | None, report: Report | None
-    ) -> Outcome:
+        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+    ) -> Verdict:
         highs = self._highs
         if self._held is None:
             self._load(program)
@@ -83,7 +83,7 @@ class Library:
         if highs.getModelStatus() != _STATUS.kOptimal:
             return self._no_optimum()
         solution = highs.getSolution()
-        return Outcome("optimal", np.array(solution.col_value), -math.inf, np.array(solution.row_dual))
+        return Verdict("optimal", np.array(solution.col_value), -math.inf, np.array(solution.row_dual))
 
     def basis(self) -> Basis | None:
         assert self._held is not None
@@ -100,7 +100,7 @@ class Library:
     def close(self) -> None:
         self._highs = None
 
-    def _run_integer(self, clock: Clock, gap: float, start: Floats | None, report: Report | None) -> Outcome:
+    def _run_integer(self, clock: Clock, gap: float, start: Floats | None, report: Report | None) -> Verdict:
         highs = self._highs
         highs.clearSolver()  # or the last answer is taken as a start, and repaired at some cost
         highs.setOptionValue("mip_rel_gap", gap)
@@ -116,8 +116,8 @@ class Library:
         found = info.primal_solution_status == highspy.kSolutionStatusFeasible
         x = np.array(highs.getSolution().col_value) if found else None
         if status == _STATUS.kOptimal:
-            return Outcome("optimal", x, info.mip_dual_bound) if found else Outcome("failed")
-        return Outcome("limit", x, info.mip_dual_bound if info.mip_node_count >= 0 else math.inf)
+            return Verdict("optimal", x, info.mip_dual_bound) if found else Verdict("failed")
+        return Verdict("limit", x, info.mip_dual_bound if info.mip_node_count >= 0 else math.inf)
 
     def _listen(self, clock: Clock, report: Report) -> None:
         def hear(kind: int, _message: str, state: Any, reply: Any, _data: Any) -> None:
@@ -131,21 +131,21 @@ class Library:
         self._highs.startCallback(_CALLBACK.kCallbackMipImprovingSolution)
         self._highs.startCallback(_CALLBACK.kCallbackMipInterrupt)
 
-    def _no_optimum(self) -> Outcome:
+    def _no_optimum(self) -> Verdict:
         status = self._highs.getModelStatus()
         if status == _STATUS.kInfeasible:
             presolved = self._presolve and (
                 self._integer
                 or self._highs.getModelPresolveStatus() != highspy.HighsPresolveStatus.kNotPresolved
             )
-            return Outcome("suspect" if presolved else "infeasible")
+            return Verdict("suspect" if presolved else "infeasible")
         if status == _STATUS.kTimeLimit:
-            return Outcome("limit")
+            return Verdict("limit")
         if status in (_STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible):
-            return Outcome("unbounded")
-        return Outcome("failed")
+            return Verdict("unbounded")
+        return Verdict("failed")
 
-    def _load(self, program: Program) -> None:
+    def _load(self, program: FlatProgram) -> None:
         self._integer = bool(program.integer.any())
         if not self._integer and program.size < _PRESOLVE_FROM:
             self._presolve = False
@@ -156,7 +156,7 @@ class Library:
         matrix = program.starts, program.columns, program.values
         _accepted(self._highs.passModel(*sizes, *form, program.objective, *bounds, *matrix, program.integer))
 
-    def _update(self, old: Program, new: Program) -> None:
+    def _update(self, old: FlatProgram, new: FlatProgram) -> None:
         highs = self._highs
         if len(new.row_lower) > len(old.row_lower):
             row, entry = len(old.row_lower), len(old.values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
@@ -21,6 +22,10 @@ class Answer:
     objective: float  # of x; -inf with no point; +inf if unbounded
     bound: float  # no feasible point is better
     duals: Floats | None = None  # [row] at an LP's optimum: objective gained per unit of row bound
+
+
+NO_ANSWER = Answer("limit", None, -math.inf, math.inf)
+INFEASIBLE = Answer("infeasible", None, -math.inf, -math.inf)
 
 
 @dataclass(frozen=True)

@@ -54,9 +54,9 @@ class Solver:
         near = partial(open_engine, self._module, verbose=False) if here else remote
         engines = Engines(
             self._label,
-            sprint=partial(near, "quick" if quick else style) if here or quick else None,
+            trial=partial(near, "quick" if quick else style) if here or quick else None,
             main=partial(remote, style),
-            safe_sprint=partial(near, "safe") if here else None,
+            safe_trial=partial(near, "safe") if here else None,
             safe=partial(remote, "safe"),
         )
         return SolverSession(program, engines)

@@ -17,7 +17,7 @@ from mdsl.errors import ModelError, SolverError
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.processes import Child, Parent
-from mdsl.solvers.engine import Engine, Outcome, Program, Report, Style
+from mdsl.solvers.engine import Engine, FlatProgram, Report, Style, Verdict
 from mdsl.solvers.protocol import Basis
 
 _POLL = 0.05  # seconds between looks at the clock
@@ -55,12 +55,12 @@ class RemoteEngine:
         self._hosts, self._label, self._verbose = hosts, label, verbose
         self._recipe = module, style, verbose
         self._child: Child | None = None
-        self._sent: Program | None = None
+        self._sent: FlatProgram | None = None
         self._release: weakref.finalize[Any, Any] | None = None
 
     def run(
-        self, program: Program, clock: Clock, gap: float, start: Floats | None, report: Report | None
-    ) -> Outcome:
+        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+    ) -> Verdict:
         child = self._hosts.child(self._label, self._verbose)
         if child is not self._child:
             self.close()
@@ -95,7 +95,7 @@ class RemoteEngine:
         self._child = self._sent = None
 
 
-def _wait(child: Child, clock: Clock, report: Report | None) -> Outcome:
+def _wait(child: Child, clock: Clock, report: Report | None) -> Verdict:
     best, bound, kill_at = None, math.inf, math.inf
     while time.monotonic() < kill_at:
         if kill_at == math.inf and clock.expired:
@@ -112,16 +112,16 @@ def _wait(child: Child, clock: Clock, report: Report | None) -> Outcome:
             break  # a child that is still starting dies of the signal
         if isinstance(message, Exception):
             raise message
-        if isinstance(message, Outcome):
+        if isinstance(message, Verdict):
             if message.status != "limit":
                 return message
-            return Outcome("limit", best if message.x is None else message.x, min(bound, message.bound))
+            return Verdict("limit", best if message.x is None else message.x, min(bound, message.bound))
         x, value, bound = message
         best = best if x is None else x
         if report is not None:
             report(x, value, bound)
     child.close()
-    return Outcome("limit", best, bound)
+    return Verdict("limit", best, bound)
 
 
 class _Reporter:
@@ -146,7 +146,7 @@ def serve(parent: Parent) -> None:
     """The child's loop."""
     clock = Clock()
     signal.signal(_STOP, lambda *_: clock.interrupt.set())  # runs when a solver next calls back
-    held: dict[int, tuple[Engine, Program]] = {}
+    held: dict[int, tuple[Engine, FlatProgram]] = {}
     while True:
         order, key, *arguments = parent.receive()
         if order == "basis":
@@ -158,7 +158,7 @@ def serve(parent: Parent) -> None:
             clock = Clock(deadline)
             try:
                 engine, last = held.get(key) or (open_engine(*recipe), news)
-                program = Program._make(
+                program = FlatProgram._make(
                     old if new is None else new for new, old in zip(news, last, strict=True)
                 )
                 held[key] = engine, program

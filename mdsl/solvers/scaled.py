@@ -9,7 +9,7 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock
 from mdsl.solvers import scaling
-from mdsl.solvers.engine import Program
+from mdsl.solvers.engine import FlatProgram
 from mdsl.solvers.scaling import Units
 
 INFINITE = 1e20  # solvers read a larger bound as none
@@ -30,12 +30,12 @@ class Scaled:
     """Fitting units is slow, so it is done only when a change brings magnitudes not met before."""
 
     def __init__(self, program: LinearProgram) -> None:
-        self.given = Program.copy_of(program)
+        self.given = FlatProgram.copy_of(program)
         self.feasible_bounds = True
         self._integer = bool(self.given.integer.any())
         self._units: Units | None = None  # None leaves rows and columns as they are
         self._weight = 0  # the objective's unit
-        self._source: Program | None = None  # `given`, as it was when `_program` was made
+        self._source: FlatProgram | None = None  # `given`, as it was when `_program` was made
         self._program = self.given
         self._bands = dict.fromkeys(_FIELDS, b"")
         self._met: set[tuple[bytes, ...]] = set()
@@ -69,7 +69,7 @@ class Scaled:
             columns = self._units.columns
             self._units = Units(np.append(self._units.rows, scaling.fit_rows(added, columns)), columns)
 
-    def program(self, clock: Clock) -> Program:
+    def program(self, clock: Clock) -> FlatProgram:
         """The scaled program, with whole bounds on its integers. Unchanged arrays keep their identity."""
         if self._source is not self.given:
             self._apply()

@@ -11,7 +11,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.engine import Program
+from mdsl.solvers.engine import FlatProgram
 
 LOW, HIGH = -7, 17  # numbers between these are ordinary
 _TYPICAL = 0, 10  # where the median is moved to
@@ -31,7 +31,7 @@ class Units(NamedTuple):
     columns: Ints  # [column] zero for integers
 
 
-def fit(program: Program, clock: Clock) -> Units:
+def fit(program: FlatProgram, clock: Clock) -> Units:
     """Balance the continuous coefficients, then size each connected part by its constants.
 
     Constants are right-hand sides, bounds and the coefficients of integers. Where balancing would
@@ -71,7 +71,7 @@ def fit(program: Program, clock: Clock) -> Units:
     return Units(_keep_entries(program, rows, columns), columns)
 
 
-def fit_rows(program: Program, columns: Ints) -> Ints:
+def fit_rows(program: FlatProgram, columns: Ints) -> Ints:
     """Units for each row by itself, given those of the columns."""
     height = len(program.row_lower)
     row, column, size = _entries(program)
@@ -101,7 +101,7 @@ def fit_objective(objective: Floats) -> int:
     return min(1 - least, max(20 - most, min(0, -13 - least)))
 
 
-def worth_changing(scaled: Program, old: Units, new: Units) -> bool:
+def worth_changing(scaled: FlatProgram, old: Units, new: Units) -> bool:
     """Whether a program in the `old` units would gain enough to be loaded again in the `new`."""
     row, _, size = _entries(scaled)
     odd = ~_ordinary(_largest(row, size, len(old.rows)))
@@ -109,20 +109,20 @@ def worth_changing(scaled: Program, old: Units, new: Units) -> bool:
     return bool((np.abs(drift) > _DRIFT).any() or lost_entries(scaled).any())
 
 
-def lost_entries(scaled: Program) -> Bools:
+def lost_entries(scaled: FlatProgram) -> Bools:
     """[entry] Coefficients that a solver would drop, though they can move their row."""
     size = np.abs(scaled.values)
     reach = _reach(scaled)[scaled.columns]
     return np.asarray((size < 2.0 ** (_KEPT - 1)) & (size * reach > 1e-6))
 
 
-def _reach(program: Program) -> Floats:
+def _reach(program: FlatProgram) -> Floats:
     """[column] The larger finite bound; those near 1e20 and past it stand for none."""
     bounds = np.abs([program.lower, program.upper])
     return np.asarray(np.where(bounds < 1e19, bounds, 0).max(axis=0))
 
 
-def _keep_entries(program: Program, rows: Floats, columns: Ints) -> Ints:
+def _keep_entries(program: FlatProgram, rows: Floats, columns: Ints) -> Ints:
     """Raise each row until solvers keep all its coefficients that are more than rounding error."""
     row, column, size = _entries(program)
     effect = size + np.log2(np.maximum(_reach(program), 2.0**-1000))[column]
@@ -134,18 +134,18 @@ def _keep_entries(program: Program, rows: Floats, columns: Ints) -> Ints:
     return np.ceil(np.maximum(rows, np.minimum(_KEPT - least, _HUGE - top))).astype(np.int64)
 
 
-def _significant(program: Program, row: Ints, size: Floats) -> Bools:
+def _significant(program: FlatProgram, row: Ints, size: Floats) -> Bools:
     """[entry] Not what is left when a sum cancels: tiny in itself, or small and tiny beside its row."""
     top = _largest(row, size, len(program.row_lower))
     return np.asarray(size > np.clip(top + _NOISE, _NOISE, _WEAK)[row])
 
 
-def _entries(program: Program) -> tuple[Ints, Ints, Floats]:
+def _entries(program: FlatProgram) -> tuple[Ints, Ints, Floats]:
     kept = program.values != 0
     return program.entry_rows()[kept], program.columns[kept], np.log2(np.abs(program.values[kept]))
 
 
-def _constants(program: Program) -> tuple[Ints, Floats]:
+def _constants(program: FlatProgram) -> tuple[Ints, Floats]:
     """The finite, nonzero bounds of rows and continuous columns, and whose they are."""
     bounds = np.abs(
         [np.append(program.row_lower, program.lower), np.append(program.row_upper, program.upper)]
@@ -194,8 +194,8 @@ def _restrain(move: Floats, gains: Floats) -> Floats:
     Its large constants are then more likely loose than a sign of its units.
     """
     still, moved = gains[(move >= 0) & (gains > -np.inf)], (gains - move)[gains > -np.inf]
-    anchor = still.max() if len(still) else moved.min(initial=np.inf)
-    return np.asarray(np.maximum(move, np.minimum(0, gains - anchor - _TYPICAL[1])))
+    reference = still.max() if len(still) else moved.min(initial=np.inf)
+    return np.asarray(np.maximum(move, np.minimum(0, gains - reference - _TYPICAL[1])))
 
 
 def _balance(row: Ints, column: Ints, size: Floats, count: int, clock: Clock) -> Floats:

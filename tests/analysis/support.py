@@ -1,12 +1,12 @@
 import itertools
 import threading
 
-from mdsl.methods import driver
+from mdsl.methods import auto
 
 
 def stopping_after(monkeypatch, solves):
     """An event that is set once so many answers have been checked."""
-    event, count, verify = threading.Event(), itertools.count(1), driver.verify
+    event, count, verify = threading.Event(), itertools.count(1), auto.verify
 
     def counting(*arguments):
         trace = verify(*arguments)
@@ -14,5 +14,5 @@ def stopping_after(monkeypatch, solves):
             event.set()
         return trace
 
-    monkeypatch.setattr(driver, "verify", counting)
+    monkeypatch.setattr(auto, "verify", counting)
     return event

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 
 import mdsl
 from mdsl.analysis.compare.joint_solve import optima_together
-from mdsl.kernels.settings import Settings
+from mdsl.runtime.settings import Settings
 from tests.analysis.support import stopping_after
 from tests.policy.support import example, markov
 

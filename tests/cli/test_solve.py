@@ -9,7 +9,7 @@ import pytest
 
 from mdsl.cli.arguments import parse
 from mdsl.cli.terminal import progress_text
-from mdsl.kernels.settings import Progress
+from mdsl.runtime.settings import Progress
 from tests.support import COMMAND, FOOTBALL, INFEASIBLE, MODELS, ROOT, UNBOUNDED, cli, saved
 
 USED_CAR = MODELS / "used_car.mdsl"

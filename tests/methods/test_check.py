@@ -44,7 +44,8 @@ def test_a_wrong_answer_is_rejected(monkeypatch, words):
     import mdsl.solvers.registry  # noqa: F401
 
     corrupt(monkeypatch, WRONG[words])
-    ran = cli("solve", MODELS / "savings.mdsl" if words == "violated" else MODELS / "farmer.mdsl", "--json")
+    path = MODELS / ("savings.mdsl" if words == "violated" else "farmer.mdsl")
+    ran = cli("solve", path, "--method", "monolithic", "--json")
     assert (ran.code, ran.json["status"]) == (1, "error")
     assert words in ran.json["errors"][0]["message"]
 

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 import mdsl
 from mdsl.ir.plan import Decisions
-from mdsl.methods.benders.stage import numerical_trouble
+from mdsl.methods.benders.subproblems import numerical_trouble
 from mdsl.methods.check import CheckFailed, check
+from mdsl.methods.protocol import Cost
 from mdsl.runtime.clock import Clock
 from tests.methods.specs import specs
 
@@ -113,7 +114,7 @@ def test_auto_goes_on_when_a_method_fails_on_the_numbers(monkeypatch):
     def fail(*_):
         raise numerical_trouble()
 
-    monkeypatch.setattr("mdsl.methods.benders.method.pays", lambda _: True)
+    monkeypatch.setattr("mdsl.methods.benders.method.cost", lambda _: Cost(1e-9, 0))
     monkeypatch.setattr("mdsl.methods.benders.method.solve", fail)
     model = mdsl.compile("stages 2 var x >= 0 initial 0 subject to r: x <= prev(x) + 1 maximize x")
     solution = model.solve()

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from mdsl.solvers.engine import Outcome
+from mdsl.solvers.engine import Verdict
 
 ABORT, HANG, FAIL = 1.0, 2.0, 3.0
 
@@ -21,7 +21,7 @@ class Library:
         if program.offset == ABORT:
             os.abort()
         if program.offset != HANG:
-            return Outcome("failed")
+            return Verdict("failed")
         report(np.array([1.0]), 3.0, 9.0)
         time.sleep(600)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mdsl.errors import ModelError, SolverError
 from mdsl.runtime.clock import Clock
 from mdsl.solvers import highs, scaling
-from mdsl.solvers.engine import Program
+from mdsl.solvers.engine import FlatProgram
 from mdsl.solvers.registry import backend
 from mdsl.solvers.scaled import Scaled
 from tests.solvers.programs import (
@@ -276,7 +276,7 @@ def test_many_changed_coefficients_keep_the_answer_right():
 
 
 def test_a_model_that_highs_refuses_is_an_error():
-    program = Program.copy_of(build([1], [(0, 1)], [(-INF, [1e25], 1)]))
+    program = FlatProgram.copy_of(build([1], [(0, 1)], [(-INF, [1e25], 1)]))
     with pytest.raises(SolverError, match="HiGHS refused the model"):
         highs.Library("normal", verbose=False).run(program, Clock(), 0.0, None, None)
 

@@ -15,9 +15,9 @@ from mdsl.ir.members import Member
 from mdsl.ir.node import Layout, Problems
 from mdsl.ir.tree import Block, Tree
 from mdsl.ir.views import View
-from mdsl.kernels.settings import Settings
 from mdsl.limits import format_count
-from mdsl.methods.driver import solved
+from mdsl.methods.auto import solved
+from mdsl.runtime.settings import Settings
 
 _MOST = 1024  # combinations, each of which is a solve
 

@@ -19,9 +19,10 @@ from mdsl.ir import paths
 from mdsl.ir.arrays import Bools
 from mdsl.ir.tree import Tree
 from mdsl.ir.views import FixedRoot
-from mdsl.kernels.settings import Outcome, Settings
-from mdsl.methods import driver
+from mdsl.methods import auto
+from mdsl.methods.protocol import Claim
 from mdsl.policy.solve_record import Alternative, SolveRecord, in_sense
+from mdsl.runtime.settings import Settings
 
 _Found: TypeAlias = dict[int, tuple[str, float | None]]  # by combination: status, and value to be maximised
 
@@ -95,11 +96,11 @@ def _each(solution: SolveRecord, combinations: list[int], settings: Settings) ->
     return found
 
 
-def _among(tree: Tree, combinations: Bools, method: str, settings: Settings) -> Outcome:
+def _among(tree: Tree, combinations: Bools, method: str, settings: Settings) -> Claim:
     if settings.clock.expired:
-        return Outcome("limit", settings.solver)
+        return Claim("limit", settings.solver)
     free = np.full(len(tree.layout(1).columns), np.nan)
-    return driver.run(FixedRoot(tree, combinations, free), method, settings).outcome
+    return auto.run(FixedRoot(tree, combinations, free), method, settings).claim
 
 
 def _add_next_best(found: _Found, tree: Tree, allowed: Bools, method: str, settings: Settings) -> None:

@@ -16,8 +16,8 @@ from mdsl.display.plain_text import amount, counted, decision, table_text
 from mdsl.display.solution_text import alternative_rows
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
-from mdsl.kernels.settings import Settings
 from mdsl.policy.solve_record import Alternative, Request, SolveRecord, in_sense
+from mdsl.runtime.settings import Settings
 
 _TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS"}
 

@@ -22,10 +22,10 @@ from mdsl.ir.graph import Layer, layers, scan
 from mdsl.ir.node import Problems
 from mdsl.ir.tree import Tree
 from mdsl.ir.views import FixedRoot
-from mdsl.kernels.settings import Settings
 from mdsl.limits import format_count
+from mdsl.methods.auto import solved
 from mdsl.methods.check import check
-from mdsl.methods.driver import solved
+from mdsl.runtime.settings import Settings
 
 _MOST_SCENARIOS = 100_000
 _COLUMNS_AT_ONCE = 4_000  # linear scenarios share a program, as setting one up costs more than solving it

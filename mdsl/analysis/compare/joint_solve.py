@@ -15,10 +15,11 @@ from mdsl.errors import ModelError
 from mdsl.ir.arrays import Bools, Ints
 from mdsl.ir.node import Problems
 from mdsl.ir.tree import SHOWN, Block, Branches, Origin, Size, Tree
-from mdsl.kernels.settings import Settings
 from mdsl.methods.check import CheckFailed, verify
+from mdsl.methods.protocol import Instance
 from mdsl.methods.staged.method import solve
 from mdsl.runtime.clock import Stopped
+from mdsl.runtime.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def optima_together(tree: Tree, combinations: list[int], settings: Settings) -> 
     forked = _Forked(tree, np.array(combinations))
     try:
         # A gap on the mean of the values would say nothing of any one.
-        outcome = solve(forked, replace(settings, gap=0.0))
+        outcome = solve(Instance(forked, settings), replace(settings, gap=0.0))
         if outcome.status != "optimal":
             return {}
         firsts = verify(forked, outcome, settings.gap, settings.clock)[1]

@@ -8,9 +8,9 @@ from dataclasses import replace
 from mdsl.analysis.diagnosis.explanation import Explanation
 from mdsl.analysis.diagnosis.infeasible import explain_infeasible
 from mdsl.analysis.diagnosis.unbounded import explain_unbounded
-from mdsl.kernels.settings import Settings
 from mdsl.policy.solve_record import SolveRecord
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
 
 _SECONDS, _SOLVES = 20.0, 10.0  # with no time limit, it may take the longer of these
 

@@ -23,11 +23,10 @@ from mdsl.ir.arrays import Bools, pick
 from mdsl.ir.linear import LinearProgram
 from mdsl.ir.tree import Tree
 from mdsl.ir.views import FixedRoot
-from mdsl.kernels.settings import Settings
+from mdsl.methods.auto import solved
 from mdsl.methods.check import check, walk
-from mdsl.methods.driver import solved
-from mdsl.methods.monolithic.search import relaxed
 from mdsl.runtime.clock import Stopped
+from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 
 _MOST_CASES = 12
@@ -119,7 +118,7 @@ def _conflict(subtree: Subtree, settings: Settings, alone: bool = False) -> Find
         own = np.arange(height) >= height - len(layout.rows), np.arange(width) >= width - len(layout.columns)
         kept &= np.concatenate([own[0], own[0], own[1], own[1]])
     for whole in (False, True)[: 1 + bool(program.integer.any())]:
-        if (found := _reduced(program if whole else relaxed(program), kept, settings)) is not None:
+        if (found := _reduced(program if whole else program.relaxed(), kept, settings)) is not None:
             items, places = _items(subtree, found[0])
             note = "The conflict needs the integer variables to be whole." if whole else None
             return Finding(*subtree.way_to(*max(places)), items, found[1], note)

@@ -17,8 +17,8 @@ from mdsl.ir.node import Problems
 from mdsl.ir.plan import Plan
 from mdsl.ir.tree import Block, Tree, variable_of
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.builder import Builder
 from mdsl.methods.check import Pairs
-from mdsl.methods.monolithic.sheet import Sheet
 
 _MOST_NUMBERS = 5_000_000
 
@@ -43,21 +43,21 @@ class Subtree:
 
     @cached_property
     def _built(self) -> tuple[LinearProgram, list[Ints], list[Ints]]:
-        sheet, rows, columns = Sheet(), [], []
+        builder, rows, columns = Builder(), [], []
         for depth, level in enumerate(self.levels):
             batch = Batch.of(self.tree.layout(depth + 1), level.problems, level.node, level.combination)
             every_column = np.ones((batch.size, batch.width), np.bool_)
             every_row = np.ones((batch.size, batch.height), np.bool_)
-            columns.append(sheet.columns(every_column, str, batch.lower, batch.upper, batch.integer))
-            rows.append(sheet.rows(every_row, str, batch.row_lower, batch.row_upper))
-            sheet.put(rows[-1][:, batch.rows], columns[-1][:, batch.columns], batch.values)
-            sheet.gain(columns[-1], level.weight[:, None] * batch.objective)
+            columns.append(builder.columns(every_column, str, batch.lower, batch.upper, batch.integer))
+            rows.append(builder.rows(every_row, str, batch.row_lower, batch.row_upper))
+            builder.put(rows[-1][:, batch.rows], columns[-1][:, batch.columns], batch.values)
+            builder.gain(columns[-1], level.weight[:, None] * batch.objective)
             links, gains = level.problems.C, level.problems.r_earlier
             coefficients = pick(links.values, level.node, level.combination)
-            sheet.put(rows[-1][:, links.rows], self._earlier(columns, depth, links.columns), coefficients)
+            builder.put(rows[-1][:, links.rows], self._earlier(columns, depth, links.columns), coefficients)
             rewards = pick(gains.values, level.node, level.combination)
-            sheet.gain(self._earlier(columns, depth, gains.columns), level.weight[:, None] * rewards)
-        return sheet.program(), rows, columns
+            builder.gain(self._earlier(columns, depth, gains.columns), level.weight[:, None] * rewards)
+        return builder.program(), rows, columns
 
     def _earlier(self, columns: Sequence[Ints], depth: int, ids: Ints) -> Ints:
         """[copy, entry] the columns of ancestors' variables."""

@@ -22,11 +22,10 @@ from mdsl.ir.plan import Plan
 from mdsl.ir.tree import Tree
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.programs import Programs
-from mdsl.kernels.settings import Settings
+from mdsl.methods.auto import run
 from mdsl.methods.check import Pairs, walk
-from mdsl.methods.driver import run
-from mdsl.methods.monolithic.rays import recession
 from mdsl.runtime.clock import Stopped
+from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 
 
@@ -34,7 +33,7 @@ def explain_unbounded(tree: Tree, plan: Plan | None, coupled: bool, settings: Se
     """`plan` has choices under which the model is unbounded, if the method knew them."""
     case, note = None, "The direction spans too many nodes to list, or lies within the solver's tolerances."
     try:
-        plan = plan or run(tree, "monolithic", settings).outcome.runaway
+        plan = plan or run(tree, "monolithic", settings).claim.runaway
         settings.clock.check()
         if plan is not None:
             stages = walk(tree, plan, settings.clock)
@@ -64,7 +63,7 @@ def _one_node(tree: Tree, plan: Plan, stages: Sequence[Pairs], settings: Setting
 
 
 def _runaway(subtree: Subtree, settings: Settings) -> Finding | None:
-    program = recession(subtree.program)
+    program = subtree.program.recession()
     ray = np.zeros(len(program.objective))
     with closing(backend(settings.solver, "lp").load(program)) as session:
 

@@ -1,4 +1,7 @@
-"""What is known about one future, as linear functions of the state that it is handed."""
+"""Optimality and feasibility cuts (Van Slyke and Wets, 1969) on one future.
+
+A future is the children, with their weights, that a node and combination hand their state to.
+"""
 
 from __future__ import annotations
 

@@ -1,32 +1,41 @@
-"""Nested Benders decomposition, for models that are linear programs below the root."""
+"""Nested Benders decomposition (Birge, 1985), for models that are linear programs below the root.
+
+    V(n, z) = max  r x + theta   such that the rows of n hold in state z, and theta <= each cut at (z, x)
+
+The weighed value of a node's children is concave in the state that they are handed, and each cut is a
+tangent of it, from the children's duals. So the root's program is always a bound, and following its decision
+through the tree gives a policy. Passes add cuts until the two meet.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
 
 from mdsl.errors import Diagnostic
 from mdsl.ir.arrays import distinct
-from mdsl.ir.graph import Layer
-from mdsl.kernels.settings import Outcome, Settings
-from mdsl.kernels.state import Stage as GraphStage
-from mdsl.methods.benders.levels import build_levels
-from mdsl.methods.benders.search import Search
-from mdsl.methods.benders.solving import Solver
-from mdsl.methods.benders.stage import Stage
+from mdsl.kernels.programs import Programs
+from mdsl.methods.benders.branch_and_cut import BranchAndCut
+from mdsl.methods.benders.stage_data import stage_data
+from mdsl.methods.benders.subproblems import Subproblems
+from mdsl.methods.protocol import Claim, Cost, Instance
 from mdsl.runtime.clock import Stopped
+from mdsl.runtime.settings import Settings
+
+REASON = "the nodes below the root are many linear programs"
 
 _HINT = "--method auto picks a method that can solve this model"
-# What it costs, over all passes, that nodes share neither duals nor cuts.
+# Seconds over all passes, which the benchmark `auto` refits: the least, with two stages and with more,
+# and what it costs that nodes share neither duals nor cuts.
+_LEAST_SECONDS = 0.5, 1.4
 _SECONDS_PER_PROGRAM, _SECONDS_PER_FUTURE = 0.001, 0.01
+_BYTES_PER_NUMBER = 40  # of the nodes that a pass holds
 
 
-def refusal(graph: Sequence[Layer]) -> Diagnostic | None:
-    """Why this method cannot take the model, or None if it can."""
-    for layer in graph:
+def refusal(instance: Instance) -> Diagnostic | None:
+    for layer in (stage.layer for stage in instance.stages):
         layout, problems, stage = layer.layout, layer.problems, layer.block.stage
         if (risk := problems.risk) is not None:
             weighs = problems.branching & (risk.weight > 0) & (risk.tail < 1)
@@ -46,42 +55,34 @@ def refusal(graph: Sequence[Layer]) -> Diagnostic | None:
     return None
 
 
-def pays(graph: Sequence[Layer]) -> bool:
-    """Whether this method is likely to beat the extensive form. The figures are fitted to timings."""
-    copies, nodes, size, unshared = np.ones(1), 0.0, 0.0, 0.0
-    for layer in graph:
-        problems, branches, count = layer.problems, layer.branches, layer.block.size
-        nodes += copies.sum()
-        size += copies.sum() * (len(layer.layout.rows) + len(layer.layout.columns))
-        programs = distinct(count, [np.moveaxis(array, 0, -1) for array in (problems.r, problems.A.values)])[
-            0
-        ]
-        unshared += _SECONDS_PER_PROGRAM * len(programs)
+def cost(instance: Instance) -> Cost:
+    seconds, numbers = 0.0, 0
+    for stage in instance.stages:
+        problems, branches, count = stage.layer.problems, stage.layer.branches, stage.layer.block.size
+        programs, _ = distinct(
+            count, [np.moveaxis(array, 0, -1) for array in (problems.r, problems.A.values)]
+        )
+        seconds += _SECONDS_PER_PROGRAM * len(programs)
         if branches is not None:
-            unshared += _SECONDS_PER_FUTURE * len(np.unique(branches.child[branches.outcome == 0]))
-            copies = np.minimum(np.bincount(branches.child, copies[branches.parent]), 1e30)
-    if graph[0].layout.integer.any() or graph[0].problems.allowed.sum() > 1:
-        return bool(size > 20_000)  # the extensive form is then an integer program
-    least_size, least_nodes = (40_000, 1_000) if len(graph) == 2 else (80_000, 10_000)
-    large = size > least_size or (size > 10_000 and nodes > least_nodes)
-    return bool(large and 1e-5 * size * (1 + size / 1e5) > unshared)
+            seconds += _SECONDS_PER_FUTURE * len(np.unique(branches.child[branches.outcome == 0]))
+        numbers += count * (stage.width + len(stage.layer.layout.rows) + len(stage.state))
+    return Cost(max(seconds, _LEAST_SECONDS[len(instance.stages) > 2]), _BYTES_PER_NUMBER * numbers)
 
 
-def solve(stages: Sequence[GraphStage], settings: Settings) -> Outcome:
-    """Solve a model that `refusal` lets through."""
-    with closing(Solver(settings)) as solver:
-        name = solver.backend.name
-        if not stages[0].layer.problems.allowed.any():
-            return Outcome("infeasible", name, bound=-math.inf)
+def solve(instance: Instance, settings: Settings) -> Claim:
+    with closing(Programs(settings, 0.0, duals=True)) as solver:
+        name = solver.backend(False).name
+        if not instance.stages[0].layer.problems.allowed.any():
+            return Claim("infeasible", name, bound=-math.inf)
         try:
-            levels = build_levels(stages, settings.clock)
+            stages = stage_data(instance.stages, settings.clock)
         except Stopped:
-            return Outcome("limit", name)
-        search = Search([Stage(level, solver) for level in levels])
+            return Claim("limit", name)
+        search = BranchAndCut([Subproblems(data, solver) for data in stages])
         try:
             status = search.run()
         except Stopped:
             status = "limit"
     if status == "unbounded":
-        return Outcome(status, name, objective=math.inf)
-    return Outcome(status, name, search.plan, search.objective, search.bound)
+        return Claim(status, name, objective=math.inf)
+    return Claim(status, name, search.plan, search.objective, search.bound)

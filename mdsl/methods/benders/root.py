@@ -11,7 +11,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, rows_of
 from mdsl.kernels.batch import Batch
-from mdsl.methods.benders.stage import Points, Stage, numerical_trouble
+from mdsl.methods.benders.subproblems import NodeStates, Subproblems, numerical_trouble
 from mdsl.runtime.clock import Stopped
 from mdsl.solvers.protocol import Backend
 from mdsl.solvers.registry import backend
@@ -30,9 +30,9 @@ class Box:
 
 
 class Root:
-    def __init__(self, stage: Stage) -> None:
-        self.stage, self.level, self.settings = stage, stage.level, stage.solver.settings
-        self.integers = np.flatnonzero(stage.level.integer)
+    def __init__(self, stage: Subproblems) -> None:
+        self.stage, self.data, self.settings = stage, stage.data, stage.solver.settings
+        self.integers = np.flatnonzero(stage.data.integer)
 
     @cached_property
     def _integer_backend(self) -> Backend:
@@ -40,24 +40,24 @@ class Root:
 
     def boxes(self) -> list[Box]:
         """One for each combination that data alone does not rule out."""
-        level = self.level
-        lower = np.ceil(level.lower[:, self.integers] - _WHOLE)
-        upper = np.floor(level.upper[:, self.integers] + _WHOLE)
-        alive = np.flatnonzero(~level.dead & (lower <= upper).all(axis=1)).tolist()
+        data = self.data
+        lower = np.ceil(data.lower[:, self.integers] - _WHOLE)
+        upper = np.floor(data.upper[:, self.integers] + _WHOLE)
+        alive = np.flatnonzero(~data.dead & (lower <= upper).all(axis=1)).tolist()
         return [Box(node, lower[node % len(lower)], upper[node % len(upper)]) for node in alive]
 
-    def relaxed(self, box: Box) -> Points:
+    def relaxed(self, box: Box) -> NodeStates:
         """The best decision by the cuts so far, with the integers relaxed. It lowers the box's bound."""
         batch, solver = self._program(box), self.stage.solver
-        answers = solver.solve(batch, self.stage.cuts(int(self.level.future[box.node])))
+        answers = solver.solve(batch, self.stage.cuts(int(self.data.future[box.node])))
         if answers.objective[0] == math.inf:
-            answers = solver.plainly(batch, safe=True)
+            answers = solver.afresh(batch, safe=True)
         return self._decision(box, answers.x[0], float(answers.objective[0]))
 
-    def is_whole(self, decision: Points) -> bool:
+    def is_whole(self, decision: NodeStates) -> bool:
         return not (decision.x[0, self.integers] % 1).any()
 
-    def halves(self, box: Box, decision: Points) -> list[Box] | None:
+    def halves(self, box: Box, decision: NodeStates) -> list[Box] | None:
         """Two boxes without a fractional decision, the nearer last. None if the box is too large to split."""
         if np.log2(box.upper - box.lower + 1).sum() > _SPLIT_DIGITS:
             return None
@@ -68,7 +68,7 @@ class Root:
         above = replace(box, lower=np.where(here, np.ceil(values), box.lower))
         return [below, above] if values[column] % 1 >= 0.5 else [above, below]
 
-    def whole(self, box: Box) -> Points:
+    def whole(self, box: Box) -> NodeStates:
         """As `relaxed`, but by an integer solver."""
         settings, program = self.settings, self._program(box).program(0)
         integer, offset = np.isin(np.arange(len(program.objective)), self.integers), self._constant(box)
@@ -82,27 +82,27 @@ class Root:
             if not self.stage.unbounded[box.node]:
                 box.bound = min(box.bound, answer.bound)
             raise Stopped
-        if answer.status == "optimal" and not self.level.integer.all():
+        if answer.status == "optimal" and not self.data.integer.all():
             # Integer solvers are looser about rows than the children's solver is about the state.
-            clean = self.stage.solver.plainly(self._program(Box(box.node, x[integer], x[integer])))
+            clean = self.stage.solver.afresh(self._program(Box(box.node, x[integer], x[integer])))
             x = clean.x[0] if np.isfinite(clean.objective[0]) else x
         return self._decision(box, x, answer.bound - offset)
 
     def _constant(self, box: Box) -> float:
-        return float(rows_of(self.level.q, np.array([box.node]))[0])
+        return float(rows_of(self.data.q, np.array([box.node]))[0])
 
     def _program(self, box: Box) -> Batch:
-        cuts = self.stage.cuts(int(self.level.future[box.node]))
+        cuts = self.stage.cuts(int(self.data.future[box.node]))
         batch = self.stage.programs(cuts, np.array([box.node]), np.zeros((1, 0)), 1.0)
         lower, upper = batch.lower.copy(), batch.upper.copy()
         lower[0, self.integers], upper[0, self.integers] = box.lower, box.upper
         return replace(batch, lower=lower, upper=upper)
 
-    def _decision(self, box: Box, x: Floats, value: float) -> Points:
+    def _decision(self, box: Box, x: Floats, value: float) -> NodeStates:
         if value == math.inf:
             raise numerical_trouble()
-        decision = Points.unsolved(self.level, np.array([box.node]), np.zeros((1, 0)), 1.0)
-        decision.x[0] = x[: len(self.level.integer)]
+        decision = NodeStates.unsolved(self.data, np.array([box.node]), np.zeros((1, 0)), 1.0)
+        decision.x[0] = x[: len(self.data.integer)]
         values = np.clip(x[self.integers], box.lower, box.upper)
         decision.x[0, self.integers] = np.where(
             np.abs(values - values.round()) <= _WHOLE, values.round(), values

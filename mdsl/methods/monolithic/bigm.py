@@ -1,4 +1,10 @@
-"""The paper's big-M formulation (Appendix B): each node has x, theta and a binary per combination."""
+"""The big-M formulation (Pantuso, Appendix B): each node has x, theta and a binary delta per combination.
+
+    theta <= phi[d] + M[d] (1 - delta[d]),   phi[d] the expected value of the children under d
+
+M[d] is the most that another combination's phi can be, less the least that phi[d] must be, so the row
+binds only where d is chosen.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +17,12 @@ import numpy as np
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
 from mdsl.ir.node import Names
 from mdsl.ir.tree import Tree
+from mdsl.kernels.builder import NO_ROW, ONE, Builder
+from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.propagation import term_ranges
 from mdsl.methods.monolithic.forest import Forest, Level
-from mdsl.methods.monolithic.form import Form, Variables
+from mdsl.methods.monolithic.formulation import Formulation, Variables
 from mdsl.methods.monolithic.naming import Naming
-from mdsl.methods.monolithic.search import Solver, relaxed
-from mdsl.methods.monolithic.sheet import NO_ROW, ONE, Sheet
 from mdsl.methods.monolithic.witnesses import Nodes, nodes_of, refusal
 from mdsl.runtime.clock import Clock
 
@@ -33,28 +39,28 @@ def big_m_values(high: Floats, low: Floats, node: Ints) -> Floats:
     return np.maximum(np.where(is_best, second[node], best[node]) - low, 0.0)
 
 
-def big_m(tree: Tree, forest: Forest, solver: Solver) -> Form:
+def big_m(tree: Tree, forest: Forest, solver: ProgramSolver) -> Formulation:
     nodes = nodes_of(tree, forest, solver.settings)
     m = [np.zeros(len(level.node)) for level in forest.levels]
-    builder = _Builder(Naming(tree, forest), nodes, m, forest.money, solver.settings.clock)
-    builder.find_m(solver)
-    sheet, _, chosen, columns = builder.build(0, np.arange(len(forest.lower)))
+    writer = _Writer(Naming(tree, forest), nodes, m, forest.money, solver.settings.clock)
+    writer.find_m(solver)
+    builder, _, chosen, columns = writer.build(0, np.arange(len(forest.lower)))
     variables = [
         Variables(own[n.level.node], np.ones((len(n.level.node), own.shape[1])))
         for n, own in zip(nodes, columns, strict=True)
     ]
-    return Form(forest, sheet, chosen, variables)
+    return Formulation(forest, builder, chosen, variables)
 
 
 @dataclass(frozen=True)
-class _Builder:
+class _Writer:
     names: Naming
     nodes: Sequence[Nodes]
     m: list[Floats]  # per level [pair]
     money: float  # the unit of theta and of the value columns
     clock: Clock
 
-    def find_m(self, solver: Solver) -> None:
+    def find_m(self, solver: ProgramSolver) -> None:
         """From the leaves up.
 
         `high` bounds a node's value where the policy arrives, `low` that of its witnesses.
@@ -111,10 +117,10 @@ class _Builder:
                 q[nodes.first] + term_ranges(nodes.batch.objective, *nodes.at_witness)[0].sum(axis=1) + theta
             )
 
-    def _relaxed_values(self, depth: int, roots: Ints, solver: Solver) -> Floats:
+    def _relaxed_values(self, depth: int, roots: Ints, solver: ProgramSolver) -> Floats:
         """Appendix C: the most that these subtrees are worth in the relaxation, under the M already found."""
-        sheet, value, _, _ = self.build(depth, roots)
-        answer = solver.finished(relaxed(sheet.program()))
+        builder, value, _, _ = self.build(depth, roots)
+        answer = solver.finished(builder.program().relaxed())
         if answer.status == "optimal" and answer.x is not None:
             return self.money * np.asarray(answer.x[value] + _LP_MARGIN * np.abs(answer.x[value]))
         if len(roots) == 1:
@@ -123,23 +129,23 @@ class _Builder:
             [self._relaxed_values(depth, half, solver) for half in np.array_split(roots, 2)]
         )
 
-    def build(self, top: int, roots: Ints) -> tuple[Sheet, Ints, list[Ints], list[Ints]]:
+    def build(self, top: int, roots: Ints) -> tuple[Builder, Ints, list[Ints], list[Ints]]:
         """The trees under `roots`.
 
         Also their value columns, and per level the binaries [pair] and x [node, variable].
         """
-        sheet = Sheet()
+        builder = Builder()
         chosen: list[Ints] = []
         columns: list[Ints] = []
         inside = np.isin(np.arange(len(self.nodes[top].first)), roots)
-        value = sheet.columns(inside, lambda node: self.names.at_node(top, "value.", node))
-        sheet.gain(value[roots], self.money)
+        value = builder.columns(inside, lambda node: self.names.at_node(top, "value.", node))
+        builder.gain(value[roots], self.money)
         target, share, reach = (
-            sheet.rows(inside, lambda node: self.names.at_node(top, "value.", node), 0, 0),
+            builder.rows(inside, lambda node: self.names.at_node(top, "value.", node), 0, 0),
             np.ones(len(inside)),
             np.full(len(inside), ONE),
         )
-        sheet.put(target, value, -1)
+        builder.put(target, value, -1)
         for depth in range(top, len(self.nodes)):
             nodes, state = self.nodes[depth], None
             level = nodes.level
@@ -149,37 +155,37 @@ class _Builder:
                     inside[above.node[level.parent]],
                     columns[-1][np.ix_(above.node[level.parent], above.stage.passed_on)],
                 )
-                reach = self._reach(sheet, depth, inside, reach, chosen[-1])
+                reach = self._reach(builder, depth, inside, reach, chosen[-1])
                 target, share = target[level.parent], level.probability * level.discount
             self.clock.check()
-            delta = self._binaries(sheet, depth, inside)
-            x = self._variables(sheet, depth, inside, state, delta)
+            delta = self._binaries(builder, depth, inside)
+            x = self._variables(builder, depth, inside, state, delta)
             self.clock.check()
-            self._rows(sheet, depth, inside, x, delta, reach)
+            self._rows(builder, depth, inside, x, delta, reach)
             self.clock.check()
             constant = level.at_pairs(level.stage.layer.problems.q)
-            sheet.put(target[level.node], delta, share[level.node] * constant / self.money)
-            sheet.put(target[:, None], x, share[:, None] * nodes.batch.objective / self.money)
+            builder.put(target[level.node], delta, share[level.node] * constant / self.money)
+            builder.put(target[:, None], x, share[:, None] * nodes.batch.objective / self.money)
             if depth + 1 < len(self.nodes):
-                target = self._theta(sheet, depth, inside, delta, target, share)
+                target = self._theta(builder, depth, inside, delta, target, share)
             chosen.append(delta)
             columns.append(x)
-        return sheet, value[roots], chosen, columns
+        return builder, value[roots], chosen, columns
 
     def _theta(
-        self, sheet: Sheet, depth: int, inside: Bools, delta: Ints, target: Ints, share: Floats
+        self, builder: Builder, depth: int, inside: Bools, delta: Ints, target: Ints, share: Floats
     ) -> Ints:
         """theta <= the expectation under a combination + M (1 - delta). Returns those rows [pair]."""
         level, names = self.nodes[depth].level, self.names
-        theta = sheet.columns(inside, lambda node: names.at_node(depth, "theta.", node))
-        sheet.put(target, theta, share)
+        theta = builder.columns(inside, lambda node: names.at_node(depth, "theta.", node))
+        builder.put(target, theta, share)
         m = self.m[depth] / self.money
-        rows = sheet.rows(inside[level.node], lambda pair: names.at_pair(depth, "theta.", pair), -m)
-        sheet.put(rows, theta[level.node], -1)
-        sheet.put(rows, delta, -m)
+        rows = builder.rows(inside[level.node], lambda pair: names.at_pair(depth, "theta.", pair), -m)
+        builder.put(rows, theta[level.node], -1)
+        builder.put(rows, delta, -m)
         return rows
 
-    def _reach(self, sheet: Sheet, depth: int, inside: Bools, reach: Ints, delta: Ints) -> Ints:
+    def _reach(self, builder: Builder, depth: int, inside: Bools, reach: Ints, delta: Ints) -> Ints:
         """[node] a column that must be 1 where the policy arrives."""
         above, level = self.nodes[depth - 1].level, self.nodes[depth].level
         before = reach[above.node]
@@ -188,24 +194,26 @@ class _Builder:
         both = (
             (before != ONE) & (delta != ONE) & (np.bincount(level.parent[inside], minlength=len(delta)) > 0)
         )
-        own = sheet.columns(both, lambda pair: self.names.at_pair(depth - 1, "reach.", pair), 0, 1)
-        rows = sheet.rows(both, lambda pair: self.names.at_pair(depth - 1, "reach.", pair), -1)
+        own = builder.columns(both, lambda pair: self.names.at_pair(depth - 1, "reach.", pair), 0, 1)
+        rows = builder.rows(both, lambda pair: self.names.at_pair(depth - 1, "reach.", pair), -1)
         for columns, sign in ((own, 1), (before, -1), (delta, -1)):
-            sheet.put(rows, columns, sign)
+            builder.put(rows, columns, sign)
         return np.where(both, own, np.maximum(before, delta))[level.parent]
 
-    def _binaries(self, sheet: Sheet, depth: int, inside: Bools) -> Ints:
+    def _binaries(self, builder: Builder, depth: int, inside: Bools) -> Ints:
         level, names = self.nodes[depth].level, self.names
-        delta = sheet.columns(
+        delta = builder.columns(
             level.has_choice & inside[level.node], lambda pair: names.choice(depth, pair), 0, 1, True
         )
-        one = sheet.rows(
+        one = builder.rows(
             inside & (level.options > 1), lambda node: names.at_node(depth, "choose", node), 1, 1
         )
-        sheet.put(one[level.node], delta, 1)
+        builder.put(one[level.node], delta, 1)
         return delta
 
-    def _variables(self, sheet: Sheet, depth: int, inside: Bools, state: Ints | None, delta: Ints) -> Ints:
+    def _variables(
+        self, builder: Builder, depth: int, inside: Bools, state: Ints | None, delta: Ints
+    ) -> Ints:
         """[node, variable] the columns. With no `state`, that is free within its bounds."""
         nodes, names = self.nodes[depth], self.names
         level, own = nodes.level, np.arange(nodes.batch.width) < nodes.level.stage.width
@@ -221,7 +229,7 @@ class _Builder:
             by_segment(np.maximum, high.T, level.node, len(inside)).T,
         )
         fresh = inside[:, None] & (own | (state is None))
-        x = sheet.columns(
+        x = builder.columns(
             fresh,
             name,
             np.where(own, lowest, nodes.lower),
@@ -234,16 +242,16 @@ class _Builder:
             (1, "lower.", low, lowest, nodes.lower),
             (-1, "upper.", high, highest, nodes.upper),
         ):
-            rows = sheet.rows(
+            rows = builder.rows(
                 nodes.any_pair(side != widest[level.node]) & inside[:, None], partial(name, prefix=prefix), 0
             )
-            sheet.put(rows, x, sign)
+            builder.put(rows, x, sign)
             self._constants(
-                sheet, level, rows, delta, -sign * side, -sign * known, level.stage.layer.layout.columns
+                builder, level, rows, delta, -sign * side, -sign * known, level.stage.layer.layout.columns
             )
         return x
 
-    def _rows(self, sheet: Sheet, depth: int, inside: Bools, x: Ints, delta: Ints, reach: Ints) -> None:
+    def _rows(self, builder: Builder, depth: int, inside: Bools, x: Ints, delta: Ints, reach: Ints) -> None:
         nodes = self.nodes[depth]
         level, batch, (under, over) = nodes.level, nodes.batch, nodes.slack
         low, high = (
@@ -265,17 +273,24 @@ class _Builder:
             (1, has_lower, low, under, least),
             (-1, nodes.any_pair(np.isfinite(high)) & ~equal, high, over, most),
         ):
-            rows = sheet.rows(
+            rows = builder.rows(
                 binds & inside[:, None], partial(name, upper=sign < 0), -slack, np.where(equal, 0.0, np.inf)
             )
-            sheet.put(rows[:, batch.rows], x[:, batch.columns], sign * batch.values)
-            sheet.put(rows, reach[:, None], -slack)
+            builder.put(rows[:, batch.rows], x[:, batch.columns], sign * batch.values)
+            builder.put(rows, reach[:, None], -slack)
             self._constants(
-                sheet, level, rows, delta, -sign * side, -sign * known, level.stage.layer.layout.rows
+                builder, level, rows, delta, -sign * side, -sign * known, level.stage.layer.layout.rows
             )
 
     def _constants(
-        self, sheet: Sheet, level: Level, rows: Ints, delta: Ints, values: Floats, known: Floats, names: Names
+        self,
+        builder: Builder,
+        level: Level,
+        rows: Ints,
+        delta: Ints,
+        values: Floats,
+        known: Floats,
+        names: Names,
     ) -> None:
         """Add each pair's constant times its binary.
 
@@ -288,4 +303,4 @@ class _Builder:
                 f"`{group.name}` has a limit under some choices, and none follows under the others",
                 group.span,
             )
-        sheet.put(rows[level.node], delta[:, None], values)
+        builder.put(rows[level.node], delta[:, None], values)

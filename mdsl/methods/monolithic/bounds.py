@@ -11,12 +11,11 @@ from mdsl.errors import ModelError, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, slices
 from mdsl.ir.linear import LinearProgram
 from mdsl.ir.tree import Tree, variable_of
-from mdsl.kernels import integer_points as points
-from mdsl.kernels.batch import Batch
+from mdsl.kernels import integer_points
+from mdsl.kernels.batch import Batch, beside
+from mdsl.kernels.builder import Builder
 from mdsl.kernels.propagation import propagated
-from mdsl.kernels.state import beside
 from mdsl.methods.monolithic.forest import Forest, Level, without
-from mdsl.methods.monolithic.sheet import Sheet
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
 
@@ -86,10 +85,12 @@ def _narrowed(level: Level, lower: Floats, upper: Floats, clock: Clock) -> tuple
     lower = np.maximum(np.maximum(batch.lower, level.lower), lower)
     upper = np.minimum(np.minimum(batch.upper, level.upper), upper)
     batch = replace(batch, lower=lower, upper=upper)
-    listed = points.listed(points.envelope(batch)) if batch.width and batch.integer.all() else None
+    listed = (
+        integer_points.listed(integer_points.envelope(batch)) if batch.width and batch.integer.all() else None
+    )
     narrow: Callable[[Batch], tuple[Batch, Bools]] = propagated
-    if listed is not None and len(listed) <= points.FEW_POINTS:
-        narrow = lambda part: points.hull_of(part, listed)  # noqa: E731
+    if listed is not None and len(listed) <= integer_points.FEW_POINTS:
+        narrow = lambda part: integer_points.hull_of(part, listed)  # noqa: E731
     lower, upper = np.empty((2, count, batch.width))
     infeasible = np.empty(count, np.bool_)
     for pairs in slices(count, max(1, _NUMBERS // (1 + batch.width + len(batch.rows)))):
@@ -181,7 +182,7 @@ def _path_program(forest: Forest, depth: int, pair: int) -> tuple[LinearProgram,
     path = [pair]
     for level in forest.levels[depth:0:-1]:
         path.append(int(level.parent[level.node[path[-1]]]))
-    sheet, own = Sheet(), []
+    builder, own = Builder(), []
     pairs, columns = np.zeros(0, np.int64), np.zeros((0, 0), np.int64)
     for k, level in enumerate(forest.levels):
         above, passed = pairs, columns[:, forest.levels[k - 1].stage.passed_on] if k else columns
@@ -194,18 +195,18 @@ def _path_program(forest: Forest, depth: int, pair: int) -> tuple[LinearProgram,
             sure[path[depth - k]] = True
         pairs = np.flatnonzero(sure)
         batch, fresh = level.batch.take(pairs), np.ones((len(pairs), level.lower.shape[1]), np.bool_)
-        columns = sheet.columns(fresh, str, rows_of(level.lower, pairs), rows_of(level.upper, pairs))
-        rows = sheet.rows(
+        columns = builder.columns(fresh, str, rows_of(level.lower, pairs), rows_of(level.upper, pairs))
+        rows = builder.rows(
             np.ones((len(pairs), batch.height), np.bool_), str, batch.row_lower, batch.row_upper
         )
-        sheet.put(rows[:, batch.rows], columns[:, batch.columns], batch.values)
+        builder.put(rows[:, batch.rows], columns[:, batch.columns], batch.values)
         if k:
-            same = sheet.rows(fresh[:, level.stage.width :], str, 0, 0)
-            sheet.put(same, columns[:, level.stage.width :], 1)
-            sheet.put(same, passed[np.searchsorted(above, level.parent[level.node[pairs]])], -1)
+            same = builder.rows(fresh[:, level.stage.width :], str, 0, 0)
+            builder.put(same, columns[:, level.stage.width :], 1)
+            builder.put(same, passed[np.searchsorted(above, level.parent[level.node[pairs]])], -1)
         if k <= depth:
             own.append(columns[np.searchsorted(pairs, path[depth - k])])
-    return sheet.program(), own
+    return builder.program(), own
 
 
 def no_bound(tree: Tree, level: Level, position: int, upper: bool, why: str) -> ModelError:

@@ -13,7 +13,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick, rows_of, runs,
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import risk_at
 from mdsl.kernels.batch import Batch
-from mdsl.kernels.state import Stage
+from mdsl.kernels.stages import Stage
 from mdsl.runtime.clock import Clock
 
 

@@ -1,5 +1,8 @@
-"""The hull formulation: each pair has a binary y and its own copy of the variables, and every constant is
-times y.
+"""The hull formulation of the choices (Balas, 1985).
+
+Each pair has a binary y and its own copy of the variables, and every constant is multiplied by y:
+
+    y * row_lower <= A x + C z <= y * row_upper,   the y of a node add up to the y that leads to it
 
 A node that the policy does not reach has y = 0 and is all zero, so no row needs a big-M. A node with one
 pair takes over its parent's y and state. With no choice at all, this is the plain extensive form.
@@ -15,21 +18,21 @@ import numpy as np
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.tree import Tree, are_integer
 from mdsl.kernels.batch import shifted, widened
-from mdsl.kernels.big_m_guard import is_steep
+from mdsl.kernels.big_m_guard import has_big_m
+from mdsl.kernels.builder import ONE, Builder
 from mdsl.methods.monolithic.forest import Forest, Level
-from mdsl.methods.monolithic.form import Form, Variables
+from mdsl.methods.monolithic.formulation import Formulation, Variables
 from mdsl.methods.monolithic.naming import Naming
-from mdsl.methods.monolithic.sheet import ONE, Sheet
 from mdsl.runtime.clock import Clock
 
 
-def hull(tree: Tree, forest: Forest, clock: Clock, whole: bool = False) -> Form:
+def hull(tree: Tree, forest: Forest, clock: Clock, whole: bool = False) -> Formulation:
     """With `whole`, for a reader: every variable has a column at every node, even if it is fixed."""
-    form = Form(forest, Sheet(), [], [])
-    builder = _Builder(form, Naming(tree, forest), whole, _integers(tree, forest), clock)
+    form = Formulation(forest, Builder(), [], [])
+    writer = _Writer(form, Naming(tree, forest), whole, _integers(tree, forest), clock)
     for depth, level in enumerate(forest.levels):
         clock.check()
-        builder.add(depth, level)
+        writer.add(depth, level)
     return form
 
 
@@ -42,14 +45,14 @@ def _integers(tree: Tree, forest: Forest) -> list[Bools]:
         np.append(lv.stage.layer.layout.integer, are_integer(tree, lv.stage.state)) for lv in forest.levels
     ]
     for level, mask, wider in zip(forest.levels, own, both, strict=True):
-        if is_steep(replace(level.batch, integer=wider & ~mask)):
+        if has_big_m(replace(level.batch, integer=wider & ~mask)):
             return both
     return own
 
 
 @dataclass
-class _Builder:
-    form: Form
+class _Writer:
+    form: Formulation
     names: Naming
     whole: bool
     integer: list[Bools]  # per level [variable]
@@ -58,8 +61,8 @@ class _Builder:
     value_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # [pair above], under `risk`
 
     @property
-    def sheet(self) -> Sheet:
-        return self.form.sheet
+    def builder(self) -> Builder:
+        return self.form.builder
 
     def add(self, depth: int, level: Level) -> None:
         y = self._choices(depth, level)
@@ -72,18 +75,18 @@ class _Builder:
         self.form.variables.append(variables)
 
     def _choices(self, depth: int, level: Level) -> Ints:
-        sheet, names = self.sheet, self.names
+        builder, names = self.builder, self.names
         arrives = self.form.chosen[-1][level.parent] if depth else np.full(len(level.source), ONE)
-        own = sheet.columns(
+        own = builder.columns(
             level.has_choice, lambda pair: names.choice(depth, pair), 0, 1, True, arrives[level.node]
         )
-        rows = sheet.rows(level.options != 1, lambda node: names.at_node(depth, "choose", node), 0, 0)
-        sheet.put(rows[level.node], own, 1)
-        sheet.put(rows, arrives, -1)
+        rows = builder.rows(level.options != 1, lambda node: names.at_node(depth, "choose", node), 0, 0)
+        builder.put(rows[level.node], own, 1)
+        builder.put(rows, arrives, -1)
         return np.where(level.has_choice, own, arrives[level.node])
 
     def _variables(self, depth: int, level: Level, y: Ints) -> Variables:
-        sheet, names, batch, width = self.sheet, self.names, level.batch, level.stage.width
+        builder, names, batch, width = self.builder, self.names, level.batch, level.stage.width
         shape, is_state = (len(y), batch.width), np.arange(batch.width) >= width
         # Derived bounds add nothing to the relaxation, except where they were rounded or hold the state to y.
         derived = is_state | (batch.integer & (not self.whole))
@@ -100,11 +103,15 @@ class _Builder:
             return names.at_pair(depth, names.variable(depth, position), pair)
 
         widest = np.where(scaled, np.minimum(lower, 0), lower), np.where(scaled, np.maximum(upper, 0), upper)
-        own = sheet.columns(fresh, name, *widest, self.integer[depth], y[:, None])
+        own = builder.columns(fresh, name, *widest, self.integer[depth], y[:, None])
         columns, scale = np.where(fixed, y[:, None], own), np.where(fixed, lower, 1.0)
         limits = np.where(lower == 0, -np.inf, lower), np.where(upper == 0, np.inf, upper)
         self._scaled(
-            y, fresh & scaled, *limits, lambda rows: sheet.put(rows, own, 1), lambda *at: f"bound.{name(*at)}"
+            y,
+            fresh & scaled,
+            *limits,
+            lambda rows: builder.put(rows, own, 1),
+            lambda *at: f"bound.{name(*at)}",
         )
         self.clock.check()
         if len(level.stage.state):
@@ -115,7 +122,7 @@ class _Builder:
 
     def _share_state(self, depth: int, level: Level, state: Variables) -> None:
         """Split the incoming state among the copies, or hand it to the only pair."""
-        sheet, names, width = self.sheet, self.names, level.stage.width
+        builder, names, width = self.builder, self.names, level.stage.width
         if depth:
             above, passed = (
                 self.form.variables[-1],
@@ -124,14 +131,14 @@ class _Builder:
             columns, scale = above.columns[passed], above.scale[passed]
         else:
             columns, scale = np.full(self.form.forest.lower.shape, ONE), self.form.forest.lower
-        rows = sheet.rows(
+        rows = builder.rows(
             (level.options > 1)[:, None] & ~self.form.forest.unread[depth],
             lambda node, k: names.at_node(depth, f"split.{names.variable(depth, width + k)}", node),
             0,
             0,
         )
-        sheet.put(rows[level.node], state.columns, state.scale)
-        sheet.put(rows, columns, -scale)
+        builder.put(rows[level.node], state.columns, state.scale)
+        builder.put(rows, columns, -scale)
         alone = ~level.has_choice
         state.columns[alone], state.scale[alone] = columns[level.node[alone]], scale[level.node[alone]]
 
@@ -140,9 +147,9 @@ class _Builder:
             return self.names.at_node(depth, self.names.variable(depth, column), node)
 
         several = np.broadcast_to((level.options > 1)[:, None], (len(level.source), copies.shape[1]))
-        rows = self.sheet.rows(several, lambda *at: f"total.{name(*at)}", 0, 0)
-        self.sheet.put(rows, self.sheet.columns(several, name), -1)
-        self.sheet.put(rows[level.node], copies, 1)
+        rows = self.builder.rows(several, lambda *at: f"total.{name(*at)}", 0, 0)
+        self.builder.put(rows, self.builder.columns(several, name), -1)
+        self.builder.put(rows[level.node], copies, 1)
 
     def _rows(self, depth: int, level: Level, y: Ints, variables: Variables) -> None:
         batch = level.batch
@@ -160,7 +167,7 @@ class _Builder:
             needed,
             shifted(batch.row_lower, shift),
             shifted(batch.row_upper, shift),
-            lambda rows: self.sheet.put(rows[:, batch.rows], columns, values),
+            lambda rows: self.builder.put(rows[:, batch.rows], columns, values),
             lambda pair, row: self.names.at_pair(depth, self.names.row(depth, row), pair),
         )
 
@@ -180,27 +187,27 @@ class _Builder:
         two = where & ~plain & has_lower & has_upper & (lower != upper)
         low = np.where(plain | ~has_lower, lower, 0.0)
         high = np.where(plain | ~has_upper, upper, np.where(two, np.inf, 0.0))
-        rows = self.sheet.rows(where & (has_lower | has_upper), name, low, high)
+        rows = self.builder.rows(where & (has_lower | has_upper), name, low, high)
         fill(rows)
-        self.sheet.put(rows, y[:, None], np.where(plain, 0.0, -np.where(has_lower, lower, upper)))
+        self.builder.put(rows, y[:, None], np.where(plain, 0.0, -np.where(has_lower, lower, upper)))
         if two.any():
-            rows = self.sheet.rows(two, lambda pair, row: f"upper.{name(pair, row)}", upper=0)
+            rows = self.builder.rows(two, lambda pair, row: f"upper.{name(pair, row)}", upper=0)
             fill(rows)
-            self.sheet.put(rows, y[:, None], -upper)
+            self.builder.put(rows, y[:, None], -upper)
 
     def _rewards(self, depth: int, level: Level, y: Ints, variables: Variables) -> None:
         constant = level.at_pairs(level.stage.layer.problems.q)
         gains = level.batch.objective * variables.scale
         if self.form.forest.has_risk:
             self.value_rows = self._values(depth, level)[level.node]
-            self.sheet.put(self.value_rows, y, constant / self.form.forest.money)
-            self.sheet.put(self.value_rows[:, None], variables.columns, gains / self.form.forest.money)
+            self.builder.put(self.value_rows, y, constant / self.form.forest.money)
+            self.builder.put(self.value_rows[:, None], variables.columns, gains / self.form.forest.money)
             return
         self.weight = (
             self.weight[level.parent] * level.probability * level.discount if depth else level.probability
         )[level.node]
-        self.sheet.gain(y, self.weight * constant)
-        self.sheet.gain(variables.columns, self.weight[:, None] * gains)
+        self.builder.gain(y, self.weight * constant)
+        self.builder.gain(variables.columns, self.weight[:, None] * gains)
 
     def _values(self, depth: int, level: Level) -> Ints:
         """Give each node a column for its value, and weigh those in their parents.
@@ -210,13 +217,13 @@ class _Builder:
         The mean of the worst tail is the most that `level - mean shortfall below level / tail` can be
         (Rockafellar and Uryasev, 2000). That is homogeneous, so it is zero where y is.
         """
-        sheet, names, every = self.sheet, self.names, np.ones(len(level.source), np.bool_)
+        builder, names, every = self.builder, self.names, np.ones(len(level.source), np.bool_)
         arrives = self.form.chosen[-1][level.parent] if depth else np.full(len(every), ONE)
-        value = sheet.columns(every, lambda node: names.at_node(depth, "value.", node), owner=arrives)
-        rows = sheet.rows(every, lambda node: names.at_node(depth, "value.", node), 0, 0)
-        sheet.put(rows, value, -1)
+        value = builder.columns(every, lambda node: names.at_node(depth, "value.", node), owner=arrives)
+        rows = builder.rows(every, lambda node: names.at_node(depth, "value.", node), 0, 0)
+        builder.put(rows, value, -1)
         if not depth:
-            sheet.gain(value, self.form.forest.money)
+            builder.gain(value, self.form.forest.money)
             return rows
         above = self.form.forest.levels[depth - 1]
         tail, weight = above.risk_of(np.arange(len(above.node))) or (
@@ -224,18 +231,18 @@ class _Builder:
             np.zeros(len(above.node)),
         )
         parent_row, averse = self.value_rows[level.parent], weight[level.parent] > 0
-        sheet.put(parent_row, value, (1 - weight[level.parent]) * level.probability * level.discount)
+        builder.put(parent_row, value, (1 - weight[level.parent]) * level.probability * level.discount)
         has_tail = np.bincount(level.parent[averse], minlength=len(above.node)) > 0
-        threshold = sheet.columns(
+        threshold = builder.columns(
             has_tail, lambda pair: names.at_pair(depth - 1, "quantile.", pair), owner=self.form.chosen[-1]
         )
-        shortfall = sheet.columns(
+        shortfall = builder.columns(
             averse, lambda node: names.at_node(depth, "shortfall.", node), 0, owner=arrives
         )
-        sheet.put(self.value_rows[has_tail], threshold[has_tail], weight[has_tail])
-        sheet.put(parent_row, shortfall, -(weight / tail)[level.parent] * level.probability)
-        below = sheet.rows(averse, lambda node: names.at_node(depth, "tail.", node), 0)
-        sheet.put(below, shortfall, 1)
-        sheet.put(below, threshold[level.parent], -1)
-        sheet.put(below, value, level.discount)
+        builder.put(self.value_rows[has_tail], threshold[has_tail], weight[has_tail])
+        builder.put(parent_row, shortfall, -(weight / tail)[level.parent] * level.probability)
+        below = builder.rows(averse, lambda node: names.at_node(depth, "tail.", node), 0)
+        builder.put(below, shortfall, 1)
+        builder.put(below, threshold[level.parent], -1)
+        builder.put(below, value, level.discount)
         return rows

@@ -7,37 +7,58 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.errors import Diagnostic
+from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.tree import Tree
-from mdsl.kernels.settings import Outcome, Settings
-from mdsl.kernels.state import Stage, has_integers, unfolded_size
-from mdsl.methods import plans
+from mdsl.kernels.one_program import ProgramSolver
+from mdsl.kernels.stages import Stage, has_integers
 from mdsl.methods.check import CheckFailed
 from mdsl.methods.monolithic.bigm import big_m
 from mdsl.methods.monolithic.bounds import tightened, with_finite_state
+from mdsl.methods.monolithic.diving import Diving
 from mdsl.methods.monolithic.forest import Forest, plan_of, unfold, without
-from mdsl.methods.monolithic.form import Form
+from mdsl.methods.monolithic.formulation import Formulation
 from mdsl.methods.monolithic.hull import hull
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking
 from mdsl.methods.monolithic.refine import refined
-from mdsl.methods.monolithic.search import Search, Solver
+from mdsl.methods.protocol import Claim, Cost, Instance
 from mdsl.runtime.clock import Stopped
+from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import Work, backend
 
-_FRAIL = 1e-5  # a node's weight in its parent's value
+REASON = "no decomposition pays"
+
+_TINY_WEIGHT = 1e-5  # a node's weight in its parent's value
+_BYTES_PER_ENTRY = 500  # a column, row or coefficient, here and in the solver
 
 
-def solve(tree: Tree, stages: Sequence[Stage], settings: Settings) -> Outcome:
-    method = _Method.of(tree, stages, settings)
-    try:
-        return method.solve(1, np.zeros(1, np.int64), np.zeros((1, 0)))
-    except Stopped:
-        return Outcome("limit", method.solver.backend.name)
+def refusal(instance: Instance) -> Diagnostic | None:
+    """It takes any model whose state has bounds, and those are derived on the way."""
+    return None
 
 
-def formulate(tree: Tree, stages: Sequence[Stage], settings: Settings, whole: bool = True) -> Form:
+def cost(instance: Instance) -> Cost:
+    """The figures are seconds, which the benchmark `auto` refits."""
+    unfolded, stages = instance.unfolded, instance.stages
+    if has_integers(stages):
+        # Where choices and integers meet, the relaxation is weak and the search is long.
+        both = any(s.alive.shape[1] > 1 for s in stages) and any(s.layer.layout.integer.any() for s in stages)
+        seconds = 1e-4 * (1 + unfolded.size) * (1 + unfolded.pairs / 100) * (5 if both else 1)
+    else:
+        lines = 1 + unfolded.rows_and_columns
+        seconds = 1e-5 * lines * (1 + lines / 1e5) + 1.3e-4 * unfolded.pairs
+    return Cost(seconds, _BYTES_PER_ENTRY * unfolded.size)
+
+
+def solve(instance: Instance, settings: Settings) -> Claim:
+    return _Method.of(instance, settings).solve(1, np.zeros(1, np.int64), np.zeros((1, 0)))
+
+
+def formulate(instance: Instance, whole: bool = True) -> Formulation:
     """The program for others to read and solve. It is as feasible and as bounded as the model."""
-    method = _Method.of(tree, stages, settings)
+    tree, settings = instance.tree, instance.settings
+    method = _Method.of(instance, settings)
     forest = method.forest(1, np.zeros(1, np.int64), np.zeros((1, 0)))
     if settings.formulation == "bigm" and forest.levels[0].options.all():
         return big_m(tree, forest, method.solver)
@@ -55,14 +76,15 @@ def formulate(tree: Tree, stages: Sequence[Stage], settings: Settings, whole: bo
 class _Method:
     tree: Tree
     stages: Sequence[Stage]
-    solver: Solver
+    solver: ProgramSolver
 
     @staticmethod
-    def of(tree: Tree, stages: Sequence[Stage], settings: Settings) -> _Method:
+    def of(instance: Instance, settings: Settings) -> _Method:
+        tree, stages = instance.tree, instance.stages
         cause = "as one program, the tree has {} columns, rows and coefficients"
-        settings.limits.require("monolithic_size", unfolded_size(stages)[1], cause, tree.span)
+        settings.limits.require("monolithic_size", instance.unfolded.size, cause, tree.span)
         work: Work = "large_mip" if has_integers(stages) else "lp"
-        return _Method(tree, stages, Solver(settings, backend(settings.solver, work)))
+        return _Method(tree, stages, ProgramSolver(settings, backend(settings.solver, work)))
 
     def forest(self, stage: int, roots: Ints, state: Floats) -> Forest:
         settings = self.solver.settings
@@ -74,39 +96,39 @@ class _Method:
             return forest
         return with_finite_state(self.tree, forest, self.solver.finished, settings.clock)
 
-    def solve(self, stage: int, roots: Ints, state: Floats) -> Outcome:
+    def solve(self, stage: int, roots: Ints, state: Floats) -> Claim:
         """The trees under some nodes of a stage. The objective is the sum of their values."""
         settings, name = self.solver.settings, self.solver.backend.name
         forest = self.forest(stage, roots, state)
         by_big_m = settings.formulation == "bigm" and stage == 1
         while True:
             if not forest.levels[0].options.all():
-                return Outcome("infeasible", name, bound=-np.inf)
+                return Claim("infeasible", name, bound=-np.inf)
             form = (
                 big_m(self.tree, forest, self.solver) if by_big_m else hull(self.tree, forest, settings.clock)
             )
             # Here probabilities are coefficients of rows, and presolve loses points over tiny ones.
-            is_frail = (by_big_m or forest.has_risk) and forest.least_weight < _FRAIL
-            search = Search(form, self.solver.careful() if is_frail else self.solver, reports=stage == 1)
+            is_tiny = (by_big_m or forest.has_risk) and forest.least_weight < _TINY_WEIGHT
+            search = Diving(form, self.solver.careful() if is_tiny else self.solver, reports=stage == 1)
             answer = search.run(with_start=forest.has_choice and not by_big_m)
             if answer.status != "unbounded" or by_big_m or not forest.has_choice:
                 break
             if (rays := pairs_with_rays(form, self.solver)) is None:
                 raise CheckFailed("the solver calls the model unbounded, but it has no ray")
             if (point := taking(form, rays, self.solver)) is not None:
-                return Outcome("unbounded", name, None, np.inf, np.inf, plan_of(forest, form.taken(point)))
+                return Claim("unbounded", name, None, np.inf, np.inf, plan_of(forest, form.taken(point)))
             forest = without(forest, rays)
         if answer.status == "unbounded":
-            only = None if forest.has_choice else plan_of(forest, form.taken(np.zeros(form.sheet.width)))
-            return Outcome("unbounded", name, None, np.inf, np.inf, only)
+            only = None if forest.has_choice else plan_of(forest, form.taken(np.zeros(form.builder.width)))
+            return Claim("unbounded", name, None, np.inf, np.inf, only)
         if answer.x is None:
-            return Outcome(answer.status, name, None, answer.objective, answer.bound)
-        plan = plans.reachable(plan_of(forest, form.taken(answer.x)), np.arange(len(roots)))
-        outcome = Outcome(answer.status, name, plan, answer.objective, answer.bound)
+            return Claim(answer.status, name, None, answer.objective, answer.bound)
+        plan = grafting.reachable(plan_of(forest, form.taken(answer.x)), np.arange(len(roots)))
+        claim = Claim(answer.status, name, plan, answer.objective, answer.bound)
         if answer.status == "limit":
-            return outcome
+            return claim
         exact = replace(self, solver=self.solver.exact())
         try:
-            return refined(outcome, self.stages[stage - 1 :], roots, state, exact.solve)
+            return refined(claim, self.stages[stage - 1 :], roots, state, exact.solve)
         except Stopped:
-            return replace(outcome, status="limit")
+            return replace(claim, status="limit")

@@ -11,30 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats
-from mdsl.ir.linear import LinearProgram
 from mdsl.ir.risk import unweighed_outcome, weighed
-from mdsl.methods.monolithic.form import Form
-from mdsl.methods.monolithic.search import Solver, relaxed
-from mdsl.methods.monolithic.sheet import ONE, read
+from mdsl.kernels.builder import ONE, read
+from mdsl.kernels.one_program import ProgramSolver
+from mdsl.methods.monolithic.formulation import Formulation
 
 
-def recession(program: LinearProgram) -> LinearProgram:
-    """The directions in which a program has no end, cut off at length 1."""
-
-    def side(bounds: Floats, length: float) -> Floats:
-        return np.where(np.isinf(bounds), np.sign(bounds) * length, 0.0)
-
-    rows = replace(
-        program.rows,
-        lower=np.where(np.isinf(program.rows.lower), -np.inf, 0.0),
-        upper=np.where(np.isinf(program.rows.upper), np.inf, 0.0),
-    )
-    return replace(
-        relaxed(program), lower=side(program.lower, 1), upper=side(program.upper, 1), rows=rows, offset=0.0
-    )
-
-
-def pairs_with_rays(form: Form, solver: Solver) -> list[Bools] | None:
+def pairs_with_rays(form: Formulation, solver: ProgramSolver) -> list[Bools] | None:
     """[level][pair] some pairs under which a ray gains; None if there is no ray."""
     program = form.program
     if not (
@@ -42,12 +25,12 @@ def pairs_with_rays(form: Form, solver: Solver) -> list[Bools] | None:
         or np.isinf(program.lower[program.objective < 0]).any()
     ):
         return None
-    ray = solver.finished(recession(program)).x
+    ray = solver.finished(program.recession()).x
     heads = [] if ray is None else _gaining(form, ray)
     return heads if any(mask.any() for mask in heads) else None
 
 
-def taking(form: Form, heads: list[Bools], solver: Solver) -> Floats | None:
+def taking(form: Formulation, heads: list[Bools], solver: ProgramSolver) -> Floats | None:
     """A feasible point that takes one of these pairs with rays, which makes the model unbounded."""
     program = form.program
     columns = np.concatenate([y[mask] for y, mask in zip(form.chosen, heads, strict=True)])
@@ -65,14 +48,14 @@ def taking(form: Form, heads: list[Bools], solver: Solver) -> Floats | None:
                 np.round(policy.x),
                 np.nan,
             )
-            values = np.where(read(values, form.sheet.owner) == 0, 0.0, values)
+            values = np.where(read(values, form.builder.owner) == 0, 0.0, values)
             if solver.with_fixed(program, values).status != "unbounded":
                 raise unweighed_outcome(risk)
             break
     return policy.x
 
 
-def _gaining(form: Form, ray: Floats) -> list[Bools]:
+def _gaining(form: Formulation, ray: Floats) -> list[Bools]:
     """The pairs that own a y, or are roots, and under which the ray gains."""
     levels, found = form.forest.levels, []
     gain, size = np.zeros(0), np.zeros(0)

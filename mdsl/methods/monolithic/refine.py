@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, Ints, distinct, pick, runs
 from mdsl.ir.risk import unweighed_outcome
-from mdsl.kernels.settings import Outcome
-from mdsl.kernels.state import Stage, has_integers
-from mdsl.methods import plans
+from mdsl.kernels.stages import Stage, has_integers
+from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Stopped
 
 _UNDER_TOLERANCE = 1e-5  # a weight in the objective
@@ -21,16 +21,16 @@ _NODE_GAP = 1e-6  # of the whole objective: what an unlikely node may lose to th
 
 
 def refined(
-    outcome: Outcome,
+    claim: Claim,
     stages: Sequence[Stage],
     source: Ints,
     state: Floats,
-    solve: Callable[[int, Ints, Floats], Outcome],
-) -> Outcome:
-    """`outcome` is for the nodes `source` of the first of `stages`; `solve` gives the same for others."""
-    plan = outcome.plan
+    solve: Callable[[int, Ints, Floats], Claim],
+) -> Claim:
+    """`claim` is for the nodes `source` of the first of `stages`; `solve` gives the same for others."""
+    plan = claim.plan
     assert plan is not None
-    gap = (outcome.bound - outcome.objective) / (abs(outcome.objective) or 1)
+    gap = (claim.bound - claim.objective) / (abs(claim.objective) or 1)
     threshold = min(max(gap / _NODE_GAP, _UNDER_TOLERANCE), _UNLIKELY)
     point, weight, grafts, unweighed = np.arange(len(source)), np.ones(len(source)), [], None
     for depth, (decisions, stage) in enumerate(zip(plan[:-1], stages, strict=False), 1):
@@ -60,11 +60,13 @@ def refined(
             if found.status == "unbounded":
                 if unweighed is not None:
                     raise unweighed_outcome(unweighed)
-                return Outcome("unbounded", outcome.solver, None, math.inf, math.inf)
+                return Claim("unbounded", claim.solver, None, math.inf, math.inf)
             # With no plan, the state is feasible only within tolerances: what was found before stays.
             if found.plan is not None:
                 members = np.flatnonzero((group >= part[0]) & (group <= part[-1]))
-                grafts.append(plans.Graft(depth, point[faint[members]], group[members] - part[0], found.plan))
+                grafts.append(
+                    grafting.Graft(depth, point[faint[members]], group[members] - part[0], found.plan)
+                )
         rest = weight >= threshold
         point, source, state, weight = point[rest], source[rest], state[rest], weight[rest]
-    return replace(outcome, plan=plans.grafted(plan, grafts)) if grafts else outcome
+    return replace(claim, plan=grafting.grafted(plan, grafts)) if grafts else claim

@@ -18,12 +18,12 @@ from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, starts_of
 from mdsl.ir.tree import Tree
 from mdsl.kernels.batch import Batch, widened
-from mdsl.kernels.best import Kernels
+from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.propagation import term_ranges
-from mdsl.kernels.settings import Settings
 from mdsl.methods.monolithic.bounds import no_bound
 from mdsl.methods.monolithic.forest import Forest, Level, any_of
+from mdsl.runtime.settings import Settings
 
 _USE_HULL = "the default formulation, `hull`, has no such limit"
 
@@ -75,14 +75,14 @@ class Nodes:
 def nodes_of(tree: Tree, forest: Forest, settings: Settings) -> list[Nodes]:
     found: list[Nodes] = []
     with closing(Programs(settings, 0.0)) as programs:
-        kernels = Kernels(programs)
+        node_solver = NodeSolver(programs)
         for level in forest.levels:
             settings.clock.check()
-            found.append(_nodes(tree, level, found[-1] if found else None, kernels))
+            found.append(_nodes(tree, level, found[-1] if found else None, node_solver))
     return found
 
 
-def _nodes(tree: Tree, level: Level, above: Nodes | None, kernels: Kernels) -> Nodes:
+def _nodes(tree: Tree, level: Level, above: Nodes | None, node_solver: NodeSolver) -> Nodes:
     first, width, count = starts_of(level.options)[:-1], level.stage.width, len(level.source)
     _require_plain(level, first)
     shape = (len(level.node), level.batch.width)
@@ -117,11 +117,11 @@ def _nodes(tree: Tree, level: Level, above: Nodes | None, kernels: Kernels) -> N
         box = replace(
             batch, lower=np.where(own, low[first], witness), upper=np.where(own, high[first], witness)
         )
-        _find_witnesses(box, np.flatnonzero(optional), witness, kernels)
+        _find_witnesses(box, np.flatnonzero(optional), witness, node_solver)
     return Nodes(level, batch, first, lower, upper, optional, witness)
 
 
-def _find_witnesses(box: Batch, nodes: Ints, witness: Floats, kernels: Kernels) -> None:
+def _find_witnesses(box: Batch, nodes: Ints, witness: Floats, node_solver: NodeSolver) -> None:
     """The worst feasible point, as in the paper; where there is no worst, any.
 
     Nodes with none keep theirs.
@@ -129,7 +129,7 @@ def _find_witnesses(box: Batch, nodes: Ints, witness: Floats, kernels: Kernels) 
     for objective in (-box.objective, 0 * box.objective):
         if len(nodes):
             batch = replace(box, objective=objective).take(nodes)
-            found = kernels.quickly(batch) or kernels.remembered(batch)
+            found = node_solver.quickly(batch) or node_solver.remembered(batch)
             solved = np.isfinite(found.objective)
             low, high = (rows_of(side, np.flatnonzero(solved)) for side in (batch.lower, batch.upper))
             witness[nodes[solved]] = np.clip(

@@ -1,7 +1,10 @@
-"""Backward induction for C = 0.
+"""Backward induction for C = 0 (Pantuso's algorithm, with each node solved by itself).
 
-Nodes that merge are held stage by stage, as a graph. Where a stage would not fit, its nodes are
-split, and each part is solved to its leaves before the next is begun, so memory stays bounded.
+    V(n) = max over d of  q[n,d] + max r[n,d] x + the weighed, discounted V of the children of (n, d)
+
+No child reads x, so V of the children is a number by the time that the parent is solved. Nodes that merge
+are held stage by stage, as a graph. Where a stage would not fit, its nodes are split, and each part is
+solved to its leaves before the next is begun, so memory stays bounded.
 """
 
 from __future__ import annotations
@@ -11,15 +14,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdsl.ir import grafting
 from mdsl.ir.arrays import Bools, Floats, slices, starts_of
 from mdsl.ir.graph import block_size, expand, parent_block_size, require_solvable
 from mdsl.ir.node import Risk
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
 from mdsl.ir.tree import Block, Branches, Tree
-from mdsl.kernels.best import Inner, Kernels
-from mdsl.kernels.settings import Settings
-from mdsl.methods import plans
+from mdsl.kernels.node_problems import NodeSolver, OwnProblems
+from mdsl.runtime.settings import Settings
 
 _LAYER_NUMBERS = 25_000_000  # held for one stage of a graph whose nodes merge little
 _MERGING_ALLOWANCE = 5  # times as many, where they merge well
@@ -40,7 +43,7 @@ class Solved:
         return Solved(
             np.concatenate([part.value for part in parts]),
             np.concatenate([part.slack for part in parts]),
-            plans.side_by_side([part.plan for part in parts]),
+            grafting.side_by_side([part.plan for part in parts]),
             sum(part.nodes for part in parts),
         )
 
@@ -48,7 +51,7 @@ class Solved:
 @dataclass(frozen=True)
 class _Part:
     nodes: slice
-    inner: Inner
+    inner: OwnProblems
     leaf: Bools
     risk: Risk | None
 
@@ -64,9 +67,13 @@ class Backward:
     """`split` solves the parts of a block that does not fit; `report` hears of each stage and share done."""
 
     def __init__(
-        self, tree: Tree, settings: Settings, kernels: Kernels, report: Callable[[int, int, float], None]
+        self,
+        tree: Tree,
+        settings: Settings,
+        node_solver: NodeSolver,
+        report: Callable[[int, int, float], None],
     ) -> None:
-        self.tree, self.settings, self.kernels, self.report = tree, settings, kernels, report
+        self.tree, self.settings, self.node_solver, self.report = tree, settings, node_solver, report
 
     def solve(
         self, block: Block, share: float = 1.0, split: Callable[[Block, int], Solved] | None = None
@@ -99,7 +106,7 @@ class Backward:
             self.report(level.block.stage, level.block.size, share * level.block.size / size)
         assert below is not None
         return Solved(
-            below.value, below.slack, plans.reachable(below.plan, np.arange(len(below.value))), below.nodes
+            below.value, below.slack, grafting.reachable(below.plan, np.arange(len(below.value))), below.nodes
         )
 
     def in_parts(self, block: Block, step: int, share: float) -> Solved:
@@ -128,7 +135,7 @@ class Backward:
         for nodes in slices(block.size, block_size(tree, block.stage)):
             self.settings.clock.check()
             problems = tree.problems(block.take(nodes))
-            inner = self.kernels.prepared(tree.layout(block.stage), problems)
+            inner = self.node_solver.prepared(tree.layout(block.stage), problems)
             parts.append(_Part(nodes, inner, problems.leaf, problems.risk))
         if all(part.leaf.all() for part in parts):
             return _Level(block, parts, None)
@@ -140,7 +147,7 @@ class Backward:
     def _step_back(self, level: _Level, below: Solved | None) -> Solved:
         branches, size = level.branches, level.block.size
         found = [
-            self.kernels.best(
+            self.node_solver.best(
                 part.inner,
                 None if branches is None or below is None else _future(branches, part, below.value),
             )

@@ -4,11 +4,11 @@ import numpy as np
 
 from mdsl.formats.smps.reader import read_smps
 from mdsl.ir.graph import layers
-from mdsl.kernels.settings import Settings
-from mdsl.kernels.state import stages_of
 from mdsl.limits import Limits
 from mdsl.methods.benders.method import solve
+from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
 
 CORE = """\
 NAME          KIOSK
@@ -68,6 +68,6 @@ def graph(tree):
 
 
 def optimum(tree):
-    outcome = solve(stages_of(tree, graph(tree)), Settings(gap=1e-9))
+    outcome = solve(Instance(tree, Settings()), Settings(gap=1e-9))
     assert outcome.status == "optimal"
     return np.round(outcome.objective if tree.maximize else -outcome.objective, 7)

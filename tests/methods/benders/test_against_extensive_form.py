@@ -3,22 +3,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mdsl.ir.graph import layers
-from mdsl.kernels.settings import Settings
-from mdsl.kernels.state import stages_of
-from mdsl.limits import Limits
-from mdsl.methods.benders import root, solving
+from mdsl.kernels import programs
+from mdsl.methods.benders import root
 from mdsl.methods.benders.method import refusal, solve
+from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
 from tests.methods.benders.trees import INF, optimum, rescaled, subtree_optimum, trees, walk
 
 FEWER = settings(max_examples=settings().max_examples // 2)
 
 
 def run(tree, **options):
-    graph = list(layers(tree, Limits(), Clock()))
-    assert refusal(graph) is None
-    return solve(stages_of(tree, graph), Settings(**options))
+    instance = Instance(tree, Settings())
+    assert refusal(instance) is None
+    return solve(instance, Settings(**options))
 
 
 def assert_solves(tree, gap=1e-6, **options):
@@ -69,7 +68,7 @@ def test_on_cbc(tree):
 @FEWER
 @given(trees())
 def test_more_futures_than_sessions(monkeypatch, tree):
-    monkeypatch.setattr(solving, "_KEPT", 1)
+    monkeypatch.setattr(programs, "_MODELS_BY_KEY", 1)
     assert_solves(tree)
 
 

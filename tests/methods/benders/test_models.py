@@ -4,14 +4,14 @@ import pytest
 
 import mdsl
 from mdsl.errors import SolverError
-from mdsl.ir.graph import layers
-from mdsl.kernels.settings import Settings
-from mdsl.kernels.state import stages_of
+from mdsl.kernels import programs
 from mdsl.limits import Limits
-from mdsl.methods.benders import solving
-from mdsl.methods.benders.method import pays, refusal, solve
+from mdsl.methods.benders.method import cost, refusal, solve
 from mdsl.methods.check import check
+from mdsl.methods.monolithic.method import cost as monolithic_cost
+from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
 from mdsl.solvers.protocol import Answer
 from mdsl.solvers.session import SolverSession
 
@@ -36,16 +36,20 @@ minimize (1 + stage % 2) * make + 0.75 * stock
 """
 
 
-def graph_of(text, **fields):
+def instance_of(text, **fields):
     for name, value in fields.items():
         text = text.replace(f"{{{name}}}", str(value))
     tree = mdsl.compile(text)._tree
-    return tree, list(layers(tree, Limits(), Clock()))
+    return tree, Instance(tree, Settings())
+
+
+def pays(instance):
+    return cost(instance).seconds < monolithic_cost(instance).seconds
 
 
 def solved(text, **fields):
-    tree, graph = graph_of(text, **fields)
-    outcome = solve(stages_of(tree, graph), Settings())
+    tree, instance = instance_of(text, **fields)
+    outcome = solve(instance, Settings())
     if outcome.plan:
         assert check(tree, outcome.plan, Clock())[0].value[0] == pytest.approx(outcome.objective)
     return outcome
@@ -66,9 +70,11 @@ def test_known_duals_spare_most_solves(monkeypatch):
 
 
 def test_workers_change_nothing(monkeypatch):
-    monkeypatch.setattr(solving, "_TASK", 20)
-    tree, graph = graph_of(NEWSVENDOR.replace("5 * sold", "(5 + 1 / demand) * sold"), outcomes=150, refund=1)
-    alone, shared = (solve(stages_of(tree, graph), Settings(workers=workers)) for workers in (1, 2))
+    monkeypatch.setattr(programs, "_LINEAR_PER_TASK", 20)
+    _, instance = instance_of(
+        NEWSVENDOR.replace("5 * sold", "(5 + 1 / demand) * sold"), outcomes=150, refund=1
+    )
+    alone, shared = (solve(instance, Settings(workers=workers)) for workers in (1, 2))
     assert alone.status == "optimal" and alone.objective == shared.objective
     assert (alone.plan[1].x == shared.plan[1].x).all()
 
@@ -84,13 +90,13 @@ def test_a_row_that_is_missed_only_by_rounding_does_not_stall_the_search():
 
 @pytest.mark.parametrize("solver", ["highs", "cbc"])
 def test_feasibility_cuts_pass_through_a_stage(solver):
-    tree, graph = graph_of("""
+    _, instance = instance_of("""
         stages 3
         stage 1 { var x >= 0  minimize x }
         stage 2 { var idle >= 0  minimize idle }
         stage 3 { random need ~ uniform({2, 6})  subject to enough: x >= need }
     """)
-    assert solve(stages_of(tree, graph), Settings(solver=solver)).objective == pytest.approx(-6)
+    assert solve(instance, Settings(solver=solver)).objective == pytest.approx(-6)
 
 
 def test_a_solver_that_contradicts_itself_is_reported(monkeypatch):
@@ -105,7 +111,7 @@ def test_equal_nodes_in_equal_states_are_one_point():
 
 
 def test_a_policy_too_large_to_hold_is_refused():
-    tree, graph = graph_of("""
+    _, instance = instance_of("""
         stages 30
         random push ~ uniform({1, 2}) initial 1
         var x initial 0
@@ -113,9 +119,9 @@ def test_a_policy_too_large_to_hold_is_refused():
         maximize x
     """)
     with pytest.raises(mdsl.ModelError, match=r"the policy would have .* different nodes"):
-        solve(stages_of(tree, graph), Settings(limits=Limits(graph_nodes=1000)))
+        solve(instance, Settings(limits=Limits(graph_nodes=1000)))
     with pytest.raises(mdsl.ModelError, match=r"the policy would have .* numbers"):
-        solve(stages_of(tree, graph), Settings(limits=Limits(entries=1000)))
+        solve(instance, Settings(limits=Limits(entries=1000)))
 
 
 def test_a_very_unlikely_node_plans_ahead():
@@ -167,9 +173,9 @@ def test_an_infeasible_outcome_outranks_an_unbounded_one():
     ],
 )
 def test_refusals_name_the_line(line, message):
-    reason = refusal(graph_of(f"\n{line}{STORE}", stages=3)[1])
+    reason = refusal(instance_of(f"\n{line}{STORE}", stages=3)[1])
     assert reason is None if message is None else message in reason.message and reason.line == 2
 
 
 def test_it_pays_for_large_trees_only():
-    assert pays(graph_of(STORE, stages=40)[1]) and not pays(graph_of(STORE, stages=3)[1])
+    assert pays(instance_of(STORE, stages=40)[1]) and not pays(instance_of(STORE, stages=3)[1])

@@ -2,22 +2,15 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.ir.graph import layers
-from mdsl.kernels.settings import Settings
-from mdsl.kernels.state import stages_of
 from mdsl.methods.monolithic.bigm import big_m_values
 from mdsl.methods.monolithic.method import formulate
+from mdsl.methods.protocol import Instance
+from mdsl.runtime.settings import Settings
 from tests.support import FOOTBALL, MODELS
 
 
 def form_of(model, whole=False, **options):
-    settings = Settings(**options)
-    return formulate(
-        model._tree,
-        stages_of(model._tree, list(layers(model._tree, settings.limits, settings.clock))),
-        settings,
-        whole,
-    )
+    return formulate(Instance(model._tree, Settings(**options)), whole)
 
 
 def test_the_papers_numerical_example():
@@ -30,7 +23,7 @@ def test_the_papers_numerical_example_as_a_model(way):
         "stages 2  stage 1 { choice d in 1..3 }  stage 2 { var x >= 6 - d <= 11 - d  maximize x }"
     )
     form = form_of(model, formulation="bigm", big_m=way)
-    rows = [k for k, name in enumerate(form.sheet.row_names()) if name.startswith("theta")]
+    rows = [k for k, name in enumerate(form.builder.row_names()) if name.startswith("theta")]
     assert -form.program.rows.lower[rows] == pytest.approx([4, 6, 7], rel=1e-6)
 
 

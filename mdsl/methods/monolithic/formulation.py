@@ -9,8 +9,8 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.linear import LinearProgram
+from mdsl.kernels.builder import Builder, read
 from mdsl.methods.monolithic.forest import Forest, Taken, likeliest
-from mdsl.methods.monolithic.sheet import Sheet, read
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,15 @@ class Variables:
 
 
 @dataclass(frozen=True)
-class Form:
+class Formulation:
     forest: Forest
-    sheet: Sheet
+    builder: Builder
     chosen: list[Ints]  # per level [pair]: the column that is 1 where the pair is taken
     variables: list[Variables]  # per level
 
     @cached_property
     def program(self) -> LinearProgram:
-        return self.sheet.program()
+        return self.builder.program()
 
     def values(self, depth: int, point: Floats) -> Floats:
         """[pair, variable]"""

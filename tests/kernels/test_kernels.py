@@ -11,13 +11,14 @@ from hypothesis import strategies as st
 import mdsl
 from mdsl.ir.arrays import distinct
 from mdsl.ir.risk import weighed
-from mdsl.kernels import integer_points as points
+from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.propagation import propagated
-from mdsl.kernels.settings import Settings
-from mdsl.methods.staged.reduction import echelon
+from mdsl.kernels.state_basis import echelon
+from mdsl.kernels.warm import WarmModel
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 from tests.support import MODELS
 
@@ -68,7 +69,7 @@ def feasible_points(batch, k):
 
 @given(batches(integer=True, bounded=True))
 def test_listed_points_give_the_optimum_of_a_full_enumeration(batch):
-    found = points.scored(batch, points.listed(points.envelope(batch)))
+    found = integer_points.scored(batch, integer_points.listed(integer_points.envelope(batch)))
     for k in range(batch.size):
         every = feasible_points(batch, k)
         assert found.objective[k] == (every @ batch.program(k).objective).max(initial=-np.inf)
@@ -77,8 +78,8 @@ def test_listed_points_give_the_optimum_of_a_full_enumeration(batch):
 
 @given(batches(integer=True, bounded=True))
 def test_derived_bounds_cut_off_no_point(batch):
-    listed = points.listed(points.envelope(batch))
-    for exact, (tight, infeasible) in enumerate((propagated(batch), points.hull_of(batch, listed))):
+    listed = integer_points.listed(integer_points.envelope(batch))
+    for exact, (tight, infeasible) in enumerate((propagated(batch), integer_points.hull_of(batch, listed))):
         for k in range(batch.size):
             every, program = feasible_points(batch, k), tight.program(k)
             assert ((every >= program.lower) & (every <= program.upper)).all()
@@ -105,11 +106,9 @@ def test_reused_bases_give_what_a_fresh_solver_gives(batch):
 
 @pytest.fixture
 def solver_calls(monkeypatch):
-    calls, one = [], Programs._one
+    calls, solve = [], WarmModel.solve
     monkeypatch.setattr(
-        Programs,
-        "_one",
-        lambda self, batch, *rest: calls.append(bool(batch.integer.any())) or one(self, batch, *rest),
+        WarmModel, "solve", lambda *given: calls.append(given[1].integer.any()) or solve(*given)
     )
     return calls
 

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, matches, pick
+from mdsl.ir.arrays import Bools, Ints, matches, pick
 from mdsl.ir.graph import Layer
 from mdsl.ir.tree import Tree
-from mdsl.kernels.batch import Batch
+from mdsl.kernels.batch import Batch, beside
+
+_MOST_COPIES = 1e100  # so that costs, which square it, stay finite
 
 
 @dataclass(frozen=True)
@@ -68,11 +70,6 @@ class Stage:
         )
 
 
-def beside(left: Floats, right: Floats) -> Floats:
-    (count,) = np.broadcast_shapes((len(left),), (len(right),))
-    return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in (left, right)])
-
-
 def stages_of(tree: Tree, graph: Sequence[Layer]) -> list[Stage]:
     stages: list[Stage] = []
     for layer in reversed(graph):
@@ -95,24 +92,25 @@ def has_integers(stages: Sequence[Stage]) -> bool:
     return any(stage.layer.layout.integer.any() or stage.alive.shape[1] > 1 for stage in stages)
 
 
-def unfolded_size(stages: Sequence[Stage]) -> tuple[float, float]:
-    """The pairs of the unfolded tree, and its columns, rows and coefficients together."""
-    copies, pairs, size = np.ones(1), 0.0, 0.0
+@dataclass(frozen=True)
+class Unfolded:
+    """Counts for the tree in which no nodes are merged."""
+
+    pairs: float
+    rows_and_columns: float
+    size: float  # pairs, rows, columns and coefficients together
+
+
+def unfolded_size(stages: Sequence[Stage]) -> Unfolded:
+    copies, totals = np.ones(1), np.zeros(3)
     with np.errstate(over="ignore"):
         for stage in stages:
             layer = stage.layer
-            count = float(copies @ stage.alive.sum(axis=1))
-            each = (
-                1
-                + stage.width
-                + len(layer.layout.rows)
-                + len(layer.problems.A.rows)
-                + len(layer.problems.C.rows)
-            )
-            pairs, size = pairs + count, size + count * each
+            lines = stage.width + len(layer.layout.rows)
+            coefficients = len(layer.problems.A.rows) + len(layer.problems.C.rows)
+            totals += (copies @ stage.alive.sum(axis=1)) * np.array([1, lines, 1 + lines + coefficients])
             if (edges := layer.branches) is not None:
                 live = stage.alive[edges.parent, edges.combination]
-                copies = np.bincount(edges.child[live], copies[edges.parent[live]], edges.children.size).clip(
-                    max=1e290
-                )
-    return pairs, size
+                arriving = np.bincount(edges.child[live], copies[edges.parent[live]], edges.children.size)
+                copies = np.minimum(arriving, _MOST_COPIES)
+    return Unfolded(*totals.tolist())

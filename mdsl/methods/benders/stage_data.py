@@ -10,14 +10,14 @@ import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, rows_of, runs, starts_of
 from mdsl.ir.node import Entries
-from mdsl.kernels.state import Stage
+from mdsl.kernels.stages import Stage
 from mdsl.runtime.clock import Clock
 
 _CROSSING = 1e-9  # bounds that cross by less are equal but for rounding
 
 
 @dataclass(frozen=True)
-class Matrices:
+class StageMatrices:
     """Sparse matrices on one pattern, sorted by row."""
 
     rows: Ints
@@ -41,7 +41,7 @@ class Matrices:
 
 
 @dataclass(frozen=True)
-class Level:
+class StageData:
     """The nodes of one stage. At the root, each allowed combination counts as a node.
 
     A node's state z holds the earlier variables that it or a later stage reads. It hands on
@@ -51,11 +51,11 @@ class Level:
     combination: Ints  # [node]
     q: Floats  # [node]
     r: Floats  # [node, column]
-    r_earlier: Matrices  # one row, on the state
+    r_earlier: StageMatrices  # one row, on the state
     lower: Floats  # [node, column]
     upper: Floats
-    A: Matrices
-    C: Matrices  # on the state
+    A: StageMatrices
+    C: StageMatrices  # on the state
     row_lower: Floats  # [node, row]
     row_upper: Floats
     integer: Bools  # [column]
@@ -90,15 +90,15 @@ class Level:
         return np.asarray(scale * rows_of(self.q, nodes) + self.r_earlier.times(nodes, state)[:, 0])
 
 
-def build_levels(stages: Sequence[Stage], clock: Clock) -> list[Level]:
-    levels: list[Level] = []
+def stage_data(stages: Sequence[Stage], clock: Clock) -> list[StageData]:
+    levels: list[StageData] = []
     for stage in reversed(stages):
         clock.check()
         levels.append(_level(stage, levels[-1].dead if levels else np.zeros(0, bool)))
     return levels[::-1]
 
 
-def _level(stage: Stage, dead_children: Bools) -> Level:
+def _level(stage: Stage, dead_children: Bools) -> StageData:
     layer, state, passed = stage.layer, stage.state, stage.passed_on
     problems, allowed = layer.problems, layer.problems.allowed
     if layer.block.stage == 1:
@@ -123,14 +123,14 @@ def _level(stage: Stage, dead_children: Bools) -> Level:
     doomed = np.diff(starts_of(dead_children[child].astype(np.int64))[starts]) > 0
     r = picked(problems.r)
     finite = [np.isfinite(bounds).T for bounds in (lower, upper, row_lower, row_upper)]
-    return Level(
+    return StageData(
         combination=combination,
         q=picked(problems.q),
         r=r,
         r_earlier=_on_state(earlier_reward, 1, state),
         lower=lower,
         upper=upper,
-        A=Matrices(*own, (rows, columns)),
+        A=StageMatrices(*own, (rows, columns)),
         C=_on_state(earlier, rows, state),
         row_lower=row_lower,
         row_upper=row_upper,
@@ -146,9 +146,9 @@ def _level(stage: Stage, dead_children: Bools) -> Level:
     )
 
 
-def _on_state(entries: tuple[Ints, Ints, Floats], height: int, state: Ints) -> Matrices:
+def _on_state(entries: tuple[Ints, Ints, Floats], height: int, state: Ints) -> StageMatrices:
     rows, ids, values = entries
-    return Matrices(rows, np.searchsorted(state, ids), values, (height, len(state)))
+    return StageMatrices(rows, np.searchsorted(state, ids), values, (height, len(state)))
 
 
 def _uncrossed(lower: Floats, upper: Floats) -> tuple[Floats, Floats, Bools]:

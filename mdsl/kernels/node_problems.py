@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, pick
 from mdsl.ir.node import Layout, Problems
-from mdsl.kernels import integer_points as points
+from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, Optima, widened
-from mdsl.kernels.programs import Programs, pattern_of
+from mdsl.kernels.programs import Programs
 
 _MOST_REMEMBERED = 5_000_000  # numbers
 
 
 @dataclass(frozen=True)
-class Inner:
+class OwnProblems:
     """The own problems of a block's pairs. With no variables to decide, there is no `program`."""
 
     q: Floats  # [node, combination]
@@ -43,15 +43,13 @@ def total(left: Floats, right: Floats) -> Floats:
     return np.where(np.isnan(found), -np.inf, found) if np.isnan(found).any() else found
 
 
-class Kernels:
-    def __init__(self, programs: Programs, solve_integer: Callable[[Batch], Optima] | None = None) -> None:
+class NodeSolver:
+    def __init__(self, programs: Programs) -> None:
         self.programs = programs
-        # Where slow programs go, so that workers can share them.
-        self._solve_integer = solve_integer or programs.solve
         self._points: dict[Hashable, tuple[bytes, Floats] | None] = {}  # None: they are too many
         self._known: dict[bytes, tuple[float, float, Floats]] = {}
 
-    def prepared(self, layout: Layout, problems: Problems) -> Inner:
+    def prepared(self, layout: Layout, problems: Problems) -> OwnProblems:
         """Solve what is cheap before any future is known: a pair that is infeasible then needs no subtree."""
         if not len(layout.columns):
             holds = (
@@ -59,18 +57,18 @@ class Kernels:
                 if len(layout.rows)
                 else True
             )
-            return Inner(problems.q, problems.allowed & holds, None, None, None)
+            return OwnProblems(problems.q, problems.allowed & holds, None, None, None)
         program, node, combination = _programs(problems, problems.allowed)
         if not len(node):
-            return Inner(problems.q, problems.allowed, None, None, Optima.none(0, len(layout.columns)))
+            return OwnProblems(problems.q, problems.allowed, None, None, Optima.none(0, len(layout.columns)))
         batch = Batch.of(layout, problems, node, combination)
         if (optima := self.quickly(batch)) is None:
-            return Inner(problems.q, problems.allowed, program, batch, None)
-        return Inner(
+            return OwnProblems(problems.q, problems.allowed, program, batch, None)
+        return OwnProblems(
             problems.q, problems.allowed & (optima.objective[program] > -np.inf), program, None, optima
         )
 
-    def best(self, inner: Inner, future: Floats | None) -> Best:
+    def best(self, inner: OwnProblems, future: Floats | None) -> Best:
         """`future` [node, combination] is the value of each pair's children."""
         base = np.where(inner.possible, inner.q if future is None else inner.q + future, -np.inf)
         program, optima, slack = inner.program, inner.optima, np.zeros(len(base))
@@ -94,21 +92,21 @@ class Kernels:
             value = np.broadcast_to(
                 np.where(((low <= 0) & (high >= 0)).all(axis=1), 0.0, -np.inf), batch.size
             )
-            return Optima(value, value, np.zeros((batch.size, 0)))
+            return Optima.exact(value, np.zeros((batch.size, 0)))
         if not batch.integer.any():
             return self.programs.solve(batch)
         listed = self._listed(batch) if batch.integer.all() else None
-        return None if listed is None else points.scored(batch, listed)
+        return None if listed is None else integer_points.scored(batch, listed)
 
     def _listed(self, batch: Batch) -> Floats | None:
-        key = pattern_of(batch)
+        key = batch.pattern()
         known = self._points.get(key, (b"", np.zeros(0)))
         if known is None:
             return None
-        one = points.envelope(batch)
+        one = integer_points.envelope(batch)
         numbers = b"".join(array.tobytes() for array in (one.columns, *one.numbers().values()))
         if known[0] != numbers:
-            listed = points.listed(one)
+            listed = integer_points.listed(one)
             known = self._points[key] = None if listed is None else (numbers, listed)
         return None if known is None else known[1]
 
@@ -133,7 +131,7 @@ class Kernels:
     def remembered(self, batch: Batch) -> Optima:
         """Solve integer programs, each at most once in the whole tree."""
         first, group = batch.different()
-        batch, pattern = batch.take(first), repr(pattern_of(batch)).encode()
+        batch, pattern = batch.take(first), repr(batch.pattern()).encode()
         arrays = list(batch.numbers().values())
         keys = [
             hashlib.blake2b(pattern + b"".join(array[k % len(array)].tobytes() for array in arrays)).digest()
@@ -144,7 +142,7 @@ class Kernels:
             np.flatnonzero([key not in self._known for key in keys]),
         )
         if len(new):
-            found.fill(new, self._solve_integer(batch.take(new)))
+            found.fill(new, self.programs.solve(batch.take(new)))
         for k, key in enumerate(keys):
             if key in self._known:
                 found.objective[k], found.bound[k], found.x[k] = self._known[key]

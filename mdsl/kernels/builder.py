@@ -38,7 +38,7 @@ class _Added:
         return found
 
 
-class Sheet:
+class Builder:
     def __init__(self) -> None:
         self._columns: list[_Added] = []
         self._rows: list[_Added] = []

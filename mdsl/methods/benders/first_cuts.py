@@ -15,42 +15,49 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, slices
 from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
-from mdsl.methods.benders.stage import SAMPLE, Points, Stage, grouped, numerical_trouble, relent
-from mdsl.methods.benders.sweep import backward, forward, is_complete
+from mdsl.methods.benders.passes import backward, forward, is_complete
+from mdsl.methods.benders.subproblems import (
+    SAMPLE,
+    NodeStates,
+    Subproblems,
+    allow_tolerance,
+    grouped,
+    numerical_trouble,
+)
 
 _LEAST_GAIN = 1e-10  # of its terms
 _CHUNK = 2_000_000
 
 
-def anchor(stages: Sequence[Stage]) -> None:
+def add_first_cuts(stages: Sequence[Subproblems]) -> None:
     """Give each future its first cuts, and mark the nodes that are unbounded wherever they are feasible."""
     intercept, slope = np.zeros(0), np.zeros((0, 0))  # of a bound on each node of the stage below
     for depth in reversed(range(len(stages))):
-        stage, level = stages[depth], stages[depth].level
-        alive = np.flatnonzero(~level.dead)
-        for future, nodes in grouped(level.future[alive], alive):
+        stage, data = stages[depth], stages[depth].data
+        alive = np.flatnonzero(~data.dead)
+        for future, nodes in grouped(data.future[alive], alive):
             stage.solver.settings.clock.check()
             stage.unbounded[nodes] = not _first_cuts(stage, future, intercept, slope)
-        intercept, slope = np.full(len(level.dead), np.inf), np.zeros((len(level.dead), level.C.shape[1]))
+        intercept, slope = np.full(len(data.dead), np.inf), np.zeros((len(data.dead), data.C.shape[1]))
         alive = alive[~stage.unbounded[alive]]
-        for family, nodes in grouped(level.family[alive], alive):
+        for family, nodes in grouped(data.family[alive], alive):
             dual = _bounding_dual(stages[depth:], nodes[:1])
             if dual is None:
                 stage.unbounded[nodes] = True
                 continue
             if depth and len(nodes) > SAMPLE:
-                stage.pools[family] = Pool(level, nodes[:1], dual)
-            for part in slices(len(nodes), _CHUNK // level.width):
+                stage.pools[family] = Pool(data, nodes[:1], dual)
+            for part in slices(len(nodes), _CHUNK // data.width):
                 repeated = dual.take(np.zeros(len(nodes[part]), np.int64))
-                intercept[nodes[part]] = intercepts(level, nodes[part], repeated)
-                slope[nodes[part]] = slopes(level, nodes[part], repeated)
+                intercept[nodes[part]] = intercepts(data, nodes[part], repeated)
+                slope[nodes[part]] = slopes(data, nodes[part], repeated)
 
 
-def _first_cuts(stage: Stage, future: int, intercept: Floats, slope: Floats) -> bool:
+def _first_cuts(stage: Subproblems, future: int, intercept: Floats, slope: Floats) -> bool:
     """False if a child is unbounded."""
-    level, cuts = stage.level, stage.cuts(future)
-    edges = slice(level.starts[future], level.starts[future + 1])
-    child, weight = level.child[edges], level.weight[edges]
+    data, cuts = stage.data, stage.cuts(future)
+    edges = slice(data.starts[future], data.starts[future + 1])
+    child, weight = data.child[edges], data.weight[edges]
     if np.isinf(intercept[child]).any():
         return False
     if cuts.groups:
@@ -62,25 +69,25 @@ def _first_cuts(stage: Stage, future: int, intercept: Floats, slope: Floats) -> 
     return True
 
 
-def _bounding_dual(stages: Sequence[Stage], node: Ints) -> Duals | None:
+def _bounding_dual(stages: Sequence[Subproblems], node: Ints) -> Duals | None:
     """A feasible dual of one node of the first stage, or None if the node is unbounded."""
-    stage, level, solver = stages[0], stages[0].level, stages[0].solver
-    cuts, origin = stage.cuts(int(level.future[node[0]])), np.zeros((1, level.C.shape[1]))
+    stage, data, solver = stages[0], stages[0].data, stages[0].solver
+    cuts, origin = stage.cuts(int(data.future[node[0]])), np.zeros((1, data.C.shape[1]))
     while True:
         cone = stage.programs(cuts, node, origin, 0.0)
         answer = solver.solve(cone, cuts)
         if np.isfinite(answer.objective[0]):
-            return Duals.of(level, cuts, answer.duals)
-        box = np.where(np.arange(cone.width) < level.A.shape[1], 1.0, np.inf)
-        ray = solver.plainly(
+            return Duals.of(data, cuts, answer.duals)
+        box = np.where(np.arange(cone.width) < data.A.shape[1], 1.0, np.inf)
+        ray = solver.afresh(
             replace(cone, lower=np.maximum(cone.lower, -box), upper=np.minimum(cone.upper, box))
         )
         if not _LEAST_GAIN * np.abs(cone.objective * ray.x).sum() < ray.objective[0] < np.inf:
             raise numerical_trouble()
-        direction = Points.unsolved(level, node, origin, 0.0)
-        direction.x[0], direction.value[0] = ray.x[0, : level.A.shape[1]], ray.objective[0]
+        direction = NodeStates.unsolved(data, node, origin, 0.0)
+        direction.x[0], direction.value[0] = ray.x[0, : data.A.shape[1]], ray.objective[0]
         steps = forward(stages, direction)
         if not backward(stages, steps):
             if is_complete(steps):
                 return None
-            relent(stages)
+            allow_tolerance(stages)

@@ -1,121 +1,32 @@
-"""Solving a formulation: its relaxation, a policy to start from, then the integer program."""
+"""Solving a formulation: its relaxation, a policy to start from, then the integer program.
+
+The policy comes from a dive: choices are fixed stage by stage where the relaxation leans. If it meets the
+relaxation's bound, the integer program is never solved.
+"""
 
 from __future__ import annotations
 
 import math
 import time
-from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, by_segment, starts_of
-from mdsl.ir.linear import LinearProgram, Rows
-from mdsl.kernels.batch import FINEST, ROW_TOLERANCE, shifted, widened
-from mdsl.kernels.big_m_guard import solved_tightly
-from mdsl.kernels.settings import Progress, Settings, within_gap
+from mdsl.ir.arrays import Floats
+from mdsl.ir.linear import LinearProgram
+from mdsl.kernels.builder import ONE, read
+from mdsl.kernels.one_program import ProgramSolver
 from mdsl.methods.check import CheckFailed
 from mdsl.methods.monolithic.forest import likeliest
-from mdsl.methods.monolithic.form import Form
-from mdsl.methods.monolithic.sheet import ONE, read
-from mdsl.runtime.clock import Clock, Stopped
-from mdsl.solvers.protocol import Answer, Backend, Watcher
+from mdsl.methods.monolithic.formulation import Formulation
+from mdsl.runtime.settings import Progress, within_gap
+from mdsl.solvers.protocol import INFEASIBLE, NO_ANSWER, Answer
 
 _WHOLE = 1e-7
 _ROUNDING = 1e-10  # a gap this small is closed
-_LEAST_PATIENCE = 1.0  # seconds, for a step that only looks for a policy
+_LEAST_SECONDS = 1.0  # seconds, for a step that only looks for a policy
 _MOST_PARTS = 50
 _LARGE = 20_000  # columns, from which a relaxation may outlast a time limit
-
-NO_ANSWER = Answer("limit", None, -math.inf, math.inf)
-_INFEASIBLE = Answer("infeasible", None, -math.inf, -math.inf)
-
-
-@dataclass(frozen=True)
-class Solver:
-    """One back end for all programs of a monolithic solve."""
-
-    settings: Settings
-    backend: Backend
-
-    def exact(self) -> Solver:
-        return replace(self, settings=replace(self.settings, gap=0.0))
-
-    def careful(self) -> Solver:
-        return replace(self, settings=replace(self.settings, safe=True))
-
-    def __call__(
-        self,
-        program: LinearProgram,
-        clock: Clock | None = None,
-        start: Floats | None = None,
-        watch: Watcher | None = None,
-    ) -> Answer:
-        settings, own_clock = self.settings, clock or self.settings.clock
-
-        def once(part: LinearProgram) -> Answer:
-            if own_clock.expired:
-                return NO_ANSWER
-            watcher = watch if part is program else _points_only(watch)
-            with closing(self.backend.load(part, verbose=settings.verbose, safe=settings.safe)) as session:
-                return session.solve(own_clock, gap=settings.gap, start=start, watch=watcher)
-
-        return NO_ANSWER if own_clock.expired else solved_tightly(program, once, settings.gap, own_clock)
-
-    def finished(self, program: LinearProgram) -> Answer:
-        """For a step that is of no use half done."""
-        answer = self(program)
-        if answer.status == "limit":
-            raise Stopped
-        return answer
-
-    def with_fixed(self, program: LinearProgram, values: Floats, clock: Clock | None = None) -> Answer:
-        """Solve for the columns that are NaN in `values`. The solver sees only those, and their rows."""
-        if self.settings.clock.expired:
-            return NO_ANSWER
-        rows, free = program.rows, np.isnan(values)
-        point, row = np.where(free, 0.0, values), np.repeat(np.arange(len(rows.lower)), np.diff(rows.starts))
-        terms, kept = rows.values * point[rows.columns], free[rows.columns]
-        shift, size = (by_segment(np.add, part, row, len(rows.lower)) for part in (terms, np.abs(terms)))
-        counts = np.bincount(row[kept], minlength=len(rows.lower))
-        low, high = widened(rows.lower, rows.upper, size * (FINEST / ROW_TOLERANCE))
-        if ((counts == 0) & ((shift < low) | (shift > high))).any():
-            return _INFEASIBLE
-        offset, used = program.offset + float(program.objective @ point), counts > 0
-        if not free.any():
-            return Answer("optimal", point, offset, offset)
-        columns = (np.cumsum(free) - 1)[rows.columns[kept]]
-        matrix = Rows(
-            starts_of(counts[used]),
-            columns,
-            rows.values[kept],
-            shifted(rows.lower, shift)[used],
-            shifted(rows.upper, shift)[used],
-        )
-        answer = self(
-            LinearProgram(
-                program.objective[free],
-                program.lower[free],
-                program.upper[free],
-                program.integer[free],
-                matrix,
-                offset,
-            ),
-            clock,
-        )
-        if answer.x is None:
-            return answer
-        point[free] = answer.x
-        return replace(answer, x=point)
-
-
-def _points_only(watch: Watcher | None) -> Watcher | None:
-    """For a part of a program, whose bound does not hold for the whole."""
-    return watch and (lambda incumbent, bound: watch(incumbent, math.inf))
-
-
-def relaxed(program: LinearProgram) -> LinearProgram:
-    return replace(program, integer=np.zeros_like(program.integer))
 
 
 def _is_whole(program: LinearProgram, point: Floats) -> bool:
@@ -123,9 +34,9 @@ def _is_whole(program: LinearProgram, point: Floats) -> bool:
 
 
 @dataclass
-class Search:
-    form: Form
-    solver: Solver
+class Diving:
+    form: Formulation
+    solver: ProgramSolver
     reports: bool  # its objective is the whole problem's
     best: Answer = NO_ANSWER
     bound: float = math.inf
@@ -140,7 +51,7 @@ class Search:
         if with_start:
             program = self._from_relaxation()
         if self.bound == -math.inf and self.best.x is None:
-            return _INFEASIBLE
+            return INFEASIBLE
         if self._closed():
             return replace(self.best, status="optimal", bound=self.bound)
         answer = self.solver(program, start=self.best.x, watch=self._report)
@@ -177,12 +88,12 @@ class Search:
         if (point == np.round(point))[program.integer].all():
             return answer
         values = self._zeroed(np.where(program.integer, np.round(point), np.nan))
-        found = self.solver.with_fixed(relaxed(program), values)
+        found = self.solver.with_fixed(program.relaxed(), values)
         return found if found.status == "optimal" else None
 
     def _zeroed(self, values: Floats) -> Floats:
         """Also fix at zero what belongs to pairs that are not taken."""
-        values, owner = np.append(values, 1.0), self.form.sheet.owner  # the last is the value of `ONE`
+        values, owner = np.append(values, 1.0), self.form.builder.owner  # the last is the value of `ONE`
         free = np.flatnonzero(np.isnan(values))
         while (more := values[owner[free]] == 0).any():
             values[free[more]], free = 0.0, free[~more]
@@ -199,14 +110,14 @@ class Search:
             self._dive(np.zeros(len(program.objective)), began, guided=False)
         # The relaxation falls apart by the root's choice, and the simplex method is far quicker on the parts.
         apart = is_large and len(self.form.forest.lower) == 1 and 1 < len(first) <= _MOST_PARTS
-        bounds, root = [], _INFEASIBLE
+        bounds, root = [], INFEASIBLE
         for column in first.tolist() if apart else [ONE]:
             if self.solver.settings.clock.expired:
                 return program
             values = np.full(len(program.objective), np.nan)
             if apart:
                 values[first] = first == column
-            part = self.solver.with_fixed(relaxed(program), self._zeroed(values))
+            part = self.solver.with_fixed(program.relaxed(), self._zeroed(values))
             bounds.append(part.bound)
             root = part if part.bound > root.bound else root
         self.bound = root.bound
@@ -224,7 +135,7 @@ class Search:
     def _dive(self, point: Floats, began: float, guided: bool) -> None:
         """Fix the choices stage by stage where the relaxation leans, solving it again as it shrinks."""
         program = self.form.program
-        clock = self.solver.settings.clock.within(max(_LEAST_PATIENCE, 2 * (time.monotonic() - began)))
+        clock = self.solver.settings.clock.within(max(_LEAST_SECONDS, 2 * (time.monotonic() - began)))
         values = np.full(len(point), np.nan)
         for level, chosen in zip(self.form.forest.levels, self.form.chosen, strict=True):
             if self.solver.settings.clock.expired:
@@ -236,7 +147,7 @@ class Search:
             values[chosen[open_pairs]] = taken[open_pairs]
             values = self._zeroed(values)
             if guided and (np.abs(point - values)[chosen[open_pairs]] > _WHOLE).any():
-                step = self.solver.with_fixed(relaxed(program), values, clock)
+                step = self.solver.with_fixed(program.relaxed(), values, clock)
                 if step.status == "infeasible":
                     return
                 point, guided = (
@@ -244,6 +155,6 @@ class Search:
                 )
         self._offer(
             self.solver.with_fixed(
-                program, values, self.solver.settings.clock.within(max(_LEAST_PATIENCE, clock.remaining))
+                program, values, self.solver.settings.clock.within(max(_LEAST_SECONDS, clock.remaining))
             )
         )

@@ -8,12 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
-from mdsl.kernels.batch import Batch, Optima, shifted, widened
-from mdsl.kernels.best import Kernels
+from mdsl.kernels.batch import Batch, Optima, beside, shifted, widened
 from mdsl.kernels.integer_points import Listing
+from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.propagation import propagated, term_ranges
-from mdsl.kernels.state import beside
-from mdsl.methods.staged.reduction import echelon
+from mdsl.kernels.state_basis import echelon
 
 _AT_A_TIME = 500_000  # points
 _LARGEST_DENOMINATOR = 1000
@@ -32,21 +31,21 @@ class _Crowded(Exception):
 
 
 @dataclass(frozen=True)
-class Moves:
-    program: Ints  # [move], sorted
-    objective: Floats  # [move]; +inf where the rest of x is unbounded
-    x: Floats  # [move, column]
+class Transitions:
+    program: Ints  # [transition], sorted
+    objective: Floats  # [transition]; +inf where the rest of x is unbounded
+    x: Floats  # [transition, column]
 
 
 @dataclass(frozen=True)
-class Mover:
+class Lister:
     """The callbacks hear of points and of programs before they are made or solved, and may raise to stop."""
 
-    kernels: Kernels
+    node_solver: NodeSolver
     charge: Callable[[float], None]
     charge_programs: Callable[[Batch], None]
 
-    def moves(self, batch: Batch, read: Floats) -> Moves:
+    def transitions(self, batch: Batch, read: Floats) -> Transitions:
         """`read` [combination, column] is what later nodes see of x."""
         wider, targets = _with_sums(batch, echelon(read))
         found, waiting = [], [np.arange(batch.size)]
@@ -54,22 +53,22 @@ class Mover:
             programs = waiting.pop()
             try:
                 part = self._listed(wider.take(programs), targets)
-                found.append(Moves(programs[part.program], part.objective, part.x[:, : batch.width]))
+                found.append(Transitions(programs[part.program], part.objective, part.x[:, : batch.width]))
             except _Crowded:
                 waiting += np.array_split(programs, 2)[::-1]
             except NotFinite as error:
                 column = error.column
-                if column >= batch.width:  # a sum: blame one of its terms
+                if column >= batch.width:  # a sum: name one of its terms
                     column = int(wider.columns[wider.rows == batch.height + column - batch.width][0])
                 raise NotFinite(column) from None
-        return Moves(
+        return Transitions(
             *(
                 np.concatenate([getattr(part, name) for part in found])
                 for name in ("program", "objective", "x")
             )
         )
 
-    def _listed(self, batch: Batch, targets: list[int]) -> Moves:
+    def _listed(self, batch: Batch, targets: list[int]) -> Transitions:
         tight, infeasible = propagated(batch)
         feasible = np.flatnonzero(~infeasible)
         listing = Listing(tight.take(feasible))
@@ -87,20 +86,20 @@ class Mover:
             objective += rows_of(batch.objective[:, column], program) * values
         rest = np.flatnonzero([column not in listing.values for column in range(batch.width)])
         if not len(rest) or not len(program):
-            return Moves(program, objective, x)
+            return Transitions(program, objective, x)
         optima = self._solved(_remainder(batch.take(program), listing, rest))
         x[:, rest], kept = (
             np.where(batch.integer[rest], np.round(optima.x), optima.x),
             optima.objective > -np.inf,
         )
-        return Moves(program[kept], (objective + optima.objective)[kept], x[kept])
+        return Transitions(program[kept], (objective + optima.objective)[kept], x[kept])
 
-    def _branch(self, listing: Listing, column: int, blame: int) -> None:
+    def _branch(self, listing: Listing, column: int, culprit: int) -> None:
         if column in listing.values:
             return
         first, counts = listing.whole_range(column)
         if not np.isfinite(counts).all():
-            raise NotFinite(blame)
+            raise NotFinite(culprit)
         if counts.sum() > _AT_A_TIME and listing.batch.size > 1:
             raise _Crowded
         self.charge(float(counts.sum()))
@@ -119,7 +118,7 @@ class Mover:
         first, group = batch.different()
         batch = batch.take(first)
         self.charge_programs(batch)
-        optima = self.kernels.quickly(batch) or self.kernels.remembered(batch)
+        optima = self.node_solver.quickly(batch) or self.node_solver.remembered(batch)
         if len(endless := np.flatnonzero(optima.objective == np.inf)):  # their children still need a state
             optima.x[endless] = self._solved(
                 replace(batch.take(endless), objective=np.zeros((1, batch.width)))

@@ -1,7 +1,10 @@
-"""The staged method for coupled models whose state takes finitely many values.
+"""Dynamic programming (Bellman, 1957) for coupled models whose state takes finitely many values.
 
-A forward pass finds the states that each node can be reached in, and the best way from each to each.
-Backward induction over those is exact, with choices and with `risk`.
+    V(n, s) = max over d and s' of  R(n, s, d, s') + the weighed, discounted V(child, s')
+
+R is the most that node n earns on its way from state s to state s'. A forward pass lists the states that
+each node can be reached in, and R for each transition. No reachable state is left out, so backward induction
+over them is exact, with choices and with `risk`. Users know this as the staged method with finite state.
 """
 
 from __future__ import annotations
@@ -15,22 +18,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
+from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, Ints, by_segment, distinct, pick, runs, spans, starts_of
+from mdsl.ir.coupling import couplings
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
-from mdsl.ir.tree import Tree
 from mdsl.kernels.batch import Batch, shifted
-from mdsl.kernels.best import total
-from mdsl.kernels.settings import Declined, Outcome, Progress, Settings, outcome_of
-from mdsl.kernels.state import Stage
-from mdsl.methods import plans
-from mdsl.methods.coupling import couplings
-from mdsl.methods.staged.method import Run
-from mdsl.methods.staged.moves import Mover, Moves, NotFinite
-from mdsl.methods.staged.reduction import read_onward
+from mdsl.kernels.node_problems import NodeSolver, total
+from mdsl.kernels.programs import Programs
+from mdsl.kernels.stages import Stage, has_integers
+from mdsl.kernels.state_basis import read_onward
+from mdsl.methods.finite_state.transitions import Lister, NotFinite, Transitions
+from mdsl.methods.protocol import Claim, Cost, Declined, Instance
+from mdsl.runtime.settings import Progress, Settings
 
-# Measured costs, in seconds, for `patience`. They make the choice of method repeatable, which a timer would
-# not.
+REASON = "but its states are few"
+
+_LEAST_SECONDS = 0.02
+# Seconds of work, charged to the budget. The benchmark `auto` refits them.
 _PER_POINT = 1.5e-7
 _PER_INTEGER_PROGRAM = 1.5e-3
 _PER_LINEAR_PROGRAM = 2e-5
@@ -38,7 +43,7 @@ _SAME_STATE = 1e-11  # relative
 
 
 @dataclass(frozen=True)
-class _Step:
+class _ListedStage:
     """One stage.
 
     Its nodes are those of the graph, each in one state; an exit is a pair and the state that it leaves.
@@ -46,8 +51,8 @@ class _Step:
 
     node: Ints  # [pair]
     combination: Ints  # [pair]
-    moves: Moves  # `program` is the pair, and `objective` its whole reward
-    exit: Ints  # [move]
+    transitions: Transitions  # `program` is the pair, and `objective` its whole reward
+    exit: Ints  # [transition]
     exit_pair: Ints  # [exit] one pair that has it
     exit_state: Floats  # [exit, state of the next stage] one history that has it
     exit_key: Floats  # [exit, combination that is read]
@@ -61,28 +66,35 @@ class _Links:
     child: Ints  # [link]
 
 
-def solve(tree: Tree, stages: Sequence[Stage], settings: Settings, patience: float = math.inf) -> Outcome:
-    """Declines if the state is not finite, or if the work would take more than about `patience` seconds."""
-    with closing(Run(tree, settings, 0.0)) as run:
-        forward = _Forward(tree, stages, settings, run, patience)
-        value, plan = _backward(stages, forward.run(), settings)
-        return outcome_of(value, 0.0, plan, run.solver)
+def refusal(instance: Instance) -> Diagnostic | None:
+    """Whether the state is finite shows only on the way."""
+    return None
+
+
+def cost(instance: Instance) -> Cost:
+    """The least: the states are counted as they are listed. Without integers they are seldom finite."""
+    return Cost(_LEAST_SECONDS if has_integers(instance.stages) else math.inf, 0.0)
+
+
+def solve(instance: Instance, settings: Settings) -> Claim:
+    with closing(Programs(settings, 0.0)) as programs:
+        value, plan = _backward(instance.stages, _Forward(instance, programs).run(), settings)
+        return Claim.of_value(value, 0.0, plan, programs.backend(False).name)
 
 
 class _Forward:
-    def __init__(
-        self, tree: Tree, stages: Sequence[Stage], settings: Settings, run: Run, patience: float
-    ) -> None:
-        self.tree, self.stages, self.settings, self.patience = tree, stages, settings, patience
-        self.mover = Mover(run.backward.kernels, self._charge, self._charge_programs)
+    def __init__(self, instance: Instance, programs: Programs) -> None:
+        self.tree, self.stages, self.settings = instance.tree, instance.stages, programs.settings
+        self.budget = self.settings.budget
+        self.lister = Lister(NodeSolver(programs), self._charge, self._charge_programs)
         self.points = self.nodes = 0.0
         # In a stationary model, stages repeat once the states stop growing.
-        self.known: dict[bytes, _Step] = {}
+        self.known: dict[bytes, _ListedStage] = {}
 
     def _spend(self, seconds: float) -> None:
         self.settings.clock.check()
-        self.patience -= seconds
-        if self.patience < 0:
+        self.budget -= seconds
+        if self.budget < 0:
             raise Declined(Diagnostic("the states are too many"))
 
     def _charge(self, points: float) -> None:
@@ -99,8 +111,8 @@ class _Forward:
     def _charge_programs(self, batch: Batch) -> None:
         self._spend(batch.size * (_PER_INTEGER_PROGRAM if batch.integer.any() else _PER_LINEAR_PROGRAM))
 
-    def run(self) -> list[tuple[_Step, _Links]]:
-        found: list[tuple[_Step, _Links]] = []
+    def run(self) -> list[tuple[_ListedStage, _Links]]:
+        found: list[tuple[_ListedStage, _Links]] = []
         source, state = np.zeros(1, np.int64), np.zeros((1, 0))
         for stage, onward in zip(self.stages, read_onward(self.stages), strict=True):
             step, edges = self._step(stage, onward, source, state), stage.layer.branches
@@ -120,7 +132,7 @@ class _Forward:
             self.settings.progress(Progress("staged", len(found) + 1, int(self.nodes)))
         return found
 
-    def _step(self, stage: Stage, onward: Floats, source: Ints, state: Floats) -> _Step:
+    def _step(self, stage: Stage, onward: Floats, source: Ints, state: Floats) -> _ListedStage:
         node, combination = np.nonzero(stage.alive[source])
         whole = stage.batch(source[node], combination)
         batch, constant = _in_state(whole, stage.width, state[node])
@@ -142,25 +154,26 @@ class _Forward:
         if key in self.known:
             return self.known[key]
         try:
-            moves = (
-                self.mover.moves(batch, onward[:, : stage.width])
+            transitions = (
+                self.lister.transitions(batch, onward[:, : stage.width])
                 if len(node)
-                else Moves(node, np.zeros(0), np.zeros((0, stage.width)))
+                else Transitions(node, np.zeros(0), np.zeros((0, stage.width)))
             )
         except NotFinite as error:
             raise Declined(self._not_finite(stage, error.column)) from None
         keys = (
-            moves.x @ onward[:, : stage.width].T + (state @ onward[:, stage.width :].T)[node[moves.program]]
+            transitions.x @ onward[:, : stage.width].T
+            + (state @ onward[:, stage.width :].T)[node[transitions.program]]
         )
         unit = _SAME_STATE * np.abs(keys).max(axis=0, initial=0)
         keys = np.round(keys / np.exp2(np.floor(np.log2(np.where(unit > 0, unit, 1.0)))))
         first, leaves = distinct(
-            len(keys), [(source[node] * stage.alive.shape[1] + combination)[moves.program], keys.T]
+            len(keys), [(source[node] * stage.alive.shape[1] + combination)[transitions.program], keys.T]
         )
-        pairs = moves.program[first]
-        passed = np.hstack([moves.x[first], state[node[pairs]]])[:, stage.passed_on]
-        moves = replace(moves, objective=moves.objective + constant[moves.program])
-        self.known[key] = _Step(node, combination, moves, leaves, pairs, passed, keys[first])
+        pairs = transitions.program[first]
+        passed = np.hstack([transitions.x[first], state[node[pairs]]])[:, stage.passed_on]
+        transitions = replace(transitions, objective=transitions.objective + constant[transitions.program])
+        self.known[key] = _ListedStage(node, combination, transitions, leaves, pairs, passed, keys[first])
         return self.known[key]
 
     def _not_finite(self, stage: Stage, column: int) -> Diagnostic:
@@ -206,13 +219,13 @@ def _in_state(whole: Batch, width: int, state: Floats) -> tuple[Batch, Floats]:
 
 
 def _backward(
-    stages: Sequence[Stage], steps: list[tuple[_Step, _Links]], settings: Settings
+    stages: Sequence[Stage], steps: list[tuple[_ListedStage, _Links]], settings: Settings
 ) -> tuple[float, Plan]:
     value, plan = np.zeros(0), []
     for stage, (step, links) in reversed(list(zip(stages, steps, strict=False))):
         settings.clock.check()
-        worth = total(step.moves.objective, _futures(stage, step, links, value)[step.exit])
-        owner, size = step.node[step.moves.program], len(links.source)
+        worth = total(step.transitions.objective, _futures(stage, step, links, value)[step.exit])
+        owner, size = step.node[step.transitions.program], len(links.source)
         value = by_segment(np.maximum, worth, owner, size, -np.inf)
         winners = np.flatnonzero(worth == value[owner])
         nodes, first = np.unique(owner[winners], return_index=True)
@@ -222,13 +235,16 @@ def _backward(
             np.zeros((size, stage.width)),
             np.zeros(size, np.int64),
         )
-        combination[nodes], x[nodes] = step.combination[step.moves.program[best]], step.moves.x[best]
+        combination[nodes], x[nodes] = (
+            step.combination[step.transitions.program[best]],
+            step.transitions.x[best],
+        )
         start, fans[nodes] = spans(links.exit, step.exit[best])
         plan.append(Decisions(combination, x, starts_of(fans), links.child[runs(start, fans[nodes])]))
-    return float(value[0]), plans.reachable(plan[::-1], np.zeros(1, np.int64))
+    return float(value[0]), grafting.reachable(plan[::-1], np.zeros(1, np.int64))
 
 
-def _futures(stage: Stage, step: _Step, links: _Links, below: Floats) -> Floats:
+def _futures(stage: Stage, step: _ListedStage, links: _Links, below: Floats) -> Floats:
     """[exit]"""
     edges, risk = stage.layer.branches, stage.layer.problems.risk
     if edges is None or not len(links.edge):

@@ -7,35 +7,34 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, rows_of
-from mdsl.kernels.batch import Batch
-from mdsl.kernels.state import beside
+from mdsl.kernels.batch import Batch, beside
 from mdsl.methods.benders.cuts import Cuts
-from mdsl.methods.benders.levels import Level
+from mdsl.methods.benders.stage_data import StageData
 
 
-def node_programs(level: Level, cuts: Cuts, nodes: Ints, state: Floats, scale: float) -> Batch:
+def node_programs(data: StageData, cuts: Cuts, nodes: Ints, state: Floats, scale: float) -> Batch:
     """With `scale` 0 every finite bound becomes 0, which leaves the directions in which a node can go on."""
 
     def scaled(bounds: Floats) -> Floats:
         own = rows_of(bounds, nodes)
         return own if scale else np.where(np.isinf(own), own, 0.0)
 
-    (height, width), carried = level.A.shape, len(level.carried)
+    (height, width), carried = data.A.shape, len(data.carried)
     dense = np.hstack([-cuts.slope[:, carried:], cuts.group[:, None] == np.arange(cuts.groups)])
     cut, position = np.nonzero(dense)
-    shift = level.C.times(nodes, state)
-    room = scale * cuts.intercept + state[:, level.carried] @ cuts.slope[:, :carried].T
+    shift = data.C.times(nodes, state)
+    room = scale * cuts.intercept + state[:, data.carried] @ cuts.slope[:, :carried].T
     return Batch(
         size=len(nodes),
         integer=np.zeros(width + cuts.groups, bool),
-        rows=np.append(level.A.rows, height + cut),
-        columns=np.append(level.A.columns, np.append(level.handed, width + np.arange(cuts.groups))[position]),
-        objective=_extended(rows_of(level.r, nodes), np.ones(cuts.groups)),
-        lower=_extended(scaled(level.lower), np.full(cuts.groups, -np.inf)),
-        upper=_extended(scaled(level.upper), np.full(cuts.groups, np.inf)),
-        values=_extended(_shared(rows_of(level.A.values, nodes)), dense[cut, position]),
-        row_lower=_extended(scaled(level.row_lower) - shift, np.full(len(cuts), -np.inf)),
-        row_upper=np.hstack([scaled(level.row_upper) - shift, room]),
+        rows=np.append(data.A.rows, height + cut),
+        columns=np.append(data.A.columns, np.append(data.handed, width + np.arange(cuts.groups))[position]),
+        objective=_extended(rows_of(data.r, nodes), np.ones(cuts.groups)),
+        lower=_extended(scaled(data.lower), np.full(cuts.groups, -np.inf)),
+        upper=_extended(scaled(data.upper), np.full(cuts.groups, np.inf)),
+        values=_extended(_shared(rows_of(data.A.values, nodes)), dense[cut, position]),
+        row_lower=_extended(scaled(data.row_lower) - shift, np.full(len(cuts), -np.inf)),
+        row_upper=np.hstack([scaled(data.row_upper) - shift, room]),
     )
 
 

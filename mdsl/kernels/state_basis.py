@@ -1,6 +1,7 @@
 """The combinations of earlier variables that later rows really read.
 
-Histories that agree on them are one state.
+From the last stage up, Gauss-Jordan elimination gives a basis of the rows of C, of the rewards on earlier
+variables, and of what is passed through. Histories that agree on that basis are one state.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdsl.ir.arrays import Floats, distinct
-from mdsl.kernels.state import Stage
+from mdsl.kernels.stages import Stage
 
 _MOST_NUMBERS = 5_000_000  # of a matrix to reduce; past it, every variable counts by itself
 _MOST_VARIABLES = 2_000

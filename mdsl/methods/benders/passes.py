@@ -9,16 +9,16 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, distinct, rows_of, runs, starts_of
 from mdsl.ir.plan import Decisions, Plan
-from mdsl.methods.benders.stage import SAMPLE, Points, Stage, grouped
+from mdsl.methods.benders.subproblems import SAMPLE, NodeStates, Subproblems, grouped
 
 _PATHS = 2  # a rough pass goes on from so many points of each stage
 
 
 @dataclass(frozen=True)
-class Step:
-    """The points of one stage and their ways on. Points that hand one state to one future share an exit."""
+class PassStage:
+    """The points and their ways on. Those that hand one state to one future share an exit."""
 
-    points: Points
+    points: NodeStates
     solved: Ints  # the points that go to the solver: all, except in a rough pass
     leaving: Ints  # the points that go on
     exit: Ints  # [leaving]
@@ -30,31 +30,31 @@ class Step:
 
 
 def forward(
-    stages: Sequence[Stage],
-    points: Points,
-    known: Sequence[Step] = (),
+    stages: Sequence[Subproblems],
+    points: NodeStates,
+    known: Sequence[PassStage] = (),
     sampler: np.random.Generator | None = None,
-) -> list[Step]:
+) -> list[PassStage]:
     """Go down from solved points of the first stage. With a sampler the pass is rough: it takes a few paths.
 
     `known` is an earlier full pass; its answers are kept where they are still optimal.
     """
-    steps: list[Step] = []
+    steps: list[PassStage] = []
     solved, held = np.arange(len(points.node)), 0
     for depth, stage in enumerate(stages):
-        level, settings = stage.level, stage.solver.settings
+        data, settings = stage.data, stage.solver.settings
         if depth:
             if depth < len(known):
                 _recall(points, known[depth].points)
             solved = _sample(stage, points, sampler) if sampler else np.arange(len(points.node))
             stage.solve(points, solved)
-        fans = np.diff(level.starts)
-        leaving = solved[(points.value[solved] > -np.inf) & (fans[level.future[points.node[solved]]] > 0)]
+        fans = np.diff(data.starts)
+        leaving = solved[(points.value[solved] > -np.inf) & (fans[data.future[points.node[solved]]] > 0)]
         if sampler and len(leaving) > _PATHS:
             leaving = sampler.choice(leaving, _PATHS, replace=False)
         future, state = (
-            level.future[points.node[leaving]],
-            level.outgoing(points.state[leaving], points.x[leaving]),
+            data.future[points.node[leaving]],
+            data.outgoing(points.state[leaving], points.x[leaving]),
         )
         first, exits = distinct(len(leaving), [future, _rounded(state).T])
         future, state, counts = future[first], state[first], fans[future[first]]
@@ -62,19 +62,19 @@ def forward(
         cause = f"by stage {depth + 2} the policy would have {{}} different nodes"
         settings.limits.require("graph_nodes", held, cause)
         settings.clock.check()
-        edges, source = runs(level.starts[future], counts), np.repeat(np.arange(len(first)), counts)
+        edges, source = runs(data.starts[future], counts), np.repeat(np.arange(len(first)), counts)
         same_state = distinct(len(first), [_rounded(state).T])[1]
-        arrival, successor = distinct(len(edges), [level.child[edges], same_state[source]])
+        arrival, successor = distinct(len(edges), [data.child[edges], same_state[source]])
         starts = starts_of(counts)
         steps.append(
-            Step(points, solved, leaving, exits, future, state, starts, level.weight[edges], successor)
+            PassStage(points, solved, leaving, exits, future, state, starts, data.weight[edges], successor)
         )
         if not len(edges):
             break
-        below = stages[depth + 1].level
+        below = stages[depth + 1].data
         cause = f"at stage {depth + 2} the policy would have {{}} numbers"
         settings.limits.require("entries", len(arrival) * (below.A.shape[1] + 2 * state.shape[1]), cause)
-        points = Points.unsolved(below, level.child[edges[arrival]], state[source[arrival]], points.scale)
+        points = NodeStates.unsolved(below, data.child[edges[arrival]], state[source[arrival]], points.scale)
     return steps
 
 
@@ -84,7 +84,7 @@ def _rounded(state: Floats) -> Floats:
     return np.where(np.abs(state) < 1e-12, 0.0, np.ldexp(np.round(mantissa * 2.0**42) / 2.0**42, exponent))
 
 
-def _recall(points: Points, known: Points) -> None:
+def _recall(points: NodeStates, known: NodeStates) -> None:
     count = len(known.node)
     state = _rounded(np.vstack([known.state, points.state]))
     first, group = distinct(len(state), [np.append(known.node, points.node), state.T])
@@ -93,17 +93,17 @@ def _recall(points: Points, known: Points) -> None:
     points.copy_from(again, known, earlier[again])
 
 
-def _sample(stage: Stage, points: Points, sampler: np.random.Generator) -> Ints:
+def _sample(stage: Subproblems, points: NodeStates, sampler: np.random.Generator) -> Ints:
     """A few points of each family with a pool, and all the others."""
     chosen = np.ones(len(points.node), bool)
     if stage.pools:
-        for family, which in grouped(stage.level.family[points.node], np.arange(len(chosen))):
+        for family, which in grouped(stage.data.family[points.node], np.arange(len(chosen))):
             if family in stage.pools:
                 chosen[sampler.permutation(which)[SAMPLE:]] = False
     return np.flatnonzero(chosen)
 
 
-def backward(stages: Sequence[Stage], steps: Sequence[Step]) -> float:
+def backward(stages: Sequence[Subproblems], steps: Sequence[PassStage]) -> float:
     """Add the cuts that a pass shows to be missing. Returns how far they were violated: 0 if none was."""
     violation = 0.0
     for depth in reversed(range(len(steps) - 1)):
@@ -115,7 +115,7 @@ def backward(stages: Sequence[Stage], steps: Sequence[Step]) -> float:
     return violation
 
 
-def _cut(stage: Stage, future: int, step: Step, exits: Ints, children: Points) -> float:
+def _cut(stage: Subproblems, future: int, step: PassStage, exits: Ints, children: NodeStates) -> float:
     cuts, scale, state = stage.cuts(future), children.scale, step.state[exits]
     fan = step.starts[exits[0] + 1] - step.starts[exits[0]]
     child = step.successor[step.starts[exits, None] + np.arange(fan)]  # [exit, outcome]
@@ -139,18 +139,18 @@ def _cut(stage: Stage, future: int, step: Step, exits: Ints, children: Points) -
     return violation
 
 
-def is_complete(steps: Sequence[Step]) -> bool:
+def is_complete(steps: Sequence[PassStage]) -> bool:
     """Whether a full pass found every point feasible."""
     return all((step.points.value > -np.inf).all() for step in steps)
 
 
-def policy_values(stages: Sequence[Stage], steps: Sequence[Step]) -> list[Floats]:
+def policy_values(stages: Sequence[Subproblems], steps: Sequence[PassStage]) -> list[Floats]:
     """Per stage, what each point of a complete pass earns with its descendants."""
     values = [np.zeros(0)]
     for stage, step in reversed(list(zip(stages, steps, strict=False))):
         points = step.points
-        value = stage.level.given_reward(points.node, points.state, points.scale)
-        value += (rows_of(stage.level.r, points.node) * points.x).sum(axis=1)
+        value = stage.data.given_reward(points.node, points.state, points.scale)
+        value += (rows_of(stage.data.r, points.node) * points.x).sum(axis=1)
         if len(step.leaving):
             value[step.leaving] += np.add.reduceat(
                 step.weight * values[-1][step.successor], step.starts[:-1]
@@ -159,12 +159,12 @@ def policy_values(stages: Sequence[Stage], steps: Sequence[Step]) -> list[Floats
     return values[:0:-1]
 
 
-def plan_of(stages: Sequence[Stage], steps: Sequence[Step]) -> Plan:
+def plan_of(stages: Sequence[Subproblems], steps: Sequence[PassStage]) -> Plan:
     plan = []
     for stage, step in zip(stages, steps, strict=False):
         counts = np.zeros(len(step.points.node), np.int64)
         counts[step.leaving] = np.diff(step.starts)[step.exit]
         successor = step.successor[runs(step.starts[step.exit], counts[step.leaving])]
-        combination = stage.level.combination[step.points.node]
+        combination = stage.data.combination[step.points.node]
         plan.append(Decisions(combination, step.points.x.copy(), starts_of(counts), successor))
     return plan

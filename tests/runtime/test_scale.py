@@ -55,7 +55,7 @@ def test_memory_grows_with_the_policy_and_not_with_the_tree(monkeypatch):
 @pytest.fixture
 def only_elsewhere(monkeypatch):
     """The calling process takes no task, so that the other workers are really used."""
-    monkeypatch.setattr(workers.Workers, "_pays", lambda *_: True)
+    monkeypatch.setattr(workers.Workers, "_worth_starting", lambda *_: True)
     monkeypatch.setattr(workers, "_next", lambda waiting, finished: finished.get(timeout=0.05))
 
 

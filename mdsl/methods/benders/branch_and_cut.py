@@ -1,4 +1,9 @@
-"""The loop that closes the gap between the best plan and the root's bound."""
+"""The loop that closes the gap between the best plan and the root's bound.
+
+The root's combinations and integers are split into boxes, which share their cuts, and the box with the
+highest bound is worked on (the integer L-shaped method of Laporte and Louveaux, 1993, with linear recourse).
+Every plan starts in some box, so the highest bound of any box holds for the model.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +15,17 @@ from itertools import count, pairwise
 import numpy as np
 
 from mdsl.ir.plan import Plan
-from mdsl.kernels.settings import Progress
-from mdsl.methods.benders.anchor import anchor
+from mdsl.methods.benders.first_cuts import add_first_cuts
+from mdsl.methods.benders.passes import PassStage, backward, forward, is_complete, plan_of, policy_values
 from mdsl.methods.benders.root import Box, Root
-from mdsl.methods.benders.stage import SAMPLE, Points, Stage, numerical_trouble, relent
-from mdsl.methods.benders.sweep import Step, backward, forward, is_complete, plan_of, policy_values
+from mdsl.methods.benders.subproblems import (
+    SAMPLE,
+    NodeStates,
+    Subproblems,
+    allow_tolerance,
+    numerical_trouble,
+)
+from mdsl.runtime.settings import Progress
 from mdsl.solvers.protocol import Status
 
 _TINY = 1e-9  # an objective nearer to 0 counts as this in the relative gap
@@ -25,10 +36,10 @@ _POINTS_PER_SOLVE = 20  # the array work on so many points takes as long as one 
 _SOLVES_PER_STAGE = 10  # and so does the fixed work of a pass
 
 
-class Search:
+class BranchAndCut:
     """Works on the box with the highest bound. `plan`, `objective` and `bound` are true at any time."""
 
-    def __init__(self, stages: Sequence[Stage]) -> None:
+    def __init__(self, stages: Sequence[Subproblems]) -> None:
         self.stages, self.solver, self.settings = stages, stages[0].solver, stages[0].solver.settings
         self.plan: Plan | None = None
         self.objective = -math.inf
@@ -38,7 +49,7 @@ class Search:
         self._box: Box | None = None  # the one at hand
         self._settled = False  # whether the plan is within the gap at each of its points too
         self._rough_next = True
-        self._known: list[Step] = []
+        self._known: list[PassStage] = []
         self._sampler = np.random.default_rng(0)
         self._rough_cost = _rough_cost(stages)
         self._full_cost = min(_tree_nodes(stages), _FIRST_EFFORT)  # of a full pass, in solves
@@ -56,7 +67,7 @@ class Search:
         return self._settled and self._within_gap(self.bound, self.objective)
 
     def run(self) -> Status:
-        anchor(self.stages)
+        add_first_cuts(self.stages)
         while not self._finished:
             if self._box is None:
                 if not self._waiting:
@@ -122,13 +133,13 @@ class Search:
             budget -= _SOLVES_PER_STAGE * len(self.stages)
             calm = calm + 1 if violation <= max(self.settings.gap, 1e-7) / 4 * abs(box.bound) else 0
 
-    def _full_pass(self, box: Box, decision: Points) -> Status | None:
+    def _full_pass(self, box: Box, decision: NodeStates) -> Status | None:
         """Follow the root's decision through the whole tree."""
         before = self.solver.work
         steps = self._known = forward(self.stages, decision, self._known)
         if not is_complete(steps):
             if not backward(self.stages, steps):
-                relent(self.stages)
+                allow_tolerance(self.stages)
                 self._known = []
             return None
         if box.bound == math.inf:
@@ -155,16 +166,16 @@ class Search:
         return "optimal"
 
 
-def _tree_nodes(stages: Sequence[Stage]) -> float:
+def _tree_nodes(stages: Sequence[Subproblems]) -> float:
     """About how many nodes follow one combination of the root."""
-    fans = [float(np.diff(stage.level.starts).mean()) for stage in stages]
+    fans = [float(np.diff(stage.data.starts).mean()) for stage in stages]
     return float(np.exp(np.minimum(np.cumsum(np.log(np.maximum(fans, 1e-9))), 50)).sum())
 
 
-def _rough_cost(stages: Sequence[Stage]) -> float:
+def _rough_cost(stages: Sequence[Subproblems]) -> float:
     """About how many solves a rough pass takes."""
     cost = 1.0
     for stage, below in pairwise(stages):
-        fan = float(np.diff(stage.level.starts).mean())
-        cost += min(fan, SAMPLE * (int(below.level.family.max()) + 1))
+        fan = float(np.diff(stage.data.starts).mean())
+        cost += min(fan, SAMPLE * (int(below.data.family.max()) + 1))
     return cost

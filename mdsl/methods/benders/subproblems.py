@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Bools, Floats, Ints, slices
-from mdsl.kernels.batch import Batch
-from mdsl.kernels.settings import NumericalTrouble
+from mdsl.kernels.batch import Batch, Optima
+from mdsl.kernels.programs import Programs
+from mdsl.methods.benders.cut_programs import elastic, node_programs
 from mdsl.methods.benders.cuts import Cuts
 from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
-from mdsl.methods.benders.levels import Level
-from mdsl.methods.benders.programs import elastic, node_programs
-from mdsl.methods.benders.solving import Answers, Solver
+from mdsl.methods.benders.stage_data import StageData
 
 SAMPLE = 8  # of the points of a family, a rough pass solves so many; only larger families keep a pool
 _TOLERANCE = 1e-6
@@ -22,7 +22,7 @@ _CHUNK = 8_000_000
 
 
 @dataclass(frozen=True)
-class Points:
+class NodeStates:
     """Nodes in states, or along directions if `scale` is 0. Solving fills in the other arrays."""
 
     node: Ints
@@ -32,16 +32,20 @@ class Points:
     value: Floats  # [point] an upper bound; -inf if infeasible, +inf if unbounded, nan if unsolved
     intercept: Floats  # [point] of a bound on the node's value, or if infeasible on minus its violation
     slope: Floats  # [point, state]
-    outlook: Floats  # [point, 2] what the cuts said of x when it was found: see `Stage.outlook`
+    future_bound: (
+        Floats  # [point, 2] what the cuts said of x when it was found: see `Subproblems.future_bound`
+    )
 
     @staticmethod
-    def unsolved(level: Level, node: Ints, state: Floats, scale: float) -> Points:
+    def unsolved(data: StageData, node: Ints, state: Floats, scale: float) -> NodeStates:
         size = len(node)
-        x, value = np.zeros((size, level.A.shape[1])), np.full(size, np.nan)
-        return Points(node, state, scale, x, value, np.zeros(size), np.zeros_like(state), np.zeros((size, 2)))
+        x, value = np.zeros((size, data.A.shape[1])), np.full(size, np.nan)
+        return NodeStates(
+            node, state, scale, x, value, np.zeros(size), np.zeros_like(state), np.zeros((size, 2))
+        )
 
-    def copy_from(self, which: Ints, other: Points, theirs: Ints) -> None:
-        for name in ("x", "value", "intercept", "slope", "outlook"):
+    def copy_from(self, which: Ints, other: NodeStates, theirs: Ints) -> None:
+        for name in ("x", "value", "intercept", "slope", "future_bound"):
             getattr(self, name)[which] = getattr(other, name)[theirs]
 
 
@@ -52,63 +56,63 @@ def grouped(keys: Ints, items: Ints) -> Iterator[tuple[int, Ints]]:
     return zip(present.tolist(), np.split(items[order], first[1:]), strict=False)
 
 
-class Stage:
-    def __init__(self, level: Level, solver: Solver) -> None:
-        self.level, self.solver = level, solver
+class Subproblems:
+    def __init__(self, data: StageData, solver: Programs) -> None:
+        self.data, self.solver = data, solver
         # Nodes that are unbounded wherever they are feasible only seek a point.
-        self.unbounded: Bools = np.zeros(len(level.future), bool)
-        self.lenient = False  # set once a feasibility cut proves too fine for the parent's solver
+        self.unbounded: Bools = np.zeros(len(data.future), bool)
+        self.tolerant = False  # set once a feasibility cut proves too fine for the parent's solver
         self.pools: dict[int, Pool] = {}
         self._cuts: dict[int, Cuts] = {}
 
     def cuts(self, future: int) -> Cuts:
         if future not in self._cuts:
-            level = self.level
-            children = int(level.starts[future + 1] - level.starts[future])
+            data = self.data
+            children = int(data.starts[future + 1] - data.starts[future])
             self._cuts[future] = Cuts(
-                children, len(level.carried) + len(level.handed), self.solver.settings.clock
+                children, len(data.carried) + len(data.handed), self.solver.settings.clock
             )
         return self._cuts[future]
 
     def programs(self, cuts: Cuts, nodes: Ints, state: Floats, scale: float) -> Batch:
-        batch = node_programs(self.level, cuts, nodes, state, scale)
+        batch = node_programs(self.data, cuts, nodes, state, scale)
         if self.unbounded[nodes].any():
             return replace(batch, objective=batch.objective * ~self.unbounded[nodes, None])
         return batch
 
-    def outlook(self, points: Points, which: Ints, cuts: Cuts) -> Floats:
+    def future_bound(self, points: NodeStates, which: Ints, cuts: Cuts) -> Floats:
         """[point, 2] the most that the future is worth after x, and how far x is cut off."""
-        caps = cuts.caps(self.level.outgoing(points.state[which], points.x[which]), points.scale)
+        caps = cuts.caps(self.data.outgoing(points.state[which], points.x[which]), points.scale)
         return np.column_stack([caps[:, :-1].sum(axis=1), caps[:, -1]])
 
-    def solve(self, points: Points, wanted: Ints) -> None:
+    def solve(self, points: NodeStates, wanted: Ints) -> None:
         """Solve the wanted points, except those whose answer no new cut touches."""
         wanted = wanted[points.value[wanted] != -np.inf]
-        for future, which in grouped(self.level.future[points.node[wanted]], wanted):
+        for future, which in grouped(self.data.future[points.node[wanted]], wanted):
             cuts = self.cuts(future)
             stale = np.isnan(points.value[which])
             if len(cuts) and not stale.all():
-                now = self.outlook(points, which, cuts)
-                stale |= ~np.isclose(now, points.outlook[which], rtol=1e-13, atol=1e-14).all(axis=1)
+                now = self.future_bound(points, which, cuts)
+                stale |= ~np.isclose(now, points.future_bound[which], rtol=1e-13, atol=1e-14).all(axis=1)
             which = which[stale]
-            per_cut = cuts.slope.shape[1] + 3 if len(self.level.A.values) > 1 else 2
-            for part in slices(len(which), _CHUNK // (self.level.width + per_cut * len(cuts))):
+            per_cut = cuts.slope.shape[1] + 3 if len(self.data.A.values) > 1 else 2
+            for part in slices(len(which), _CHUNK // (self.data.width + per_cut * len(cuts))):
                 self._solve(points, which[part], cuts)
 
-    def estimate(self, points: Points, wanted: Ints) -> None:
+    def estimate(self, points: NodeStates, wanted: Ints) -> None:
         """Bound the wanted points by known duals, with no solver."""
-        for family, which in grouped(self.level.family[points.node[wanted]], wanted):
+        for family, which in grouped(self.data.family[points.node[wanted]], wanted):
             state = points.state[which]
             value, slope = self.pools[family].bound(points.node[which], state, self.solver.settings.clock)
             points.value[which], points.slope[which] = value, slope
             points.intercept[which] = value - (slope * state).sum(axis=1)
 
-    def _solve(self, points: Points, which: Ints, cuts: Cuts) -> None:
+    def _solve(self, points: NodeStates, which: Ints, cuts: Cuts) -> None:
         batch = self.programs(cuts, points.node[which], points.state[which], points.scale)
         answers = self.solver.solve(batch, cuts)
         # No program is unbounded once its family has a dual, so that answer is a numerical slip.
         if (slips := np.flatnonzero(answers.objective == np.inf)).size:
-            answers.fill(slips, self.solver.plainly(batch.take(slips), safe=True))
+            answers.fill(slips, self.solver.afresh(batch.take(slips), safe=True))
         if (answers.objective == np.inf).any():
             raise numerical_trouble()
         failed = np.flatnonzero(answers.objective == -np.inf)
@@ -117,21 +121,21 @@ class Stage:
             if not np.isfinite(misses.objective).all():
                 raise numerical_trouble()
             self._bound(points, which[failed], cuts, misses.objective, misses.duals, feasible=False)
-            if self.lenient:
-                self._forgive(batch, failed, misses, answers)
+            if self.tolerant:
+                self._within_tolerance(batch, failed, misses, answers)
         feasible = np.flatnonzero(answers.objective > -np.inf)
         points.value[which], which = -np.inf, which[feasible]
         if len(which):
             nodes = points.node[which]
-            value = answers.objective[feasible] + self.level.given_reward(
+            value = answers.objective[feasible] + self.data.given_reward(
                 nodes, points.state[which], points.scale
             )
             points.x[which] = answers.x[feasible, : points.x.shape[1]]
-            points.outlook[which] = self.outlook(points, which, cuts)
+            points.future_bound[which] = self.future_bound(points, which, cuts)
             points.value[which] = np.where(self.unbounded[nodes], np.inf, value)
             self._bound(points, which, cuts, value, answers.duals[feasible], feasible=True)
 
-    def _forgive(self, batch: Batch, failed: Ints, misses: Answers, answers: Answers) -> None:
+    def _within_tolerance(self, batch: Batch, failed: Ints, misses: Optima, answers: Optima) -> None:
         """Solve again, with wider rows, the programs that miss them only by a solver's tolerance."""
         batch = batch.take(failed)
         missed = np.abs(misses.x[:, batch.width :]).reshape(len(failed), -1, 2).sum(axis=2)
@@ -140,33 +144,33 @@ class Stage:
         if len(near):
             slack = 1.01 * missed + 1e-12 * size
             wider = replace(batch, row_lower=batch.row_lower - slack, row_upper=batch.row_upper + slack)
-            again = self.solver.plainly(wider.take(near), safe=True)
+            again = self.solver.afresh(wider.take(near), safe=True)
             if (again.objective == np.inf).any():
                 raise numerical_trouble()
             answers.fill(failed[near], again)
 
     def _bound(
-        self, points: Points, which: Ints, cuts: Cuts, value: Floats, prices: Floats, feasible: bool
+        self, points: NodeStates, which: Ints, cuts: Cuts, value: Floats, prices: Floats, feasible: bool
     ) -> None:
         """Note the linear bounds that the duals give: on the value, or on minus the violation."""
-        level, nodes, duals = self.level, points.node[which], Duals.of(self.level, cuts, prices)
-        points.slope[which] = slope = slopes(level, nodes, duals, feasible)
+        data, nodes, duals = self.data, points.node[which], Duals.of(self.data, cuts, prices)
+        points.slope[which] = slope = slopes(data, nodes, duals, feasible)
         if points.scale:
             points.intercept[which] = value - (slope * points.state[which]).sum(axis=1)
         else:
-            points.intercept[which] = intercepts(level, nodes, duals, feasible)
+            points.intercept[which] = intercepts(data, nodes, duals, feasible)
         if feasible and self.pools:
-            for family, members in grouped(level.family[nodes], np.arange(len(nodes))):
+            for family, members in grouped(data.family[nodes], np.arange(len(nodes))):
                 if family in self.pools:
                     self.pools[family].add(duals.take(members))
 
 
-def relent(stages: Sequence[Stage]) -> None:
+def allow_tolerance(stages: Sequence[Subproblems]) -> None:
     """For a pass with infeasible points but no new cut: their parents meet the cuts within tolerance."""
-    if all(stage.lenient for stage in stages):
+    if all(stage.tolerant for stage in stages):
         raise numerical_trouble()
     for stage in stages:
-        stage.lenient = True
+        stage.tolerant = True
 
 
 def numerical_trouble() -> NumericalTrouble:

@@ -1,0 +1,1 @@
+"""Backward induction over listed states."""

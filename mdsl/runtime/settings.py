@@ -1,0 +1,62 @@
+"""What a solve is asked for and may use, and how it tells of its progress."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mdsl.limits import Limits
+from mdsl.runtime.clock import Clock
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a solve has come. A figure that the method does not have is None.
+
+    `method` is the method at work, `stage` the stage that it has reached, and `nodes_done` the nodes solved.
+    `seconds_left` is an estimate. `incumbent` is the value of the best policy so far, and no policy is
+    better than `bound`.
+
+    >>> import mdsl
+    >>> news = []
+    >>> _ = mdsl.compile("stages 2  maximize 1").solve(progress=news.append)
+    >>> news[-1].method
+    'staged'
+    """
+
+    method: str
+    stage: int | None = None
+    nodes_done: int | None = None
+    seconds_left: float | None = None
+    incumbent: float | None = None
+    bound: float | None = None
+
+
+def _ignore(progress: Progress) -> None:
+    """Progress that nobody asked for."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    solver: str = "auto"
+    gap: float = 1e-6  # relative, for the whole problem
+    formulation: str = "hull"
+    big_m: str = "lp"
+    workers: int | None = None  # None: as many as pay
+    scheduler: str | None = None
+    verbose: bool = False
+    safe: bool = False  # set for the second try, after an answer failed the check
+    budget: float = math.inf  # seconds of work, by count and not by the clock, that `auto` allows this try
+    limits: Limits = field(default_factory=Limits)
+    clock: Clock = field(default_factory=Clock)
+    # Cheap to call often. Methods report values to be maximised; `settings_of` restores the sense.
+    progress: Callable[[Progress], None] = field(default_factory=lambda: _ignore)
+
+    def portable(self) -> Settings:
+        """What a worker process needs. The clock and the progress callback stay with the parent."""
+        return Settings(self.solver, workers=1, verbose=self.verbose, safe=self.safe, limits=self.limits)
+
+
+def within_gap(objective: float, bound: float, gap: float) -> bool:
+    return bound - objective <= gap * abs(objective)
