@@ -136,9 +136,8 @@ def declare_param(elaborator: Elaborator, statement: s.Param, inputs: Inputs) ->
         index = own_index(names, statement, index, value)
         data = names.tabulate(kinds.scalar(conformed(value, axes_of(index))), index.loops, index.domain)
     elif isinstance(source, s.Expr):
-        data = names.tabulate(
-            elaborator.fit(source, index, Scope(default=default)), index.loops, index.domain
-        )
+        core = elaborator.fit(source, index, Scope(default=default))
+        data = names.tabulate(core, index.loops, index.domain)
     else:
         given = _given(names, statement, index, source, inputs)[..., None, None]
         data = with_default(names, given, default, index)

@@ -50,8 +50,7 @@ class _Compilation:
         labels = self.outline.labels(inputs.values)
         self.names = Namespace(inputs.limits, self.outline.declared, labels, self._stage_count, self._options)
         self.elaborator = Elaborator(self.names)
-        self.stages_of: dict[str, list[int]] = {}
-        self.timeline = Timeline(self.elaborator, self.stages_of, self._node_data)
+        self.timeline = Timeline(self.elaborator, self._node_data)
         self.horizon = self.outline.first(s.Stages) or self.outline.first(s.TreeFrom)
         self.stages: int | None = None  # 0 while it is being worked out, and if that fails
         self.samples, self.per_stage, self.seed = 1, False, 0
@@ -92,7 +91,7 @@ class _Compilation:
             limits=self.names.limits,
             span=self.horizon.span,
         )
-        never_active = {name for name in self.outline.declared if not self.stages_of.get(name)}
+        never_active = {name for name in self.outline.declared if not self.timeline.stages_of.get(name)}
         warnings = [*self.outline.warnings(used | never_active), *self.timeline.idle_comparisons()]
         warnings += [*self._idle_terminals(), *self.inputs.warnings]
         return tree, sorted(warnings, key=lambda found: found.line or 0)
@@ -188,13 +187,13 @@ class _Compilation:
         value = self.elaborator.value(block.stages, Scope())
         is_set = isinstance(value, FixedSet)
         listed = block.stages if is_set else s.SetLiteral(block.stages.span, (block.stages,))
-        members = constant_set(self.elaborator, listed).members
-        for member in members:
+        stages = set()
+        for member in constant_set(self.elaborator, listed).members:
             if not isinstance(member, int):
                 raise fault(f"a stage is a whole number, but this has {show(member)}", block.stages.span)
-        return frozenset(
-            member for member in members if isinstance(member, int) and 1 <= member <= self.stages
-        )
+            if 1 <= member <= self.stages:
+                stages.add(member)
+        return frozenset(stages)
 
     def _narrowed(self, statement: s.Statement, stages: frozenset[int] | range) -> frozenset[int] | range:
         """The root has no discount. Without an explicit tree it has no draw, and leaves come last."""
@@ -217,7 +216,7 @@ class _Compilation:
                     hint = "rename it, or put them in stages that do not overlap"
                     self.faults.found.append(Diagnostic(message, statement.span, hint))
                 taken |= dict.fromkeys(self.active[statement], statement)
-        self.stages_of |= {
+        self.timeline.stages_of |= {
             name: sorted(taken) for (is_constraint, name), taken in owners.items() if not is_constraint
         }
         return len(self.faults.found) == faults

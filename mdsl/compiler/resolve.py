@@ -7,7 +7,7 @@ Definitions are made depth first on first use, which orders them and finds cycle
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -40,8 +40,8 @@ class Timeline:
     """The stages at which each node-level name gets a value, and the phases compiled so far."""
 
     elaborator: Elaborator
-    stages_of: Mapping[str, Sequence[int]]  # sorted
     node_data: Callable[[s.Random, Indexing], Floats]
+    stages_of: dict[str, list[int]] = field(default_factory=dict)  # sorted
     phases: list[Phase] = field(default_factory=list)  # per stage
     _indices: dict[s.Declaration, Indexing] = field(default_factory=dict)
     _options: dict[s.Declaration, IndexSet] = field(default_factory=dict)
@@ -70,11 +70,7 @@ class Timeline:
 
     def options(self, declaration: s.Declaration) -> IndexSet | None:
         """The set that a choice or random is `in`; for a choice, all that any of its entries may be."""
-        expr = (
-            declaration.options
-            if isinstance(declaration, s.Choice)
-            else getattr(declaration, "support", None)
-        )
+        expr = getattr(declaration, "options" if isinstance(declaration, s.Choice) else "support", None)
         if expr is not None and declaration not in self._options:
             index = self.index(declaration)
             source = set_of(self.elaborator, expr, Scope(loops=index.variables))

@@ -11,7 +11,7 @@ from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
 from mdsl.core.phase import Rule
 from mdsl.errors import Diagnostic
-from mdsl.evaluation.affine import Affine, added, as_affine, masked, require_terms, stacked, triplets
+from mdsl.evaluation.affine import added, as_affine, masked, require_terms, stacked, triplets
 from mdsl.evaluation.evaluate import evaluate, numbers
 from mdsl.evaluation.locate import Site
 from mdsl.evaluation.store import Store, entries_of
@@ -43,12 +43,8 @@ class _Assembly:
         matters = bad & self.allowed
         if matters.any():
             node, combination, first = np.unravel_index(matters.T.argmax(), matters.T.shape)
-            raise self.site(int(node), int(combination)).fault(
-                cores,
-                Diagnostic(problem, cores[0].span),
-                index,
-                int(first if entry is None else entry[first]),
-            )
+            site, place = self.site(int(node), int(combination)), first if entry is None else entry[first]
+            raise site.fault(cores, Diagnostic(problem, cores[0].span), index, int(place))
         return np.where(bad, 0.0, values)
 
     def over(self, core: c.Core, index: Indexing) -> Floats:
@@ -66,30 +62,34 @@ class _Assembly:
                 )
         return stacked(sides[0]), stacked(sides[1])
 
-    def rule(self, rule: Rule) -> tuple[Triplets, Floats, Floats]:
-        index, domain = rule.index, rule.index.domain
-        body = as_affine(evaluate(rule.body, self.store.env.over(index.loops)))
-        offset, sides = entries_of(body.offset, domain), []
-        for core, free in ((rule.lower, -np.inf), (rule.upper, np.inf)):
-            if core is None:
-                sides.append(np.full((len(offset), 1, 1), free))
-                continue
-            values = self.over(core, index) - offset
-            problem = f"`{rule.name}` has an infinite constant, which no value can meet"
-            sides.append(
-                self.checked(values, np.isnan(values) | (values == -free), rule.cores, problem, index)
-            )
-        require_terms(body, domain.shape, self.store.model.limits, rule.body.span)
-        rows, ids, values = triplets(body, domain.shape)
-        if domain.present is not None:
-            keep = domain.present.ravel()[rows]
-            rows, ids, values = np.searchsorted(domain.entries, rows[keep]), ids[keep], values[keep]
-        problem = f"a coefficient in `{rule.name}` is infinite"
-        return (
-            (rows, ids, self.checked(values, ~np.isfinite(values), rule.cores, problem, index, rows)),
-            sides[0],
-            sides[1],
-        )
+    def side(self, rule: Rule, core: c.Core | None, offset: Floats, free: float) -> Floats:
+        if core is None:
+            return np.full((len(offset), 1, 1), free)
+        values = self.over(core, rule.index) - offset
+        problem = f"`{rule.name}` has an infinite constant, which no value can meet"
+        return self.checked(values, np.isnan(values) | (values == -free), rule.cores, problem, rule.index)
+
+    def rows(self) -> tuple[Triplets, Floats, Floats]:
+        """The matrix, and the lower and upper side of each row."""
+        phase, none = self.store.phase, np.zeros(0, np.int64)
+        all_rows, all_ids, coefficients, lower, upper = [none], [none], [], [], []
+        for rule, start in zip(phase.rows, phase.layout.rows.starts, strict=False):
+            index, domain = rule.index, rule.index.domain
+            body = as_affine(evaluate(rule.body, self.store.env.over(index.loops)))
+            offset = entries_of(body.offset, domain)
+            lower.append(self.side(rule, rule.lower, offset, -np.inf))
+            upper.append(self.side(rule, rule.upper, offset, np.inf))
+            require_terms(body, domain.shape, self.store.model.limits, rule.body.span)
+            rows, ids, values = triplets(body, domain.shape)
+            if domain.present is not None:
+                keep = domain.present.ravel()[rows]
+                rows, ids, values = np.searchsorted(domain.entries, rows[keep]), ids[keep], values[keep]
+            problem = f"a coefficient in `{rule.name}` is infinite"
+            coefficients.append(self.checked(values, ~np.isfinite(values), rule.cores, problem, index, rows))
+            all_rows.append(rows + start)
+            all_ids.append(ids)
+        matrix = np.concatenate(all_rows), np.concatenate(all_ids), stacked(coefficients)
+        return matrix, stacked(lower), stacked(upper)
 
     def reward(self, leaf: Bools) -> tuple[Triplets, Floats]:
         phase, env = self.store.phase, self.store.env
@@ -128,15 +128,7 @@ def assemble(store: Store, offered: Bools, leaf: Bools, site: Callable[[int, int
         work.checked(test, np.isnan(test), rule.cores, f"`{rule.name}` is undefined", rule.index)
 
     lower, upper = work.bounds()
-    rules = [work.rule(rule) for rule in phase.rows]
-    starts = phase.layout.rows.starts
-    matrix = (
-        np.concatenate(
-            [np.zeros(0, np.int64), *(rule[0][0] + start for rule, start in zip(rules, starts, strict=False))]
-        ),
-        np.concatenate([np.zeros(0, np.int64), *(rule[0][1] for rule in rules)]),
-        stacked([rule[0][2] for rule in rules]),
-    )
+    matrix, row_lower, row_upper = work.rows()
     first = store.model.first_ids[store.stage - 1]
     own, earlier = _split(matrix, first)
     reward, q = work.reward(leaf)
@@ -154,8 +146,8 @@ def assemble(store: Store, offered: Bools, leaf: Bools, site: Callable[[int, int
         upper=upper.T,
         A=own,
         C=earlier,
-        row_lower=stacked([rule[1] for rule in rules]).T,
-        row_upper=stacked([rule[2] for rule in rules]).T,
+        row_lower=row_lower.T,
+        row_upper=row_upper.T,
         risk=work.risk(leaf),
     )
 
@@ -180,8 +172,8 @@ def row_constants(store: Store) -> RowConstants:
         own.append(np.zeros((len(domain.entries), combinations)))
         earlier.append(np.zeros(len(domain.entries)))
         for term, sign in _terms(rule.body, 1):
-            value = evaluate(term, store.env.over(rule.index.loops))
-            offset = entries_of(value.offset if isinstance(value, Affine) else value, domain)[:, :, 0]
+            value = as_affine(evaluate(term, store.env.over(rule.index.loops)))
+            offset = entries_of(value.offset, domain)[:, :, 0]
             offset = sign * np.where(np.isfinite(offset), offset, 0.0)
             if term.flags & c.CHOICE:
                 own[-1] += offset

@@ -8,7 +8,8 @@ probabilities are positive and add up to 1.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,8 +17,9 @@ import numpy as np
 from mdsl.core import expressions as c
 from mdsl.core.laws import Continuous, Discrete, LawCase
 from mdsl.core.phase import Definition
-from mdsl.errors import Diagnostic, ModelError, Span
+from mdsl.errors import Diagnostic
 from mdsl.evaluation import sampling
+from mdsl.evaluation.affine import spread
 from mdsl.evaluation.axes import joined, padded, repeats
 from mdsl.evaluation.evaluate import Env, iterate, numbers
 from mdsl.evaluation.locate import Site
@@ -32,14 +34,14 @@ TOTAL_TOLERANCE = 1e-6
 
 @dataclass
 class PartialEdges:
-    """PartialEdges that leave some (node, combination) pairs of a store, sorted by pair."""
+    """Edges that leave some (node, combination) pairs of a store, sorted by pair."""
 
     source: Store
     parent: Ints  # [edge]
     combination: Ints  # [edge]
     probability: Floats  # [edge]
     outcome: Ints  # [edge] rank within the pair
-    site: Callable[[int, int], Site]
+    pair_site: Callable[[int, int], Site]
     sample: Ints = field(init=False)  # [edge] which sample it is, or -1 before any continuous draw
     drawn: dict[c.Slot, Floats] = field(default_factory=dict)
     _store: Store | None = None
@@ -81,54 +83,149 @@ class PartialEdges:
             self._store = None
         return old, every - starts[old]
 
-    def fault(
-        self,
-        edge: int,
-        cores: list[c.Core],
-        otherwise: Diagnostic,
-        draw: Definition | None = None,
-        entry: int = 0,
-    ) -> ModelError:
+    def site(self, edge: int) -> Site:
         drawn = {slot: take_nodes(value, np.array([edge])) for slot, value in self.drawn.items()}
-        site = replace(self.site(int(self.parent[edge]), int(self.combination[edge])), drawn=drawn)
-        return site.fault(cores, otherwise, draw.index if draw else None, entry)
+        return replace(self.pair_site(int(self.parent[edge]), int(self.combination[edge])), drawn=drawn)
+
+    def keys(self, parents: Bits | None) -> Bits:
+        """The key of each child's position; with no `parents`, that of its stage and sample."""
+        if parents is None:
+            stage = sampling.branch_key(sampling.root_key(self.source.model.seed), self.source.stage + 1)
+            return sampling.branch_key(stage, self.sample)
+        pairs = sampling.branch_key(take_nodes(parents, self.parent), self.combination)
+        return sampling.branch_key(pairs, self.outcome)
 
 
 def draw_all(edges: PartialEdges, keys: Bits | None) -> None:
     """Draw each random of the next stage. `keys` [node] are the parents' positions, for fresh samples."""
     for draw in edges.source.model.phases[edges.source.stage].draws:
-        values = _draw_discrete(edges, draw) if draw.discrete else None
-        slot, domain = (draw.name, edges.source.stage + 1), draw.index.domain
+        drawing = _Drawing(edges, draw)
+        values = drawing.discrete() if draw.discrete else None
         if draw.continuous:
-            values = _draw_continuous(edges, draw, values, keys)
+            values = drawing.continuous(values, keys)
         assert values is not None
-        edges.drawn[slot] = scattered(values[:, None, :], domain)
+        edges.drawn[draw.name, edges.source.stage + 1] = scattered(values[:, None, :], draw.index.domain)
 
 
-def _by_entry(core: c.Core, draw: Definition, env: Env) -> Floats:
-    """[entry, edge]"""
-    return entries_of(numbers(core, env), draw.index.domain)[:, 0]
+@dataclass(frozen=True)
+class _Drawing:
+    """One random on some edges. Arrays are [entry, edge] unless they say otherwise."""
 
+    edges: PartialEdges
+    draw: Definition
 
-def _require(
-    edges: PartialEdges, draw: Definition, bad: Bools, cores: list[c.Core], problem: Diagnostic
-) -> None:
-    """`bad` is [entry, edge]."""
-    if bad.any():
-        edge, entry = np.unravel_index(bad.T.argmax(), bad.T.shape)
-        raise edges.fault(int(edge), cores, problem, draw, int(entry))
+    @property
+    def env(self) -> Env:
+        return self.edges.store.env.over(self.draw.index.loops)
 
+    def refuse(self, bad: Bools, cores: Sequence[c.Core], problem: Diagnostic | None = None) -> None:
+        if bad.any():
+            draw, (edge, entry) = self.draw, np.unravel_index(bad.T.argmax(), bad.T.shape)
+            problem = problem or Diagnostic(f"the law of `{draw.name}` is undefined or too large", draw.span)
+            raise self.edges.site(int(edge)).fault(cores, problem, draw.index, int(entry))
 
-def _undefined(draw: Definition) -> Diagnostic:
-    return Diagnostic(f"the law of `{draw.name}` is undefined or too large", draw.span)
+    def evaluated(self, core: c.Core, needed: Bools | bool = True) -> Floats:
+        value = entries_of(numbers(core, self.env), self.draw.index.domain)[:, 0]
+        self.refuse(needed & np.isnan(value), [core])
+        return value
 
+    def guard(self, case: LawCase) -> Floats:
+        if case.guard is None:
+            return np.ones((len(self.draw.index.domain.entries), 1))
+        return self.evaluated(case.guard)
 
-def _guard(edges: PartialEdges, draw: Definition, case: LawCase, env: Env) -> Floats:
-    if case.guard is None:
-        return np.ones((len(draw.index.domain.entries), 1))
-    holds = _by_entry(case.guard, draw, env)
-    _require(edges, draw, np.isnan(holds), [case.guard], _undefined(draw))
-    return holds
+    def chances(self, case: LawCase) -> tuple[Floats, Floats]:
+        """Values and checked probabilities, [outcome, entry, edge]. A continuous case is one outcome."""
+        holds, form = self.guard(case), case.form
+        if isinstance(form, Continuous):
+            return np.zeros((1, 1, 1)), holds[None]
+        value, chance = outcomes(form, self.draw, self.env)
+        chance = chance if case.guard is None else np.where(holds != 0, chance, 0.0)
+        self.refuse(np.asarray((np.isnan(chance) | (np.isnan(value) & (chance > 0))).any(axis=0)), form.cores)
+        total = chance.sum(axis=0)
+        wrong = (holds != 0) & ~(np.abs(total - 1) <= TOTAL_TOLERANCE)
+        if wrong.any():
+            found = float(np.broadcast_to(total, wrong.shape).T.flat[wrong.T.argmax()])
+            hint = "write a rounded probability as a fraction, such as 1/3" if abs(found - 1) < 0.02 else None
+            shown = show(float(f"{found:.9g}"))
+            message = f"the probabilities of `{self.draw.name}` add up to {shown}, not 1"
+            self.refuse(wrong, [], Diagnostic(message, form.values.span, hint))
+        return value, np.asarray(chance / np.where(total > 0, total, 1.0))
+
+    def discrete(self) -> Floats:
+        edges, draw = self.edges, self.draw
+        values, chances = zip(*map(self.chances, draw.law), strict=True)
+        value, chance = (parts[0] if len(parts) == 1 else joined(parts) for parts in (values, chances))
+        value, chance = np.broadcast_arrays(value, pooled(value, chance))
+
+        possible = chance > 0
+        counts = possible.sum(axis=0)
+        joint = counts.prod(axis=0, dtype=np.float64)
+        old, rank = edges.split(np.broadcast_to(joint, edges.parent.shape), draw)
+        cause = f"`{draw.name}` has {{}} values in a block of nodes"
+        edges.source.model.limits.require("entries", len(old) * len(counts), cause, draw.span)
+        column = old if counts.shape[1] > 1 else np.zeros(1, np.int64)
+        entry = np.arange(len(counts))[:, None]
+        picks = rank[None, :]
+        if len(counts) != 1:  # the rank, in a mixed radix with a digit per entry
+            strides = np.cumprod(counts[::-1], axis=0)[::-1] // counts
+            picks = rank // strides[:, column] % counts[:, column]
+        if not possible.all():
+            picks = np.argsort(~possible, axis=0, kind="stable")[picks, entry, column]
+        edges.probability = (edges.probability * chance[picks, entry, column].prod(axis=0)).clip(TINY)
+        return np.asarray(value[picks, entry, column])
+
+    def continuous(self, values: Floats | None, keys: Bits | None) -> Floats:
+        """`values`, those of the discrete cases, with samples where a continuous case holds."""
+        edges, draw, model = self.edges, self.draw, self.edges.source.model
+        cases = [case for case in draw.law if isinstance(case.form, Continuous)]
+        fresh = edges.sample < 0
+        if values is not None:
+            fresh = fresh & np.asarray(sum(map(self.guard, cases))).any(axis=0)
+        if fresh.any():
+            old, rank = edges.split(np.where(fresh, float(model.samples), 1.0), draw)
+            edges.sample = np.where(fresh[old], rank, edges.sample)
+            edges.probability = np.where(fresh[old], edges.probability / model.samples, edges.probability)
+            values = None if values is None else values[:, old]
+        size = len(edges.parent) * len(draw.index.domain.entries)
+        model.limits.require("entries", size, f"`{draw.name}` has {{}} values under one node", draw.span)
+        streams = sampling.named_key(edges.keys(keys), draw.name)
+        for case, form in zip(cases, draw.continuous, strict=True):
+            holds = self.guard(case) != 0
+            found = self.sample(form, streams, holds)
+            values = found if values is None else np.where(holds, found, values)
+        assert values is not None
+        return values
+
+    def sample(self, form: Continuous, streams: Bits, holds: Bools) -> Floats:
+        count = len(self.draw.index.domain.entries)
+        if form.kind == "mvnormal":
+            mean = self.evaluated(form.cores[0], holds)
+            return sampling.shifted(self.correlated(form, sampling.normals(streams, count), holds), mean)
+        parameters = [self.evaluated(core, holds) for core in form.cores]
+        values = sampling.SAMPLERS[form.kind](streams, count, *parameters)
+        if form.may_overflow:
+            self.refuse(holds & np.isinf(values), [])
+        return values
+
+    def correlated(self, form: Continuous, noise: Floats, holds: Bools) -> Floats:
+        covariance, domain = form.cores[1], self.draw.index.domain
+        env, size = self.edges.store.env.over(self.draw.index.loops + form.columns), math.prod(domain.shape)
+        matrix = spread(numbers(covariance, env), domain.shape * 2)
+        matrix = matrix.reshape(size, size, matrix.shape[-1])[np.ix_(domain.entries, domain.entries)]
+        first, group = distinct(noise.shape[1], [matrix])
+        factors = sampling.square_roots(np.moveaxis(take_nodes(matrix, first), -1, 0))
+        message = f"the covariance of `{self.draw.name}` is not symmetric and positive semi-definite"
+        problem = Diagnostic(message, covariance.span)
+        row = c.reduce(form.span, "sum", covariance, [loop.clause for loop in form.columns])
+        self.refuse(holds & np.isnan(matrix).any(axis=1), [row], problem)
+        broken = np.asarray((holds & np.isnan(factors.sum(axis=(1, 2)))[group]).any(axis=0))
+        if broken.any():
+            raise self.edges.site(int(broken.argmax())).fault([], problem)
+        values = np.zeros_like(noise)
+        for k, column in enumerate(factors.T):  # column by column, so that no sum depends on the block
+            values[k:] += take_nodes(column[k:], group) * noise[k]
+        return values
 
 
 def outcomes(form: Discrete, draw: Definition, env: Env) -> tuple[Floats, Floats]:
@@ -144,51 +241,6 @@ def outcomes(form: Discrete, draw: Definition, env: Env) -> tuple[Floats, Floats
     return found[0], found[1]
 
 
-def _draw_discrete(edges: PartialEdges, draw: Definition) -> Floats:
-    """Split by the discrete cases of a law; a continuous one is one outcome. Returns [entry, edge]."""
-    env, values, chances = edges.store.env.over(draw.index.loops), [], []
-    for case in draw.law:
-        holds = _guard(edges, draw, case, env)
-        value, chance = np.zeros((1, 1, 1)), holds[None]
-        if isinstance(case.form, Discrete):
-            value, chance = outcomes(case.form, draw, env)
-            chance = chance if case.guard is None else np.where(holds != 0, chance, 0.0)
-            bad = np.asarray((np.isnan(chance) | (np.isnan(value) & (chance > 0))).any(axis=0))
-            _require(edges, draw, bad, list(case.form.cores), _undefined(draw))
-            chance = _normalised(edges, draw, chance, holds != 0, case.form.values.span)
-        values.append(value)
-        chances.append(chance)
-    value, chance = (parts[0] if len(parts) == 1 else joined(parts) for parts in (values, chances))
-    value, chance = np.broadcast_arrays(value, pooled(value, chance))
-
-    possible = chance > 0
-    counts = possible.sum(axis=0)  # [entry, edge]
-    old, rank = edges.split(np.broadcast_to(counts.prod(axis=0, dtype=np.float64), edges.parent.shape), draw)
-    cause = f"`{draw.name}` has {{}} values in a block of nodes"
-    edges.source.model.limits.require("entries", len(old) * len(counts), cause, draw.span)
-    column = old if counts.shape[1] > 1 else np.zeros(1, np.int64)
-    entry = np.arange(len(counts))[:, None]
-    picks = rank[None, :]
-    if len(counts) != 1:  # the rank, in a mixed radix with a digit per entry
-        strides = np.cumprod(counts[::-1], axis=0)[::-1] // counts
-        picks = rank // strides[:, column] % counts[:, column]
-    if not possible.all():
-        picks = np.argsort(~possible, axis=0, kind="stable")[picks, entry, column]
-    edges.probability = (edges.probability * chance[picks, entry, column].prod(axis=0)).clip(TINY)
-    return np.asarray(value[picks, entry, column])
-
-
-def _normalised(edges: PartialEdges, draw: Definition, chance: Floats, applies: Bools, span: Span) -> Floats:
-    total = chance.sum(axis=0)
-    wrong = applies & ~(np.abs(total - 1) <= TOTAL_TOLERANCE)
-    if wrong.any():
-        found = float(np.broadcast_to(total, wrong.shape).T.flat[wrong.T.argmax()])
-        hint = "write a rounded probability as a fraction, such as 1/3" if abs(found - 1) < 0.02 else None
-        message = f"the probabilities of `{draw.name}` add up to {show(float(f'{found:.9g}'))}, not 1"
-        _require(edges, draw, wrong, [], Diagnostic(message, span, hint))
-    return np.asarray(chance / np.where(total > 0, total, 1.0))
-
-
 def pooled(value: Floats, chance: Floats) -> Floats:
     """The probabilities, with those of equal values added to the first."""
     order, again = repeats(value)
@@ -201,84 +253,3 @@ def pooled(value: Floats, chance: Floats) -> Floats:
     cells = chance[0].size
     places = first * cells + np.arange(cells).reshape(chance.shape[1:])
     return np.bincount(places.ravel(), chance.ravel(), chance.size).astype(np.float64).reshape(chance.shape)
-
-
-def _draw_continuous(
-    edges: PartialEdges, draw: Definition, discrete: Floats | None, keys: Bits | None
-) -> Floats:
-    cases = [case for case in draw.law if isinstance(case.form, Continuous)]
-    model, fresh = edges.source.model, edges.sample < 0
-    if discrete is not None:
-        env = edges.store.env.over(draw.index.loops)
-        fresh = fresh & np.asarray(sum(_guard(edges, draw, case, env) for case in cases)).any(axis=0)
-    if fresh.any():
-        old, rank = edges.split(np.where(fresh, float(model.samples), 1.0), draw)
-        edges.sample = np.where(fresh[old], rank, edges.sample)
-        edges.probability = np.where(fresh[old], edges.probability / model.samples, edges.probability)
-        discrete = None if discrete is None else discrete[:, old]
-    size = len(edges.parent) * len(draw.index.domain.entries)
-    model.limits.require("entries", size, f"`{draw.name}` has {{}} values under one node", draw.span)
-    if keys is None:
-        stage_key = sampling.branch_key(sampling.root_key(model.seed), edges.store.stage)
-        streams = sampling.branch_key(stage_key, edges.sample)
-    else:
-        streams = child_keys(edges, keys)
-    streams = sampling.named_key(streams, draw.name)
-
-    env, values = edges.store.env.over(draw.index.loops), discrete
-    for case in cases:
-        assert isinstance(case.form, Continuous)
-        holds = _guard(edges, draw, case, env) != 0
-        found = _sample(edges, draw, case.form, streams, holds)
-        values = found if values is None else np.where(holds, found, values)
-    assert values is not None
-    return values
-
-
-def child_keys(edges: PartialEdges, keys: Bits) -> Bits:
-    return sampling.branch_key(
-        sampling.branch_key(take_nodes(keys, edges.parent), edges.combination), edges.outcome
-    )
-
-
-def _sample(edges: PartialEdges, draw: Definition, form: Continuous, streams: Bits, holds: Bools) -> Floats:
-    env, count = edges.store.env.over(draw.index.loops), len(draw.index.domain.entries)
-
-    def parameter(core: c.Core) -> Floats:
-        value = _by_entry(core, draw, env)
-        _require(edges, draw, holds & np.isnan(value), [core], _undefined(draw))
-        return value
-
-    if form.kind == "mvnormal":
-        mean = parameter(form.cores[0])
-        return sampling.shifted(_correlated(edges, draw, form, sampling.normals(streams, count), holds), mean)
-    values = sampling.SAMPLERS[form.kind](streams, count, *map(parameter, form.cores))
-    if form.may_overflow:
-        _require(edges, draw, holds & np.isinf(values), [], _undefined(draw))
-    return values
-
-
-def _correlated(
-    edges: PartialEdges, draw: Definition, form: Continuous, noise: Floats, holds: Bools
-) -> Floats:
-    domain, loops = draw.index.domain, draw.index.loops + form.columns
-    matrix = padded(numbers(form.cores[1], edges.store.env.over(loops)), len(loops) + 2)
-    size = int(np.prod(domain.shape))
-    matrix = np.broadcast_to(matrix, domain.shape * 2 + matrix.shape[-2:]).reshape(
-        size, size, matrix.shape[-1]
-    )
-    matrix = matrix[np.ix_(domain.entries, domain.entries)]
-    first, group = distinct(noise.shape[1], [matrix])
-    factors = sampling.square_roots(np.moveaxis(take_nodes(matrix, first), -1, 0))
-    problem = Diagnostic(
-        f"the covariance of `{draw.name}` is not symmetric and positive semi-definite", form.cores[1].span
-    )
-    row = c.reduce(form.span, "sum", form.cores[1], [loop.clause for loop in form.columns])
-    _require(edges, draw, holds & np.isnan(matrix).any(axis=1), [row], problem)
-    broken = np.asarray((holds & np.isnan(factors.sum(axis=(1, 2)))[group]).any(axis=0))
-    if broken.any():
-        raise edges.fault(int(broken.argmax()), [], problem)
-    values = np.zeros_like(noise)
-    for k, column in enumerate(factors.T):  # column by column, so that no sum depends on the block
-        values[k:] += take_nodes(column[k:], group) * noise[k]
-    return values

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from mdsl.core import expressions as c
 from mdsl.core.compiled import CompiledModel
 from mdsl.core.indexing import Indexing
 from mdsl.errors import Diagnostic, ModelError
-from mdsl.evaluation.evaluate import Values
 from mdsl.evaluation.store import Store, entries_of, scattered
 from mdsl.evaluation.undefined import at_point, cause, index_text, is_undefined
 from mdsl.ir import paths
@@ -50,18 +50,13 @@ class Site:
             loops, codes = index.loops, [s.codes[k] for s, k in zip(index.domain.sets, places, strict=True)]
         env = at_point(stores[-1].env, loops, codes)
 
-        def find_let(slot: c.Slot) -> tuple[Sequence[c.Loop], c.Core, Values] | None:
-            found = self.model.definition(slot)
-            return None if found.body is None else (found.index.loops, found.body, stores[slot[1] - 1])
-
         symbols = self.model.symbols
-        undefined = next(
-            (core for core in cores if core.free <= set(loops) and is_undefined(core, env)), None
-        )
-        if undefined is None:
-            found = replace(otherwise, message=otherwise.message + index_text(env, symbols))
+        for core in cores:
+            if core.free <= set(loops) and is_undefined(core, env):
+                found = cause(core, env, symbols, stores)
+                break
         else:
-            found = cause(undefined, env, symbols, find_let)
+            found = replace(otherwise, message=otherwise.message + index_text(env, symbols))
         reads_choice = any(core.flags & c.CHOICE for core in cores)
         return ModelError([replace(found, message=f"{found.message}, {self._where(route, reads_choice)}")])
 
@@ -69,29 +64,22 @@ class Site:
         """The nodes along the route, one at a time, with every value kept."""
         stores: list[Store] = []
 
-        def add(values: Mapping[c.Slot, Floats], combination: int | None) -> None:
-            store = Store(
-                self.model, len(stores) + 1, dict(values), lambda slot: stores[slot[1] - 1].get(slot)
-            )
-            stores.append(store)
-            if combination is not None:
-                store.combinations = store.phase.layout.combinations[combination][:, None, None]
-                for name in store.phase.definitions:
-                    store.get((name, store.stage))
+        def add(values: Mapping[c.Slot, Floats]) -> Store:
+            stage = len(stores) + 1
+            stores.append(Store(self.model, stage, dict(values), lambda slot: stores[slot[1] - 1].get(slot)))
+            return stores[-1]
 
         chosen = [*(combination for combination, _ in route), self.combination]
         for block, combination in zip(paths.follow(self.tree, route), chosen, strict=True):
-            phase = self.model.phases[block.stage - 1]
-            shown, starts = block.data[SHOWN][:, :, None], phase.layout.draws.starts
-            add(
-                {
-                    (draw.name, block.stage): scattered(shown[start:end], draw.index.domain)
-                    for draw, start, end in zip(phase.draws, starts, starts[1:], strict=False)
-                },
-                combination,
-            )
+            store = add({})
+            phase, shown = store.phase, block.data[SHOWN][:, :, None]
+            store.combinations = phase.layout.combinations[combination][:, None, None]
+            for draw, (start, end) in zip(phase.draws, pairwise(phase.layout.draws.starts), strict=True):
+                store.values[draw.name, store.stage] = scattered(shown[start:end], draw.index.domain)
+            for name in phase.definitions:
+                store.get((name, store.stage))
         if self.drawn is not None:
-            add(self.drawn, None)
+            add(self.drawn)
         return stores
 
     def _where(self, route: paths.Route, reads_choice: bool) -> str:

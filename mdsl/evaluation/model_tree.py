@@ -20,11 +20,11 @@ from mdsl.evaluation import sampling
 from mdsl.evaluation.affine import Affine, stacked
 from mdsl.evaluation.assemble import assemble, row_constants
 from mdsl.evaluation.axes import product_of
-from mdsl.evaluation.draws import PartialEdges, child_keys, draw_all, outcomes, pooled
+from mdsl.evaluation.draws import PartialEdges, draw_all, outcomes, pooled
 from mdsl.evaluation.evaluate import NAN, Env, numbers
 from mdsl.evaluation.locate import Site
 from mdsl.evaluation.store import Store, block_data, entries_of, store_of
-from mdsl.ir.arrays import Bools, Floats, matches
+from mdsl.ir.arrays import Bools, Floats, Ints, matches
 from mdsl.ir.members import show
 from mdsl.ir.node import Layout, Problems, RowConstants
 from mdsl.ir.tree import SHOWN, Block, Branches, Origin, Size
@@ -131,9 +131,7 @@ class ModelTree(CompiledModel):
             offered = np.ones((combinations, block.size), np.bool_)
             leaf = np.full(block.size, block.stage == self.stages)
         else:
-            offered, leaf = self.explicit.offered(
-                np.broadcast_to(block.data[_NODE], block.size), combinations
-            )
+            offered, leaf = self.explicit.offered(_numbers_in(block), combinations)
         with np.errstate(all="ignore"):
             return assemble(store_of(self, block.stage, block.data), offered, leaf, self._sites(block))
 
@@ -144,7 +142,7 @@ class ModelTree(CompiledModel):
             if self.explicit is None:
                 edges = self._drawn_edges(block, source, wanted)
                 if self._keyed(stage):
-                    own[_KEY] = child_keys(edges, block.data[_KEY])
+                    own[_KEY] = edges.keys(block.data[_KEY])
             else:
                 edges, own[_NODE] = self._explicit_edges(self.explicit, block, source, wanted)
             size = len(edges.parent)
@@ -172,7 +170,7 @@ class ModelTree(CompiledModel):
     def _explicit_edges(
         self, table: ExplicitEdges, block: Block, source: Store, wanted: Bools
     ) -> tuple[PartialEdges, NDArray[Any]]:
-        found, parent = matches(table.parent, np.broadcast_to(block.data[_NODE], block.size))
+        found, parent = matches(table.parent, _numbers_in(block))
         keep = wanted[parent, table.combination[found]]
         found, parent = found[keep], parent[keep]
         columns = table.combination[found], table.probability[found], table.outcome[found]
@@ -218,8 +216,7 @@ class ModelTree(CompiledModel):
     def node_label(self, block: Block, node: int) -> str | None:
         if self.explicit is None:
             return None
-        number = np.broadcast_to(block.data[_NODE], block.size)[node]
-        return show(self.symbols.decode(self.explicit.nodes.codes[number]))
+        return show(self.symbols.decode(self.explicit.nodes.codes[_numbers_in(block)[node]]))
 
 
 def _samples(phase: Phase) -> bool:
@@ -239,5 +236,10 @@ def _discount(edges: PartialEdges) -> Floats:
     factor = np.ones(1) if core is None else numbers(core, edges.store.env)[0]
     if core is not None and np.isnan(factor).any():
         problem = Diagnostic("the discount is undefined", core.span)
-        raise edges.fault(int(np.isnan(factor).argmax()), [core], problem)
+        raise edges.site(int(np.isnan(factor).argmax())).fault([core], problem)
     return np.broadcast_to(factor, edges.parent.shape)
+
+
+def _numbers_in(block: Block) -> Ints:
+    """Each node's number in an explicit tree."""
+    return np.broadcast_to(block.data[_NODE], block.size)

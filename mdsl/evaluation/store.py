@@ -125,12 +125,8 @@ def block_data(store: Store) -> dict[Hashable, NDArray[Any]]:
 
 def store_of(model: CompiledModel, stage: int, data: Mapping[Hashable, NDArray[Any]]) -> Store:
     """The store of a block, under all its combinations."""
-    values: dict[Slot, Value] = {}
-    for slot in model.kept[stage - 1]:
-        linear = (slot, "ids") in data
-        values[slot] = (
-            Affine(data[slot], (Terms(data[slot, "ids"], data[slot, "coefficients"]),))
-            if linear
-            else data[slot]
-        )
+    values: dict[Slot, Value] = {slot: data[slot] for slot in model.kept[stage - 1]}
+    for slot in values:
+        if (slot, "ids") in data:
+            values[slot] = Affine(data[slot], (Terms(data[slot, "ids"], data[slot, "coefficients"]),))
     return Store(model, stage, values, combinations=model.phases[stage - 1].layout.combinations.T[:, :, None])

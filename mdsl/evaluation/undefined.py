@@ -6,9 +6,8 @@ expression that is NaN though none of its selected parts is, is the cause.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 
@@ -17,12 +16,10 @@ from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, did_you_mean
 from mdsl.evaluation.affine import Affine, Value
 from mdsl.evaluation.axes import padded
-from mdsl.evaluation.evaluate import Binding, Env, Values, evaluate, iterate, numbers, set_members
+from mdsl.evaluation.evaluate import Binding, Env, evaluate, iterate, numbers, set_members
+from mdsl.evaluation.store import Store
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Symbols, show
-
-# For a slot that a `let` fills: its loops, its body, and the node that evaluated it.
-FindLet: TypeAlias = Callable[[c.Slot], tuple[Sequence[c.Loop], c.Core, Values] | None]
 
 _UNDEFINED = {
     "%": "the remainder of {} divided by {} is undefined",
@@ -54,9 +51,9 @@ def is_undefined(core: c.Core, env: Env) -> bool:
     return bool(undefined_entries(set_members(core, env)[1] if c.is_set(core) else evaluate(core, env)).any())
 
 
-def cause(core: c.Core, env: Env, symbols: Symbols, find_let: FindLet | None = None) -> Diagnostic:
-    """Why `core` is undefined at the single point `env`."""
-    while (deeper := _deeper(core, env, find_let)) is not None:
+def cause(core: c.Core, env: Env, symbols: Symbols, stores: Sequence[Store] = ()) -> Diagnostic:
+    """Why `core` is undefined at the single point `env`. `stores` has each node on the path to it."""
+    while (deeper := _deeper(core, env, stores)) is not None:
         core, env = deeper
     found = _explain(core, env, symbols)
     return replace(found, message=found.message + index_text(env, symbols))
@@ -73,7 +70,7 @@ def index_text(env: Env, symbols: Symbols) -> str:
     return f", for {', '.join(shown)}" if shown else ""
 
 
-def _deeper(core: c.Core, env: Env, find_let: FindLet | None) -> tuple[c.Core, Env] | None:
+def _deeper(core: c.Core, env: Env, stores: Sequence[Store]) -> tuple[c.Core, Env] | None:
     """The selected part of `core` that is itself undefined, if any."""
     parts: Sequence[c.Core] = core.args
     if isinstance(core, c.Comprehension):
@@ -91,12 +88,13 @@ def _deeper(core: c.Core, env: Env, find_let: FindLet | None) -> tuple[c.Core, E
     for part in parts:
         if is_undefined(part, env):
             return part, env
-    if isinstance(core, c.Read) and isinstance(core.source, c.Reference) and find_let and env.values:
-        opened = find_let(core.source.slot(env.values.stage))
-        if opened is not None and _missing_entry(core, env) is None:
-            loops, body, values = opened
+    if isinstance(core, c.Read) and isinstance(core.source, c.Reference) and stores and env.values:
+        name, stage = core.source.slot(env.values.stage)
+        store = stores[stage - 1]
+        let = store.phase.definitions[name]
+        if let.body is not None and _missing_entry(core, env) is None:
             codes = [numbers(index, env).item() for index in core.args]
-            return body, at_point(Env(values, env.limits), loops, codes)
+            return let.body, at_point(store.env, let.index.loops, codes)
     return None
 
 

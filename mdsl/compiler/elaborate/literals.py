@@ -198,11 +198,9 @@ def _inside(key: c.Core, used: Sequence[Axis]) -> c.Core:
 
 def _missing(span: Span, index: c.Core, scope: Scope) -> c.Core:
     hint = "add it; a param may also have a `default` for the entries not given"
-    return scope.default or c.Undefined(span, tuple(components(index)), _no_key(index), hint)
-
-
-def _no_key(index: c.Core) -> str:
-    return "this map has no value at " + ",".join(["{}"] * len(components(index)))
+    parts = tuple(components(index))
+    message = "this map has no value at " + ",".join(["{}"] * len(parts))
+    return scope.default or c.Undefined(span, parts, message, hint)
 
 
 def _once(hits: c.Core, found: c.Core, index: c.Core, scope: Scope) -> c.Core:
