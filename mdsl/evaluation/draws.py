@@ -201,7 +201,7 @@ class _Drawing:
         count = len(self.draw.index.domain.entries)
         if form.kind == "mvnormal":
             mean = self.evaluated(form.cores[0], holds)
-            return sampling.shifted(self.correlated(form, sampling.normals(streams, count), holds), mean)
+            return sampling.rescaled(self.correlated(form, sampling.normals(streams, count), holds), mean)
         parameters = [self.evaluated(core, holds) for core in form.cores]
         values = sampling.SAMPLERS[form.kind](streams, count, *parameters)
         if form.may_overflow:

@@ -68,7 +68,7 @@ def normals(keys: Bits, count: int) -> Floats:
     return found.reshape(2 * pairs, len(keys))[:count]
 
 
-def shifted(noise: Floats, location: Floats, scale: Floats | None = None) -> Floats:
+def rescaled(noise: Floats, location: Floats, scale: Floats | None = None) -> Floats:
     """`location + scale * noise`, in place."""
     if scale is not None and (scale != 1).any():
         noise *= scale
@@ -79,9 +79,9 @@ def shifted(noise: Floats, location: Floats, scale: Floats | None = None) -> Flo
 
 # From keys, a count of entries and a law's parameters [entry, key] to its samples [entry, key].
 SAMPLERS: dict[str, Callable[..., Floats]] = {
-    "uniform": lambda keys, count, low, width: shifted(uniforms(keys, count), low, width),
-    "normal": lambda keys, count, mean, deviation: shifted(normals(keys, count), mean, deviation),
-    "lognormal": lambda keys, count, mu, sigma: np.exp(shifted(normals(keys, count), mu, sigma)),
+    "uniform": lambda keys, count, low, width: rescaled(uniforms(keys, count), low, width),
+    "normal": lambda keys, count, mean, deviation: rescaled(normals(keys, count), mean, deviation),
+    "lognormal": lambda keys, count, mu, sigma: np.exp(rescaled(normals(keys, count), mu, sigma)),
 }
 
 

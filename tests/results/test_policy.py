@@ -171,6 +171,7 @@ def test_policies_and_solutions_pickle():
     assert solution.policy is solution.policy
     stored = pickle.dumps(solution.policy)
     assert b"mdsl.compiler" not in stored
+    assert b"mdsl.core" not in stored
     assert described(pickle.loads(stored)) == described(solution.policy)
     assert described(pickle.loads(pickle.dumps(solution)).policy) == described(solution.policy)
 
