@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 from pygments.lexer import RegexLexer, bygroups
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
-from mdsl.syntax.tokens import NUMBER_PATTERN
-
 _NAME = r"[^\W\d]\w*"
+_NUMBER = r"(?:\d+(?:_\d+)*(?:\.(?!\.)(?:\d+(?:_\d+)*)?)?|\.\d+(?:_\d+)*)(?:[eE][+-]?\d+)?"
 _OPERATORS = r"(?:if|else|for|in|not|and|or)\b"
 _STATEMENTS = r"(?:stages?|samples|seed|tree|maximize|minimize|terminal|discount|risk)\b"
 _CLAUSES = r"(?:per[ \t]+stage|from|column|absolute|default|initial|integer|binary)\b"
@@ -40,7 +39,7 @@ class MdslLexer(RegexLexer):  # type: ignore[misc]
             (r"(?:stages?|inf)\b", Name.Builtin.Pseudo),
             (_FUNCTIONS, Name.Builtin),
             (_NAME, Name),
-            (NUMBER_PATTERN, Number),
+            (_NUMBER, Number),
             (r"\.\.|\*\*|[<>=!]=|[-+*/%@^<>=~\u2212\u00d7\u2260\u2264\u2265]", Operator),
             (r"[()\[\]{},:]", Punctuation),
         ]

@@ -1,16 +1,53 @@
-"""What each rule of the grammar makes of its children."""
+"""Lark's parse tree to the syntax tree, from the leaves up and without recursion."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from lark import ParseTree, Token
+from lark.exceptions import VisitError
+from lark.tree import Meta
+from lark.visitors import Transformer_NonRecursive
+
 from mdsl.errors import Span, fault
-from mdsl.syntax import ast as tree
+from mdsl.limits import Limits
+from mdsl.syntax import ast
 from mdsl.syntax.ast import Clauses, Expr, Statement, TableRef
-from mdsl.syntax.tokens import Source, Token
+from mdsl.syntax.source import Source
+
+# Rules that all make a node in the same way, by their shape.
+_SETTINGS = {  # a keyword and a value
+    "stages": ast.Stages,
+    "seed": ast.Seed,
+    "terminal": ast.Terminal,
+    "discount": ast.Discount,
+    "risk": ast.Risk,
+}
+_CHAINS = {  # operands with operators between them
+    "disjunction": ast.Logic,
+    "conjunction": ast.Logic,
+    "comparison": ast.Comparison,
+    "sum": ast.Sum,
+    "product": ast.Product,
+}
+_COLLECTIONS = {"tuple": ast.Tuple, "list": ast.List, "set_literal": ast.SetLiteral}
+_RECORDS = {  # a child for each field
+    "range": ast.Range,
+    "power": ast.Power,
+    "set_builder": ast.SetBuilder,
+    "map_builder": ast.MapBuilder,
+    "if_clause": ast.If,
+}
+
+
+def build(tree: ParseTree, source: Source, limits: Limits) -> Any:
+    """The node for a parse tree. Raises the first fault that the grammar lets through."""
+    try:
+        return _Builder(source, limits).transform(tree)
+    except VisitError as error:
+        raise error.orig_exc from None
 
 
 @dataclass(frozen=True)
@@ -21,26 +58,39 @@ class _Attribute:
     value: Expr | None
 
 
-class Builder:
-    """A method for each rule or alias. It takes the span of the rule's text, then its children."""
+class _Builder(Transformer_NonRecursive[Token, Any]):
+    """Each other rule or alias has a method, which takes the span of the rule's text, then its children."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, limits: Limits) -> None:
+        super().__init__(visit_tokens=False)
+        self._source, self._limits = source, limits
+        self._depths: dict[object, int] = {}  # of the nodes that have no parent yet
 
-    def method(self, rule: str) -> Callable[..., Any]:
-        found: Callable[..., Any] = getattr(self, f"_{rule}")
-        return found
+    def __default__(self, rule: str, children: list[Any], meta: Meta) -> Any:
+        if rule == "model":
+            return ast.Module(self._source.file, tuple(children), self._source.text)
+        span = self._source.span(meta)
+        node = self._node(rule, span, children)
+        depth = max((self._depths.pop(child, 0) for child in children), default=0)
+        self._depths[node] = depth = depth + isinstance(node, Expr | ast.For | ast.If)
+        self._limits.require("nesting", depth, "this expression is nested at least {} deep", span)
+        return node
+
+    def _node(self, rule: str, span: Span, children: list[Any]) -> object:
+        if rule in _SETTINGS:
+            return _SETTINGS[rule](_keyword(span, rule), *children)
+        if rule in _CHAINS:
+            return _CHAINS[rule](span, tuple(children[::2]), tuple(map(str, children[1::2])))
+        if rule in _COLLECTIONS:
+            return _COLLECTIONS[rule](span, tuple(children))
+        if rule in _RECORDS:
+            return _RECORDS[rule](span, *children)
+        return getattr(self, f"_{rule}")(span, *children)
 
     # Statements
 
-    def _model(self, span: Span, *statements: Statement) -> tree.Module:
-        return tree.Module(span.file, statements)
-
-    def _stages(self, span: Span, value: Expr) -> Statement:
-        return tree.Stages(_keyword(span, "stages"), value)
-
     def _set(self, _: Span, name: Token, value: Expr | TableRef | None) -> Statement:
-        return tree.Set(*self._declared(name, None), value)
+        return ast.Set(*self._declared(name, None), value)
 
     def _param(
         self,
@@ -51,33 +101,30 @@ class Builder:
         default: _Attribute | None,
     ) -> Statement:
         _require_one_column(name, value)
-        return tree.Param(*self._declared(name, index), value, default.value if default else None)
+        return ast.Param(*self._declared(name, index), value, default.value if default else None)
 
     def _samples(self, span: Span, value: Expr) -> Statement:
-        return tree.Samples(_keyword(span, "samples"), value, per_stage=False)
+        return ast.Samples(_keyword(span, "samples"), value, per_stage=False)
 
     def _samples_per_stage(self, span: Span, value: Expr) -> Statement:
-        return tree.Samples(_keyword(span, "samples"), value, per_stage=True)
-
-    def _seed(self, span: Span, value: Expr) -> Statement:
-        return tree.Seed(_keyword(span, "seed"), value)
+        return ast.Samples(_keyword(span, "samples"), value, per_stage=True)
 
     def _tree(self, span: Span, table: TableRef, absolute: bool = False) -> Statement:
         if table.columns:
             hint = "name its columns `node`, `parent` and `probability`"
             raise fault("a tree table takes no `column`", table.span, hint)
-        return tree.TreeFrom(_keyword(span, "tree"), table, absolute)
+        return ast.TreeFrom(_keyword(span, "tree"), table, absolute)
 
     def _absolute_tree(self, span: Span, table: TableRef) -> Statement:
         return self._tree(span, table, absolute=True)
 
     def _stage_block(self, span: Span, stages: Expr, *body: Statement) -> Statement:
-        return tree.StageBlock(_keyword(span, "stage"), stages, body)
+        return ast.StageBlock(_keyword(span, "stage"), stages, body)
 
     def _choice(
         self, _: Span, name: Token, index: Clauses | None, options: Expr, initial: _Attribute | None
     ) -> Statement:
-        return tree.Choice(*self._declared(name, index), options, initial.value if initial else None)
+        return ast.Choice(*self._declared(name, index), options, initial.value if initial else None)
 
     def _random(
         self,
@@ -91,50 +138,41 @@ class Builder:
         _require_one_column(name, source)
         given = self._by_keyword(name, attributes)
         declared = self._declared(name, index)
-        return tree.Random(*declared, support, source, given.get("default"), given.get("initial"))
+        return ast.Random(*declared, support, source, given.get("default"), given.get("initial"))
 
     def _let(
         self, _: Span, name: Token, index: Clauses | None, value: Expr, initial: _Attribute | None
     ) -> Statement:
-        return tree.Let(*self._declared(name, index), value, initial.value if initial else None)
+        return ast.Let(*self._declared(name, index), value, initial.value if initial else None)
 
     def _var(self, _: Span, name: Token, index: Clauses | None, *attributes: _Attribute) -> Statement:
         given = self._by_keyword(name, attributes)
         kind = next((kind for kind in ("binary", "integer") if kind in given), "continuous")
         declared = self._declared(name, index)
-        return tree.Var(*declared, kind, given.get(">="), given.get("<="), given.get("initial"))
+        return ast.Var(*declared, kind, given.get(">="), given.get("<="), given.get("initial"))
 
     def _constraint(self, _: Span, name: Token, index: Clauses | None, body: Expr) -> Statement:
-        return tree.Constraint(*self._declared(name, index), body)
+        return ast.Constraint(*self._declared(name, index), body)
 
     def _reward(self, _: Span, sense: Token, value: Expr) -> Statement:
-        return tree.Reward(self._source.span(sense), sense.text, value)
-
-    def _terminal(self, span: Span, value: Expr) -> Statement:
-        return tree.Terminal(_keyword(span, "terminal"), value)
-
-    def _discount(self, span: Span, value: Expr) -> Statement:
-        return tree.Discount(_keyword(span, "discount"), value)
-
-    def _risk(self, span: Span, measure: Expr) -> Statement:
-        return tree.Risk(_keyword(span, "risk"), measure)
+        return ast.Reward(self._source.span(sense), sense.value, value)
 
     # Parts of declarations
 
     def _declared(self, name: Token, index: Clauses | None) -> tuple[Span, str, Clauses]:
-        return self._source.span(name), name.text, index or ()
+        return self._source.span(name), name.value, index or ()
 
-    def _clauses(self, _: Span, *clauses: tree.For | tree.If) -> Clauses:
+    def _clauses(self, _: Span, *clauses: ast.For | ast.If) -> Clauses:
         return clauses
 
     _index = _clauses
 
-    def _axis(self, span: Span, target: Expr | None, over: Expr) -> tree.For:
+    def _axis(self, span: Span, target: Expr | None, over: Expr) -> ast.For:
         if target is None:
-            return tree.For(span, (), over)
+            return ast.For(span, (), over)
         names = []
-        for item in target.items if isinstance(target, tree.Tuple) else (target,):
-            if not isinstance(item, tree.Name):
+        for item in target.items if isinstance(target, ast.Tuple) else (target,):
+            if not isinstance(item, ast.Name):
                 hint = "write `[i in S]`, or `[(a, b) in S]` for a set of tuples"
                 raise fault("an index variable must be a plain name", item.span, hint)
             names.append(item)
@@ -150,128 +188,86 @@ class Builder:
         given: dict[str, Expr | None] = {}
         for attribute in filter(None, attributes):
             keyword = attribute.keyword
-            if keyword.text in given:
-                message = f"`{name.text}` is given `{keyword.text}` twice"
+            if keyword.value in given:
+                message = f"`{name.value}` is given `{keyword.value}` twice"
                 raise fault(message, self._source.span(keyword), "keep one of them")
-            given[keyword.text] = attribute.value
+            given[keyword.value] = attribute.value
         return given
 
     # Operators
 
     def _conditional(self, span: Span, then: Expr, test: Expr, otherwise: Expr) -> Expr:
-        return tree.Conditional(span, test, then, otherwise)
+        return ast.Conditional(span, test, then, otherwise)
 
-    def _disjunction(self, span: Span, *parts: Any) -> Expr:
-        return _chain(tree.Logic, span, parts)
-
-    _conjunction = _disjunction
-
-    def _comparison(self, span: Span, *parts: Any) -> Expr:
-        return _chain(tree.Comparison, span, parts)
-
-    def _comparator(self, _: Span, *words: Token) -> Token:
-        return words[0]._replace(text=" ".join(word.text for word in words))
-
-    def _range(self, span: Span, low: Expr, high: Expr) -> Expr:
-        return tree.Range(span, low, high)
-
-    def _sum(self, span: Span, *parts: Any) -> Expr:
-        return _chain(tree.Sum, span, parts)
-
-    def _product(self, span: Span, *parts: Any) -> Expr:
-        return _chain(tree.Product, span, parts)
+    def _comparator(self, _: Span, *words: Token) -> str:
+        return " ".join(words)
 
     def _unary(self, span: Span, operator: Token, operand: Expr) -> Expr:
-        return tree.Unary(span, operator.text, operand)
-
-    def _power(self, span: Span, base: Expr, exponent: Expr) -> Expr:
-        return tree.Power(span, base, exponent)
+        return ast.Unary(span, operator.value, operand)
 
     def _entry(self, span: Span, base: Expr, *indices: Expr) -> Expr:
-        return tree.Index(span, base, indices)
+        return ast.Index(span, base, indices)
 
     # Atoms
 
     def _number(self, span: Span, token: Token) -> Expr:
-        value = float(token.text)
+        value = float(token.value)
         if math.isinf(value):
             raise fault(
                 "this number is too large", span, "the largest is about 1e308; for infinity, write `inf`"
             )
-        return tree.Number(span, value)
+        return ast.Number(span, value)
 
     def _text(self, span: Span, token: Token) -> Expr:
-        return tree.Text(span, self._unquoted(token))
+        return ast.Text(span, self._unquoted(token))
 
     def _unquoted(self, token: Token) -> str:
-        if any(char == "\0" or "\ud800" <= char <= "\udfff" for char in token.text):
+        if any(char == "\0" or "\ud800" <= char <= "\udfff" for char in token.value):
             raise fault("there is a character in these quotes that is not text", self._source.span(token))
-        return token.text[1:-1]
+        return token[1:-1]
 
-    def _name(self, span: Span, token: Token) -> tree.Name:
-        return tree.Name(span, token.text)
+    def _name(self, span: Span, token: Token) -> ast.Name:
+        return ast.Name(span, token.value)
 
-    def _word(self, token: Token) -> tree.Name:
-        return tree.Name(self._source.span(token), token.text)
+    def _word(self, token: Token) -> ast.Name:
+        return ast.Name(self._source.span(token), token.value)
 
     def _call(self, span: Span, function: Token, *arguments: Expr) -> Expr:
-        return tree.Call(span, self._word(function), arguments)
+        return ast.Call(span, self._word(function), arguments)
 
     def _reduction(self, span: Span, function: Token, body: Expr, clauses: Clauses) -> Expr:
-        return tree.Reduction(span, self._word(function), body, clauses)
-
-    def _tuple(self, span: Span, *items: Expr) -> Expr:
-        return tree.Tuple(span, items)
-
-    def _list(self, span: Span, *items: Expr) -> Expr:
-        return tree.List(span, items)
+        return ast.Reduction(span, self._word(function), body, clauses)
 
     def _list_builder(self, span: Span, value: Expr, clauses: Clauses) -> Expr:
         loop = clauses[0]
-        if len(clauses) > 1 or isinstance(loop, tree.If):
+        if len(clauses) > 1 or isinstance(loop, ast.If):
             hint = "write a map, as in `{i: e for i in S if c}`, or one list inside another"
             raise fault("a list in square brackets takes one `for` and no `if`", clauses[-1].span, hint)
-        key = loop.targets[0] if len(loop.targets) == 1 else tree.Tuple(loop.span, loop.targets)
-        return tree.MapBuilder(span, key, value, clauses)
-
-    def _set_literal(self, span: Span, *items: Expr) -> Expr:
-        return tree.SetLiteral(span, items)
-
-    def _set_builder(self, span: Span, item: Expr, clauses: Clauses) -> Expr:
-        return tree.SetBuilder(span, item, clauses)
+        key = loop.targets[0] if len(loop.targets) == 1 else ast.Tuple(loop.span, loop.targets)
+        return ast.MapBuilder(span, key, value, clauses)
 
     def _map_literal(self, span: Span, *parts: Expr) -> Expr:
-        return tree.MapLiteral(span, parts[::2], parts[1::2])
+        return ast.MapLiteral(span, parts[::2], parts[1::2])
 
-    def _map_builder(self, span: Span, key: Expr, value: Expr, clauses: Clauses) -> Expr:
-        return tree.MapBuilder(span, key, value, clauses)
-
-    def _for_clause(self, span: Span, *parts: Any) -> tree.For:
+    def _for_clause(self, span: Span, *parts: Any) -> ast.For:
         return _loop(span, [self._word(name) for name in parts[:-1]], parts[-1])
-
-    def _if_clause(self, span: Span, test: Expr) -> tree.If:
-        return tree.If(span, test)
 
 
 def _keyword(statement: Span, keyword: str) -> Span:
     return replace(statement, length=len(keyword))
 
 
-def _chain(kind: type[tree.Chain], span: Span, parts: tuple[Any, ...]) -> Expr:
-    return kind(span, parts[::2], tuple(operator.text for operator in parts[1::2]))
-
-
-def _loop(span: Span, targets: list[tree.Name], over: Expr) -> tree.For:
+def _loop(span: Span, targets: list[ast.Name], over: Expr) -> ast.For:
     seen = set()
     for target in targets:
         if target.name in seen and target.name != "_":
             hint = "give each part its own name, and compare them after `if`"
             raise fault(f"`{target.name}` names two parts of one tuple", target.span, hint)
         seen.add(target.name)
-    return tree.For(span, tuple(targets), over)
+    return ast.For(span, tuple(targets), over)
 
 
 def _require_one_column(name: Token, value: Expr | TableRef | None) -> None:
     if isinstance(value, TableRef) and len(value.columns) > 1:
         hint = "`column` names the one that holds the values; the keys are found by the names in the index"
-        raise fault(f"`{name.text}` takes its values from one column", value.span, hint)
+        raise fault(f"`{name.value}` takes its values from one column", value.span, hint)

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mdsl.errors import ModelError, Span, did_you_mean, fault
 from mdsl.limits import Limits
 from mdsl.syntax.ast import Expr, Module
-from mdsl.syntax.automaton import Stuck, run
-from mdsl.syntax.tokens import scan
 from mdsl.text import decode, plain_lines
 
 
 def parse(text: str, file: str, limits: Limits) -> Module:
     """Parse a model. `file` is the name that its spans carry."""
     _require_size(len(text.encode(errors="replace")), file, limits)
-    return _module(plain_lines(text), file, limits)
+    module: Module = _parse(plain_lines(text), "model", file, limits)
+    return module
 
 
 def parse_file(path: Path, limits: Limits) -> Module:
     """Read and parse a model file, in any encoding that `decode` knows."""
     text = decode(_read(path, limits), str(path), comments=rb"#[^\r\n]*")
-    return _module(text, str(path), limits)
+    module: Module = _parse(text, "model", str(path), limits)
+    return module
 
 
 def parse_expression(text: str, file: str, limits: Limits) -> Expr:
@@ -33,19 +33,20 @@ def parse_expression(text: str, file: str, limits: Limits) -> Expr:
     return expression
 
 
-def _module(text: str, file: str, limits: Limits) -> Module:
-    module: Module = _parse(text, "model", file, limits)
-    return replace(module, text=text)
+def _parse(text: str, start: str, file: str, limits: Limits) -> Any:
+    # Imports are late: a process that parses nothing needs no Lark, and a correct model no error messages.
+    from lark import UnexpectedToken
 
+    from mdsl.syntax.build import build
+    from mdsl.syntax.lalr import parse_tokens
+    from mdsl.syntax.source import tokenize
 
-def _parse(text: str, symbol: str, file: str, limits: Limits) -> Any:
-    source = scan(text, file, limits)
-    result = run(source, symbol, limits)
-    if isinstance(result, Stuck):
-        from mdsl.syntax.report import syntax_errors  # a correct model need not wait for this import
+    source = tokenize(text, file, limits)
+    with suppress(UnexpectedToken, ModelError):
+        return build(parse_tokens(source.tokens, start), source, limits)
+    from mdsl.syntax.errors.recovery import syntax_errors
 
-        raise ModelError(syntax_errors(source, result, symbol, limits))
-    return result
+    raise ModelError(syntax_errors(source, start, limits))
 
 
 def _read(path: Path, limits: Limits) -> bytes:

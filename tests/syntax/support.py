@@ -8,8 +8,8 @@ from lark import Lark
 
 from mdsl.errors import ModelError
 from mdsl.limits import Limits
+from mdsl.syntax.lalr import grammar
 from mdsl.syntax.parser import parse
-from mdsl.syntax.tables import grammar
 
 TOUR = """\
 # Every keyword, though not a model that makes sense.
@@ -41,6 +41,7 @@ risk cvar(0.1, 0.5)
 
 @cache
 def lark_parser():
+    """The grammar alone, with Lark's contextual lexer."""
     return Lark(grammar(), parser="lalr", lexer="contextual", start="model")
 
 

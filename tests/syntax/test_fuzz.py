@@ -3,52 +3,36 @@ from contextlib import suppress
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lark import Lark, Transformer, UnexpectedInput
+from lark import Lark, UnexpectedInput
 
 from mdsl.errors import ModelError
 from mdsl.limits import Limits
-from mdsl.syntax.automaton import Stuck, run
-from mdsl.syntax.build import Builder
+from mdsl.syntax.lalr import parse_tokens
 from mdsl.syntax.parser import parse, parse_expression
-from mdsl.syntax.tokens import Source, Token, scan
+from mdsl.syntax.source import tokenize
 from tests.syntax.strategies import from_grammar, mutated
-from tests.syntax.support import TOUR, lark_parser, shape
+from tests.syntax.support import TOUR, lark_parser
 
 MANY = settings(max_examples=6 * settings().max_examples)
 
 
-class Rebuild(Transformer):
-    """Builds the syntax tree from the parse tree that Lark itself makes."""
-
-    source = Source("m", [""], [])
-
-    def __default__(self, rule, children, meta):
-        return Builder(self.source).method(rule)(self.source.span(Token("", "", 1, 1, 1)), *children)
-
-    def __default_token__(self, token):
-        return Token(token.type, token.value, 1, 1, 1)
-
-
-def by_lark(text):
-    with suppress(UnexpectedInput, ModelError):
-        return shape(Rebuild().transform(lark_parser().parse(text)))
-    return None
+def parse_tree(text):
+    return parse_tokens(tokenize(text, "m", Limits()).tokens, "model")
 
 
 @MANY
 @given(from_grammar() | mutated([TOUR]))
-def test_the_parser_agrees_with_lark(text):
-    module = None
-    with suppress(ModelError):
-        module = parse(text, "m", Limits())
-    if module and not re.search(r"[^\x00-\x7fäöéèß]", text):
-        assert shape(module) == by_lark(text)
+def test_keywords_are_those_of_the_contextual_lexer(text):
+    tree = None
+    with suppress(UnexpectedInput):
+        tree = parse_tree(text)
+    if tree and not re.search(r"[^\x00-\x7fäöéèß]", text):
+        assert tree == lark_parser().parse(text)
 
 
 @given(from_grammar())
 def test_all_that_the_grammar_derives_is_taken(text):
-    result = run(scan(text, "m", Limits()), "model", Limits())
-    assert not isinstance(result, Stuck) or result.refusal
+    assert parse_tree(text).data == "model"
 
 
 def test_the_grammar_has_no_conflicts(caplog):

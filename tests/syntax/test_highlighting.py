@@ -8,7 +8,7 @@ import pytest
 from pygments.token import Error, Keyword, Operator
 
 from mdsl.highlight import MdslLexer
-from mdsl.syntax.tables import tables
+from mdsl.syntax.lalr import literals
 from tests.syntax.support import TOUR, lark_parser
 
 ROOT = Path(__file__).parents[2]
@@ -42,7 +42,7 @@ def by_grammar(text):
 
 
 def test_the_tour_has_every_keyword():
-    assert set(by_grammar(TOUR)) == {kind for row in tables().actions for kind in row if kind.isalpha()}
+    assert set(by_grammar(TOUR)) == set(filter(str.isalpha, literals()))
 
 
 @pytest.mark.parametrize("keywords", [by_pygments, by_textmate])

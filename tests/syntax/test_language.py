@@ -1,4 +1,4 @@
-import ast
+import ast as python
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,12 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mdsl.limits import Limits
-from mdsl.syntax import ast as tree
+from mdsl.syntax import ast
+from mdsl.syntax.lalr import literals
 from mdsl.syntax.parser import parse, parse_expression
-from mdsl.syntax.tables import tables
 from tests.syntax.support import TOUR, shape, statements, walk
 
-KEYWORDS = sorted({kind for row in tables().actions for kind in row if kind.isalpha()})
+KEYWORDS = sorted(filter(str.isalpha, literals()))
 A, B, C, S = (("Name", name) for name in "abcS")
 ONE, TWO = ("Number", 1), ("Number", 2)
 LOOP = ("For", (A,), S)
@@ -102,13 +102,13 @@ def test_numbers(text):
 def as_python(node):
     """The expression in Python, with brackets around every operation."""
     match node:
-        case tree.Name():
+        case ast.Name():
             return node.name
-        case tree.Unary():
+        case ast.Unary():
             return f"({node.operator} {as_python(node.operand)})"
-        case tree.Power():
+        case ast.Power():
             return f"({as_python(node.base)} ** {as_python(node.exponent)})"
-        case tree.Conditional():
+        case ast.Conditional():
             return f"({as_python(node.then)} if {as_python(node.test)} else {as_python(node.otherwise)})"
     rest = (f"{sign} {as_python(term)}" for sign, term in zip(node.operators, node.operands[1:], strict=True))
     return f"({as_python(node.operands[0])} {' '.join(rest)})"
@@ -120,7 +120,7 @@ INFIX = [*"+-*/%@<>", "**", "<=", "==", "!=", "in", "not in", "and", "or", "and 
 @given(st.lists(st.tuples(st.sampled_from(INFIX), st.sampled_from(["", "", "-", "+ -"])), max_size=12))
 def test_precedence_is_that_of_python(steps):
     text = "a" + "".join(f" {infix} {prefix} x{number}" for number, (infix, prefix) in enumerate(steps))
-    assert ast.dump(ast.parse(as_python(expression(text)))) == ast.dump(ast.parse(text))
+    assert python.dump(python.parse(as_python(expression(text)))) == python.dump(python.parse(text))
 
 
 @pytest.mark.parametrize("word", [*(word for word in KEYWORDS if word != "not"), "notes", "order", "index"])

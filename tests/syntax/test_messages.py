@@ -2,7 +2,7 @@ import pytest
 
 from mdsl.errors import ModelError
 from mdsl.limits import Limits
-from mdsl.syntax.habits import SIGNS
+from mdsl.syntax.errors.hints import SIGNS
 from mdsl.syntax.parser import parse_expression
 from tests.syntax.support import TOUR, errors
 
@@ -163,6 +163,12 @@ def test_several_errors_in_one_run():
     assert [error.line for error in errors(text)] == [1, 2, 5, 6, 8, 10, 12, 13]
 
 
+@pytest.mark.parametrize(("last", "lines"), [("var z", [1, 3, 4]), ("var z > 0", [1, 3, 4, 5])])
+def test_faults_that_the_grammar_lets_through_are_listed_with_the_others(last, lines):
+    text = f"param a = 1e999\nstage 1 {{\n var x >= 0 >= 1\n var y[1 in S]\n {last}\n}}"
+    assert [error.line for error in errors(text)] == lines
+
+
 def test_several_errors_on_one_line():
     assert [error.column for error in errors("param a := 1 var x > 0 let b = 2 maximize 2x")] == [9, 20, 43]
 
@@ -174,7 +180,7 @@ def test_a_stray_token_anywhere_gives_one_error(junk):
         assert len(errors(f"{code[:offset]} {junk} {junk} {code[offset:]}")) == 1, code[:offset]
 
 
-def test_one_habit_does_not_crowd_out_other_errors():
+def test_one_repeated_mistake_does_not_crowd_out_other_errors():
     assert [error.line for error in errors("var x;\n" * 40 + "maximise x")] == [1, 2, 3, 4, 5, 41]
     assert len(errors("".join(f"let a = {number}x\n" for number in range(50)))) == 20
 

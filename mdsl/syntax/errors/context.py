@@ -1,24 +1,24 @@
-"""The surroundings of a syntax error, in the terms that its explanation needs."""
+"""The surroundings of a syntax error, in the terms that its message needs."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import Any
 
 from mdsl.errors import Diagnostic
-from mdsl.syntax.automaton import Stuck
-from mdsl.syntax.recovery import begins_statement
-from mdsl.syntax.tables import END, tables
-from mdsl.syntax.tokens import CLOSERS, Source, Token
+from mdsl.syntax.errors.boundaries import begins_statement
+from mdsl.syntax.errors.hints import FORMS
+from mdsl.syntax.lalr import END, feed, lark_parser, literals
+from mdsl.syntax.source import CLOSERS, Source, Token
 
 _QUOTED_LENGTH = 40
 
 
 @dataclass(frozen=True)
-class Situation:
+class ErrorContext:
     source: Source
     position: int  # of the token that does not fit
-    expected: set[str]  # the kinds of token that would
+    expected: set[str]  # the keywords, signs and other types of token that would
     statement: int | None  # the position of the keyword of the statement being read
     brackets: list[int]  # the positions of the brackets that are open in it, outermost first
     block: int | None  # the position of the `{` of the stage block around it
@@ -33,7 +33,7 @@ class Situation:
 
     @property
     def keyword(self) -> str:
-        return "" if self.statement is None else self.source.tokens[self.statement].text
+        return "" if self.statement is None else self.source.tokens[self.statement]
 
     @property
     def words_read(self) -> int:
@@ -43,7 +43,7 @@ class Situation:
     @property
     def bracket(self) -> str:
         """The innermost open bracket."""
-        return self.source.tokens[self.brackets[-1]].kind if self.brackets else ""
+        return self.source.tokens[self.brackets[-1]] if self.brackets else ""
 
     @property
     def complete(self) -> bool:
@@ -53,7 +53,7 @@ class Situation:
     @property
     def at_break(self) -> bool:
         """Whether the text moves on here, to its end or to another statement."""
-        return self.token.kind == END or begins_statement(self.source.tokens, self.position)
+        return self.token.type == END or begins_statement(self.source.tokens, self.position)
 
     def ahead(self, offset: int) -> Token:
         """A token near by; outside the text, the end."""
@@ -64,33 +64,31 @@ class Situation:
         return Diagnostic(message, self.source.span(at or self.token), hint)
 
 
-def survey(source: Source, stuck: Stuck) -> Situation:
-    tokens = source.tokens
-    position, states, starts = stuck.position, stuck.states, stuck.starts
+def error_context(source: Source, start: str, first: int, position: int) -> ErrorContext:
+    """Parse again from `first` up to `position`, as reductions made for a refused token erase its context."""
+    parser: Any = lark_parser().parse_interactive(start=start)
     statement, block, brackets = None, None, list[int]()
-    for level, (start, end) in enumerate(pairwise([*starts, position])):
-        sign = tokens[start].kind if end - start == 1 else ""
-        if _shifts(states[level + 1], "var"):
-            statement, block = None, start if sign == "{" else block
-        elif sign in CLOSERS:
-            brackets.append(start)
-        elif sign in CLOSERS.values() and brackets:
+    complete = start == "model"
+    for place, token in enumerate(source.tokens[first:position], first):
+        if complete and token in FORMS:
+            statement = place
+        feed(parser, token)
+        complete = literals()["var"] in parser.choices()
+        if token == "{" and complete:
+            statement, block = None, place
+        elif token in CLOSERS:
+            brackets.append(place)
+        elif token in CLOSERS.values() and brackets:
             brackets.pop()
-        elif sign == "}":
+        elif token == "}":
             statement = block = None
-        elif _shifts(states[level], "var"):
-            statement = start
-    return Situation(source, position, stuck.expected(), statement, brackets, block)
+    spellings = {name: text for text, name in literals().items()}
+    expected = {spellings.get(name, name) for name in parser.accepts()}
+    return ErrorContext(source, position, expected, statement, brackets, block)
 
 
 def quoted(token: Token) -> str:
     """A token as a message shows it."""
-    text = "".join(
-        char if char.isprintable() else f"U+{ord(char):04X}" for char in token.text[:_QUOTED_LENGTH]
-    )
-    text += "..." * (len(token.text) > _QUOTED_LENGTH)
+    text = "".join(char if char.isprintable() else f"U+{ord(char):04X}" for char in token[:_QUOTED_LENGTH])
+    text += "..." * (len(token) > _QUOTED_LENGTH)
     return "a backtick" if text == "`" else f"`{text}`"
-
-
-def _shifts(state: int, kind: str) -> bool:
-    return tables().actions[state].get(kind, -1) >= 0

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from mdsl.syntax.habits import FORMS, meant_keyword
-from mdsl.syntax.tables import END, NAME, NUMBER, STRING
-from mdsl.syntax.tokens import FOREIGN, GLUED, Token
+from mdsl.syntax.errors.hints import FORMS, meant_keyword
+from mdsl.syntax.lalr import END, FOREIGN, GLUED, NAME, NUMBER, STRING
+from mdsl.syntax.source import Token
 
 DECLARERS = ("set", "param", "choice", "random", "let", "var")
 _RARE_AS_NAMES = (*DECLARERS, "subject", "maximize", "minimize")
@@ -15,7 +15,7 @@ _CLAUSE_WORDS = ("to", "from", "column", "default", "initial", "per")
 _ATOMS = (NAME, NUMBER, STRING, GLUED)
 
 
-def resume(tokens: Sequence[Token], stopped: int, began: int) -> int:
+def next_statement(tokens: Sequence[Token], stopped: int, began: int) -> int:
     """Where to parse on, after a parse from `began` has stopped at `stopped`."""
     if stopped > began and begins_statement(tokens, stopped):
         return stopped
@@ -28,20 +28,20 @@ def resume(tokens: Sequence[Token], stopped: int, began: int) -> int:
 def begins_statement(tokens: Sequence[Token], position: int) -> bool:
     """Whether a word is almost surely a statement's keyword here, and not a name spelt like one."""
     token = tokens[position]
-    if token.kind != NAME or token.text not in FORMS:
+    if token not in FORMS:
         return False
     following, first = tokens[position + 1], starts_line(tokens, position)
-    if not first and tokens[position - 1].text in (*DECLARERS, "to", "per"):
+    if not first and tokens[position - 1] in (*DECLARERS, "to", "per"):
         return False
-    after_value = position == 0 or ends_value(tokens[position - 1]) or tokens[position - 1].kind == ";"
-    if token.text in ("subject", "tree"):
-        return following.text in ("to", "from") or (first and after_value)
+    after_value = position == 0 or ends_value(tokens[position - 1]) or tokens[position - 1] == ";"
+    if token in ("subject", "tree"):
+        return following in ("to", "from") or (first and after_value)
     if is_atom(following) and following.line == token.line:
-        return first or after_value or token.text in _RARE_AS_NAMES
-    if following.kind in (",", ":", ")", "]", "}", END):
+        return first or after_value or token in _RARE_AS_NAMES
+    if following in (",", ":", ")", "]", "}") or following.type == END:
         return False
-    return (first and (after_value or token.text in _RARE_AS_NAMES)) or (
-        after_value and following.kind in ("-", "+", "(")
+    return (first and (after_value or token in _RARE_AS_NAMES)) or (
+        after_value and following in ("-", "+", "(")
     )
 
 
@@ -50,18 +50,18 @@ def starts_line(tokens: Sequence[Token], position: int) -> bool:
 
 
 def is_atom(token: Token) -> bool:
-    return token.kind in _ATOMS and token.text not in (*_OPERATOR_WORDS, *_CLAUSE_WORDS)
+    return token.type in _ATOMS and token not in (*_OPERATOR_WORDS, *_CLAUSE_WORDS)
 
 
 def ends_value(token: Token) -> bool:
-    return is_atom(token) or token.kind in (")", "]", "}")
+    return is_atom(token) or token in (")", "]", "}")
 
 
 def _begins_foreign_statement(tokens: Sequence[Token], position: int) -> bool:
     token, following = tokens[position], tokens[position + 1]
     if not starts_line(tokens, position):
         return False
-    if token.kind == FOREIGN:
-        return token.text.startswith(("s.t.", "@", "/"))
+    if token.type == FOREIGN:
+        return token.startswith(("s.t.", "@", "/"))
     declares = is_atom(token) and is_atom(following) and following.line == token.line
-    return declares and token.text not in FORMS and meant_keyword(token.text, FORMS) is not None
+    return declares and token not in FORMS and meant_keyword(token, FORMS) is not None
