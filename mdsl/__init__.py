@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from mdsl.results.policy import Paths, Policy, read_policy
     from mdsl.results.policy_node import Node, Outcome
     from mdsl.results.solution import Solution
+    from mdsl.runtime.settings import Progress
 
 __all__ = [
     "Alternative",
@@ -58,29 +59,24 @@ __all__ = [
 
 # Imported on first use, so that `mdsl --help` loads neither numpy nor a solver.
 _HOMES = {
-    "Alternative": "mdsl.policy.solve_record",
-    "Comparison": "mdsl.analysis.compare.comparison",
-    "Model": "mdsl.model",
-    "Node": "mdsl.results.policy_node",
-    "Outcome": "mdsl.results.policy_node",
-    "Paths": "mdsl.results.policy",
-    "Policy": "mdsl.results.policy",
-    "Progress": "mdsl.runtime.settings",
-    "Replications": "mdsl.analysis.replications",
-    "Solution": "mdsl.results.solution",
-    "Sweep": "mdsl.analysis.sweep",
-    "SweepRow": "mdsl.analysis.sweep",
-    "compile": "mdsl.model",
-    "load": "mdsl.model",
-    "read_policy": "mdsl.results.policy",
+    "mdsl.analysis.compare.comparison": ["Comparison"],
+    "mdsl.analysis.replications": ["Replications"],
+    "mdsl.analysis.sweep": ["Sweep", "SweepRow"],
+    "mdsl.model": ["Model", "compile", "load"],
+    "mdsl.policy.solve_record": ["Alternative"],
+    "mdsl.results.policy": ["Paths", "Policy", "read_policy"],
+    "mdsl.results.policy_node": ["Node", "Outcome"],
+    "mdsl.results.solution": ["Solution"],
+    "mdsl.runtime.settings": ["Progress"],
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
-            raise AttributeError(f"module 'mdsl' has no attribute '{name}'")
-        return getattr(import_module(_HOMES[name]), name)
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(home), name)
+        raise AttributeError(f"module 'mdsl' has no attribute '{name}'")
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

@@ -24,7 +24,7 @@ def is_member(name, found):
     return described and not name.startswith("_")
 
 
-PUBLIC = {name: found for name, found in public_objects() if name != "Progress" or ">>>" in found.__doc__}
+PUBLIC = dict(public_objects())
 
 
 def run_examples(name, text, names):

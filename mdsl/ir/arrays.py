@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -13,6 +14,7 @@ Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
 Bits: TypeAlias = NDArray[np.uint64]
 
+_Record = TypeVar("_Record")
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -118,6 +120,19 @@ def merged_runs(values: Floats, first: Ints) -> Floats:
 def rows_of(array: NDArray[_Scalar], rows: Ints | slice) -> NDArray[_Scalar]:
     """Select along the first axis, unless it has length 1 and so serves every row."""
     return array if len(array) == 1 else array[rows]
+
+
+def joined(parts: Sequence[_Record]) -> _Record:
+    """One record from several, whose fields are all arrays."""
+    fields = zip(*(vars(part).values() for part in parts), strict=True)
+    return type(parts[0])(*map(np.concatenate, fields))
+
+
+def digest(*arrays: NDArray[Any]) -> bytes:
+    """Equal only for equal arrays."""
+    return hashlib.blake2b(
+        b"".join(repr(array.shape).encode() + array.tobytes() for array in arrays)
+    ).digest()
 
 
 def slices(size: int, step: int) -> Iterator[slice]:

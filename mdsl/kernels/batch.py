@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, rows_of, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
@@ -41,17 +43,8 @@ class Batch:
 
         lower, upper = whole_bounds(at(problems.lower), at(problems.upper), layout.integer)
         matrix, sides = problems.A, (at(problems.row_lower), at(problems.row_upper))
-        return Batch(
-            len(node),
-            layout.integer,
-            matrix.rows,
-            matrix.columns,
-            at(problems.r),
-            lower,
-            upper,
-            at(matrix.values),
-            *sides,
-        )
+        pattern = layout.integer, matrix.rows, matrix.columns
+        return Batch(len(node), *pattern, at(problems.r), lower, upper, at(matrix.values), *sides)
 
     @staticmethod
     def single(program: LinearProgram) -> Batch:
@@ -71,6 +64,9 @@ class Batch:
     def numbers(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in NUMBERS}
 
+    def arrays(self) -> list[NDArray[Any]]:
+        return [self.integer, self.rows, self.columns, *self.numbers().values()]
+
     def pattern(self) -> Hashable:
         return self.height, self.integer.tobytes(), self.rows.tobytes(), self.columns.tobytes()
 
@@ -81,6 +77,14 @@ class Batch:
     def take(self, programs: Ints) -> Batch:
         numbers = (rows_of(array, programs) for array in self.numbers().values())
         return Batch(len(programs), self.integer, self.rows, self.columns, *numbers)
+
+    def on_columns(self, kept: Ints, used: Floats) -> Batch:
+        """On some columns alone, where the others take `used` [program, row] of each row."""
+        own = np.isin(self.columns, kept)
+        pattern = self.integer[kept], self.rows[own], np.searchsorted(kept, self.columns[own])
+        columns = self.objective[:, kept], self.lower[:, kept], self.upper[:, kept]
+        sides = shifted(self.row_lower, used), shifted(self.row_upper, used)
+        return Batch(self.size, *pattern, *columns, self.values[:, own], *sides)
 
     def relaxed(self) -> Batch:
         return replace(self, integer=np.zeros_like(self.integer))

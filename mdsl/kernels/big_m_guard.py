@@ -13,9 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
+from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
-from mdsl.kernels.batch import FINEST, Batch, shifted
+from mdsl.kernels.batch import FINEST, ROW_TOLERANCE, Batch, shifted, widened
 from mdsl.kernels.propagation import propagated, term_ranges
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import within_gap
@@ -99,7 +99,9 @@ def _exact(
         return INFEASIBLE, []
     if (leak := _leak(program, answer.x)) is None:
         return answer, []
-    return _with_integers_of(program, answer, solve), _branches(program, *leak)
+    # In the row bounds, no integer can leak.
+    found = solved_with_fixed(program.relaxed(), np.where(program.integer, answer.x, np.nan), solve)
+    return found if found.status == "optimal" else INFEASIBLE, _branches(program, *leak)
 
 
 def _loosened(program: LinearProgram) -> LinearProgram:
@@ -184,21 +186,30 @@ def _leak(program: LinearProgram, x: Floats) -> tuple[int, float, bool] | None:
     return int(column[entry]), float(x[column[entry]]), bool((under[row[entry]] > 0) == (values[entry] > 0))
 
 
-def _with_integers_of(
-    program: LinearProgram, answer: Answer, solve: Callable[[LinearProgram], Answer]
+def solved_with_fixed(
+    program: LinearProgram, values: Floats, solve: Callable[[LinearProgram], Answer]
 ) -> Answer:
-    """The best point with the integers of an answer. They go into the row bounds, where none can leak."""
-    assert answer.x is not None
-    found = solve(
-        replace(
-            program,
-            lower=np.where(program.integer, answer.x, program.lower),
-            upper=np.where(program.integer, answer.x, program.upper),
-            integer=np.zeros_like(program.integer),
-            rows=_without(program, program.integer[program.rows.columns], answer.x),
-        )
+    """Solve for the columns that are NaN in `values`. The solver sees only those, and their rows."""
+    rows, free = program.rows, np.isnan(values)
+    point, batch, kept = np.where(free, 0.0, values), Batch.single(program), free[rows.columns]
+    terms = rows.values * point[rows.columns]
+    shift, size, counts = batch.row_sums(np.stack([terms, np.abs(terms), kept]))
+    low, high = widened(rows.lower, rows.upper, size * (FINEST / ROW_TOLERANCE))
+    if ((counts == 0) & ((shift < low) | (shift > high))).any():
+        return INFEASIBLE
+    offset, used = program.offset + float(program.objective @ point), counts > 0
+    if not free.any():
+        return Answer("optimal", point, offset, offset)
+    pattern = starts_of(counts[used].astype(np.int64)), (np.cumsum(free) - 1)[rows.columns[kept]]
+    matrix = Rows(
+        *pattern, rows.values[kept], *(shifted(side, shift)[used] for side in (rows.lower, rows.upper))
     )
-    return found if found.status == "optimal" else INFEASIBLE
+    box = program.lower[free], program.upper[free]
+    answer = solve(LinearProgram(program.objective[free], *box, program.integer[free], matrix, offset))
+    if answer.x is None:
+        return answer
+    point[free] = answer.x
+    return replace(answer, x=point)
 
 
 def _branches(program: LinearProgram, column: int, value: float, upward: bool) -> list[LinearProgram]:

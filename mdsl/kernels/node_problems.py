@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, pick
+from mdsl.ir.arrays import Bools, Floats, Ints, digest, pick
 from mdsl.ir.node import Layout, Problems
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, Optima, widened
@@ -104,7 +103,7 @@ class NodeSolver:
         if known is None:
             return None
         one = integer_points.envelope(batch)
-        numbers = b"".join(array.tobytes() for array in (one.columns, *one.numbers().values()))
+        numbers = digest(*one.arrays())
         if known[0] != numbers:
             listed = integer_points.listed(one)
             known = self._points[key] = None if listed is None else (numbers, listed)
@@ -131,15 +130,11 @@ class NodeSolver:
     def remembered(self, batch: Batch) -> Optima:
         """Solve integer programs, each at most once in the whole tree."""
         first, group = batch.different()
-        batch, pattern = batch.take(first), repr(batch.pattern()).encode()
-        arrays = list(batch.numbers().values())
-        keys = [
-            hashlib.blake2b(pattern + b"".join(array[k % len(array)].tobytes() for array in arrays)).digest()
-            for k in range(batch.size)
-        ]
+        batch = batch.take(first)
+        keys = [digest(*batch.take(np.array([k])).arrays()) for k in range(batch.size)]
         found, new = (
             Optima.none(batch.size, batch.width),
-            np.flatnonzero([key not in self._known for key in keys]),
+            np.flatnonzero([k not in self._known for k in keys]),
         )
         if len(new):
             found.fill(new, self.programs.solve(batch.take(new)))

@@ -6,15 +6,12 @@ import math
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from mdsl.ir.arrays import Floats, by_segment, starts_of
-from mdsl.ir.linear import LinearProgram, Rows
-from mdsl.kernels.batch import FINEST, ROW_TOLERANCE, shifted, widened
-from mdsl.kernels.big_m_guard import solved_tightly
+from mdsl.ir.arrays import Floats
+from mdsl.ir.linear import LinearProgram
+from mdsl.kernels.big_m_guard import solved_tightly, solved_with_fixed
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
-from mdsl.solvers.protocol import INFEASIBLE, NO_ANSWER, Answer, Backend, Watcher
+from mdsl.solvers.protocol import NO_ANSWER, Answer, Backend, Watcher
 
 
 @dataclass(frozen=True)
@@ -56,43 +53,9 @@ class ProgramSolver:
         return answer
 
     def with_fixed(self, program: LinearProgram, values: Floats, clock: Clock | None = None) -> Answer:
-        """Solve for the columns that are NaN in `values`. The solver sees only those, and their rows."""
         if self.settings.clock.expired:
             return NO_ANSWER
-        rows, free = program.rows, np.isnan(values)
-        point, row = np.where(free, 0.0, values), np.repeat(np.arange(len(rows.lower)), np.diff(rows.starts))
-        terms, kept = rows.values * point[rows.columns], free[rows.columns]
-        shift, size = (by_segment(np.add, part, row, len(rows.lower)) for part in (terms, np.abs(terms)))
-        counts = np.bincount(row[kept], minlength=len(rows.lower))
-        low, high = widened(rows.lower, rows.upper, size * (FINEST / ROW_TOLERANCE))
-        if ((counts == 0) & ((shift < low) | (shift > high))).any():
-            return INFEASIBLE
-        offset, used = program.offset + float(program.objective @ point), counts > 0
-        if not free.any():
-            return Answer("optimal", point, offset, offset)
-        columns = (np.cumsum(free) - 1)[rows.columns[kept]]
-        matrix = Rows(
-            starts_of(counts[used]),
-            columns,
-            rows.values[kept],
-            shifted(rows.lower, shift)[used],
-            shifted(rows.upper, shift)[used],
-        )
-        answer = self(
-            LinearProgram(
-                program.objective[free],
-                program.lower[free],
-                program.upper[free],
-                program.integer[free],
-                matrix,
-                offset,
-            ),
-            clock,
-        )
-        if answer.x is None:
-            return answer
-        point[free] = answer.x
-        return replace(answer, x=point)
+        return solved_with_fixed(program, values, lambda rest: self(rest, clock))
 
 
 def _points_only(watch: Watcher | None) -> Watcher | None:

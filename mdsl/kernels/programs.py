@@ -15,15 +15,15 @@ import numpy as np
 
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import Ints, distinct, rows_of, slices
-from mdsl.ir.linear import LinearProgram
 from mdsl.kernels.bases import Sides, Vertex, fitting, too_large, vertex_of
 from mdsl.kernels.batch import Batch, Optima, widened
-from mdsl.kernels.big_m_guard import has_big_m, solved_tightly
+from mdsl.kernels.big_m_guard import has_big_m
+from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.warm import WarmModel
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.runtime.workers import Worker, Workers
-from mdsl.solvers.protocol import Answer, Backend
+from mdsl.solvers.protocol import Backend
 from mdsl.solvers.registry import backend
 
 _MODELS_BY_KEY, _MODELS_BY_PATTERN = 500, 16  # that are kept; further ones take turns in the last place
@@ -193,19 +193,11 @@ class Programs:
 
     def _each(self, model: WarmModel, batch: Batch, programs: Ints, found: Optima) -> None:
         settings, guarded = model.settings, has_big_m(batch)
-
-        def once(part: LinearProgram) -> Answer:
-            session = self.backend(True).load(part, verbose=settings.verbose, safe=settings.safe)
-            with closing(session):
-                return session.solve(settings.clock, gap=self.gap)
-
+        alone = ProgramSolver(replace(settings, gap=self.gap), self.backend(True))
         for program in programs.tolist():
             settings.clock.check()
             self.work += 1
-            if guarded:
-                answer = solved_tightly(batch.program(program), once, self.gap, settings.clock)
-            else:
-                answer = model.solve(batch, program, self.gap)
+            answer = alone(batch.program(program)) if guarded else model.solve(batch, program, self.gap)
             if answer.status == "limit":
                 raise Stopped
             found.objective[program] = found.bound[program] = answer.objective

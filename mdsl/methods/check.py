@@ -245,18 +245,9 @@ def _test(
         )
         visit.x[own] = x = np.where(layout.integer, whole, inside) + 0.0
 
-        own_terms = _Terms(
-            problems.A.rows,
-            at(problems.A.values),
-            x[:, problems.A.columns],
-            layout.integer[problems.A.columns],
-        )
-        earlier_terms = _Terms(
-            problems.C.rows,
-            at(problems.C.values),
-            _read(problems.C, history, live),
-            are_integer(tree, problems.C.columns),
-        )
+        A, C = problems.A, problems.C
+        own_terms = _Terms(A.rows, at(A.values), x[:, A.columns], layout.integer[A.columns])
+        earlier_terms = _Terms(C.rows, at(C.values), _read(C, history, live), are_integer(tree, C.columns))
         activity, size = own_terms.joined(earlier_terms).sums(len(layout.rows), unit)
         low, high = at(problems.row_lower), at(problems.row_upper)
         holds = (activity >= low - TOLERANCE * size) & (activity <= high + TOLERANCE * size)

@@ -7,13 +7,10 @@ import queue
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mdsl.errors import SolverError, fault
 from mdsl.runtime.clock import Clock
-
-if TYPE_CHECKING:
-    from mdsl.runtime.workers import Worker
 
 _CONNECT_SECONDS = 3
 _WORKER_SECONDS = 10
@@ -21,7 +18,7 @@ _POLL = 0.1  # seconds
 
 
 class Cluster:
-    def __init__(self, address: str, job: Callable[[], Worker], clock: Clock) -> None:
+    def __init__(self, address: str, job: Callable[[], object], clock: Clock) -> None:
         try:
             from distributed import Client
         except ImportError:

@@ -9,14 +9,12 @@ import queue
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from mdsl.errors import SolverError
+from mdsl.runtime.cluster import Cluster
 from mdsl.runtime.processes import Child, Parent, in_background
 from mdsl.runtime.settings import Settings
-
-if TYPE_CHECKING:
-    from mdsl.runtime.cluster import Cluster
 
 _Result = TypeVar("_Result")
 
@@ -53,8 +51,6 @@ class Workers:
         self.busy = False  # within `map`, whose tasks cannot be shared out again
         self._cluster: Cluster | None = None
         if settings.scheduler is not None:
-            from mdsl.runtime.cluster import Cluster
-
             self._cluster = Cluster(settings.scheduler, job, settings.clock)
             self.count = self._cluster.threads
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints
-from mdsl.ir.linear import LinearProgram
+from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Basis
 
@@ -35,19 +35,14 @@ class FlatProgram(NamedTuple):
 
     @classmethod
     def copy_of(cls, program: LinearProgram) -> FlatProgram:
-        rows = program.rows
-        return cls(
-            np.array(program.objective, float),
-            np.array(program.lower, float),
-            np.array(program.upper, float),
-            np.array(program.integer, bool),
-            np.array(rows.starts, np.int64),
-            np.array(rows.columns, np.int64),
-            np.array(rows.values, float),
-            np.array(rows.lower, float),
-            np.array(rows.upper, float),
-            float(program.offset),
-        )
+        objective, lower, upper = np.array([program.objective, program.lower, program.upper], float)
+        integer, rows = np.array(program.integer, bool), _copied(program.rows)
+        return cls._make([objective, lower, upper, integer, *rows, float(program.offset)])
+
+    def with_rows(self, rows: Rows) -> FlatProgram:
+        """With these rows in place of its own."""
+        columns = self.objective, self.lower, self.upper, self.integer
+        return FlatProgram._make([*columns, *_copied(rows), self.offset])
 
     @property
     def size(self) -> int:
@@ -55,6 +50,11 @@ class FlatProgram(NamedTuple):
 
     def entry_rows(self) -> Ints:
         return np.repeat(np.arange(len(self.row_lower)), np.diff(self.starts))
+
+
+def _copied(rows: Rows) -> list[Any]:
+    pattern = [np.array(array, np.int64) for array in (rows.starts, rows.columns)]
+    return pattern + [np.array(array, float) for array in (rows.values, rows.lower, rows.upper)]
 
 
 class Verdict(NamedTuple):

@@ -41,17 +41,8 @@ class Watcher(Protocol):
 class Session(Protocol):
     """A program held by a solver, changed in place and solved again from where it stood."""
 
-    def change(
-        self,
-        *,
-        objective: Floats | None = None,
-        lower: Floats | None = None,
-        upper: Floats | None = None,
-        row_lower: Floats | None = None,
-        row_upper: Floats | None = None,
-        values: Floats | None = None,
-    ) -> None:
-        """Replace whole arrays. `values` covers the entries of the rows first loaded."""
+    def change(self, **arrays: Floats) -> None:
+        """Replace whole arrays, named as in `Batch`. `values` covers the entries of the rows first loaded."""
 
     def add_rows(self, rows: Rows) -> None: ...
 

@@ -40,8 +40,8 @@ class Scaled:
         self._bands = dict.fromkeys(_FIELDS, b"")
         self._met: set[tuple[bytes, ...]] = set()
 
-    def change(self, **arrays: Floats | None) -> None:
-        copies = {name: np.array(array, float) for name, array in arrays.items() if array is not None}
+    def change(self, **arrays: Floats) -> None:
+        copies = {name: np.array(array, float) for name, array in arrays.items()}
         if "values" in copies and len(copies["values"]) < len(self.given.values):
             copies["values"] = np.append(copies["values"], self.given.values[len(copies["values"]) :])
         for name, array in copies.items():
@@ -50,22 +50,15 @@ class Scaled:
         self.given = self.given._replace(**copies)  # type: ignore[arg-type]
 
     def add_rows(self, rows: Rows) -> None:
-        old = self.given
+        old, added = self.given, self.given.with_rows(rows)
         self.given = old._replace(
-            starts=np.concatenate((old.starts, rows.starts[1:] + old.starts[-1]), dtype=np.int64),
-            columns=np.concatenate((old.columns, rows.columns), dtype=np.int64),
-            values=np.concatenate((old.values, rows.values)),
-            row_lower=np.concatenate((old.row_lower, rows.lower)),
-            row_upper=np.concatenate((old.row_upper, rows.upper)),
+            starts=np.append(old.starts, added.starts[1:] + old.starts[-1]),
+            columns=np.append(old.columns, added.columns),
+            values=np.append(old.values, added.values),
+            row_lower=np.append(old.row_lower, added.row_lower),
+            row_upper=np.append(old.row_upper, added.row_upper),
         )
         if self._units is not None:
-            added = old._replace(
-                starts=rows.starts,
-                columns=rows.columns,
-                values=rows.values,
-                row_lower=rows.lower,
-                row_upper=rows.upper,
-            )
             columns = self._units.columns
             self._units = Units(np.append(self._units.rows, scaling.fit_rows(added, columns)), columns)
 

@@ -81,24 +81,8 @@ class SolverSession:
         self._careful = _TwoTries(engines.safe_trial, engines.safe)
         self._solver: _TwoTries | None = None  # whichever holds an optimal basis
 
-    def change(
-        self,
-        *,
-        objective: Floats | None = None,
-        lower: Floats | None = None,
-        upper: Floats | None = None,
-        row_lower: Floats | None = None,
-        row_upper: Floats | None = None,
-        values: Floats | None = None,
-    ) -> None:
-        self._scaled.change(
-            objective=objective,
-            lower=lower,
-            upper=upper,
-            row_lower=row_lower,
-            row_upper=row_upper,
-            values=values,
-        )
+    def change(self, **arrays: Floats) -> None:
+        self._scaled.change(**arrays)
 
     def add_rows(self, rows: Rows) -> None:
         self._scaled.add_rows(rows)

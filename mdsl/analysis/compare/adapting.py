@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.analysis.compare.difference import Undefined
+from mdsl.analysis.compare.difference import NoFigure
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Member
 from mdsl.ir.node import Layout, Problems
@@ -43,7 +43,7 @@ def has_choices(tree: Tree) -> bool:
 def best_held(tree: Tree, method: str, settings: Settings) -> tuple[float, dict[str, Member]]:
     """Its value, to be maximised, and its choices. Variables still adapt."""
     if not has_choices(tree):
-        raise Undefined("the model has no choices")
+        raise NoFigure("the model has no choices")
     best, winner, different = -math.inf, None, layouts(tree)
     for held in _candidates(tree):
         masks = {}
@@ -54,7 +54,7 @@ def best_held(tree: Tree, method: str, settings: Settings) -> tuple[float, dict[
         if outcome.status == "optimal" and outcome.objective > best:
             best, winner = outcome.objective, held
     if winner is None:
-        raise Undefined("no combination is feasible when it is held at every node")
+        raise NoFigure("no combination is feasible when it is held at every node")
     return best, {name: tree.symbols.decode(code) for name, code in winner.items()}
 
 
@@ -68,7 +68,7 @@ def _candidates(tree: Tree) -> list[dict[str, float]]:
                 later.setdefault(name, {}).update(dict.fromkeys(codes.tolist()))
     count = len(firsts) * math.prod(map(len, later.values()))
     if count > _MOST:
-        raise Undefined(
+        raise NoFigure(
             f"there are {format_count(count)} combinations to hold, and at most {_MOST:,} are tried"
         )
     names = [*root.choices.labels, *later]

@@ -14,7 +14,7 @@ STOPPED = "the time limit or an interrupt stopped a solve that it needs"
 _ROUNDING = 1e-11
 
 
-class Undefined(Exception):
+class NoFigure(Exception):
     """A figure has no value. The message says why."""
 
 
@@ -31,7 +31,7 @@ def difference_from(tree: Tree, optimum: float, other: Callable[[], float], *, b
     """Values are to be maximised. The other one cannot be on the wrong side but for the solver's gap."""
     try:
         value = other()
-    except (Undefined, SolverError) as cause:
+    except (NoFigure, SolverError) as cause:
         return Difference(why_not=str(cause))
     except Stopped:
         return Difference(why_not=STOPPED)

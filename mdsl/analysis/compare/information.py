@@ -15,7 +15,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from mdsl.analysis.compare.adapting import has_choices
-from mdsl.analysis.compare.difference import Undefined
+from mdsl.analysis.compare.difference import NoFigure
 from mdsl.analysis.compare.scenario_fan import ScenarioFan, with_numbers
 from mdsl.ir.arrays import Floats, Ints, runs, slices, spans
 from mdsl.ir.graph import Layer, layers, scan
@@ -54,7 +54,7 @@ class ReferenceProblems:
             )
             outcome = solved(scenarios, "monolithic", self.direct)
             if outcome.status != "optimal":
-                raise Undefined(f"a scenario is {outcome.status} when it is known from the start")
+                raise NoFigure(f"a scenario is {outcome.status} when it is known from the start")
             total += share * outcome.objective
         return total
 
@@ -65,11 +65,11 @@ class ReferenceProblems:
         means = _means(self.tree, self._graph)
         outcome = solved(means, "monolithic", self.direct)
         if outcome.plan is None:
-            raise Undefined(f"the problem with mean numbers is {outcome.status}")
+            raise NoFigure(f"the problem with mean numbers is {outcome.status}")
         x = check(means, outcome.plan, self.settings.clock)[1].x[0]  # exactly on its bounds and integers
         outcome = solved(FixedRoot(self.tree, np.ones(1, np.bool_), x), self.method, self.settings)
         if outcome.status != "optimal":
-            raise Undefined("the first decision that is best for mean numbers is infeasible in some scenario")
+            raise NoFigure("the first decision that is best for mean numbers is infeasible in some scenario")
         return outcome.objective
 
     @cached_property
@@ -77,11 +77,11 @@ class ReferenceProblems:
         """Empty if C = 0: no decision then touches another node, so WS = RP = EEV."""
         tree, limits, clock = self.tree, self.settings.limits, self.settings.clock
         if has_choices(tree):
-            raise Undefined("the model has choices, so its scenarios are not fixed")
+            raise NoFigure("the model has choices, so its scenarios are not fixed")
         graph = list(layers(tree, limits, clock)) if self.coupled else []
         found = (layer.problems for layer in graph) if graph else (p for _, p in scan(tree, limits, clock))
         if any(map(_has_risk, found)):
-            raise Undefined("with `risk` the objective is not a mean over scenarios")
+            raise NoFigure("with `risk` the objective is not a mean over scenarios")
         return graph
 
 
@@ -121,7 +121,7 @@ def _require_few(graph: Sequence[Layer]) -> None:
         paths = np.clip(np.bincount(branches.parent, paths[branches.child], layer.block.size), 1, 1e300)
     if paths[0] > _MOST_SCENARIOS:
         count = format_count(paths[0]) if paths[0] < 1e300 else "over 10^300"
-        raise Undefined(f"there are {count} scenarios, and at most {_MOST_SCENARIOS:,} are solved")
+        raise NoFigure(f"there are {count} scenarios, and at most {_MOST_SCENARIOS:,} are solved")
 
 
 def _means(tree: Tree, graph: Sequence[Layer]) -> ScenarioFan:
@@ -129,7 +129,7 @@ def _means(tree: Tree, graph: Sequence[Layer]) -> ScenarioFan:
     for layer in graph:
         found, branches = layer.problems, layer.branches
         if branches is not None and found.leaf.any():
-            raise Undefined("some scenarios end early, so a later stage has no mean")
+            raise NoFigure("some scenarios end early, so a later stage has no mean")
         mean = with_numbers(found, partial(_mean, probability))
         numbers.append(replace(mean, allowed=found.allowed[:1], holds=found.holds[:1], leaf=found.leaf[:1]))
         if branches is not None:

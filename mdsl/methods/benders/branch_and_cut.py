@@ -120,7 +120,7 @@ class BranchAndCut:
         self.settings.progress(Progress("benders", incumbent=incumbent, bound=bound))
 
     def _rough_passes(self, box: Box) -> None:
-        """Gather cuts cheaply, on a few paths and with the root's integers relaxed, while that pays."""
+        """Gather cuts cheaply, on a few paths and with the root's integers relaxed, while that helps."""
         if box.bound == math.inf or self._full_cost < 4 * self._rough_cost:
             return
         budget, calm = self.solver.work + self._full_cost, 0

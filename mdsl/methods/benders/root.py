@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from mdsl.ir.arrays import Floats, rows_of
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.one_program import ProgramSolver
 from mdsl.methods.benders.subproblems import NodeStates, Subproblems, numerical_trouble
 from mdsl.runtime.clock import Stopped
-from mdsl.solvers.protocol import Backend
 from mdsl.solvers.registry import backend
 
 _WHOLE = 1e-9
@@ -33,10 +31,8 @@ class Root:
     def __init__(self, stage: Subproblems) -> None:
         self.stage, self.data, self.settings = stage, stage.data, stage.solver.settings
         self.integers = np.flatnonzero(stage.data.integer)
-
-    @cached_property
-    def _integer_backend(self) -> Backend:
-        return backend(self.settings.solver, "large_mip")
+        finer = replace(self.settings, gap=min(self.settings.gap, 1.0) / 4)
+        self._integer_solver = ProgramSolver(finer, backend(finer.solver, "large_mip"))
 
     def boxes(self) -> list[Box]:
         """One for each combination that data alone does not rule out."""
@@ -70,13 +66,10 @@ class Root:
 
     def whole(self, box: Box) -> NodeStates:
         """As `relaxed`, but by an integer solver."""
-        settings, program = self.settings, self._program(box).program(0)
+        program = self._program(box).program(0)
         integer, offset = np.isin(np.arange(len(program.objective)), self.integers), self._constant(box)
         program = replace(program, integer=integer, offset=offset)  # the offset counts in the relative gap
-        with closing(
-            self._integer_backend.load(program, verbose=settings.verbose, safe=settings.safe)
-        ) as session:
-            answer = session.solve(settings.clock, gap=min(settings.gap, 1.0) / 4)
+        answer = self._integer_solver(program)
         x = np.zeros(len(integer)) if answer.x is None else np.where(integer, answer.x.round(), answer.x)
         if answer.status == "limit":
             if not self.stage.unbounded[box.node]:

@@ -9,7 +9,6 @@ over them is exact, with choices and with `risk`. Users know this as the staged 
 
 from __future__ import annotations
 
-import hashlib
 import math
 from collections.abc import Sequence
 from contextlib import closing
@@ -19,16 +18,16 @@ import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
 from mdsl.ir import grafting
-from mdsl.ir.arrays import Floats, Ints, by_segment, distinct, pick, runs, spans, starts_of
+from mdsl.ir.arrays import Floats, Ints, by_segment, digest, distinct, pick, runs, spans, starts_of
 from mdsl.ir.coupling import couplings
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
-from mdsl.kernels.batch import Batch, shifted
+from mdsl.kernels.batch import Batch
 from mdsl.kernels.node_problems import NodeSolver, total
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.stages import Stage, has_integers
 from mdsl.kernels.state_basis import read_onward
-from mdsl.methods.finite_state.transitions import Lister, NotFinite, Transitions
+from mdsl.methods.finite_state.transitions import Lister, NotFinite, StateChanges
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance
 from mdsl.runtime.settings import Progress, Settings
 
@@ -51,7 +50,7 @@ class _ListedStage:
 
     node: Ints  # [pair]
     combination: Ints  # [pair]
-    transitions: Transitions  # `program` is the pair, and `objective` its whole reward
+    transitions: StateChanges  # `program` is the pair, and `objective` its whole reward
     exit: Ints  # [transition]
     exit_pair: Ints  # [exit] one pair that has it
     exit_state: Floats  # [exit, state of the next stage] one history that has it
@@ -137,27 +136,14 @@ class _Forward:
         whole = stage.batch(source[node], combination)
         batch, constant = _in_state(whole, stage.width, state[node])
         constant = constant + pick(stage.layer.problems.q, source[node], combination)
-        inputs = (
-            source,
-            state,
-            node,
-            combination,
-            constant,
-            onward,
-            stage.passed_on,
-            batch.integer,
-            batch.rows,
-            batch.columns,
-            *batch.numbers().values(),
-        )
-        key = hashlib.blake2b(b"".join(repr(a.shape).encode() + a.tobytes() for a in inputs)).digest()
+        key = digest(source, state, node, combination, constant, onward, stage.passed_on, *batch.arrays())
         if key in self.known:
             return self.known[key]
         try:
             transitions = (
                 self.lister.transitions(batch, onward[:, : stage.width])
                 if len(node)
-                else Transitions(node, np.zeros(0), np.zeros((0, stage.width)))
+                else StateChanges(node, np.zeros(0), np.zeros((0, stage.width)))
             )
         except NotFinite as error:
             raise Declined(self._not_finite(stage, error.column)) from None
@@ -203,19 +189,7 @@ def _in_state(whole: Batch, width: int, state: Floats) -> tuple[Batch, Floats]:
     used = by_segment(
         np.add, whole.values[:, ~own] * state[:, whole.columns[~own] - width], whole.rows[~own], whole.height
     )
-    batch = Batch(
-        whole.size,
-        whole.integer[:width],
-        whole.rows[own],
-        whole.columns[own],
-        whole.objective[:, :width],
-        whole.lower[:, :width],
-        whole.upper[:, :width],
-        whole.values[:, own],
-        shifted(whole.row_lower, used),
-        shifted(whole.row_upper, used),
-    )
-    return batch, (whole.objective[:, width:] * state).sum(axis=1)
+    return whole.on_columns(np.arange(width), used), (whole.objective[:, width:] * state).sum(axis=1)
 
 
 def _backward(

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
-from mdsl.kernels.batch import Batch, Optima, beside, shifted, widened
+from mdsl.ir.arrays import Bools, Floats, Ints, joined, rows_of
+from mdsl.kernels.batch import Batch, Optima, beside, widened
 from mdsl.kernels.integer_points import Listing
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.propagation import propagated, term_ranges
@@ -31,7 +31,7 @@ class _Crowded(Exception):
 
 
 @dataclass(frozen=True)
-class Transitions:
+class StateChanges:
     program: Ints  # [transition], sorted
     objective: Floats  # [transition]; +inf where the rest of x is unbounded
     x: Floats  # [transition, column]
@@ -45,7 +45,7 @@ class Lister:
     charge: Callable[[float], None]
     charge_programs: Callable[[Batch], None]
 
-    def transitions(self, batch: Batch, read: Floats) -> Transitions:
+    def transitions(self, batch: Batch, read: Floats) -> StateChanges:
         """`read` [combination, column] is what later nodes see of x."""
         wider, targets = _with_sums(batch, echelon(read))
         found, waiting = [], [np.arange(batch.size)]
@@ -53,7 +53,7 @@ class Lister:
             programs = waiting.pop()
             try:
                 part = self._listed(wider.take(programs), targets)
-                found.append(Transitions(programs[part.program], part.objective, part.x[:, : batch.width]))
+                found.append(StateChanges(programs[part.program], part.objective, part.x[:, : batch.width]))
             except _Crowded:
                 waiting += np.array_split(programs, 2)[::-1]
             except NotFinite as error:
@@ -61,14 +61,9 @@ class Lister:
                 if column >= batch.width:  # a sum: name one of its terms
                     column = int(wider.columns[wider.rows == batch.height + column - batch.width][0])
                 raise NotFinite(column) from None
-        return Transitions(
-            *(
-                np.concatenate([getattr(part, name) for part in found])
-                for name in ("program", "objective", "x")
-            )
-        )
+        return joined(found)
 
-    def _listed(self, batch: Batch, targets: list[int]) -> Transitions:
+    def _listed(self, batch: Batch, targets: list[int]) -> StateChanges:
         tight, infeasible = propagated(batch)
         feasible = np.flatnonzero(~infeasible)
         listing = Listing(tight.take(feasible))
@@ -86,13 +81,13 @@ class Lister:
             objective += rows_of(batch.objective[:, column], program) * values
         rest = np.flatnonzero([column not in listing.values for column in range(batch.width)])
         if not len(rest) or not len(program):
-            return Transitions(program, objective, x)
+            return StateChanges(program, objective, x)
         optima = self._solved(_remainder(batch.take(program), listing, rest))
         x[:, rest], kept = (
             np.where(batch.integer[rest], np.round(optima.x), optima.x),
             optima.objective > -np.inf,
         )
-        return Transitions(program[kept], (objective + optima.objective)[kept], x[kept])
+        return StateChanges(program[kept], (objective + optima.objective)[kept], x[kept])
 
     def _branch(self, listing: Listing, column: int, culprit: int) -> None:
         if column in listing.values:
@@ -203,20 +198,9 @@ def _with_sum(batch: Batch, terms: Ints, weights: Floats) -> Batch:
 
 def _remainder(batch: Batch, listing: Listing, rest: Ints) -> Batch:
     """What is left to decide at each point. Rows that have no open column hold already."""
-    open_entries = np.isin(batch.columns, rest)
-    rows, place = np.unique(batch.rows[open_entries], return_inverse=True)
-    used = np.zeros((batch.size, len(rows)))
-    for k, row in enumerate(rows.tolist()):
-        used[:, k] = listing.activity.get(row, 0.0)
-    return Batch(
-        batch.size,
-        batch.integer[rest],
-        place,
-        np.searchsorted(rest, batch.columns[open_entries]),
-        batch.objective[:, rest],
-        batch.lower[:, rest],
-        batch.upper[:, rest],
-        batch.values[:, open_entries],
-        shifted(batch.row_lower[:, rows], used),
-        shifted(batch.row_upper[:, rows], used),
-    )
+    used = np.zeros((batch.size, batch.height))
+    for row, activity in listing.activity.items():
+        used[:, row] = activity
+    batch = batch.on_columns(rest, used)
+    rows, place = np.unique(batch.rows, return_inverse=True)
+    return replace(batch, rows=place, row_lower=batch.row_lower[:, rows], row_upper=batch.row_upper[:, rows])

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir import grafting
-from mdsl.ir.arrays import Bools, Floats, slices, starts_of
+from mdsl.ir.arrays import Bools, Floats, by_segment, joined, slices, starts_of
 from mdsl.ir.graph import block_size, expand, parent_block_size, require_solvable
 from mdsl.ir.node import Risk
 from mdsl.ir.plan import Decisions, Plan
@@ -153,22 +153,14 @@ class Backward:
             )
             for part in level.parts
         ]
-        choice, x, value, slack = (
-            np.concatenate([getattr(best, name) for best in found])
-            if len(found) > 1
-            else getattr(found[0], name)
-            for name in ("combination", "x", "value", "slack")
-        )
+        best = found[0] if len(found) == 1 else joined(found)
+        choice, x, value, slack = best.combination, best.x, best.value, best.slack
         if branches is None or below is None:
-            return Solved(
-                value,
-                slack,
-                [Decisions(choice, x, np.zeros(size + 1, np.int64), np.zeros(0, np.int64))],
-                size,
-            )
+            leaves = Decisions(choice, x, np.zeros(size + 1, np.int64), np.zeros(0, np.int64))
+            return Solved(value, slack, [leaves], size)
         if below.slack.any():  # no weighing of children gains more than the most that one of them does
-            np.add(
-                slack, _largest(branches.discount * below.slack[branches.child], branches, size), out=slack
+            slack += by_segment(
+                np.maximum, branches.discount * below.slack[branches.child], branches.parent, size
             )
         taken = branches.combination == choice[branches.parent]
         own = Decisions(
@@ -189,9 +181,3 @@ def _future(branches: Branches, part: _Part, values: Floats) -> Floats:
     future = weighed(worth, branches.probability[edges], pair, shape[0] * shape[1], risk)
     require_weighed(part.risk, worth, future[pair])
     return future.reshape(shape)
-
-
-def _largest(values: Floats, branches: Branches, size: int) -> Floats:
-    largest = np.zeros(size)
-    np.maximum.at(largest, branches.parent, values)
-    return largest

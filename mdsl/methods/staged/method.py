@@ -1,4 +1,4 @@
-"""The staged method for C = 0: backward induction, shared among workers where that pays."""
+"""The staged method for C = 0: backward induction, shared among workers where that saves time."""
 
 from __future__ import annotations
 
