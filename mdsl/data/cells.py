@@ -5,13 +5,25 @@ from __future__ import annotations
 import math
 import re
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 
+from mdsl.data.amounts import Amount, read_amount
 from mdsl.data.columns import EXACT, UNCOMPUTED, Cells, clean
 from mdsl.data.grid import Rows, listing, refuse
-from mdsl.data.numerals import INTEGER, Ambiguous, Marks, find_marks, read_number
+from mdsl.data.numerals import (
+    EITHER_WAY,
+    INTEGER,
+    MARK_NAMES,
+    Ambiguous,
+    Marks,
+    find_marks,
+    read_number,
+    shows_decimal_point,
+)
 from mdsl.data.sets import IndexSet
+from mdsl.data.times import moment
 from mdsl.errors import Diagnostic, did_you_mean
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.members import Member, Symbols, is_symbol, number, show
@@ -20,19 +32,23 @@ EMPTY, OUTSIDE = -2, -1  # in place of a position
 _TRUTH = {"true": 1.0, "false": 0.0}
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))(?:\.0{1,2}|\.0{4,})?")
 _DECIMAL = re.compile(r"[-\u2212]?[0-9]*(?:[.,][0-9]+(?:[eE][-+]?[0-9]+)?|[0-9](?:[eE][-+][0-9]+)?)")
-_MONEY = "-?[$€£¥] ?-?[0-9][0-9., ]*|-?[0-9][0-9., ]*[$€£¥]"
+_MONEY = "-?[$€£¥] ?-?[0-9][0-9., ]*|-?[0-9][0-9., ]*[$€£¥]"  # no label, even if its digits are faulty
+_SAMPLE = 200  # rows
 _SHEET_ERROR = re.compile(r"#(?:N/[ADV]|NV|[A-Z]+(?:/0)?[!?])")
 _NUMERAL_START = frozenset("0123456789+-.,\u2212\u2013\u221eiI")
 
 
 def marks_of(rows: Rows, *places: int) -> Marks:
-    return find_marks([rows.column(place) for place in places], rows.table.columns, rows.table.delimiter)
+    table = rows.table
+    return find_marks(
+        [rows.column(place) for place in places], table.columns, table.kind, table.reading.decimal
+    )
 
 
 def read_values(rows: Rows, places: list[int], symbols: Symbols | None) -> Floats:
     """[column, row]: all numbers or, given `symbols`, all labels. NaN stands for an empty cell."""
     marks = Marks()
-    usual = rows.table.delimiter in (",", None)  # then plain numbers need no look at the marks
+    usual = _has_usual_marks(rows, places)
     columns = [rows.column(place).split(marks.plain) for place in places] if usual else []
     if not usual or any(cells.texts for cells in columns):
         marks = marks_of(rows, *places)
@@ -44,20 +60,82 @@ def read_values(rows: Rows, places: list[int], symbols: Symbols | None) -> Float
     if symbols is not None and has_labels and all(_only_words(cells, labels) for cells, _, labels in read):
         return np.array([cells.filled(symbols.encode(cells.texts)) for cells, _, _ in read])
     errors = []
-    for place, (_, numbers, labels) in zip(places, read, strict=True):
+    currencies: list[str] = []
+    for place, (cells, numbers, labels) in zip(places, read, strict=True):
+        if len(labels):
+            numbers[labels] = _amounts(rows.at(labels), place, cells.take(labels), marks, currencies)
+            labels = labels[np.isnan(numbers[labels])]
         errors += _not_numbers(rows, place, labels) + _too_low(rows, place, numbers)
     refuse(errors)
+    if marks.doubt:
+        _warn_of_marks(rows, places, marks)
     return np.array([numbers for _, numbers, _ in read])
 
 
+def _has_usual_marks(rows: Rows, places: list[int]) -> bool:
+    """Whether plain numbers have decimal points, as far as a quick look shows."""
+    table = rows.table
+    if table.reading.decimal or table.kind not in ("commas", "sheet"):
+        return False
+    if table.source and b'"' not in table.source:  # a decimal comma would need quotes
+        return True
+    top = rows.at(np.arange(min(len(rows), _SAMPLE)))
+    return any(shows_decimal_point(top.column(place)) for place in places) or not any(
+        rows.column(place).has(EITHER_WAY) for place in places
+    )
+
+
+def _warn_of_marks(rows: Rows, places: list[int], marks: Marks) -> None:
+    for place in places:
+        if rows.column(place).has(EITHER_WAY):
+            cells = rows.column(place).split(INTEGER)
+            row = int(cells.rows_of([bool(re.fullmatch(EITHER_WAY, text)) for text in cells.texts])[0])
+            text = cells.text(row)
+            value = show(_as_number(text, marks))
+            message = f"`{text}` in {rows.title(place)} is read as {value}, but {marks.doubt}"
+            rows.warn(row, message, _marks_hint(rows, text))
+            return
+
+
+def _marks_hint(rows: Rows, text: str) -> str:
+    rewrite = (
+        f"write {re.sub('(?<=[0-9])[.,](?=[0-9])', '', text)} or {re.sub('(?<=[.,][0-9]{3})', '0', text)}"
+    )
+    if declared := rows.table.reading.decimal:
+        return f"the table does not keep to the model's `decimal {MARK_NAMES[declared]}`: {rewrite}"
+    return f"add the line `decimal point` or `decimal comma` to the model, or {rewrite}"
+
+
 def _numbers(rows: Rows, place: int, cells: Cells, marks: Marks) -> tuple[Floats, Ints]:
-    """The number in each row, and the rows that hold labels."""
+    """The number in each row, and the rows that hold labels or amounts."""
     _refuse_sheet_errors(rows, place, cells)
-    read = _parse(rows, place, cells, marks, [True] * len(cells.texts))
+    read = _parse(rows, place, cells, marks, [text * (text[0] in _NUMERAL_START) for text in cells.texts])
     numbers = [
         _TRUTH.get(t.lower(), math.nan) if x is None else x for t, x in zip(cells.texts, read, strict=True)
     ]
     return cells.filled(numbers), cells.rows_of(np.isnan(numbers))
+
+
+def _amounts(rows: Rows, place: int, cells: Cells, marks: Marks, currencies: list[str]) -> Floats:
+    """The amount in each row, or NaN. `currencies` holds those of the name's other columns, and grows."""
+    amounts = [read_amount(text) or Amount(1, "", "") for text in cells.texts]
+    currencies += dict.fromkeys(amount.currency for amount in amounts if amount.currency)
+    if currencies:
+        marks = marks.for_money()
+
+    def describe(row: int) -> tuple[str, str]:
+        message = f"`{rows.text(place, row)}` in {rows.title(place)} is not in {currencies[0]}"
+        return f"{message}, as other values of `{rows.name}` are", "give all in one currency, written one way"
+
+    foreign = [bool(amount.currency) and amount.currency != currencies[0] for amount in amounts]
+    refuse(rows.faults(cells.rows_of(foreign), describe))
+    sizes = _parse(rows, place, cells, marks, [amount.digits for amount in amounts])
+    return cells.filled(
+        [
+            math.nan if size is None else amount.sign * size + 0.0
+            for amount, size in zip(amounts, sizes, strict=True)
+        ]
+    )
 
 
 def _refuse_sheet_errors(rows: Rows, place: int, cells: Cells) -> None:
@@ -74,29 +152,30 @@ def _refuse_sheet_errors(rows: Rows, place: int, cells: Cells) -> None:
 
 
 def _only_words(cells: Cells, labels: Ints) -> bool:
-    if cells.has(_MONEY):
-        return False
     truths = cells.rows_of([text.lower() in _TRUTH for text in cells.texts])
-    return len(labels) + len(truths) == np.count_nonzero(~cells.empty())
+    if len(labels) + len(truths) < np.count_nonzero(~cells.empty()) or cells.has(_MONEY):
+        return False
+    amounts = list(takewhile(bool, map(read_amount, cells.texts)))
+    return len(amounts) < len(cells.texts) or not any(amount and amount.is_surely_money for amount in amounts)
 
 
-def _parse(rows: Rows, place: int, cells: Cells, marks: Marks, chosen: list[bool]) -> list[float | None]:
-    """The number that each chosen text spells, if any."""
+def _parse(rows: Rows, place: int, cells: Cells, marks: Marks, numerals: list[str]) -> list[float | None]:
+    """The number that each text spells, if any. `numerals` has the part of each to read, or nothing."""
     read: list[float | None] = [None] * len(cells.texts)
     doubtful = [False] * len(cells.texts)
-    for k, text in enumerate(cells.texts):
-        if chosen[k] and text[0] in _NUMERAL_START:
+    for k, numeral in enumerate(numerals):
+        if numeral:
             try:
-                read[k] = read_number(text, marks)
+                read[k] = read_number(numeral, marks)
             except Ambiguous:
                 doubtful[k] = True
 
     def describe(row: int) -> tuple[str, str]:
-        text = rows.text(place, row)
-        whole, decimal = re.sub("[.,]", "", text), text.replace(",", ".")
+        text, numeral = rows.text(place, row), numerals[cells.which[row]]
+        whole, decimal = re.sub("[.,]", "", numeral), numeral.replace(",", ".")
         return (
             f"`{text}` in {rows.title(place)} is ambiguous: `{rows.name}` could be {whole} or {decimal}",
-            f"write {whole} or {re.sub('(?<=[.,][0-9]{3})', '0', text)}",
+            _marks_hint(rows, text),
         )
 
     refuse(rows.faults(cells.rows_of(doubtful), describe))
@@ -112,8 +191,10 @@ def _not_numbers(rows: Rows, place: int, labels: Ints) -> list[Diagnostic]:
             hint = "a leading zero makes a label; leave it out"
         elif re.search("[0-9]{4}-[0-9]{2}-[0-9]{2}", text):
             hint = "a spreadsheet may have turned a fraction into a date; type =1/3"
+        elif moment(text) is not None:
+            hint = "a time is a label; write a number of hours or minutes"
         elif re.search("[0-9]", text):
-            hint = "write the number alone, without a unit or a currency"
+            hint = "write the number alone, without a unit or a note"
         return f"`{text}` in {rows.title(place)} is not a number, which `{rows.name}` needs here", hint
 
     return rows.faults(labels, describe)
@@ -147,9 +228,11 @@ def read_keys(rows: Rows, place: int, symbols: Symbols) -> Floats:
     cells = rows.column(place).split(INTEGER)
     _refuse_sheet_errors(rows, place, cells)
     members = list(map(_whole_or_label, cells.texts))
-    commas = rows.table.delimiter not in (",", None)
+    commas = rows.table.delimiter not in (",", None) or rows.table.reading.decimal == ","
     decimals = [
-        bool(_DECIMAL.fullmatch(text)) and not _WHOLE.fullmatch(text) and (commas or "," not in text)
+        text
+        if _DECIMAL.fullmatch(text) and not _WHOLE.fullmatch(text) and (commas or "," not in text)
+        else ""
         for text in cells.texts
     ]
     errors = _too_low(rows, place, cells.numbers)
@@ -179,6 +262,8 @@ def locate(cells: Cells, within: IndexSet, marks: Marks) -> Ints:
     missed = np.flatnonzero(by_text == OUTSIDE)
     numbers = np.array([_as_number(cells.texts[k], marks) for k in missed.tolist()], np.float64)
     by_text[missed] = _locate_numbers(numbers, within, labels)
+    for k in missed[np.isnan(numbers)].tolist():
+        by_text[k] = within.position_of_moment(cells.texts[k])
     is_number = ~np.isnan(cells.numbers)
     if is_number.all():
         return _locate_numbers(cells.numbers, within, labels)
@@ -220,6 +305,17 @@ def read_positions(rows: Rows, place: int, within: IndexSet) -> Ints:
     cells = rows.column(place).split(INTEGER)
     has_marks = any(text[0] in _NUMERAL_START and ("." in text or "," in text) for text in cells.texts)
     return locate(cells, within, marks_of(rows, place) if has_marks else Marks())
+
+
+def beyond_range(rows: Rows, place: int, positions: Ints, within: IndexSet) -> Floats:
+    """[row]: the whole number in each cell that a range stops short of, and NaN in the others."""
+    numbers = np.full(len(rows), np.nan)
+    if within.is_range and len(missed := np.flatnonzero(positions == OUTSIDE)):
+        cells = rows.column(place).take(missed).split(INTEGER)
+        marks = marks_of(rows, place) if cells.texts else Marks()
+        read = cells.filled([_as_number(text, marks) for text in cells.texts])
+        numbers[missed] = np.where(np.isfinite(read) & (read == np.round(read)), read, np.nan)
+    return numbers
 
 
 def member_hint(text: str, within: IndexSet) -> str:

@@ -18,6 +18,7 @@ from mdsl.data.columns import from_texts
 from mdsl.data.grid import HEAD, Table
 from mdsl.errors import Span, fault
 from mdsl.limits import Limits
+from mdsl.runtime.forks import polars_may_hang
 from mdsl.text import decode
 
 LARGE = 150_000  # bytes
@@ -34,7 +35,7 @@ def read_delimited(raw: bytes, file: str, limits: Limits, large: int = LARGE) ->
     else:
         delimiter = _sniff(source[:_TOP].decode(errors="ignore"))
     table = Table(file, (), np.zeros(0, np.int64), limits, delimiter=delimiter, source=source)
-    if len(source) > large and (quick := _by_polars(table, delimiter)):
+    if len(source) > large and not polars_may_hang() and (quick := _by_polars(table, delimiter)):
         return quick
     return _by_csv(table, delimiter)
 

@@ -11,6 +11,7 @@ import numpy as np
 from mdsl.data.columns import Column, from_numbers, from_objects
 from mdsl.data.grid import Table
 from mdsl.limits import Limits
+from mdsl.runtime.forks import polars_may_hang
 
 
 def is_a(value: object, library: str, kind: str) -> bool:
@@ -43,10 +44,12 @@ def pandas_table(frame: Any, file: str, limits: Limits) -> Table:
     return titled([*titles, *frame.columns], columns, len(frame), file, limits)
 
 
-def polars_table(frame: Any, file: str, limits: Limits) -> Table:
+def polars_table(frame: Any, file: str, limits: Limits, detached: bool = False) -> Table:
+    """A `detached` table leaves no work to polars, which is slower for long columns of text."""
     from mdsl.data.series import from_polars
 
-    return titled(frame.columns, [from_polars(column) for column in frame], frame.height, file, limits)
+    columns = [from_polars(column, detached or polars_may_hang()) for column in frame]
+    return titled(frame.columns, columns, frame.height, file, limits)
 
 
 def titled(

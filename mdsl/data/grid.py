@@ -6,18 +6,28 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
+from itertools import islice, takewhile
+from pathlib import PurePath
 
 import numpy as np
 
 from mdsl.data.columns import Column, clean
-from mdsl.data.numerals import INTEGER
-from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, shortened, shortlist
+from mdsl.data.footers import TAIL, Line, count_notes
+from mdsl.data.numerals import INTEGER, Source
+from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, shortened, shortlist, warning
 from mdsl.ir.arrays import Ints
 from mdsl.limits import Limits
 
 HEAD = 60  # the header is one of this many rows at the top
 MOST_ERRORS = 10
+
+
+@dataclass(eq=False)
+class Reading:
+    """What the tables of one model share."""
+
+    decimal: str | None = None  # the decimal mark that the model declares
+    warnings: list[Diagnostic] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +42,22 @@ class Table:
     delimiter: str | None = None  # of a text file
     source: bytes = field(default=b"", repr=False)  # a text file, in UTF-8
     widths: Sequence[int] = ()  # of a text file: the number of cells written in each row at the top
+    other_sheets: Sequence[str] | None = None  # of a workbook
+    reading: Reading = field(default_factory=Reading)
+
+    @property
+    def kind(self) -> Source:
+        if self.other_sheets is not None:
+            return "sheet"
+        return (
+            "commas" if self.delimiter in (",", None) else "semicolons" if self.delimiter == ";" else "other"
+        )
+
+    def sheets_hint(self) -> str | None:
+        if not self.other_sheets:
+            return None
+        example = f"{PurePath(self.file.rpartition('#')[0]).name}#{self.other_sheets[0]}"
+        return f'the workbook also has {listing(self.other_sheets, 20)}: name a sheet as in "{example}"'
 
     @cached_property
     def _breaks(self) -> Ints:
@@ -57,6 +83,7 @@ class Rows:
     rows: Ints  # [row]: its place in the table
     name: str
     span: Span  # of the model's line
+    notes: Sequence[int] = ()  # the rows of the table that were left out as notes under it
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -103,10 +130,11 @@ class Rows:
     def lacks(self, name: str, hint: str | None = None) -> Diagnostic:
         """The error for a column that is not there."""
         titles = [title for title in self.header if title]
+        hints = did_you_mean(name, titles) or hint, self.table.sheets_hint()
         return Diagnostic(
             f"`{self.name}` needs a column `{name}`, but {self.table.file} has {listing(titles)}",
             self.span,
-            did_you_mean(name, titles) or hint,
+            "\n         ".join(filter(None, hints)) or None,
         )
 
     def require(self, names: Sequence[str]) -> list[int]:
@@ -123,6 +151,18 @@ class Rows:
                 message += f" (and {len(rows) - count:,} more like it)"
             found.append(Diagnostic(message, self.table.span(int(self.rows[row])), hint))
         return found
+
+    def warn(self, row: int, message: str, hint: str | None = None) -> None:
+        found = warning(message, self.table.span(int(self.rows[row])), hint)
+        if found not in self.table.reading.warnings:
+            self.table.reading.warnings.append(found)
+
+    def tail(self) -> list[Line]:
+        """The last rows, among which notes are sought."""
+        rows = self.rows[-TAIL:]
+        columns = [column.take(rows).split(INTEGER) for column in self.table.columns]
+        apart = np.diff(rows, prepend=rows[:1]) > 1
+        return [Line([column.text(k) for column in columns], bool(apart[k])) for k in range(len(rows))]
 
 
 def refuse(errors: Sequence[Diagnostic]) -> None:
@@ -141,8 +181,17 @@ def fold(title: str) -> str:
     return "".join(clean(title.casefold()).split())
 
 
-def under_header(table: Table, wanted: Sequence[Sequence[str]], name: str, span: Span) -> Rows:
-    """The rows that are not empty. `wanted` has, for each column sought, the names it may have."""
+def under_header(
+    table: Table,
+    wanted: Sequence[Sequence[str]],
+    name: str,
+    span: Span,
+    is_key: Callable[[str], bool] = lambda _: False,
+) -> Rows:
+    """The rows that are neither empty nor notes. `wanted` has, for each column sought, the names it may have.
+
+    A row is no note if its first cell `is_key`.
+    """
     top, header = (
         (None, table.header) if table.header is not None else _find_header(table, wanted, name, span)
     )
@@ -153,12 +202,21 @@ def under_header(table: Table, wanted: Sequence[Sequence[str]], name: str, span:
     rows = Rows(
         table, header, top, np.delete(places, blank - places[0]) if len(blank) else places, name, span
     )
+    if top is not None:
+        rows = _without_notes(rows, is_key)
     beyond = [~rows.column(place).empty() for place in range(len(header), len(table.columns))]
     if beyond:
         message = f"this row for `{name}` has more cells than the header, which has {len(header)}"
         hint = f"put quotes around a cell that holds `{table.delimiter}`"
         refuse(rows.faults(np.flatnonzero(np.any(beyond, axis=0)), lambda _: (message, hint)))
     return rows
+
+
+def _without_notes(rows: Rows, is_key: Callable[[str], bool]) -> Rows:
+    lines = rows.tail()
+    notes = lines[len(lines) - count_notes(lines) :]
+    count = len(list(takewhile(lambda line: not is_key(line.filled[0]), reversed(notes))))
+    return replace(rows, rows=rows.rows[:-count], notes=rows.rows[-count:].tolist()) if count else rows
 
 
 def _find_header(
@@ -170,7 +228,7 @@ def _find_header(
     cells = {row: [column.text(row) for column in columns] for row in top.tolist()}
     filled = {row: [k for k, text in enumerate(texts) if text] for row, texts in cells.items() if any(texts)}
     if not filled:
-        raise fault(f"`{name}` is read from {table.file}, which is empty", span)
+        raise fault(f"`{name}` is read from {table.file}, which is empty", span, table.sheets_hint())
     ends = Counter(places[-1] for places in filled.values())
     usual = max(ends, key=lambda end: (ends[end], end))
     guess = next(row for row, places in filled.items() if places[-1] >= usual)

@@ -5,14 +5,26 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.data.cells import EMPTY, outside, read_keys, read_positions, read_values
-from mdsl.data.columns import BLANKS
+from mdsl.data.cells import (
+    EMPTY,
+    OUTSIDE,
+    beyond_range,
+    locate,
+    outside,
+    read_keys,
+    read_positions,
+    read_values,
+)
+from mdsl.data.columns import BLANKS, from_texts
+from mdsl.data.doubts import warn_of_members
 from mdsl.data.entries import Key, entry_name, finish, flat_positions, keys_of, missing_entries
-from mdsl.data.grid import Rows, Table, refuse, under_header
+from mdsl.data.footers import is_total
+from mdsl.data.grid import Rows, Table, fold, refuse, under_header
+from mdsl.data.numerals import INTEGER, Marks
 from mdsl.data.sets import Domain
 from mdsl.data.wide import find_layout
 from mdsl.errors import Diagnostic, ModelError, Span, fault
@@ -37,6 +49,7 @@ def read_set(table: Table, name: str, columns: tuple[str, ...], symbols: Symbols
             ),
         )
     )
+    warn_of_members(rows, places, parts, symbols)
     parts = parts[:, ~empty[0]] + 0.0
     codes = parts[0] if len(places) == 1 else tuple_codes(list(parts))
     first = np.sort(np.unique(codes, return_index=True)[1])
@@ -75,6 +88,7 @@ class Given:
     flat: Ints  # [value]: the place in the domain's full product
     values: Floats  # [value]; NaN for an empty cell
     row: Ints  # [value]
+    past_end: Sequence[int] = ()  # some rows that were left out, as their keys come after the end of a range
 
 
 def read_array(
@@ -94,7 +108,11 @@ def read_array(
     """
     table.limits.require("entries", math.prod(domain.shape), f"`{name}` has {{}} entries", span)
     keys = keys_of(domain)
-    rows = under_header(table, [*(key.names for key in keys), [column or name]], name, span)
+
+    def is_key(text: str) -> bool:
+        return any(locate(from_texts([text]), key.members, Marks())[0] >= 0 for key in keys)
+
+    rows = under_header(table, [*(key.names for key in keys), [column or name]], name, span, is_key)
     places, value = _key_columns(rows, keys), rows.find(column or name)
     if value is not None and None not in places:
         given = read_long(
@@ -118,6 +136,11 @@ def read_array(
                 rows, domain, given, blank, lambda entry, _: (f"the cell for `{entry}` is empty", hint)
             )
         )
+    if has_default and len(given.past_end) and missing_entries(values, domain, optional).any():
+        message = (
+            f"this row is past the end of `{name}` and is ignored, while other entries take the `default`"
+        )
+        rows.warn(given.past_end[0], message, "check its key")
     return finish(values, name, domain, has_default, optional, table.file, span)
 
 
@@ -155,21 +178,16 @@ def read_long(
 ) -> Given:
     """One value in each row. Rows in which all of these columns are empty belong to other names."""
     positions = [read_positions(rows, place, key.members) for key, place in zip(keys, places, strict=True)]
-    unused = rows.column(value).empty()
-    for found in positions:
-        unused = unused & (found == EMPTY)
-    errors = []
-    for key, place, found in zip(keys, places, positions, strict=True):
-        errors += _bad_keys(rows, place, key, found, unused)
+    used, past_end, errors = _rows_in_use(rows, keys, places, positions, rows.column(value).empty())
     try:
         values = read_values(rows, [value], symbols)[0]
     except ModelError as error:
         errors += error.errors
     refuse(errors)
-    row = np.flatnonzero(~unused)
+    row = np.flatnonzero(used)
     if len(row) < len(rows):
         positions, values = [found[row] for found in positions], values[row]
-    return _placed(rows, domain, keys, positions, values, row)
+    return replace(_placed(rows, domain, keys, positions, values, row), past_end=past_end)
 
 
 def _read_wide(
@@ -179,18 +197,56 @@ def _read_wide(
     if layout is None:
         return None
     values = read_values(rows, layout.columns, symbols).T  # [row, column]
-    unused = (layout.down == EMPTY) & np.isnan(values).all(axis=1)
-    refuse(_bad_keys(rows, layout.key_column, keys[layout.key], layout.down, unused))
-    row, column = np.nonzero(np.broadcast_to(~unused[:, None], values.shape))
+    no_value = np.asarray(np.isnan(values).all(axis=1))
+    used, past_end, errors = _rows_in_use(
+        rows, [keys[layout.key]], [layout.key_column], [layout.down], no_value
+    )
+    refuse(errors)
+    row, column = np.nonzero(np.broadcast_to(used[:, None], values.shape))
     positions = [layout.down[row], layout.across[column]]
     if layout.key == 1:
         positions.reverse()
-    return _placed(rows, domain, keys, positions, values[row, column], row)
+    return replace(_placed(rows, domain, keys, positions, values[row, column], row), past_end=past_end)
 
 
-def _bad_keys(rows: Rows, place: int, key: Key, found: Ints, unused: Bools) -> list[Diagnostic]:
+def _rows_in_use(
+    rows: Rows, keys: Sequence[Key], places: Sequence[int], positions: Sequence[Ints], no_value: Bools
+) -> tuple[Bools, list[int], list[Diagnostic]]:
+    """Which rows give entries, the first that is past the end of a range, and the faults of the keys."""
+    spare = no_value  # rows whose keys need no check
+    for found in positions:
+        spare = spare & (found == EMPTY)
+    if all((found >= 0).all() for found in positions):
+        return ~spare, [], []
+    for key, place, found in zip(keys, places, positions, strict=True):
+        spare[_totals(rows, place, key, np.flatnonzero(found == OUTSIDE))] = True
+    used, past_end, errors = ~spare, [], []
+    for key, place, found in zip(keys, places, positions, strict=True):
+        numbers = beyond_range(rows, place, found, key.members)
+        early = numbers < key.members.codes.min(initial=np.inf)
+        if early.any() and len(key.members):
+            row = int(early.argmax())
+            text, within = rows.text(place, row), key.members.name
+            message = f"`{text}` comes before `{within}`, so `{rows.name}` ignores this row"
+            rows.warn(row, message, "check that the table and the range count from the same number")
+        beyond = ~np.isnan(numbers)
+        used &= ~beyond
+        past_end += np.flatnonzero(beyond & ~early)[:1].tolist()
+        errors += _bad_keys(rows, place, key, np.where(spare | beyond, 0, found))
+    return used, past_end, errors
+
+
+def _totals(rows: Rows, place: int, key: Key, outsiders: Ints) -> Ints:
+    """The rows of totals among those whose key is no member. `Total` beside a member `total` is a slip."""
+    cells = rows.column(place).take(outsiders).split(INTEGER)
+    totals = set(filter(is_total, cells.texts))
+    members = {fold(str(member)) for member in key.members.members} if totals else set()
+    return outsiders[cells.rows_of([text in totals and fold(text) not in members for text in cells.texts])]
+
+
+def _bad_keys(rows: Rows, place: int, key: Key, found: Ints) -> list[Diagnostic]:
     message = f"{rows.title(place)} is empty, so this row names no entry of `{rows.name}`"
-    empty = rows.faults(np.flatnonzero((found == EMPTY) & ~unused), lambda _: (message, None))
+    empty = rows.faults(np.flatnonzero(found == EMPTY), lambda _: (message, None))
     return empty + outside(rows, place, found, key.members)
 
 

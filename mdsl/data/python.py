@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import reprlib
 from collections.abc import Collection, Iterable, KeysView, Mapping, Set
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Number
 from typing import Any
@@ -16,7 +16,7 @@ from mdsl.data.cells import locate, member_hint
 from mdsl.data.columns import EXACT, as_cell, from_objects
 from mdsl.data.entries import entry_name, finish, keys_of
 from mdsl.data.frames import from_pandas, index_columns, is_a, titled
-from mdsl.data.grid import fold, under_header
+from mdsl.data.grid import Reading, fold, under_header
 from mdsl.data.load import read_array, read_long, read_set, scatter
 from mdsl.data.numerals import Marks
 from mdsl.data.sets import Domain
@@ -29,9 +29,11 @@ from mdsl.limits import Limits
 _LOWEST = -(2.0**960)  # the codes of labels start here
 
 
-def set_from_python(value: Any, name: str, symbols: Symbols, span: Span, limits: Limits) -> Floats:
+def set_from_python(
+    value: Any, name: str, symbols: Symbols, span: Span, limits: Limits, reading: Reading | None = None
+) -> Floats:
     """The codes of the members. Columns of data may repeat a member; a list may not."""
-    if (table := table_from_python(value, name, span, limits)) is not None:
+    if (table := table_from_python(value, name, span, limits, reading)) is not None:
         titles = tuple(title for title in table.header or () if title)
         return read_set(table, name, () if fold(name) in map(fold, titles) else titles, symbols, span)
     if not _is_collection(value):
@@ -109,13 +111,17 @@ def array_from_python(
     *,
     optional: Bools | None = None,
     limits: Limits | None = None,
+    reading: Reading | None = None,
 ) -> Floats:
     """As `read_array`, from a number, a label, a frame, or any nesting of lists, dicts and arrays."""
     limits, size = limits or Limits(), math.prod(domain.shape)
     limits.require("entries", size, f"`{name}` has {{}} entries", span)
-    if not _is_bare_frame(value) and (table := table_from_python(value, name, span, limits)) is not None:
+    reading = reading or Reading()
+    if not _is_bare_frame(value) and (table := table_from_python(value, name, span, limits, reading)):
         return read_array(table, name, domain, None, has_default, symbols, span, optional=optional)
-    filler = _Filler(name, domain, symbols, span, limits, np.full(size, np.nan), np.zeros(size, bool))
+    filler = _Filler(
+        name, domain, symbols, span, limits, reading, np.full(size, np.nan), np.zeros(size, bool)
+    )
     filler.fill(value, 0, 0)
     values = filler.values
     labels = is_symbol(values)
@@ -143,6 +149,7 @@ class _Filler:
     symbols: Symbols
     span: Span
     limits: Limits
+    reading: Reading
     values: Floats  # [flat entry]
     given: Bools  # [flat entry]
     labels: dict[str, float] = field(default_factory=dict)
@@ -180,7 +187,7 @@ class _Filler:
             self.series(value, axis, start)
         elif _is_bare_frame(value):
             self.fill(value.to_numpy(), axis, start)
-        elif (table := table_from_python(value, self.name, self.span, self.limits)) is not None:
+        elif (table := table_from_python(value, self.name, self.span, self.limits, self.reading)) is not None:
             block = read_array(table, self.name, self.rest(axis), None, True, self.symbols, self.span)
             self.put(block.reshape(-1), axis, start)
         elif isinstance(value, Set) or not _is_collection(value):
@@ -269,7 +276,7 @@ class _Filler:
             titles, columns = index_columns(index)
             file = f'data["{self.name}"]'
             table = titled([*titles, None], [*columns, from_pandas(series)], len(series), file, self.limits)
-            rows = under_header(table, [], self.name, self.span)
+            rows = under_header(replace(table, reading=self.reading), [], self.name, self.span)
             named = [rows.find(*key.names) for key in keys]
             named = [place if named.count(place) == 1 else None for place in named]
             unnamed = (place for place in range(len(keys)) if place not in named)

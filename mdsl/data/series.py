@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from mdsl.data.columns import BLANKS, EXACT, Cells, Column, clean, from_factors, from_numbers, from_objects
+from mdsl.data.columns import (
+    BLANKS,
+    EXACT,
+    Cells,
+    Column,
+    clean,
+    from_factors,
+    from_numbers,
+    from_objects,
+    from_texts,
+)
 from mdsl.ir.arrays import Bools, Ints
 
 _SAMPLE = 4000
@@ -70,17 +81,26 @@ def _split(series: pl.Series, plain: str) -> Cells:
     return from_factors(texts.to_list(), which, numbers)
 
 
-def from_polars(series: pl.Series) -> Column:
+def from_polars(series: pl.Series, detached: bool) -> Column:
+    """A `detached` column is made without polars' threads, and holds nothing of polars."""
+
+    def texts(unwanted: str | None = None) -> Column:
+        cast = series.cast(pl.String)
+        if not detached:
+            return Texts.of(cast.str.replace(unwanted, "") if unwanted else cast)
+        cells = [text or "" for text in cast.to_list()]
+        return from_texts([re.sub(unwanted, "", text) for text in cells] if unwanted else cells)
+
     kind = series.dtype
     if kind in (pl.String, pl.Categorical, pl.Enum):
-        return Texts.of(series.cast(pl.String))
+        return texts()
     if kind == pl.Float32:  # by way of its digits, so that 0.1 stays 0.1
         return from_numbers(series.cast(pl.String).cast(pl.Float64).to_numpy())
     if kind.is_numeric() or kind in (pl.Boolean, pl.Null):
         numbers = series.cast(pl.Float64).to_numpy()
         if kind.is_float() or not (np.abs(numbers) >= EXACT).any():
             return from_numbers(numbers)
-        return Texts.of(series.cast(pl.String))
+        return texts()
     if kind in (pl.Date, pl.Datetime):
-        return Texts.of(series.cast(pl.String).str.replace(r"( 00:00:00)?\.0+$", ""))
+        return texts(r"( 00:00:00)?\.0+$")
     return from_objects(series.to_list())

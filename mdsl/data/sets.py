@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mdsl.data.times import Moment, moment, readings
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.members import Member, Symbols, is_symbol
 
@@ -19,6 +20,7 @@ class IndexSet:
     codes: Floats  # [member]
     symbols: Symbols
     columns: tuple[str, ...] = ()  # the table columns it was read from, which name the parts of its tuples
+    is_range: bool = False  # written as `a..b`, so that a table may go on past its ends
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -61,7 +63,30 @@ class IndexSet:
                 found = (codes - self.codes[0]).astype(np.int64)
             return np.where((self.codes.take(found, mode="clip") == codes), found, -1)
         found = self._order.take(np.searchsorted(self.codes, codes, sorter=self._order), mode="clip")
-        return np.where(self.codes[found] == codes, found, -1)
+        found = np.where(self.codes[found] == codes, found, -1)
+        if self._moments and (missed := (found < 0) & is_symbol(codes)).any():
+            others, which = np.unique(codes[missed], return_inverse=True)
+            labels = map(self.symbols.decode, others.tolist())
+            found[missed] = np.array([self.position_of_moment(label) for label in labels])[which]
+        return found
+
+    def position_of_moment(self, label: Member) -> int:
+        """Where the date or time stands that `label` spells in its own way, or -1."""
+        if not isinstance(label, str) or not self._moments:
+            return -1
+        return next((self._moments[found] for found in readings(label) if found in self._moments), -1)
+
+    @cached_property
+    def _moments(self) -> dict[Moment, int]:
+        """The position of each, or -1 for one that two members spell. Empty unless an end is a moment."""
+        ends = map(self.symbols.decode, self.codes[:2].tolist() + self.codes[-2:].tolist())
+        if not any(isinstance(end, str) and moment(end) is not None for end in ends):
+            return {}
+        found: dict[Moment, int] = {}
+        for position, member in enumerate(self.members):
+            for reading in readings(member) if isinstance(member, str) else ():
+                found[reading] = -1 if reading in found else position
+        return found
 
     def same(self, other: IndexSet) -> bool:
         """Equal members in equal order."""

@@ -7,6 +7,7 @@ from xml.sax.saxutils import escape
 MAIN = "http://schemas.openxmlformats.org/spreadsheetml/2006/main"
 LINKS = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
 PACKAGE = "http://schemas.openxmlformats.org/package/2006/relationships"
+DAY = datetime.timedelta(1)
 
 
 def cell(place, value):
@@ -15,6 +16,12 @@ def cell(place, value):
         return ""
     if isinstance(value, bool):
         return f'<c r="{place}" t="b"><v>{int(value)}</v></c>'
+    if isinstance(value, datetime.datetime):
+        return f'<c r="{place}" s="2"><v>{(value - datetime.datetime(1899, 12, 30)) / DAY}</v></c>'
+    if isinstance(value, datetime.time):
+        return f'<c r="{place}" s="3"><v>{(value.hour + value.minute / 60) / 24}</v></c>'
+    if isinstance(value, datetime.timedelta):
+        return f'<c s="4" r="{place}" t="n"><f>A1</f><v>{value / DAY}</v></c>'
     if isinstance(value, datetime.date):
         return f'<c r="{place}" s="1"><v>{(value - datetime.date(1899, 12, 30)).days}</v></c>'
     if not isinstance(value, str):
@@ -49,7 +56,9 @@ def write_book(path, **sheets):
         book.writestr(
             "xl/styles.xml",
             f'<styleSheet xmlns="{MAIN}">'
-            '<cellXfs><xf numFmtId="0"/><xf numFmtId="14"/></cellXfs></styleSheet>',
+            '<numFmts><numFmt numFmtId="164" formatCode="[h]:mm:ss;@"/></numFmts>'
+            '<cellXfs><xf numFmtId="0"/><xf numFmtId="14"/><xf numFmtId="22"/><xf numFmtId="20"/>'
+            '<xf numFmtId="164"/></cellXfs></styleSheet>',
         )
         for k, rows in enumerate(sheets.values(), 1):
             body = "".join(

@@ -74,7 +74,11 @@ def test_values(rows, values, large):
 @pytest.mark.parametrize(
     ("content", "place", "words"),
     [
-        ('crop,price\na,2.5\nb,"1,234"', "t.csv:3", ["`1,234`", "ambiguous", "`price`", "1234 or 1,2340"]),
+        (
+            'crop,price\na,2.5\nb,"1,234"',
+            "t.csv:3",
+            ["`1,234`", "ambiguous", "`price`", "1234 or 1,2340", "`decimal comma`"],
+        ),
         ("crop;price\na;2\nb;1,234", "t.csv:3", ["`1,234`", "ambiguous"]),
         ("crop;price\na;2,5\nb;1.234", "t.csv:3", ["`1.234`", "ambiguous"]),
         ("crop;price\na;2\nb;1.234", "t.csv:3", ["`1.234`", "ambiguous"]),
@@ -85,7 +89,7 @@ def test_values(rows, values, large):
         ("crop,price\na,2\nb,1/0", "t.csv:3", ["`1/0`"]),
         ("crop,price\na,2\nb,1e999", "t.csv:3", ["`1e999`"]),
         ("crop,price\na,2\nb,-1e300", "t.csv:3", ["too far below zero"]),
-        ("crop,price\na,$2\nb,", "t.csv:2", ["currency"]),
+        ("crop,price\na,$2\nb,€3", "t.csv:3", ["currency"]),
         ("crop,price\na,#N/A\nb,x", "t.csv:2", ["spreadsheet error #N/A"]),
         ("crop,price\na,2\nb,", "t.csv:3", ["`price[b]` is empty", "default"]),
         ("crop,price\na,2\n,3", "t.csv:3", ["column `crop` is empty"]),

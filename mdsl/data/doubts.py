@@ -1,0 +1,77 @@
+"""Warnings about rows that a set leaves out as notes, or holds though they may be notes or totals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mdsl.data.footers import count_doubtful, is_headed, is_total
+from mdsl.data.grid import Rows
+from mdsl.data.numerals import Marks
+from mdsl.ir.arrays import Floats
+from mdsl.ir.members import Symbols, is_symbol
+
+_LOOKED_AT = 5000  # rows at the end
+_DELETE = "if that row adds up the others, delete it from the table"
+
+
+def warn_of_members(rows: Rows, places: list[int], codes: Floats, symbols: Symbols) -> None:
+    """`codes` is [column, row], for the columns at `places` that a set is read from."""
+    _warn_of_notes(rows, places)
+    if rows.header_row is not None and (count := count_doubtful(rows.tail())):
+        row = len(rows) - count
+        if is_symbol(codes[0, row]) and not is_total(text := rows.text(places[0], row)):
+            message = f"`{text}` is read as a member of `{rows.name}`, but it may be a note under the table"
+            rows.warn(
+                row, message, "if it is a note, start it with `Note:`; if not, move it up among the others"
+            )
+    for place, column in zip(places, codes, strict=True):
+        _warn_of_labels(rows, place, column, symbols)
+
+
+def _warn_of_notes(rows: Rows, places: list[int]) -> None:
+    notes = replace(rows, rows=np.array(rows.notes, np.int64))
+    for place in places:
+        if len(filled := np.flatnonzero(~notes.column(place).empty())):
+            more = ", like the rows below it" * (len(filled) > 1)
+            text = notes.text(place, filled[0])
+            message = f"`{text}` is read as a note{more}, and not as a member of `{rows.name}`"
+            notes.warn(filled[0], message, "if it is a member, move it up among the others")
+            return
+
+
+def _warn_of_labels(rows: Rows, place: int, codes: Floats, symbols: Symbols) -> None:
+    filled = np.flatnonzero(~np.isnan(codes))[-_LOOKED_AT:]
+    first: dict[str, int] = {}  # the row of each label
+    for row in filled[is_symbol(codes[filled])].tolist():
+        first.setdefault(str(symbols.decode(codes[row])), row)
+    if not first:
+        return
+    last = symbols.decode(codes[filled[-1]])
+    totals = [label for label, row in first.items() if is_total(label) and (row > 0 or label == last)]
+    notes = [label for label in first if is_headed(label)]
+    if totals and totals[-1] == last:
+        rows.warn(filled[-1], f"the last member of `{rows.name}` is `{last}`", _DELETE)
+    elif totals:
+        rows.warn(first[totals[0]], f"`{totals[0]}` is a member of `{rows.name}`", _DELETE)
+    elif isinstance(last, str) and _ends_in_sums(rows, place):
+        message = f"the last member of `{rows.name}`, `{last}`, has the sums of the numbers above it"
+        rows.warn(len(rows) - 1, message, _DELETE)
+    if notes and len(notes) < len(first) / 2:
+        message = f"`{notes[0]}` is read as a member of `{rows.name}`, but it looks like a note"
+        rows.warn(first[notes[0]], message, "move notes to the end of the table")
+
+
+def _ends_in_sums(rows: Rows, key_column: int) -> bool:
+    """Whether each plain number in the last row is the sum of at least three above it."""
+    if not 3 < len(rows) <= _LOOKED_AT:
+        return False
+    plain = Marks("decimal", "decimal").plain
+    columns = (
+        rows.column(place).split(plain).numbers for place in range(len(rows.header)) if place != key_column
+    )
+    ending = [numbers for numbers in columns if not np.isnan(numbers[-1])]
+    return any(
+        np.count_nonzero(np.nan_to_num(numbers[:-1])) > 2 and numbers[-1] for numbers in ending
+    ) and all(np.isclose(np.nansum(numbers[:-1]), numbers[-1], rtol=1e-9, atol=0) for numbers in ending)
