@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -20,7 +19,7 @@ from mdsl.core.indexing import Indexing
 from mdsl.data.load import read_array, read_set
 from mdsl.data.python import array_from_python, set_from_python
 from mdsl.data.sets import IndexSet
-from mdsl.data.table import Table, open_table, table_from_python
+from mdsl.data.table import Reading, Table, open_table, table_from_python
 from mdsl.errors import Diagnostic, ModelError, Span, fault, warning
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import show
@@ -28,7 +27,6 @@ from mdsl.limits import Limits
 from mdsl.syntax import ast as s
 
 _MOST_ERRORS = 20
-_TOTAL = re.compile(r"(grand |sub-?)?(totals?|sum|summe|gesamt|totale|totaal|totalt):?", re.IGNORECASE)
 
 
 @dataclass
@@ -64,7 +62,7 @@ class Inputs:
     values: Mapping[str, object]
     folder: Path
     limits: Limits
-    warnings: list[Diagnostic] = field(default_factory=list)  # about what the tables hold
+    reading: Reading = field(default_factory=Reading)
     _opened: dict[str, Table] = field(default_factory=dict)
 
     def table(self, ref: s.TableRef) -> Table:
@@ -75,8 +73,8 @@ class Inputs:
     def _open(self, ref: s.TableRef) -> Table:
         given = self.values.get(ref.path, ref.path)
         if isinstance(given, str | Path):
-            return open_table(str(given), self.folder, ref.span, self.limits)
-        found = table_from_python(given, ref.path, ref.span, self.limits)
+            return open_table(str(given), self.folder, ref.span, self.limits, self.reading)
+        found = table_from_python(given, ref.path, ref.span, self.limits, self.reading)
         if found is None:
             message = f'the data given for the table "{ref.path}" must be a data frame or a path'
             raise fault(message, ref.span, "`polars.DataFrame` and `pandas.DataFrame` take columns or rows")
@@ -91,32 +89,22 @@ def declare_set(elaborator: Elaborator, statement: s.Set, inputs: Inputs) -> Non
     names, name, span = elaborator.names, statement.name, statement.span
     source = _source(statement, inputs)
     columns = statement.value.columns if isinstance(statement.value, s.TableRef) else ()
-    frame = table_from_python(source, name, span, names.limits) if columns else None
+    frame = table_from_python(source, name, span, names.limits, inputs.reading) if columns else None
+    is_range = isinstance(source, range) and source.step == 1
     if isinstance(source, s.Expr):
         found = constant_set(elaborator, source)
-        codes, columns = found.codes, found.columns
+        codes, columns, is_range = found.codes, found.columns, found.is_range
     elif isinstance(source, s.TableRef):
         codes = read_set(inputs.table(source), name, columns, names.symbols, source.span)
     elif frame is not None:
         codes = read_set(frame, name, columns, names.symbols, span)
     else:
-        codes = set_from_python(source, name, names.symbols, span, names.limits)
-    members = IndexSet(name, codes, names.symbols, columns)
+        codes = set_from_python(source, name, names.symbols, span, names.limits, inputs.reading)
+    members = IndexSet(name, codes, names.symbols, columns, is_range)
     require_uniform(members, span)
     names.constants[name] = c.fixed(span, members)
-    if isinstance(source, s.TableRef):
-        inputs.warnings += _odd_members(statement, members)
-
-
-def _odd_members(statement: s.Set, members: IndexSet) -> Iterator[Diagnostic]:
-    """Warnings for a set that is read from a table with no rows, or with a row of totals."""
-    if not len(members):
-        yield warning(f"`{statement.name}` is empty, as its table has no rows", statement.span)
-        return
-    last = members.symbols.decode(members.codes[-1])
-    if isinstance(last, str) and _TOTAL.fullmatch(last):
-        message = f"the last member of `{statement.name}` is `{last}`"
-        yield warning(message, statement.span, "if that row adds up the others, delete it from the table")
+    if isinstance(source, s.TableRef) and not len(members):
+        inputs.reading.warnings.append(warning(f"`{name}` is empty, as its table has no rows", span))
 
 
 def declare_param(elaborator: Elaborator, statement: s.Param, inputs: Inputs) -> None:
@@ -178,10 +166,21 @@ def _given(names: Namespace, statement: s.Param, index: Indexing, source: object
         return read_array(
             inputs.table(source), name, index.domain, column, optional, names.symbols, source.span
         )
-    if column and (frame := table_from_python(source, name, statement.span, names.limits)) is not None:
+    if (
+        column
+        and (frame := table_from_python(source, name, statement.span, names.limits, inputs.reading))
+        is not None
+    ):
         return read_array(frame, name, index.domain, column, optional, names.symbols, statement.span)
     return array_from_python(
-        source, name, index.domain, optional, names.symbols, statement.span, limits=names.limits
+        source,
+        name,
+        index.domain,
+        optional,
+        names.symbols,
+        statement.span,
+        limits=names.limits,
+        reading=inputs.reading,
     )
 
 

@@ -45,7 +45,7 @@ class Marks:
     doubt: str | None = None  # why the reading of a cell such as `1.234` deserves a warning
 
     def for_money(self) -> Marks:
-        """Few prices have three decimals, so `$1.200` alone is in doubt, and `$1,200` beside `$1.50` is not."""
+        """Few prices have three decimals: `$1.200` alone is in doubt, but not `$1,200` beside `$1.50`."""
         if self.assumed:
             return Marks(None, self.comma)
         if "decimal" in (self.point, self.comma):

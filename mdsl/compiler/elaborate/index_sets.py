@@ -74,7 +74,8 @@ def folded(names: Namespace, source: c.Core) -> c.Core:
         return source
     names.limits.require("set_size", present.sum(), "this set has {} members", source.span)
     _register_tuples(names, source)
-    members = IndexSet(source_text(source.span), codes[present == 1] + 0.0, names.symbols)
+    is_range = isinstance(source, c.RangeSet)
+    members = IndexSet(source_text(source.span), codes[present == 1] + 0.0, names.symbols, is_range=is_range)
     require_uniform(members, source.span)
     return c.fixed(source.span, members)
 
