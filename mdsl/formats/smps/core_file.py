@@ -46,6 +46,7 @@ class CoreProgram:
     integer: set[int] = field(default_factory=set)
     values: dict[Entry, float] = field(default_factory=dict)
     vectors: dict[str, str] = field(default_factory=dict)  # the name in use in RHS, RANGES and BOUNDS
+    latest: dict[str, str] = field(default_factory=dict)  # in each of these, the name that a blank repeats
 
     def value(self, entry: Entry) -> float:
         unlimited = entry.kind == "upper" or (entry.kind == "range" and self.senses[entry.row] != "E")
@@ -144,8 +145,9 @@ def _set(core: CoreProgram, entry: Entry, value: float, record: Record, word: in
 def _in_use(core: CoreProgram, record: Record, word: int | None, notes: Notes) -> bool:
     """Whether the record belongs to the first vector of its section. `word` holds its name, if it has one."""
     if word is None:
-        return True
-    first = core.vectors.setdefault(record.section, name := record.words[word])
+        return core.latest.get(record.section, "").upper() == core.vectors.get(record.section, "").upper()
+    name = core.latest[record.section] = record.words[word]
+    first = core.vectors.setdefault(record.section, name)
     if first.upper() != name.upper():
         message = f"{record.section} has several vectors: `{first}` is used and `{name}` is ignored"
         notes.warn(record.section, message, record.span(word))

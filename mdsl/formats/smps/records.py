@@ -9,15 +9,18 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, warning
+from mdsl.formats.smps.fields import LAYOUTS, Layout
 from mdsl.formats.smps.input_files import InputFile
 
 _Parsed = TypeVar("_Parsed")
 
 _INFINITE = 1e20  # as in the solvers that these files were written for
 _ENDS = ("ENDATA", "ENDDATA")
-_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
-_FIXED = re.compile(r" .. .{8}  .{8}  .{12}   .{8}  .{12}")
-_WORD = re.compile(r"""'([^']+)'(?!\S)|"([^"]+)"(?!\S)|(\S+)""")
+_MISCOUNTED = "a line of"
+_TITLES = ("NAME", "TIME", "STOCH")
+_BARE = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")  # nothing after these headers has a meaning
+_NAMED_BY_COLUMN = ("COLUMNS", "INDEP", "BLOCKS", "SCENARIOS")
+_NUMBER = re.compile(r"[-+.0-9].*|inf|infinity|nan", re.IGNORECASE)
 _UNSUPPORTED = {
     **dict.fromkeys(("QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "QUADS"), "quadratic terms"),
     **dict.fromkeys(("SOS", "SETS"), "special ordered sets"),
@@ -59,8 +62,9 @@ class Record:
     def span(self, word: int = 0) -> Span:
         end = 0
         for earlier in self.words[: word % len(self.words)]:
-            end = self.text.find(earlier, end) + len(earlier)
-        start = self.text.find(self.words[word], end)
+            if (found := self.text.find(earlier, end)) >= 0:  # a repeated name is not on the line
+                end = found + len(earlier)
+        start = max(self.text.find(self.words[word], end), 0)
         return Span(self.file, self.line, start + 1, len(self.words[word]), self.text)
 
     def fault(self, message: str, word: int = 0, hint: str | None = None) -> ModelError:
@@ -68,7 +72,7 @@ class Record:
 
     def expect(self, counts: Collection[int], form: str) -> None:
         if len(self.words) not in counts:
-            raise self.fault(f"a line of {self.section} reads `{form}`")
+            raise self.fault(f"{_MISCOUNTED} {self.section} reads `{form}`")
 
     def number(self, word: int, infinite: bool = False) -> float:
         text = self.words[word]
@@ -126,45 +130,49 @@ def parse(
     parser: Callable[[Iterator[Record], Notes], _Parsed],
     warnings: list[Diagnostic],
 ) -> _Parsed:
-    """Run `parser` on fields split at blanks or else at the fixed columns, where names may have blanks."""
+    """Run `parser` on the records of the first layout in which the file has no fault."""
     errors: list[ModelError] = []
-    for split in (_free_words, _fixed_words):
+    for layout in LAYOUTS:
         notes = Notes()
         try:
-            parsed = parser(_records(file, sections, split, notes), notes)
+            parsed = parser(_records(file, sections, layout, notes), notes)
         except ModelError as error:
             errors.append(error)
         else:
             warnings.extend(notes.by_kind.values())
             return parsed
-    raise max(errors, key=lambda error: error.errors[0].line or math.inf)  # of the reading that got further
+    raise max(errors, key=_progress)
 
 
-def _free_words(text: str) -> list[str]:
-    if "'" in text or '"' in text:
-        return ["".join(groups) for groups in _WORD.findall(text)]
-    return text.split()
+def _progress(error: ModelError) -> tuple[float, bool]:
+    """How far a reading got: its line, and whether that line at least had the right number of fields."""
+    first = error.errors[0]
+    return first.line or math.inf, not first.message.startswith(_MISCOUNTED)
 
 
-def _fixed_words(text: str) -> list[str]:
-    if "\t" in text or not _FIXED.fullmatch(text.rstrip().ljust(_FIELDS[-1][1])):
-        return _free_words(text)
-    return [word for start, end in _FIELDS if (word := text[start:end].strip().strip("'\""))]
-
-
-def _records(
-    file: InputFile, sections: Collection[str], split: Callable[[str], list[str]], notes: Notes
-) -> Iterator[Record]:
-    section = ""
+def _records(file: InputFile, sections: Collection[str], layout: Layout, notes: Notes) -> Iterator[Record]:
+    section, name = "", None  # `name` is the one that a blank name repeats
+    rows: set[str] = set()
     for line, text in enumerate(file.lines, 1):
         bare = text.strip(" \t\x1a")  # DOS ends a file with 1A
-        if text[:1] == "*" or bare[:2] in ("*", "* ", "**", "#", "# "):
+        if not bare or text[:1] == "*" or bare[:2] in ("*", "* ", "**", "#", "# "):
             continue
-        words = split(text.partition(" $ ")[0]) if bare else []
+        words, rest = layout.split(text)
         if not words:
             continue
-        header = _is_header(words, text[0].isspace(), section, sections)
+        if name and len(words) > 1 and layout.lacks_name(text):
+            words = [name, *words]
+        header = _is_header(words, text[0].isspace(), section, sections, rows)
         record = Record(file.name, line, text, words, words[0].upper() if header else section, header)
+        if rest or (header and record.section in _BARE and len(words) > 2):
+            ignored = rest or " ".join(words[1:])
+            notes.warn("rest", f"`{ignored}` at the end of this line is ignored", record.span(-1))
+        if header:
+            name = None
+        elif section == "ROWS":
+            rows.add(words[-1])
+        elif layout.fixed and section in _NAMED_BY_COLUMN and "MARKER" not in words:
+            name = None if text[:4].strip() else words[0]
         if header and record.section in _UNSUPPORTED:
             raise record.fault(
                 f"the section {record.section} ({_UNSUPPORTED[record.section]}) is not supported"
@@ -189,16 +197,24 @@ def _records(
         )
 
 
-def _is_header(words: list[str], indented: bool, section: str, sections: Collection[str]) -> bool:
-    """Headers should start in column 1 and data should not, but free files break both rules."""
+def _is_header(
+    words: list[str], indented: bool, section: str, sections: Collection[str], rows: set[str]
+) -> bool:
+    """Headers should start in column 1 and data should not, but free files break both rules.
+
+    So a line that starts with a section's name is data if the rest of it fits the section that it is in.
+    """
     first = words[0].upper()
     if not section:
         return True
-    if first in sections or first in _ENDS or first in _UNSUPPORTED:
-        has_number = len(words) > 2 and any(word[0] in "+-.0123456789" for word in words[2:])
-        if indented:
-            return not has_number and (
-                len(words) == 1 or first in ("PERIODS", "INDEP", "BLOCKS", "SCENARIOS")
-            )
-        return not has_number or first in ("NAME", "CSECTION")
-    return not indented and len(words) == 1 and section not in ("OBJSENSE", "OBJSENS", "OBJNAME")
+    if not (first in sections or first in _ENDS or first in _UNSUPPORTED):
+        return not indented and len(words) == 1 and section not in ("OBJSENSE", "OBJSENS", "OBJNAME")
+    has_number = any(map(_NUMBER.fullmatch, words[2:]))
+    if indented:
+        return not has_number and (len(words) == 1 or first in ("PERIODS", "INDEP", "BLOCKS", "SCENARIOS"))
+    if first == "CSECTION" or (first in _TITLES and section not in (*_BARE, *_NAMED_BY_COLUMN, "PERIODS")):
+        return True
+    if len(words) == 2:  # a row and its value
+        return not (words[0] in rows and section in ("RHS", "RANGES") and _NUMBER.fullmatch(words[1]))
+    goes_on = section == first if section in _BARE else section == "PERIODS" != first
+    return not has_number and not (len(words) > 2 and goes_on)

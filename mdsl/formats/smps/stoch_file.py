@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from typing import Literal
 
 from mdsl.errors import Span, did_you_mean
 from mdsl.formats.smps.core_file import BOUND_SIDES, CoreProgram, Entry
@@ -164,12 +165,30 @@ class _StochParser:
         core, name = self.core, record.words[0]
         row = core.rows.find(record, word, self.notes)
         rhs, ranges = (core.vectors.get(section, section).upper() for section in ("RHS", "RANGES"))
+        if name in core.columns.exact and (kind := _vector_named(core, name)):
+            coefficient = Entry("coefficient", row, core.columns.exact[name])
+            return [self._column_or_vector(record, coefficient, Entry(kind, row))]
         if name not in core.columns.exact and name.upper() in (rhs, "RHS", ranges, "RANGES"):
+            if name.upper() == rhs == ranges and Entry("range", row) in core.values:
+                message = f"`{name}` names both RHS and RANGES; it is taken to be the right-hand side"
+                self.notes.warn("ranges", message, record.span(), "write RANGES for the range")
             return [Entry("rhs" if name.upper() in (rhs, "RHS") else "range", row)]
         if name not in core.columns and name.upper().startswith(("RHS", "RIGHT")):
             self.notes.warn("rhs", f"`{name}` is taken to be the right-hand side", record.span())
             return [Entry("rhs", row)]
         return [Entry("coefficient", row, core.columns.find(record, 0, self.notes))]
+
+    def _column_or_vector(self, record: Record, *entries: Entry) -> Entry:
+        """Of two entries that a line may mean, the one for which the core has a number."""
+        first, second = map(self.core.label, entries)
+        message = f"`{record.words[0]}` names both a column and a vector, so this may be {first} or {second}"
+        hint = "rename the vector in the core file, and here if it is meant"
+        given = [entry for entry in entries if entry in self.core.values]
+        if len(given) != 1:
+            raise record.fault(message, hint=hint)
+        taken = f"it is taken to be {self.core.label(given[0])}, which the core has"
+        self.notes.warn("vector", f"{message}; {taken}", record.span(), hint)
+        return given[0]
 
     def _store(self, record: Record, entries: list[Entry], word: int, outcome: Realization) -> None:
         core = self.core
@@ -187,6 +206,12 @@ class _StochParser:
                 value = core.value(entry) + value if self.mode == "ADD" else core.value(entry) * value
             if outcome.values.setdefault(entry, value) != value:
                 raise record.fault(f"{core.label(entry)} is given twice in one outcome", word)
+
+
+def _vector_named(core: CoreProgram, name: str) -> Literal["rhs", "range"] | None:
+    if name == core.vectors.get("RHS", "RHS"):
+        return "rhs"
+    return "range" if name == core.vectors.get("RANGES") else None
 
 
 def _probability(record: Record, word: int) -> float:

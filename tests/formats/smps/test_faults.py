@@ -52,6 +52,13 @@ FAULTS = [
     (stoch("INDEP", " SELL SHELF 1 1"), "sto:3:2", "column `SELL` of the later period"),
     (stoch("INDEP ADD", " UP B SELL 1 1"), "sto:3:12", "ADD cannot change upper[SELL]"),
     (ending("BOUNDS\n UP B SELL 4") | stoch("INDEP", " B SELL 1 1"), "sto:3:2", "needs its type"),
+    (
+        edited("cor", "LIMITS", "SELL") | edited("sto", "LIMITS", "SELL"),
+        "sto:3:5",
+        "may be coefficient[DEMAND,SELL] or rhs[DEMAND]",
+    ),
+    (ending("RHS SHELF lots"), "cor:14:11", "`lots` is not a number"),
+    (edited("cor", "ORDER     STOCK", "          STOKE"), "cor:9:15", "there is no row `STOKE`"),
     (stoch("BLOCKS", " RHS DEMAND 1"), "sto:3:2", "starts with BL must come before"),
     (stoch("BLOCKS", " BL B 1", " RHS DEMAND 1 DEMAND 2"), "sto:4:22", "given twice in one outcome"),
     (edited("sto", "ENDATA", "BLOCKS\n BL B NOON 1\n RHS DEMAND 1\nENDATA"), "sto:6:2", "already random"),

@@ -44,7 +44,38 @@ def ending(lines):
     return edited("cor", "ENDATA", f"{lines}\nENDATA")
 
 
+def numbered(text):
+    return "".join(f"{line:72}{k:08}\n" for k, line in enumerate(text.splitlines(), 1))
+
+
+def renamed(old, new):
+    """With no indentation, where the new name could be taken for a header."""
+    return everywhere(lambda text: "\n".join(map(str.strip, text.replace(old, new).splitlines())))
+
+
+BLANK_NAMES = {
+    "cor": CORE.replace("ORDER     STOCK", "          STOCK").replace("SELL      DEMAND", "          DEMAND"),
+    "sto": STOCH.replace("LIMITS    DEMAND    30", "          DEMAND    30"),
+}
 SAME = {
+    "card numbers": everywhere(numbered),
+    "blank names": BLANK_NAMES,
+    "all of a card": {
+        key: numbered(text.replace("-1.0", "-1.0           $a note").replace("ORDER", "$O ER"))
+        for key, text in (TEXTS | BLANK_NAMES).items()
+    },
+    "comments with no blank": everywhere(lambda text: "$top\n" + text.replace("\n", "\t$note 1\n")),
+    "names with a dollar": everywhere(lambda text: text.replace("STOCK", "$TOCK")),
+    "an infinite rhs in column 1": edited("cor", "    LIMITS    SHELF     100.0 ", "RHS SHELF inf\nRHS")
+    | edited("sto", "LIMITS", "RHS"),
+    "a column called NAME": renamed("SELL", "NAME"),
+    "a column called TIME": renamed("SELL", "TIME"),
+    "a column called SUPPLY": renamed("ORDER", "SUPPLY"),
+    "a row called RANGES": {
+        "cor": CORE.replace("    LIMITS    SHELF     100.0 ", "SHELF 100\n").replace("SHELF", "RANGES"),
+        "tim": TIME.replace("SHELF", "RANGES"),
+    }
+    | edited("sto", "LIMITS", "RHS"),
     "plain": {},
     "windows": everywhere(lambda text: text.replace("\n", "\r\n") + "\x1a"),
     "utf-16": everywhere(lambda text: text.encode("utf-16")),
@@ -117,6 +148,11 @@ def test_other_ways_to_write_the_problem(tmp_path, name):
             "add up to 0.99; they are scaled",
         ),
         ({"cor": CORE + "written by hand"}, "the text after ENDATA is ignored"),
+        (ending(" OTHER DEMAND 1\n SHELF 1"), "`OTHER` is ignored"),
+        (ending("BOUNDS FR B ORDER"), "`FR B ORDER` at the end of this line is ignored"),
+        (edited("cor", "-1.0", f"{'-1.0':40}bought"), "`bought` at the end of this line is ignored"),
+        (ending("RANGES\n LIMITS DEMAND 99"), "names both RHS and RANGES"),
+        (everywhere(lambda text: text.replace("LIMITS", "ORDER")), "it is taken to be rhs[DEMAND]"),
         (ending(" OTHER SHELF 1"), "`LIMITS` is used and `OTHER` is ignored"),
         (edited("cor", "COLUMNS", " N SPARE\nCOLUMNS\n ORDER SPARE 9"), "`COST` is taken as the objective"),
         (
