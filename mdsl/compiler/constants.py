@@ -91,16 +91,19 @@ def declare_set(elaborator: Elaborator, statement: s.Set, inputs: Inputs) -> Non
     columns = statement.value.columns if isinstance(statement.value, s.TableRef) else ()
     frame = table_from_python(source, name, span, names.limits, inputs.reading) if columns else None
     is_range = isinstance(source, range) and source.step == 1
+    lost_repeats = False
     if isinstance(source, s.Expr):
         found = constant_set(elaborator, source)
         codes, columns, is_range = found.codes, found.columns, found.is_range
+        lost_repeats = found.lost_repeats
     elif isinstance(source, s.TableRef):
         codes = read_set(inputs.table(source), name, columns, names.symbols, source.span)
     elif frame is not None:
         codes = read_set(frame, name, columns, names.symbols, span)
     else:
         codes = set_from_python(source, name, names.symbols, span, names.limits, inputs.reading)
-    members = IndexSet(name, codes, names.symbols, columns, is_range)
+    lost_repeats |= name in inputs.reading.with_repeats
+    members = IndexSet(name, codes, names.symbols, columns, is_range, lost_repeats)
     require_uniform(members, span)
     names.constants[name] = c.fixed(span, members)
     if isinstance(source, s.TableRef) and not len(members):

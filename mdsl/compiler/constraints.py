@@ -13,7 +13,7 @@ from mdsl.compiler.elaborate.shapes import Array, conformed
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
 from mdsl.core.phase import Rule
-from mdsl.errors import fault
+from mdsl.errors import ModelError, fault
 from mdsl.syntax import ast as s
 
 Part = tuple[c.Core, c.Core | None, c.Core | None]  # body, lower, upper
@@ -34,16 +34,24 @@ def rules_of(elaborator: Elaborator, statement: s.Constraint, scope: Scope) -> l
 
 def _index(elaborator: Elaborator, statement: s.Constraint, scope: Scope) -> tuple[Indexing, list[c.Core]]:
     """The index, and those of its tests that vary by node: a row that fails one is left empty there."""
-    loops = tuple(clause for clause in statement.index if isinstance(clause, s.For))
-    if len(loops) == len(statement.index):
-        return indexing(elaborator, loops), []
-    bound, _ = bind(elaborator, statement.index, scope)
     varying = [
-        k for k, core in zip(statement.index, bound, strict=True) if isinstance(k, s.If) and core.core.flags
+        clause
+        for place, clause in enumerate(statement.index)
+        if isinstance(clause, s.If) and not _is_constant(elaborator, clause, statement.index[:place])
     ]
     index = indexing(elaborator, tuple(clause for clause in statement.index if clause not in varying))
     inner = scope.binding(index.variables)
     return index, [kinds.condition(elaborator.value(clause.test, inner)) for clause in varying]
+
+
+def _is_constant(elaborator: Elaborator, test: s.If, before: s.Clauses) -> bool:
+    """Judged by its words, since a draw has a constant value at the root: its `initial`."""
+    loops = tuple(clause for clause in before if isinstance(clause, s.For))
+    try:
+        bind(elaborator, (*loops, test), Scope())
+    except ModelError:  # any other fault shows when the test is read at the node
+        return False
+    return True
 
 
 def _parts(core: c.Core) -> Iterator[Part]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from mdsl.compiler.elaborate import kinds
 from mdsl.compiler.elaborate.elaborator import Elaborator
-from mdsl.compiler.elaborate.index_sets import axes_of, bind, built, folded, set_of
+from mdsl.compiler.elaborate.index_sets import axes_of, bind, built, folded, listed, loses_repeats, set_of
 from mdsl.compiler.elaborate.scope import Scope
-from mdsl.compiler.elaborate.shapes import Array, Axis, axes_over, conformed
+from mdsl.compiler.elaborate.shapes import Array, Axis, Shaped, axes_over, conformed, source_text
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
 from mdsl.core.laws import LAWS, Continuous, Discrete, Law, LawCase
 from mdsl.data.sets import IndexSet
-from mdsl.errors import Span, did_you_mean, fault
+from mdsl.errors import Diagnostic, Span, did_you_mean, fault, warning
 from mdsl.syntax import ast as s
 
 _ROUNDING = 1e-9
@@ -80,9 +80,9 @@ class LawReader:
             case "binomial", [n, p]:
                 return self._binomial(span, self._fit(n), self._fit(p))
             case "uniform", [members]:
-                loop = c.loop_over(set_of(self.elaborator, members, scope))
-                share = c.Multiply(span, (one, c.cardinality(span, loop.args[0])), (False, True))
-                return self._discrete(span, [loop.clause], loop, share)
+                clauses, value = self._equally_likely(members, scope)
+                share = c.Multiply(span, (one, c.reduce(span, "sum", one, clauses)), (False, True))
+                return self._discrete(span, clauses, value, share)
             case "uniform", [a, b]:
                 low, high = self._parameter(call, a), self._parameter(call, b)
                 message = "uniform(a, b) needs a <= b, but b - a is {}"
@@ -96,6 +96,41 @@ class LawReader:
                 return self._multivariate(span, self._parameter(call, mu), covariance)
         count = f"{len(call.arguments)} argument{'s' * (len(call.arguments) != 1)}"
         raise fault(f"`{kind}` is given {count}", span, f"write {LAWS[kind]}")
+
+    def _equally_likely(self, expr: s.Expr, scope: Scope) -> tuple[list[c.Clause], c.Core]:
+        """Loops over the entries of a list or array, or the members of a set, and the value at each."""
+        elaborator, span = self.elaborator, expr.span
+        if isinstance(expr, s.MapLiteral | s.MapBuilder) and not source_text(span).startswith("["):
+            hint = "a map from value to probability is a law by itself: leave out `uniform`"
+            raise fault("`uniform` takes a set, a list or an array, not a map", span, hint)
+        if isinstance(expr, s.MapBuilder):
+            clauses, inner = bind(elaborator, expr.clauses, scope)
+            clauses, value = _entries(elaborator.member(expr.value, inner), clauses)
+            return clauses, kinds.data(value, "in a law")
+        if not isinstance(expr, s.Tuple) and isinstance(whole := self._array(expr, scope), Array):
+            return _entries(whole, [])
+        source = set_of(elaborator, expr, scope)
+        if isinstance(expr, s.List) and expr.items:
+            items = [part for item in expr.items for part in listed(elaborator, item, scope)]
+            if not isinstance(source, c.FixedSet) or source.value.lost_repeats:
+                loop, places = self._places(span, len(items))
+                return [loop.clause], kinds.picked(span, loop, places, items)
+        elif loses_repeats(elaborator.names, source, self.index.loops):
+            elaborator.names.warnings[span] = _lost_repeats(expr)
+        loop = c.loop_over(source)
+        return [loop.clause], loop
+
+    def _array(self, expr: s.Expr, scope: Scope) -> Shaped | None:
+        """None for a flat list, whose items may be sets and are likely to be labels."""
+        if isinstance(expr, s.List) and not any(
+            isinstance(self.elaborator.member(item, scope), Array) for item in expr.items
+        ):
+            return None
+        return self.elaborator.value(expr, scope)
+
+    def _places(self, span: Span, count: int) -> tuple[c.Loop, c.FixedSet]:
+        places = c.fixed(span, IndexSet("", np.arange(float(count)), self.elaborator.names.symbols))
+        return c.loop_over(places), places
 
     def _parameter(self, call: s.Call, argument: s.Expr) -> c.Core:
         """An argument of a continuous law."""
@@ -136,8 +171,7 @@ class LawReader:
         return Continuous(span, "mvnormal", (mean, entry), columns=tuple(k.loop for k in clauses if k.loop))
 
     def _written(self, span: Span, values: list[c.Core], chances: list[c.Core]) -> Discrete:
-        places = c.fixed(span, IndexSet("", np.arange(float(len(values))), self.elaborator.names.symbols))
-        loop = c.loop_over(places)
+        loop, places = self._places(span, len(values))
         value, chance = (kinds.picked(span, loop, places, items) for items in (values, chances))
         return self._discrete(span, [loop.clause], value, chance)
 
@@ -147,6 +181,25 @@ class LawReader:
             message = f"`{self.name}` would be drawn as {{}}, which is not in `{self.support.name}`"
             value = c.require(value, lambda v: c.Contains(span, (v, inside)), message)
         return Discrete(built(span, value, clauses), probability)
+
+
+def _entries(value: Shaped, clauses: list[c.Clause]) -> tuple[list[c.Clause], c.Core]:
+    """`clauses` and then loops over the entries of an array, if it is one."""
+    if not isinstance(value, Array):
+        return clauses, value
+    axes, loops = axes_over(value.span, value.sets)
+    return clauses + loops + value.exists(axes), kinds.scalar(value.at(axes))
+
+
+def _lost_repeats(members: s.Expr) -> Diagnostic:
+    text = source_text(members.span)
+    hint = "to count each repeat, give a list, as in uniform([0, 0, 10]), or a param that holds the values"
+    if isinstance(members, s.SetLiteral) or (isinstance(members, s.SetBuilder) and len(members.clauses) == 1):
+        hint = f"to count each repeat, write a list: uniform([{text[1:].removesuffix('}')}])"
+    message = (
+        f"the set `{text}` has lost repeats, so `uniform` gives each different value the same probability"
+    )
+    return warning(message, members.span, hint)
 
 
 def _chance(core: c.Core, most: float = math.inf, message: str = "the probability {} is negative") -> c.Core:

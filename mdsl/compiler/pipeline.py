@@ -93,7 +93,7 @@ class _Compilation:
         )
         never_active = {name for name in self.outline.declared if not self.timeline.stages_of.get(name)}
         warnings = [*self.outline.warnings(used | never_active), *self.timeline.idle_comparisons()]
-        warnings += [*self._idle_terminals(), *self.inputs.reading.warnings]
+        warnings += [*self._idle_terminals(), *self.inputs.reading.warnings, *self.names.warnings.values()]
         return tree, sorted(warnings, key=lambda found: found.line or 0)
 
     def _options(self, declaration: s.Declaration) -> IndexSet | None:

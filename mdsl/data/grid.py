@@ -28,6 +28,7 @@ class Reading:
 
     decimal: str | None = None  # the decimal mark that the model declares
     warnings: list[Diagnostic] = field(default_factory=list)
+    with_repeats: set[str] = field(default_factory=set)  # the sets whose column repeats a member
 
 
 @dataclass(frozen=True, eq=False)

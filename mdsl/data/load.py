@@ -54,6 +54,8 @@ def read_set(table: Table, name: str, columns: tuple[str, ...], symbols: Symbols
     codes = parts[0] if len(places) == 1 else tuple_codes(list(parts))
     first = np.sort(np.unique(codes, return_index=True)[1])
     table.limits.require("set_size", len(first), f"`{name}` has {{}} members", span)
+    if len(first) < len(codes):
+        table.reading.with_repeats.add(name)
     if len(places) == 1:
         return np.asarray(codes[first])
     return symbols.encode(zip(*(map(symbols.decode, part) for part in parts[:, first].tolist()), strict=True))

@@ -53,6 +53,8 @@ def set_from_python(
         if member in seen and not is_column:
             raise fault(f"`{show(member)}` is in the set `{name}` more than once", span)
         seen[member] = None
+    if reading and len(seen) < len(members):
+        reading.with_repeats.add(name)
     return symbols.encode(seen)
 
 

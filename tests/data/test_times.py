@@ -68,7 +68,7 @@ def test_a_model_names_a_moment_in_any_spelling(tmp_path, cells, keys):
     write_book(tmp_path / "b.xlsx", One=[["T", "price"], *zip(cells, [1, 2], strict=True)])
     head = 'stages 1\nset T from "b.xlsx"\nparam price[T] from "b.xlsx"\nmaximize '
     for key in keys:
-        for reward in (f'price["{key}"]', f'2 * ("{key}" in T)'):
+        for reward in (f'price["{key}"]', f'2 * ("{key}" in T)', f'sum(price[t] for t in T if t == "{key}")'):
             assert mdsl.compile(head + reward, data_dir=tmp_path).solve().objective == 2
     frame = pl.DataFrame({"T": cells, "price": [3, 4]})
     assert mdsl.compile(f'{head}price["{keys[0]}"]', {"price": frame}, tmp_path).solve().objective == 4

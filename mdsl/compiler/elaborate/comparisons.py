@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
+
 from mdsl.compiler.elaborate import kinds
 from mdsl.compiler.elaborate.index_sets import set_of
 from mdsl.compiler.elaborate.scope import Elaborates, Scope
@@ -15,6 +19,7 @@ def comparison(elaborator: Elaborates, expr: s.Comparison, scope: Scope) -> Shap
     def combine(args: list[c.Core]) -> c.Core:
         links = []
         for left, operator, right in zip(args, expr.operators, args[1:], strict=False):
+            left, right = _respelled(left, right), _respelled(right, left)
             links.append(_link(expr.span, left, operator, right))
             for name, value in ((left, right), (right, left)):
                 if operator in ("==", "!=") and isinstance(name, c.Read) and isinstance(value, c.Const):
@@ -55,6 +60,15 @@ def _sample(value: Shaped | None) -> c.Core | None:
     if not isinstance(value, Array):
         return value
     return None if value.literal else value.at(axes_over(value.span, value.sets)[0])
+
+
+def _respelled(value: c.Core, other: c.Core) -> c.Core:
+    """A date or a time, in the spelling of the set that it is compared with."""
+    if isinstance(value, c.Const) and value.symbolic and other.members is not None:
+        place = other.members.positions(np.array([value.value])).item()
+        if place >= 0:
+            return replace(value, value=other.members.codes[place].item())
+    return value
 
 
 def _link(span: Span, left: c.Core, operator: str, right: c.Core) -> c.Core:

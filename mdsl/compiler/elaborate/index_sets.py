@@ -32,7 +32,7 @@ def set_of(elaborator: Elaborates, expr: s.Expr, scope: Scope) -> c.Core:
         )
         found = c.RangeSet(span, tuple(ends))
     elif isinstance(expr, s.SetLiteral | s.List | s.Tuple):
-        items = [part for item in expr.items for part in _listed(elaborator, item, scope)]
+        items = [part for item in expr.items for part in listed(elaborator, item, scope)]
         found = c.ListedSet(span, tuple(items), symbolic=any(item.symbolic for item in items))
     elif isinstance(expr, s.SetBuilder):
         clauses, inner = bind(elaborator, expr.clauses, scope)
@@ -54,7 +54,7 @@ def built(span: Span, item: c.Core, clauses: Sequence[c.Clause]) -> c.BuiltSet:
     )
 
 
-def _listed(elaborator: Elaborates, item: s.Expr, scope: Scope) -> list[c.Core]:
+def listed(elaborator: Elaborates, item: s.Expr, scope: Scope) -> list[c.Core]:
     value = elaborator.member(item, scope)
     if isinstance(value, c.FixedSet):  # a set among the items gives its members
         return [c.Const(item.span, (), code, symbolic=value.symbolic) for code in value.value.codes.tolist()]
@@ -74,10 +74,37 @@ def folded(names: Namespace, source: c.Core) -> c.Core:
         return source
     names.limits.require("set_size", present.sum(), "this set has {} members", source.span)
     _register_tuples(names, source)
-    is_range = isinstance(source, c.RangeSet)
-    members = IndexSet(source_text(source.span), codes[present == 1] + 0.0, names.symbols, is_range=is_range)
+    members = IndexSet(
+        source_text(source.span),
+        codes[present == 1] + 0.0,
+        names.symbols,
+        is_range=isinstance(source, c.RangeSet),
+        lost_repeats=(given := _count_given(source)) is not None
+        and numbers(given, names.env).item() > present.sum(),
+    )
     require_uniform(members, source.span)
     return c.fixed(source.span, members)
+
+
+def _count_given(source: c.Core) -> c.Core | None:
+    """How many values a literal or a comprehension gives, with their repeats."""
+    if isinstance(source, c.BuiltSet):
+        return c.reduce(source.span, "sum", c.constant(source.span, 1), source.clauses)
+    return c.constant(source.span, len(source.args)) if isinstance(source, c.ListedSet) else None
+
+
+def loses_repeats(names: Namespace, source: c.Core, loops: Sequence[c.Loop]) -> bool:
+    """Whether a set drops a repeat at some step of `loops`, as far as the constants show."""
+    if isinstance(source, c.FixedSet):
+        return source.value.lost_repeats
+    if isinstance(source, c.Branch):
+        return any(loses_repeats(names, side, loops) for side in source.args[1:])
+    if isinstance(source, c.ListedSet):
+        source = c.ListedSet(source.span, tuple(item for item in source.args if not item.flags))
+    if source.flags or not source.args or (given := _count_given(source)) is None:
+        return False
+    more = c.Apply(source.span, (given, c.cardinality(source.span, source)), ">")
+    return bool((numbers(more, names.env.over(loops)) == 1).any())
 
 
 def require_uniform(members: IndexSet, span: Span) -> None:

@@ -73,6 +73,7 @@ class Namespace:
     constants: dict[str, Shaped] = field(default_factory=dict)
     failed: dict[str, tuple[Diagnostic, ...]] = field(default_factory=dict)  # raised again at each use
     compared: dict[Span, tuple[str, float]] = field(default_factory=dict)  # a name, and a constant's code
+    warnings: dict[Span, Diagnostic] = field(default_factory=dict)  # one for a place, in however many stages
 
     @property
     def env(self) -> Env:
