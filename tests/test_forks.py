@@ -50,3 +50,30 @@ def run(folder, script, *arguments):
 @pytest.mark.parametrize("imported", ["early", "late"])
 def test_tables_are_read_in_a_forked_worker(tmp_path, imported):
     run(tmp_path, SCRIPT, imported)
+
+
+POLICIES = """
+import multiprocessing, signal
+from concurrent.futures import ProcessPoolExecutor
+import polars as pl
+import mdsl
+
+def again(path):
+    signal.alarm(100)
+    solution = model.with_data(p=chunks).solve()
+    solution.policy.write(path)
+    policy = mdsl.read_policy(path)
+    return solution, policy.root.value, policy.to_polars()["parent"].to_list()
+
+chunks = pl.concat([pl.DataFrame({"S": [key], "p": [p]}) for key, p in (("a", 1), ("b", 2))], rechunk=False)
+model = mdsl.compile("stages 2 set S = {a, b} param p[S] = 0 var x >= 0 <= sum(p) maximize x")
+model.solve().policy.write("first.parquet")
+mdsl.read_policy("first.parquet")
+with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    for solution, value, parents in pool.map(again, ["p.csv", "p.parquet"]):
+        assert (solution.objective, value, parents) == (6, 6, [None, 0])
+"""
+
+
+def test_policies_are_written_and_read_in_a_forked_worker(tmp_path):
+    run(tmp_path, POLICIES)

@@ -19,6 +19,13 @@ def is_a(value: object, library: str, kind: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(library), kind, ()))
 
 
+def in_one_piece(value: Any) -> Any:
+    """polars needs its threads to pickle a frame of several chunks, and a forked worker returns pickles."""
+    if is_a(value, "polars", "DataFrame") and max(value.n_chunks("all"), default=0) > 1:
+        return type(value)([column.rechunk() for column in value])
+    return value
+
+
 def from_pandas(values: Any) -> Column:
     """A Series or an Index."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":

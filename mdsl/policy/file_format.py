@@ -20,6 +20,7 @@ from mdsl.policy.policy_graph import KINDS, ValueName
 FORMAT, VERSION = "mdsl-policy-", 1
 SUFFIXES = (".csv", ".json", ".parquet")
 WAY_IN = ("parent", "outcome", "outcome_probability", "outcome_discount")
+COUNT = "model_columns"  # in the root's row, so that a lost column shows; older files lack it
 
 _WORDS = re.compile(r"[^\W\d]\w*(?:[ .-]\w+)*")
 _UNQUOTED = {'\\"': "\\u0022", " ": "\\u0020"}
@@ -61,6 +62,11 @@ def name_of(heading: str) -> ValueName | None:
     with suppress(ValueError):
         label = json.loads(f'"{label}"')
     return ValueName(kind, label)
+
+
+def is_from_model(heading: str) -> bool:
+    """Whether the column is one that only some models have."""
+    return heading == "label" or name_of(heading) is not None
 
 
 def member_of_text(text: str) -> Member:

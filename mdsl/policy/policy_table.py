@@ -47,7 +47,7 @@ class PolicyTable:
 
         def series(column: NDArray[Any]) -> pl.Series:
             if column.dtype.kind == "i":
-                return pl.Series(column).replace(-1, None)
+                return pl.Series(np.where(column < 0, np.nan, column), nan_to_null=True).cast(pl.Int64)
             if has_symbols(column):
                 column = decoded(column, self.symbols, text)
             if column.dtype.kind == "O":

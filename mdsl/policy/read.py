@@ -19,10 +19,13 @@ from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
+from mdsl.policy.csv_text import csv_frame
 from mdsl.policy.file_format import (
+    COUNT,
     FORMAT,
     VERSION,
     WAY_IN,
+    is_from_model,
     member_of_json,
     member_of_text,
     name_of,
@@ -30,6 +33,7 @@ from mdsl.policy.file_format import (
 )
 from mdsl.policy.policy_graph import PolicyGraph, PolicyStage, Transitions, ValueName, available
 from mdsl.policy.policy_table import FIGURES, decoded
+from mdsl.runtime.forks import with_polars
 from mdsl.text import decode
 
 if TYPE_CHECKING:
@@ -48,8 +52,9 @@ def read_graph(path: str | os.PathLike[str], limits: Limits) -> PolicyGraph:
     except (OSError, ValueError) as error:
         message = f"cannot read the policy file: {getattr(error, 'strerror', error)}"
         raise fault(message, Span(file.name)) from None
-    columns = _json_columns(raw, file) if suffix == ".json" else _frame_columns(raw, suffix, file)
-    return _graph(columns, file)
+    if suffix == ".json":
+        return _graph(_json_columns(raw, file), file)
+    return with_polars(_frame_graph, raw, suffix, file)
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,7 @@ class _PolicyFile:
 
 
 def _is_known(column: str) -> bool:
-    return column in (*_REQUIRED, *WAY_IN, "label") or name_of(column) is not None
+    return column in (*_REQUIRED, *WAY_IN, COUNT) or is_from_model(column)
 
 
 def _json_columns(raw: bytes, file: _PolicyFile) -> dict[str, Floats]:
@@ -103,31 +108,22 @@ def _json_columns(raw: bytes, file: _PolicyFile) -> dict[str, Floats]:
     return {name: file.codes(name, [row.get(name) for row in rows], member_of_json) for name in names}
 
 
-def _frame_columns(raw: bytes, suffix: str, file: _PolicyFile) -> dict[str, Floats]:
+def _frame_graph(raw: bytes, suffix: str, file: _PolicyFile) -> PolicyGraph:
     import polars as pl
 
     try:
-        frame = _csv_frame(decode(raw, file.name)) if suffix == ".csv" else pl.read_parquet(io.BytesIO(raw))
+        frame = (
+            csv_frame(decode(raw, file.name), file.name, _is_known)
+            if suffix == ".csv"
+            else pl.read_parquet(io.BytesIO(raw))
+        )
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise file.damaged(str(error).partition("\n")[0]) from None
     for mark in frame["format"].unique().to_list() if "format" in frame.columns else [None]:
         file.require_format(mark)
     known = [name for name in frame.columns if _is_known(re.sub(_REPEATED, "", name))]
     file.require(not any(re.search(_REPEATED, name) for name in known), "a column is there twice")
-    return {name: _series_codes(frame[name], file) for name in known}
-
-
-def _csv_frame(text: str) -> pl.DataFrame:
-    """As written, or as a spreadsheet saves it again. No heading holds a semicolon or a tab."""
-    import polars as pl
-
-    head = text.lstrip().partition("\n")[0]
-    separator = next((mark for mark in ";\t" if mark in head), ",")
-    frame = pl.read_csv(text.lstrip().encode(), separator=separator, infer_schema=False)
-    headings = (name.strip().partition(":") for name in frame.columns)
-    frame.columns = [kind.lower() + colon + label for kind, colon, label in headings]
-    frame = frame.select(pl.all().str.strip_chars().replace("", None))
-    return frame.filter(~pl.all_horizontal(pl.all().is_null()))
+    return _graph({name: _series_codes(frame[name], file) for name in known}, file)
 
 
 def _series_codes(series: pl.Series, file: _PolicyFile) -> Floats:
@@ -150,6 +146,7 @@ def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
     rows = rows[np.argsort(columns["node"][rows])]
     file.require(len(rows) > 0, "it has no nodes")
     file.require(columns["node"][rows] == np.arange(len(rows)), "a node is missing or there twice")
+    _require_model_columns(columns, rows[0], file)
     stage, counts = (_counts(columns, name, rows, file) for name in ("stage", "outcomes"))
     ordered = np.isin(np.diff(stage), (0, 1)).all() and stage[0] == 1 and (stage[1:] > 1).all()
     file.require(bool(ordered), "the stages of its nodes are out of order")
@@ -169,6 +166,14 @@ def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
         file.require(~np.isnan(decided), f"a decision is missing at stage {len(levels) + 1}")
         levels.append(level)
     return PolicyGraph(levels, file.symbols)
+
+
+def _require_model_columns(columns: dict[str, Floats], root: int, file: _PolicyFile) -> None:
+    if COUNT in columns:
+        written = _counts(columns, COUNT, np.array([root]), file)[0]
+        found = sum(is_from_model(name) and not np.isnan(column).all() for name, column in columns.items())
+        cause = f"it has lost a column: it was written with {written} for the model's names, and has {found}"
+        file.require(found >= written, cause)
 
 
 def _numbers(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile) -> Floats:

@@ -18,9 +18,20 @@ from mdsl.files import replacing
 from mdsl.ir.arrays import slices
 from mdsl.ir.members import Member, Symbols
 from mdsl.limits import Limits
-from mdsl.policy.file_format import FORMAT, VERSION, WAY_IN, cell_text, heading, json_text, suffix_of
+from mdsl.policy.file_format import (
+    COUNT,
+    FORMAT,
+    VERSION,
+    WAY_IN,
+    cell_text,
+    heading,
+    is_from_model,
+    json_text,
+    suffix_of,
+)
 from mdsl.policy.policy_graph import PolicyGraph
 from mdsl.policy.policy_table import PolicyTable, decoded, edge_table, named_columns, own_columns
+from mdsl.runtime.forks import with_polars
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -32,7 +43,7 @@ def write_graph(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits
         if suffix == ".json":
             _write_json(table, scratch)
         else:
-            _write_frame(table, scratch, suffix)
+            with_polars(_write_frame, table, scratch, suffix)
 
 
 def _table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
@@ -48,6 +59,10 @@ def _table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
         columns[name] = np.concatenate([[_nothing(column)], column[order]])
     columns["outcomes"] = np.concatenate([level.edges.counts for level in graph.levels])
     columns |= own | {heading(name): column for name, column in named_columns(graph, limits).items()}
+    filled = (column for name, column in columns.items() if is_from_model(name))
+    columns[COUNT] = np.array(
+        [sum(column.dtype.kind == "O" or not np.isnan(column).all() for column in filled)]
+    )
     size = len(order) + 1
     limits.require("entries", size * len(columns), "the file of this policy would have {} cells")
     for name, column in columns.items():

@@ -175,3 +175,50 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, monkeypatch, suffix, c
         (solution.report if suffix == "html" else solution.policy.write)(path)
     assert path.read_text() == "earlier"
     assert list(tmp_path.iterdir()) == [path]
+
+
+def saved_again(path, change, separator=";", top=""):
+    rows = list(csv.reader(path.read_text(encoding="utf-8-sig").splitlines()))
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        stream.write(top)
+        csv.writer(stream, delimiter=separator).writerows([change(cell) for cell in row] for row in rows)
+    return path
+
+
+def with_comma(cell):
+    return cell.replace(".", ",").upper() if re.fullmatch(r"[-+.0-9e]+", cell) else cell
+
+
+@pytest.mark.parametrize(("separator", "top"), [(";", ""), (";", "sep=;\n"), (",", ""), ("\t", "")])
+@pytest.mark.parametrize("name", ["ragged", "football/football", "awkward"])
+def test_a_csv_may_be_saved_with_decimal_commas(tmp_path, name, separator, top):
+    policy = (awkward() if name == "awkward" else solved(name)).policy
+    policy.write(tmp_path / "p.csv")
+    again = mdsl.read_policy(saved_again(tmp_path / "p.csv", with_comma, separator, top))
+    assert described(again) == described(policy)
+
+
+@pytest.mark.parametrize(("written", "value"), [("2,625", 2.625), ("2.000,5", 2000.5), ("2.625", None)])
+def test_thousands_beside_decimal_commas(tmp_path, written, value):
+    (path := tmp_path / "p.csv").write_bytes((FIXTURES / "merged_v1.csv").read_bytes())
+    saved_again(path, lambda cell: written if cell == "2.625" else with_comma(cell))
+    if value is None:
+        with pytest.raises(mdsl.ModelError, match=r"`2\.625` in the column `value` is ambiguous"):
+            mdsl.read_policy(path)
+    else:
+        assert mdsl.read_policy(path).root.value == value
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("column", ["label", "random:rigs", "choice:survey", "var:drill[east]"])
+def test_a_file_that_lost_a_column_is_refused(tmp_path, suffix, column):
+    path = tmp_path / f"p.{suffix}"
+    mdsl.read_policy(FIXTURES / "explicit_v1.json").write(path)
+    if suffix == "json":
+        path.write_text(path.read_text().replace(f'"{column}"', '"other"'))
+    elif suffix == "csv":
+        pl.read_csv(path, infer_schema=False).drop(column).write_csv(path)
+    else:
+        pl.read_parquet(path.read_bytes()).drop(column).write_parquet(path)
+    with pytest.raises(mdsl.ModelError, match=r"lost a column: it was written with 7 .* and has 6"):
+        mdsl.read_policy(path)
