@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdsl.compiler.outline import Outline
 from mdsl.compiler.pipeline import compile_model
+from mdsl.data.frames import in_one_piece
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
 from mdsl.formats.smps.input_files import find_files, is_smps
@@ -171,10 +172,12 @@ class Model:
         >>> [row.objective for row in model.sweep("price", [3, 4]).rows]
         [40.0, 65.0]
         """
+        return self._sweep({name: values}, options)
+
+    def _sweep(self, over: Mapping[str, Iterable[object]], options: Mapping[str, Any]) -> Sweep:
         from mdsl.analysis.sweep import sweep
 
-        request = self._request(**options)
-        return sweep(name, values, lambda value: self.with_data({name: value})._tree, request)
+        return sweep(over, lambda data: self.with_data(data)._tree, self._request(**options))
 
     def export(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write the monolithic model, one program for the whole tree, to a `path` in `.lp` or `.mps`.
@@ -305,7 +308,7 @@ def _own_copy(data: Mapping[str, object] | None, module: Module) -> dict[str, An
     for key, value in (data or {}).items():
         name = _input_name(key, module)
         try:
-            copied[name] = copy.deepcopy(value)
+            copied[name] = in_one_piece(copy.deepcopy(value))
         except TypeError:  # a view, such as a dict's keys
             copied[name] = list(value) if isinstance(value, Iterable) else value
     return copied

@@ -1,13 +1,14 @@
-"""One solve per value of a set or param."""
+"""One solve per value of a set or param, or per combination of values of several."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import (
@@ -26,6 +27,8 @@ from mdsl.policy.solve_record import Request
 from mdsl.syntax.ast import Expr, Text
 
 _SAME = 1e-6  # relative to the largest variable
+_Value: TypeAlias = int | float | str
+_TreeAt: TypeAlias = Callable[[dict[str, object]], Tree]
 
 
 @dataclass(frozen=True)
@@ -73,49 +76,78 @@ class Sweep(ShownAsText):
         """
         return {"status": self.status, "name": self.name, "rows": [dict(vars(row)) for row in self.rows]}
 
+    def _key_columns(self) -> tuple[Sequence[str], Sequence[Sequence[_Value]]]:
+        return [self.name], [[row.value] for row in self.rows]
+
     def __str__(self) -> str:
+        names, points = self._key_columns()
         rows = [
             (
-                member_text(row.value) if not isinstance(row.value, str) else given_text(row.value, 40),
+                *(given_text(value, 40) if isinstance(value, str) else member_text(value) for value in point),
                 status_text(row.status) if row.objective is None else amount(row.objective),
                 decision(row.choices, row.variables, 70),
                 "<- changes" if row.changed else "",
             )
-            for row in self.rows
+            for point, row in zip(points, self.rows, strict=True)
         ]
-        return table_text([(printable(self.name), "objective", "first decision", ""), *rows], ">><<")
+        header = (*map(printable, names), "objective", "first decision", "")
+        return table_text([header, *rows], ">" * len(names) + "><<")
 
 
-def sweep(name: str, values: Iterable[object], tree_at: Callable[[object], Tree], request: Request) -> Sweep:
-    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
-        raise fault(f"a sweep takes a list of values for `{name}`, not {type(values).__name__}")
+@dataclass(frozen=True)
+class Grid(Sweep):
+    """A sweep over several names, with a row for each combination. `name` and `value` list them as text."""
+
+    names: list[str]
+    points: list[list[_Value]]  # [row][name]
+
+    def to_dict(self) -> dict[str, Any]:
+        whole = super().to_dict() | {"names": self.names}
+        for row, point in zip(whole["rows"], self.points, strict=True):
+            row["values"] = dict(zip(self.names, point, strict=True))
+        return whole
+
+    def _key_columns(self) -> tuple[Sequence[str], Sequence[Sequence[_Value]]]:
+        return self.names, self.points
+
+
+def sweep(over: Mapping[str, Iterable[object]], tree_at: _TreeAt, request: Request) -> Sweep:
+    """Solve at each combination of values. The last name changes fastest."""
+    for name, values in over.items():
+        if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+            raise fault(f"a sweep takes a list of values for `{name}`, not {type(values).__name__}")
+    first, *others = over.values()  # the first may be a generator, of values too large to hold at once
+    rest = list(product(*others))
     rows: list[SweepRow] = []
+    points: list[list[_Value]] = []
     last = None
-    for value in values:
-        row = _row(name, value, tree_at, request)
+    for point in ((value, *more) for value in first for more in rest):
+        points.append(list(map(_plain, point)))
+        label = ", ".join(map(str, points[-1])) if others else points[-1][0]
+        row = _row(label, dict(zip(over, point, strict=True)), tree_at, request)
         if row.status == "optimal":
             row = last = replace(row, changed=last is not None and _differ(last, row))
         rows.append(row)
     if not rows:
-        raise fault(f"a sweep needs at least one value for `{name}`")
-    return Sweep(name, rows)
+        raise fault(f"a sweep needs at least one value for {' and '.join(f'`{name}`' for name in over)}")
+    return Grid(", ".join(over), rows, list(over), points) if others else Sweep(next(iter(over)), rows)
 
 
-def _row(name: str, value: object, tree_at: Callable[[object], Tree], request: Request) -> SweepRow:
-    blank = SweepRow(_plain(value), "limit", None, {}, {}, False)
+def _row(label: _Value, data: dict[str, object], tree_at: _TreeAt, request: Request) -> SweepRow:
+    blank = SweepRow(label, "limit", None, {}, {}, False)
     if request.settings.clock.expired:
         return blank
     try:
-        solution = request.solve(tree_at(value))
+        solution = request.solve(tree_at(data))
     except ModelError as error:
-        where = f" (with {name} = {given_text(value, 40)})"
+        where = f" (with {', '.join(f'{name} = {given_text(value, 40)}' for name, value in data.items())})"
         raise ModelError(replace(each, message=each.message + where) for each in error.errors) from None
     if solution.status != "optimal":
         return replace(blank, status=solution.status)
-    return SweepRow(blank.value, "optimal", solution.objective, solution.choices, solution.variables, False)
+    return SweepRow(label, "optimal", solution.objective, solution.choices, solution.variables, False)
 
 
-def _plain(value: object) -> int | float | str:
+def _plain(value: object) -> _Value:
     if isinstance(value, Text | str):
         return value if isinstance(value, str) else value.value
     text = given_text(value, 1000)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from mdsl.errors import did_you_mean, fault
 from mdsl.version import __version__
@@ -25,6 +25,24 @@ _EXIT_CODES = """exit codes:
 class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise fault(message, hint=f"`{self.prog} --help` lists what it takes")
+
+
+class _LastCounts(argparse.Action):
+    """Stores the one value of a flag, and notes an earlier one that it replaces."""
+
+    earlier: Any = None
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        value: Any,
+        flag: str | None = None,
+    ) -> None:
+        if self.earlier not in (None, value):
+            namespace.replaced.append(f"`{flag} {self.earlier}` is ignored, as `{flag} {value}` replaces it")
+        self.earlier = value
+        setattr(namespace, self.dest, value)
 
 
 def parse(words: list[str]) -> argparse.Namespace:
@@ -76,6 +94,8 @@ def _idle_flags(unknown: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
+    command.register("action", None, _LastCounts)
+    command.set_defaults(replaced=[])
     add = command.add_argument
     add("model", metavar="MODEL", help="a .mdsl file, or a problem in SMPS")
     if name == "explain":
@@ -88,7 +108,13 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     if name == "export":
         add("-o", "--output", required=True, metavar="FILE", help="a name that ends in .lp or .mps")
     if name == "sweep":
-        add("--over", required=True, metavar="NAME=1,2,3", help="the set or param, and its values")
+        add(
+            "--over",
+            action="append",
+            required=True,
+            metavar="NAME=1,2,3",
+            help="a set or param, and its values; repeat it for a grid",
+        )
     if name == "solve":
         add("--policy", metavar="FILE", help="write the whole policy as .csv, .json or .parquet")
         add("--report", metavar="FILE.html", help="write a page to read")

@@ -35,10 +35,10 @@ class Output:
 def run(arguments: Namespace) -> Output:
     outputs = checked_outputs(arguments)
     _warn(warning(f"`{flag}` has no effect on `mdsl {arguments.command}`") for flag in arguments.idle)
+    _warn([*map(warning, arguments.replaced), *values.overridden(arguments)])
     data = values.data(arguments.set)
     if arguments.command == "sweep":  # the param may have no value of its own
-        name, over = values.sweep(arguments.over)
-        data |= dict(zip([name], over, strict=False))
+        data |= {name: over[0] for name, over in values.sweep(arguments.over).items() if over}
     with progress_line(not arguments.verbose):
         model = load(
             arguments.model,
@@ -150,7 +150,7 @@ def _compare(model: Model, arguments: Namespace) -> Output:
 def _sweep(model: Model, arguments: Namespace) -> Output:
     interrupt = threading.Event()
     with _solving(arguments, interrupt) as options:
-        found = model.sweep(*values.sweep(arguments.over), **options)
+        found = model._sweep(values.sweep(arguments.over), options)
     return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
 
 

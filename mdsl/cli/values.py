@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 
-from mdsl.errors import ModelError, fault
+from mdsl.errors import Diagnostic, ModelError, fault, warning
 from mdsl.ir.members import number
 from mdsl.limits import Limits
 from mdsl.syntax import ast as s
@@ -35,7 +36,31 @@ def data(given: Sequence[str]) -> dict[str, object]:
     return {name: parse_expression(value, f"--set {name}", Limits()) for name, value in pairs}
 
 
-def sweep(given: str) -> tuple[str, list[object]]:
+def sweep(given: Sequence[str]) -> dict[str, list[object]]:
+    """The values of each name. A name that is given again gets more values."""
+    over: dict[str, list[object]] = {}
+    for name, values in map(_swept, given):
+        over.setdefault(name, []).extend(values)
+    if len(over) > 1:
+        Limits().require("stages", math.prod(map(len, over.values())), "this sweep has {} combinations", None)
+    return over
+
+
+def overridden(arguments: Namespace) -> Iterator[Diagnostic]:
+    """Warnings for each name that is given two values, of which only the last counts."""
+    for flags in (("set", "over"), ("fix",), ("limit",)):
+        earlier: dict[str, tuple[str, str]] = {}
+        for flag in flags:
+            for name, value in (_split(f"--{flag}", text) for text in getattr(arguments, flag, ())):
+                before, old = earlier.get(name, (flag, value))
+                if before != "over" and old != value:
+                    yield warning(
+                        f"`--{before} {name}={old}` is ignored, as `--{flag} {name}={value}` replaces it"
+                    )
+                earlier[name] = flag, value
+
+
+def _swept(given: str) -> tuple[str, list[object]]:
     """`n=1,2,3`, `n=1..3` or `S={a},{a,b}`."""
     name, text = _split("--over", given)
     listed = parse_expression(f"[{text}]", f"--over {name}", Limits())
