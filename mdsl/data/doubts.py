@@ -55,7 +55,7 @@ def _warn_of_labels(rows: Rows, place: int, codes: Floats, symbols: Symbols) -> 
         rows.warn(filled[-1], f"the last member of `{rows.name}` is `{last}`", _DELETE)
     elif totals:
         rows.warn(first[totals[0]], f"`{totals[0]}` is a member of `{rows.name}`", _DELETE)
-    elif isinstance(last, str) and _ends_in_sums(rows, place):
+    elif isinstance(last, str) and filled[-1] == len(rows) - 1 and _ends_in_sums(rows, place):
         message = f"the last member of `{rows.name}`, `{last}`, has the sums of the numbers above it"
         rows.warn(len(rows) - 1, message, _DELETE)
     if notes and len(notes) < len(first) / 2:
