@@ -11,7 +11,9 @@ _NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:\d+(?:_\d+)*(?:\.(?!\.)(?:\d+(?:_\d+)*)?)?|\.\d+(?:_\d+)*)(?:[eE][+-]?\d+)?"
 _OPERATORS = r"(?:if|else|for|in|not|and|or)\b"
 _STATEMENTS = r"(?:stages?|samples|seed|tree|maximize|minimize|terminal|discount|risk)\b"
-_CLAUSES = r"(?:per[ \t]+stage|from|column|absolute|default|initial|integer|binary)\b"
+_CLAUSES = (
+    r"(?:per[ \t]+stage|decimal[ \t]+(?:point|comma)|from|column|absolute|default|initial|integer|binary)\b"
+)
 _FUNCTIONS = (
     r"(?:prev|sum|prod|min|max|any|all|abs|exp|log|sqrt|floor|ceil|round|card"
     r"|bernoulli|binomial|uniform|normal|lognormal|mvnormal|cvar)(?=\s*\()"

@@ -102,10 +102,10 @@ class Grid(Sweep):
     points: list[list[_Value]]  # [row][name]
 
     def to_dict(self) -> dict[str, Any]:
-        whole = super().to_dict() | {"names": self.names}
+        whole = super().to_dict()
         for row, point in zip(whole["rows"], self.points, strict=True):
             row["values"] = dict(zip(self.names, point, strict=True))
-        return whole
+        return whole | {"names": self.names}
 
     def _key_columns(self) -> tuple[Sequence[str], Sequence[Sequence[_Value]]]:
         return self.names, self.points

@@ -58,7 +58,15 @@ class TreeReader:
         if name in self.inputs.values:
             given, limits = self.inputs.values[name], self.names.limits
             data = array_from_python(
-                given, name, domain, has_default, symbols, draw.span, optional=optional, limits=limits
+                given,
+                name,
+                domain,
+                has_default,
+                symbols,
+                draw.span,
+                optional=optional,
+                limits=limits,
+                reading=self.inputs.reading,
             )
         else:
             table, column = self.inputs.table(ref), value_column(ref)

@@ -11,7 +11,13 @@ from mdsl.errors import Diagnostic, did_you_mean, warning
 from mdsl.syntax import ast as s
 
 _Kind = TypeVar("_Kind", bound=s.Statement)
-_ONCE = {s.Stages: "stages", s.Samples: "samples", s.Seed: "seed", s.TreeFrom: "tree"}
+_ONCE = {
+    s.Stages: "stages",
+    s.Samples: "samples",
+    s.Seed: "seed",
+    s.TreeFrom: "tree",
+    s.DecimalMark: "decimal",
+}
 
 
 @dataclass(frozen=True)

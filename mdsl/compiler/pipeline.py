@@ -47,6 +47,8 @@ def compile_model(
 class _Compilation:
     def __init__(self, module: s.Module, inputs: Inputs) -> None:
         self.file, self.inputs, self.outline, self.faults = module.file, inputs, Outline.of(module), Faults()
+        if declared := self.outline.first(s.DecimalMark):
+            inputs.reading.decimal = declared.mark
         labels = self.outline.labels(inputs.values)
         self.names = Namespace(inputs.limits, self.outline.declared, labels, self._stage_count, self._options)
         self.elaborator = Elaborator(self.names)

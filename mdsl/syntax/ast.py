@@ -182,6 +182,11 @@ class Seed(Statement):
 
 
 @dataclass(frozen=True, eq=False)
+class DecimalMark(Statement):
+    mark: str  # "." or ","
+
+
+@dataclass(frozen=True, eq=False)
 class TreeFrom(Statement):
     table: TableRef
     absolute: bool

@@ -106,6 +106,9 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
     def _samples(self, span: Span, value: Expr) -> Statement:
         return ast.Samples(_keyword(span, "samples"), value, per_stage=False)
 
+    def _decimal(self, span: Span, keyword: Token, mark: Token) -> Statement:
+        return ast.DecimalMark(_keyword(span, keyword), "." if mark == "point" else ",")
+
     def _samples_per_stage(self, span: Span, value: Expr) -> Statement:
         return ast.Samples(_keyword(span, "samples"), value, per_stage=True)
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+import mdsl
 from mdsl.data.grid import Reading
 from mdsl.data.table import open_table
 from mdsl.limits import Limits
@@ -83,6 +84,20 @@ def test_an_amount_is_a_label_as_a_member():
 def test_a_declared_mark_settles_a_cell(decimal, cell, value, large):
     read = prices(cell, 3, large, decimal)
     assert (array(read, AB), read.reading.warnings) == ([value, 3], [])
+
+
+def test_a_model_declares_its_mark_anywhere_and_once(tmp_path):
+    (tmp_path / "t.csv").write_text('decimal\n"1,200"')
+    text = 'stages 1 param decimal from "t.csv" param point = 1 param comma = point maximize decimal * comma '
+    assert mdsl.compile(text + "decimal point", data_dir=tmp_path).solve().objective == 1200
+    assert mdsl.compile(text + "decimal comma", data_dir=tmp_path).solve().objective == 1.2
+    for ending, words in [
+        ("", "add the line `decimal point` or `decimal comma`"),
+        ("decimal dot", "`decimal point` or `decimal comma`"),
+        ("decimal point decimal comma", "`decimal` is already given"),
+    ]:
+        with pytest.raises(mdsl.ModelError, match=words):
+            mdsl.compile(text + ending, data_dir=tmp_path)
 
 
 def test_a_table_that_contradicts_the_declared_mark():

@@ -17,6 +17,8 @@ param weeks = 4
 stages weeks
 samples 20 per stage
 seed 7
+decimal point
+decimal comma
 tree from "nodes.csv" absolute
 set Crops = {wheat, "café crème"}
 set Links from "links.csv" column "a", "b"

@@ -13,6 +13,7 @@ FORMS = {
     "param": '`param p = 5`, `param p[S] = [1, 2]` or `param p[S] from "table.csv"`',
     "samples": "`samples 100` or `samples 100 per stage`",
     "seed": "`seed 1`",
+    "decimal": "`decimal point` or `decimal comma`",
     "tree": '`tree from "nodes.csv"`',
     "stage": "`stage 2 { ... }` or `stage 1..3 { ... }`",
     "choice": "`choice c in {a, b}`",
