@@ -15,6 +15,7 @@ from itertools import islice, zip_longest
 import numpy as np
 
 from mdsl.data.columns import from_texts
+from mdsl.data.footers import is_headed
 from mdsl.data.grid import HEAD, Table
 from mdsl.errors import Span, fault
 from mdsl.limits import Limits
@@ -71,15 +72,18 @@ def _sniff(text: str) -> str:
     """The delimiter that cuts most rows into the same number of cells."""
 
     def merit(delimiter: str) -> tuple[int, int]:
-        rows = [cells for cells in _top(text, delimiter) if any(map(str.strip, cells))]
+        rows = [
+            cells for cells in _top(text, delimiter) if any(map(str.strip, cells)) and not is_headed(cells[0])
+        ]
         widths = Counter(len(cells) for cells in rows if len(cells) > 1)
         return max(widths.values(), default=0), widths.total()
 
     best = max(_DELIMITERS, key=merit)
-    lines = [line for line in text.split("\n", HEAD)[:HEAD] if line.strip()]
+    lines = [line for line in text.split("\n", HEAD)[:HEAD] if line.strip() and not is_headed(line)]
+    commas = [line for line in lines if "," in line]
     if not merit(best)[0]:
         return ","
-    if best == "," and "," not in lines[0] and all(_NUMERIC.fullmatch(x) for x in lines if "," in x):
+    if best == "," and commas and commas[0] != lines[0] and all(map(_NUMERIC.fullmatch, commas)):
         return ";"  # one column of numbers with decimal commas
     return best
 

@@ -29,6 +29,7 @@ _TOTAL = re.compile(
     r"|.* (?:sub-?)?total:?|average:?|[Σ∑]|合計|合计|итого",
     re.IGNORECASE,
 )
+_SENTENCE = re.compile(r"[^\W\d][^:]*: .+|(?:\S+ ){2,}[a-zà-ÿ0-9%)]{4,}\.", re.DOTALL)
 _NUMBER = re.compile(r"\W*[0-9][\W0-9]*")
 
 
@@ -92,7 +93,8 @@ def _opens_notes(line: Line, body: Sequence[Line]) -> bool:
         return False
     if _is_marked(line, body):
         return apart or bare
-    return apart and _is_wordy(line, body, 3 if bare else 5) and (bare or len(line.filled) == 1)
+    prose = _is_wordy(line, body, 3 if bare else 5) or _is_sentence(line, body)
+    return apart and prose and (bare or len(line.filled) == 1)
 
 
 def _goes_on(line: Line, opener: Line, body: Sequence[Line]) -> bool:
@@ -127,6 +129,14 @@ def _is_bare(line: Line, body: Sequence[Line]) -> bool:
 
 def _is_marked(line: Line, body: Sequence[Line]) -> bool:
     return bool(_MARKED.fullmatch(line.filled[0])) and not any(map(_MARKED.fullmatch, _above(line, body)))
+
+
+def _is_sentence(line: Line, body: Sequence[Line]) -> bool:
+    """It has a colon or a full stop as no cell above it does, or it has words where those have numbers."""
+    text, above = line.filled[0], [cell for cell in _above(line, body) if cell]
+    if _SENTENCE.fullmatch(text):
+        return not any(map(_SENTENCE.fullmatch, above))
+    return len(re.findall(r"[^\W\d]{2,}", text)) > 2 and bool(above) and all(map(_NUMBER.fullmatch, above))
 
 
 def _is_wordy(line: Line, body: Sequence[Line], least: int) -> bool:

@@ -12,7 +12,7 @@ from pathlib import PurePath
 import numpy as np
 
 from mdsl.data.columns import Column, clean
-from mdsl.data.footers import TAIL, Line, count_notes
+from mdsl.data.footers import TAIL, Line, count_notes, is_headed
 from mdsl.data.numerals import INTEGER, Source
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, shortened, shortlist, warning
 from mdsl.ir.arrays import Ints
@@ -163,7 +163,12 @@ class Rows:
         rows = self.rows[-TAIL:]
         columns = [column.take(rows).split(INTEGER) for column in self.table.columns]
         apart = np.diff(rows, prepend=rows[:1]) > 1
-        return [Line([column.text(k) for column in columns], bool(apart[k])) for k in range(len(rows))]
+        last = len(self.header) - 1  # cells after it are the rest of a sentence with commas
+        texts = ([column.text(k) for column in columns] for k in range(len(rows)))
+        return [
+            Line([*cells[:last], ", ".join(filter(None, cells[last:]))], bool(gap))
+            for cells, gap in zip(texts, apart, strict=True)
+        ]
 
 
 def refuse(errors: Sequence[Diagnostic]) -> None:
@@ -230,8 +235,9 @@ def _find_header(
     filled = {row: [k for k, text in enumerate(texts) if text] for row, texts in cells.items() if any(texts)}
     if not filled:
         raise fault(f"`{name}` is read from {table.file}, which is empty", span, table.sheets_hint())
-    ends = Counter(places[-1] for places in filled.values())
-    usual = max(ends, key=lambda end: (ends[end], end))
+    # The commas in a note say nothing of the table's width.
+    ends = Counter(places[-1] for row, places in filled.items() if not is_headed(cells[row][places[0]]))
+    usual = max(ends, key=lambda end: (ends[end], end), default=0)
     guess = next(row for row, places in filled.items() if places[-1] >= usual)
 
     def merit(row: int) -> tuple[int, bool]:

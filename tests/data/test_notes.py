@@ -28,6 +28,9 @@ NOTES = [
     "\nGenerated on 2024-05-01",
     "\n(2 rows affected)",
     "\nQuelle: Amt",
+    "\nExtract: ERP",
+    "\nFigures are provisional.",
+    "\nSource: ERP, May\nNote: a, b\nNote: c, d\nNote: e, f",
 ]
 
 
@@ -68,6 +71,12 @@ def test_a_row_that_may_be_a_member_stays_one(rows, warning):
     read = table(f"S\n{rows}")
     assert list(map(str, members(read))) == [row for row in rows.split("\n") if row]
     assert [warning in message for _, message in warned(read)] == [True] * bool(warning)
+
+
+def test_a_note_with_commas_under_one_column():
+    assert members("S\na\nb\n\nPrices exclude VAT, as agreed with the buyer") == ["a", "b"]
+    assert members("S\n1,5\n2,5\n\nSource: x, y") == [1.5, 2.5]
+    assert members("S\n1\n2\n\nweeks are provisional") == [1, 2]
 
 
 def test_a_last_row_of_sums_is_noticed_under_any_name():
