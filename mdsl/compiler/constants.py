@@ -169,11 +169,8 @@ def _given(names: Namespace, statement: s.Param, index: Indexing, source: object
         return read_array(
             inputs.table(source), name, index.domain, column, optional, names.symbols, source.span
         )
-    if (
-        column
-        and (frame := table_from_python(source, name, statement.span, names.limits, inputs.reading))
-        is not None
-    ):
+    frame = table_from_python(source, name, statement.span, names.limits, inputs.reading) if column else None
+    if frame is not None:
         return read_array(frame, name, index.domain, column, optional, names.symbols, statement.span)
     return array_from_python(
         source,

@@ -194,8 +194,9 @@ def _entries(value: Shaped, clauses: list[c.Clause]) -> tuple[list[c.Clause], c.
 def _lost_repeats(members: s.Expr) -> Diagnostic:
     text = source_text(members.span)
     hint = "to count each repeat, give a list, as in uniform([0, 0, 10]), or a param that holds the values"
-    if isinstance(members, s.SetLiteral) or (isinstance(members, s.SetBuilder) and len(members.clauses) == 1):
-        hint = f"to count each repeat, write a list: uniform([{text[1:].removesuffix('}')}])"
+    as_list = isinstance(members, s.SetBuilder) and len(members.clauses) == 1
+    if (as_list or isinstance(members, s.SetLiteral)) and text.endswith("}"):
+        hint = f"to count each repeat, write a list: uniform([{text[1:-1]}])"
     message = (
         f"the set `{text}` has lost repeats, so `uniform` gives each different value the same probability"
     )

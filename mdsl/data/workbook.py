@@ -32,11 +32,8 @@ _FORMULA = rb"<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</(?:\w+:)?f>)"
 _ERROR = re.compile(_CELL + rb'[^>]*\bt="e"[^>]*>\s*(?:' + _FORMULA + rb")?\s*<(?:\w+:)?v>([^<]+)")
 _UNCOMPUTED = re.compile(_CELL + rb'(?![^>]*\bt="str")[^>]*>\s*' + _FORMULA + rb"(?!\s*<(?:\w+:)?v>[^<])")
 _FILLED = re.compile(_CELL + rb"[^>]*[^/]>")
-_CLOCK_FORMATS = {
-    **dict.fromkeys(("18", "19", "20", "21", "45", "47"), "h:mm"),
-    "46": "[h]:mm",
-    "22": "d h",
-}  # built in
+# Formats that are built in, so that a workbook gives only their number.
+_CLOCK_FORMATS = dict.fromkeys(("18", "19", "20", "21", "45", "47"), "h:mm") | {"22": "d h", "46": "[h]:mm"}
 _ELAPSED = re.compile(r"\[(?:h+|m+|s+)\]", re.IGNORECASE)
 _NO_FIELD = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')  # in a number format
 _AS_PRINTED = r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{0,8}[1-9])?"  # how fastexcel writes a number as text

@@ -74,13 +74,13 @@ def folded(names: Namespace, source: c.Core) -> c.Core:
         return source
     names.limits.require("set_size", present.sum(), "this set has {} members", source.span)
     _register_tuples(names, source)
+    given = _count_given(source)
     members = IndexSet(
         source_text(source.span),
         codes[present == 1] + 0.0,
         names.symbols,
         is_range=isinstance(source, c.RangeSet),
-        lost_repeats=(given := _count_given(source)) is not None
-        and numbers(given, names.env).item() > present.sum(),
+        lost_repeats=given is not None and bool(numbers(given, names.env).item() > present.sum()),
     )
     require_uniform(members, source.span)
     return c.fixed(source.span, members)
