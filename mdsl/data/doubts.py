@@ -18,7 +18,8 @@ _DELETE = "if that row adds up the others, delete it from the table"
 
 def warn_of_members(rows: Rows, places: list[int], codes: Floats, symbols: Symbols) -> None:
     """`codes` is [column, row], for the columns at `places` that a set is read from."""
-    _warn_of_notes(rows, places)
+    if rows.notes:
+        _warn_of_notes(rows, places)
     if rows.header_row is not None and (count := count_doubtful(rows.tail())):
         row = len(rows) - count
         if is_symbol(codes[0, row]) and not is_total(text := rows.text(places[0], row)):
@@ -43,9 +44,9 @@ def _warn_of_notes(rows: Rows, places: list[int]) -> None:
 
 def _warn_of_labels(rows: Rows, place: int, codes: Floats, symbols: Symbols) -> None:
     filled = np.flatnonzero(~np.isnan(codes))[-_LOOKED_AT:]
-    first: dict[str, int] = {}  # the row of each label
-    for row in filled[is_symbol(codes[filled])].tolist():
-        first.setdefault(str(symbols.decode(codes[row])), row)
+    labelled = filled[is_symbol(codes[filled])]
+    starts = labelled[np.sort(np.unique(codes[labelled], return_index=True)[1])]
+    first = {str(symbols.decode(codes[row])): row for row in starts.tolist()}
     if not first:
         return
     last = symbols.decode(codes[filled[-1]])

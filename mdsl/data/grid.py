@@ -13,7 +13,7 @@ import numpy as np
 
 from mdsl.data.columns import Column, clean
 from mdsl.data.footers import TAIL, Line, count_notes, is_headed
-from mdsl.data.numerals import INTEGER, Source
+from mdsl.data.numerals import Source
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, shortened, shortlist, warning
 from mdsl.ir.arrays import Ints
 from mdsl.limits import Limits
@@ -161,10 +161,9 @@ class Rows:
     def tail(self) -> list[Line]:
         """The last rows, among which notes are sought."""
         rows = self.rows[-TAIL:]
-        columns = [column.take(rows).split(INTEGER) for column in self.table.columns]
         apart = np.diff(rows, prepend=rows[:1]) > 1
         last = len(self.header) - 1  # cells after it are the rest of a sentence with commas
-        texts = ([column.text(k) for column in columns] for k in range(len(rows)))
+        texts = ([column.text(row) for column in self.table.columns] for row in rows.tolist())
         return [
             Line([*cells[:last], ", ".join(filter(None, cells[last:]))], bool(gap))
             for cells, gap in zip(texts, apart, strict=True)
@@ -230,8 +229,7 @@ def _find_header(
 ) -> tuple[int, Sequence[str]]:
     """The row with most of the wanted names; among equals, the first that is as wide as the data."""
     top = np.arange(min(HEAD, len(table.lines)))
-    columns = [column.take(top).split(INTEGER) for column in table.columns]
-    cells = {row: [column.text(row) for column in columns] for row in top.tolist()}
+    cells = {row: [column.text(row) for column in table.columns] for row in top.tolist()}
     filled = {row: [k for k, text in enumerate(texts) if text] for row, texts in cells.items() if any(texts)}
     if not filled:
         raise fault(f"`{name}` is read from {table.file}, which is empty", span, table.sheets_hint())
