@@ -28,7 +28,6 @@ _CALLBACK = highspy.cb.HighsCallbackType
 _PRESOLVE_FROM = 2000  # size of a linear program below which presolve costs more than it saves
 _FEW = 16  # coefficients that are quicker to change one by one than by loading the program again
 
-# `threads` stays unset: HiGHS refuses to run if it differs from what the caller's own models use.
 _COMMON: dict[str, float | str] = {"parallel": "off", "mip_abs_gap": 0.0}
 _OPTIONS: dict[Style, dict[str, bool | int | float | str]] = {
     "normal": {},
@@ -63,6 +62,7 @@ class Library:
         self._highs: Any = highspy._core._Highs()  # the class above it adds only modelling, at a cost
         self._held: FlatProgram | None = None
         self._integer = False
+        self._threads = 0
         self._presolve = style == "normal"
         for name, value in {"output_flag": verbose, **_COMMON, **_OPTIONS[style]}.items():
             self._highs.setOptionValue(name, value)
@@ -79,7 +79,7 @@ class Library:
         if self._integer:
             return self._run_integer(clock, gap, start, report)
         highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)  # the timer never resets
-        highs.run()
+        self._optimize()
         if highs.getModelStatus() != _STATUS.kOptimal:
             return self._no_optimum()
         solution = highs.getSolution()
@@ -100,6 +100,24 @@ class Library:
     def close(self) -> None:
         self._highs = None
 
+    def _optimize(self) -> None:
+        """Run, and leave HiGHS's pool of threads as it was found.
+
+        Each calling thread has one pool, sized by its first run, and a run that asks for another size fails.
+        So borrow the host program's pool if there is one: destroying it would crash a run further up the
+        stack. Otherwise make a pool of one, which starts no thread, and destroy it afterwards.
+        """
+        highs = self._highs
+        borrowed = highs.getThreadSchedulerNumThreads()
+        if self._threads != (borrowed or 1):
+            self._threads = borrowed or 1
+            highs.setOptionValue("threads", self._threads)
+        try:
+            highs.run()
+        finally:
+            if not borrowed:
+                highs.resetThreadScheduler(False)
+
     def _run_integer(self, clock: Clock, gap: float, start: Floats | None, report: Report | None) -> Verdict:
         highs = self._highs
         highs.clearSolver()  # or the last answer is taken as a start, and repaired at some cost
@@ -109,7 +127,7 @@ class Library:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         if report is not None:
             self._listen(clock, report)
-        highs.run()
+        self._optimize()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit, _STATUS.kSolutionLimit, _STATUS.kInterrupt):
             return self._no_optimum()
