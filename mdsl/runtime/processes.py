@@ -2,6 +2,8 @@
 
 A child is a fresh interpreter, not a fork or a multiprocessing spawn: it never runs the caller's main
 module, so it is safe from notebooks, threads, daemonic workers and scripts with no main guard.
+
+Requests to stop, and the news that the parent has gone, travel by the pipe, which every platform has.
 """
 
 from __future__ import annotations
@@ -34,6 +36,7 @@ from mdsl.runtime.processes import _run
 _run(sys.argv[1], int(sys.argv[2]), *pipes)
 """
 _HEADER = 8  # bytes that give the length of a message
+_INTERRUPT = b""  # the message that no pickle can be
 _HEARTBEAT = 0.2  # seconds between a child's looks at its parent
 
 
@@ -97,6 +100,10 @@ class Child:
             raise SolverError(f"{self._label} failed: {message}")
         return message
 
+    def interrupt(self) -> None:
+        """Ask the child to cut short its work on the messages sent so far: see `Parent.interrupt`."""
+        self._outbox.put(_INTERRUPT)
+
     def close(self) -> None:
         """Kill the child."""
         self._end()
@@ -114,11 +121,13 @@ class Child:
 
 
 class Parent:
-    """The child's end of the pipes."""
+    """The child's end of the pipes. A thread reads on while the child works, and ends it with the pipe."""
 
     def __init__(self, reader: IO[bytes], writer: IO[bytes]) -> None:
-        self._reader, self._writer = reader, writer
-        self._lock = threading.Lock()
+        self.interrupt = threading.Event()  # set once the parent interrupts the message last received
+        self._writer, self._lock = writer, threading.Lock()
+        self._inbox: queue.SimpleQueue[tuple[bytes, threading.Event]] = queue.SimpleQueue()
+        in_background(self._listen, reader)
 
     def send(self, message: object) -> None:
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
@@ -126,11 +135,21 @@ class Parent:
             _write(self._writer, data)
 
     def receive(self) -> Any:
-        """Wait for the next message. The process ends here if the parent has gone."""
-        data = _read(self._reader)
-        if data is None:
-            os._exit(0)
+        """Wait for the next message."""
+        data, self.interrupt = self._inbox.get()
         return pickle.loads(data)
+
+    def _listen(self, reader: IO[bytes]) -> None:
+        interrupt = threading.Event()
+        try:
+            while (data := _read(reader)) is not None:
+                if data == _INTERRUPT:
+                    interrupt.set()
+                    interrupt = threading.Event()
+                else:
+                    self._inbox.put((data, interrupt))
+        finally:
+            os._exit(0)
 
 
 class _Failure(str):
@@ -140,7 +159,7 @@ class _Failure(str):
 def _run(serve: str, parent_pid: int, incoming: int, outgoing: int) -> None:
     if os.name == "posix":
         signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # a background group may then write to the terminal
-        in_background(_outlive_nobody, parent_pid)
+        in_background(_end_when_orphaned, parent_pid)
     parent = Parent(os.fdopen(incoming, "rb"), os.fdopen(outgoing, "wb"))
     module, function = serve.split(":")
     try:
@@ -150,7 +169,8 @@ def _run(serve: str, parent_pid: int, incoming: int, outgoing: int) -> None:
         raise
 
 
-def _outlive_nobody(parent_pid: int) -> None:
+def _end_when_orphaned(parent_pid: int) -> None:
+    """A fork of the parent keeps the pipe open after the parent's death."""
     # Linux's parent-death signal is no use: it fires when the thread that started the child ends.
     while os.getppid() == parent_pid:
         time.sleep(_HEARTBEAT)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import importlib
 import itertools
 import math
-import os
-import signal
 import sys
 import threading
 import time
@@ -22,7 +20,6 @@ from mdsl.solvers.protocol import Basis
 
 _POLL = 0.05  # seconds between looks at the clock
 _GRACE = 0.5  # seconds in which a solver that was asked to stop may do so, before it is killed
-_STOP = getattr(signal, "SIGUSR1", signal.SIGTERM)  # Windows can only kill
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1"}
 
 
@@ -100,8 +97,7 @@ def _wait(child: Child, clock: Clock, report: Report | None) -> Verdict:
     while time.monotonic() < kill_at:
         if kill_at == math.inf and clock.expired:
             kill_at = time.monotonic() + _GRACE
-            if child.alive:
-                os.kill(child.pid, _STOP)
+            child.interrupt()
         try:
             message = child.receive(_POLL)
         except TimeoutError:
@@ -109,7 +105,7 @@ def _wait(child: Child, clock: Clock, report: Report | None) -> Verdict:
         except SolverError:
             if kill_at == math.inf:
                 raise
-            break  # a child that is still starting dies of the signal
+            break  # it crashed on being stopped: what it has reported stands
         if isinstance(message, Exception):
             raise message
         if isinstance(message, Verdict):
@@ -144,8 +140,6 @@ class _Reporter:
 
 def serve(parent: Parent) -> None:
     """The child's loop."""
-    clock = Clock()
-    signal.signal(_STOP, lambda *_: clock.interrupt.set())  # runs when a solver next calls back
     held: dict[int, tuple[Engine, FlatProgram]] = {}
     while True:
         order, key, *arguments = parent.receive()
@@ -155,7 +149,7 @@ def serve(parent: Parent) -> None:
             held.pop(key)[0].close()
         else:
             recipe, news, deadline, gap, start = arguments
-            clock = Clock(deadline)
+            clock = Clock(deadline, parent.interrupt)
             try:
                 engine, last = held.get(key) or (open_engine(*recipe), news)
                 program = FlatProgram._make(

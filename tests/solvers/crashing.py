@@ -35,3 +35,9 @@ def invert(parent):
 def hang(parent):
     parent.send(os.getpid())
     time.sleep(600)
+
+
+def await_interrupts(parent):
+    while True:
+        seconds = parent.receive()
+        parent.send(parent.interrupt.wait(seconds))

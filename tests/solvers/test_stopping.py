@@ -190,3 +190,37 @@ def test_a_busy_child_dies_with_its_parent():
     # The child shares the pipe for standard error, so this returns only once it has ended.
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=60, check=True)
     assert int(done.stdout)
+
+
+def test_a_busy_child_dies_when_its_pipe_closes():
+    """That is all that it learns of its parent's death on Windows."""
+    child = Child(f"{crashing.__name__}:hang")
+    child.receive()
+    child._outbox.put(None)
+    with pytest.raises(SolverError, match="ended unexpectedly with exit code 0"):
+        child.receive(60)
+
+
+def test_an_interrupt_reaches_the_messages_before_it_and_no_later_one():
+    child = Child(f"{crashing.__name__}:await_interrupts")
+    child.send(60)
+    child.send(60)
+    child.interrupt()  # the child is still starting
+    child.send(0.05)
+    assert [child.receive(60) for _ in range(3)] == [True, True, False]
+
+
+def test_cbc_is_stopped_with_its_best_point_and_no_signal(monkeypatch):
+    program, start = market_split()
+    clock, signals = Clock().within(60), []
+    session = backend("cbc", "large_mip").load(program)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "kill", lambda *sent: signals.append(sent))
+        patch.setattr("mdsl.solvers.remote._GRACE", 60)
+        answer = session.solve(
+            clock,
+            start=start,
+            watch=lambda best, _: best > program.objective @ start and clock.interrupt.set(),
+        )
+    assert (answer.status, signals) == ("limit", [])
+    assert answer.objective > program.objective @ start
