@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -107,6 +109,17 @@ class NumericalTrouble(SolverError):
     """The model's numbers defeated a method. Another may do better."""
 
 
+class ModelWarning(UserWarning):
+    """A `Diagnostic` on its way through Python's `warnings`."""
+
+    def __init__(self, diagnostic: Diagnostic) -> None:
+        super().__init__(diagnostic)
+        self.diagnostic = diagnostic
+
+    def __str__(self) -> str:
+        return "; ".join(filter(None, (self.diagnostic.message, self.diagnostic.hint)))
+
+
 def fault(message: str, span: Span | None = None, hint: str | None = None) -> ModelError:
     """A `ModelError` of one error, to raise."""
     return ModelError([Diagnostic(message, span, hint)])
@@ -114,6 +127,14 @@ def fault(message: str, span: Span | None = None, hint: str | None = None) -> Mo
 
 def warning(message: str, span: Span | None = None, hint: str | None = None) -> Diagnostic:
     return Diagnostic(message, span, hint, "warning")
+
+
+def warn(diagnostic: Diagnostic) -> None:
+    """Issue a `ModelWarning`, from the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("mdsl."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(ModelWarning(diagnostic), stacklevel=level)
 
 
 def shortlist(items: Sequence[str], most: int) -> str:

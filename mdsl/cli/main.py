@@ -10,6 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from mdsl.cli.arguments import parse
+from mdsl.cli.terminal import printed_warnings
 from mdsl.errors import Diagnostic, ModelError, SolverError
 
 
@@ -42,7 +43,8 @@ def run(words: list[str]) -> int:
         arguments = parse(words)
         from mdsl.cli import commands
 
-        output = commands.run(arguments)
+        with printed_warnings():
+            output = commands.run(arguments)
         text = json.dumps(output.data(), allow_nan=False) if as_json else output.text()
     except ModelError as error:
         return _fail(error.errors, as_json, 2)

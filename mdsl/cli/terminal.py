@@ -1,4 +1,4 @@
-"""Progress on standard error, and Ctrl-C."""
+"""Progress and warnings on standard error, and Ctrl-C."""
 
 from __future__ import annotations
 
@@ -7,15 +7,19 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from mdsl.errors import ModelWarning
 
 if TYPE_CHECKING:
     from mdsl.runtime.settings import Progress
 
 _QUIET = 1.0  # seconds before anything is shown
 _REFRESH = 0.2
+_CLEAR = "\r\033[K"  # wipes the line of progress
 
 
 def progress_text(progress: Progress | None, seconds: float) -> str:
@@ -51,7 +55,7 @@ def progress_line(wanted: bool) -> Iterator[Callable[[Progress], None] | None]:
             text = progress_text(latest[0], time.monotonic() - began)[:room]
             print(f"\r{text}\033[K", end="", file=sys.stderr, flush=True)
             done.wait(_REFRESH)
-        print("\r\033[K", end="", file=sys.stderr, flush=True)
+        print(_CLEAR, end="", file=sys.stderr, flush=True)
 
     painter = threading.Thread(target=draw, daemon=True)
     painter.start()
@@ -60,6 +64,22 @@ def progress_line(wanted: bool) -> Iterator[Callable[[Progress], None] | None]:
     finally:
         done.set()
         painter.join()
+
+
+@contextmanager
+def printed_warnings() -> Iterator[None]:
+    """Print each `ModelWarning` at once, in the form of every other diagnostic."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, *details: Any) -> None:
+        if isinstance(message, ModelWarning):
+            print(f"{_CLEAR * sys.stderr.isatty()}{message.diagnostic}", file=sys.stderr)
+        else:
+            usual(message, *details)
+
+    with warnings.catch_warnings(action="always", category=ModelWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 @contextmanager

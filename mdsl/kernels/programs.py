@@ -50,12 +50,16 @@ class Programs:
     """
 
     def __init__(
-        self, settings: Settings, gap: float, duals: bool = False, job: Callable[[], Worker] | None = None
+        self,
+        settings: Settings,
+        gap: float,
+        duals: bool = False,
+        job: Callable[[Settings], Worker] | None = None,
     ) -> None:
         self.settings, self.gap, self._duals = settings, gap, duals
         self.work = 0.0  # in solves
         self.on_task: Callable[[], None] = lambda: None  # hears that a task has ended
-        self._job = job or partial(Programs, settings.portable(), gap, duals)
+        self._job = job or partial(Programs, gap=gap, duals=duals)
         self._backends: dict[bool, Backend] = {}
         self._by_key: dict[Hashable, WarmModel] = {}
         self._by_pattern: dict[Hashable, WarmModel] = {}

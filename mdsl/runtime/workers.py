@@ -9,9 +9,12 @@ import queue
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 from mdsl.errors import SolverError
+from mdsl.runtime.clock import Clock
 from mdsl.runtime.cluster import Cluster
 from mdsl.runtime.processes import Child, Parent, in_background
 from mdsl.runtime.settings import Settings
@@ -37,13 +40,13 @@ def cores() -> int:
 
 
 class Workers:
-    """`job` is sent to each process once, and called there to make its worker.
+    """`job` is sent to each process once, and called there, with the settings, to make its worker.
 
     Locally the calling process is one of the workers, so no time is lost while the others start.
     """
 
-    def __init__(self, job: Callable[[], Worker], settings: Settings) -> None:
-        self.job, self.settings = job, settings
+    def __init__(self, job: Callable[[Settings], Worker], settings: Settings) -> None:
+        self.job, self.settings = partial(_worker, job, settings.portable()), settings
         self.count = settings.workers or min(cores(), _MOST_BY_DEFAULT)
         self._children: list[Child] = []
         self._idle: queue.SimpleQueue[Child] = queue.SimpleQueue()  # started, and ready for a task
@@ -51,7 +54,7 @@ class Workers:
         self.busy = False  # within `map`, whose tasks cannot be shared out again
         self._cluster: Cluster | None = None
         if settings.scheduler is not None:
-            self._cluster = Cluster(settings.scheduler, job, settings.clock)
+            self._cluster = Cluster(settings.scheduler, self.job, settings.clock)
             self.count = self._cluster.threads
 
     def close(self) -> None:
@@ -150,6 +153,11 @@ class Workers:
         self._idle.put(child)
 
 
+def _worker(job: Callable[[Settings], Worker], settings: Settings, clock: Clock) -> Worker:
+    """In the other process, whose own clock stops the worker."""
+    return job(replace(settings, clock=clock))
+
+
 def _take(waiting: deque[int]) -> int | None:
     try:
         return waiting.popleft()
@@ -166,7 +174,7 @@ def _next(waiting: deque[int], finished: queue.SimpleQueue[tuple[int, object]]) 
 
 def serve(parent: Parent) -> None:
     gc.set_threshold(100_000)  # arrays make no cycles
-    worker = pickle.loads(parent.receive())()
+    worker = pickle.loads(parent.receive())(Clock())
     parent.send("ready")
     while True:
         parent.send(worker(parent.receive()))

@@ -112,7 +112,7 @@ class _Run:
 
 
 def _solve(tree: Tree, settings: Settings, gap: float) -> Claim:
-    with closing(Programs(settings, gap, job=partial(_Worker, tree, settings.portable(), gap))) as programs:
+    with closing(Programs(settings, gap, job=partial(_Worker, tree, gap=gap))) as programs:
         run = _Run(tree, programs)
         solved = run.backward.solve(tree.root(), split=run.split)
         solver = programs.backend(False).name
