@@ -6,9 +6,10 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mdsl.errors import fault
+from mdsl.errors import fault, warn, warning
 from mdsl.files import replacing
 from mdsl.formats.lp import lp_lines
+from mdsl.formats.misreadings import misreadings
 from mdsl.formats.mps import mps_lines
 from mdsl.formats.portable import PortableProgram, portable
 from mdsl.ir.tree import Tree
@@ -26,6 +27,10 @@ _LEGEND = (
     "`mdsl explain --node NODE` shows that node.",
     "CHOICE=OPTION@NODE is 1 where that option is taken. #cK marks the copy under combination K.",
 )
+_SENSE_IGNORED = warning(
+    "CBC 2.10, which PuLP ships, ignores `OBJSENSE MAX` in an MPS file and minimises",
+    hint="for that solver export to .lp, or run `cbc FILE -max -solve`",
+)
 
 
 def _form(tree: Tree, settings: Settings) -> Formulation:
@@ -39,6 +44,10 @@ def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settin
     comments = [f"{Path(name).name}, in the {settings.formulation} formulation of mdsl.", *_LEGEND]
     model = portable(form.program, form.builder.column_names(), form.builder.row_names(), tree.maximize)
     write_program(path, model, comments)
+    if model.maximize and Path(path).suffix.lower() == ".mps":
+        warn(_SENSE_IGNORED)
+    for misreading in misreadings(model):
+        warn(misreading)
 
 
 def write_program(path: str | os.PathLike[str], model: PortableProgram, comments: list[str]) -> None:

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from mdsl.errors import ModelError
 from mdsl.formats.export import write_program
 from mdsl.formats.legal_names import legal_names
+from mdsl.formats.misreadings import misreadings
 from mdsl.formats.portable import portable
 from mdsl.solvers.mip_model import to_mip
 from tests.solvers.programs import INF, NAMES, build, optimum, programs
@@ -135,6 +136,44 @@ def test_numbers_keep_every_digit(path):
     read = highs.getLp()
     assert (read.col_cost_[0], read.col_lower_[0], read.col_upper_[0]) == (1 / 3, -1 / 7, 1e15 / 3)
     assert (read.row_lower_[0], read.a_matrix_.value_[0]) == (0.1 + 0.2, 1e-5 / 3)
+
+
+def as_read(path):
+    """The numbers that HiGHS finds in the file, or None if it refuses."""
+    highs = highspy.Highs()
+    highs.silent()
+    if highs.readModel(str(path)) == highspy.HighsStatus.kError:
+        return None
+    read = highs.getLp()
+    return [
+        read.col_cost_[1],
+        read.col_lower_[1],
+        read.col_upper_[1],
+        read.row_upper_[1],
+        *read.a_matrix_.value_,
+    ]
+
+
+@pytest.mark.parametrize("size", [1e-30, 1e-9, 1.1e-9, 9e14, 1e15, 9e19, 1e20, 1e30])
+@pytest.mark.parametrize(
+    ("place", "named"),
+    [
+        (0, "the objective's coefficient of `y`"),
+        (1, "the lower bound of `y`"),
+        (2, "the upper bound of `y`"),
+        (3, "the right-hand side of the row `s`"),
+        (5, "the coefficient of `y` in the row `s`"),
+    ],
+)
+def test_a_warning_comes_exactly_where_highs_misreads(path, size, place, named):
+    numbers = [-1, -1, 1, 1, 1, 1]
+    numbers[place] *= size
+    cost, lower, upper, side, _, entry = numbers
+    program = build([0, -cost], [(0, 1), (lower, upper)], [(-INF, [1, 0], 1), (-INF, [0, entry], side)])
+    model = portable(program, ["x", "y"], ["r", "s"], False)
+    write_program(path, model, [])
+    expected = [] if as_read(path) == numbers else [f"{named} is {numbers[place]:g}"]
+    assert [each.message.partition(":")[0] for each in misreadings(model)] == expected
 
 
 def test_an_unwritable_path_is_a_fault(path):

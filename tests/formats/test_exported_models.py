@@ -49,6 +49,26 @@ def test_an_exported_file_has_the_same_optimum_in_highs_and_cbc(tmp_path, name, 
     assert json.loads(ran.stderr.splitlines()[-1]) == pytest.approx([best, best])
 
 
+@pytest.mark.parametrize(
+    ("sense", "suffix", "warned"),
+    [("maximize", "mps", True), ("maximize", "lp", False), ("minimize", "mps", False)],
+)
+def test_an_export_warns_of_a_sense_that_cbc_ignores(tmp_path, sense, suffix, warned):
+    model = saved(tmp_path, f"stages 1\nvar x >= 0 <= 4\n{sense} x")
+    ran = cli("export", model, "-o", tmp_path / f"a.{suffix}", "--json")
+    assert (ran.code, ran.json["status"], bool(ran.err)) == (0, "done", warned)
+    assert ran.err.startswith("warning: CBC 2.10") == ("cbc FILE -max -solve" in ran.err) == warned
+
+
+def test_an_export_from_python_warns_at_the_callers_line(tmp_path):
+    model = mdsl.compile("stages 1\nvar x[1..3] >= 0\nsubject to tiny: 1e-12 * sum(x) >= 1\nminimize sum(x)")
+    with pytest.warns(
+        UserWarning, match=r"row `tiny@root` is -?1e-12 \(and 2 more like it\).*units"
+    ) as caught:
+        model.export(tmp_path / "a.lp")
+    assert [each.filename for each in caught] == [__file__]
+
+
 def test_a_refused_export_leaves_the_earlier_file(tmp_path):
     path = saved(tmp_path, "before", "a.lp")
     assert cli("export", MODELS / "pricing.mdsl", "-o", path, "--formulation", "bigm").code == 2
