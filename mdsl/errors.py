@@ -95,6 +95,10 @@ class ModelError(Exception):
         return "\n".join(map(str, self.errors))
 
 
+class TooLarge(ModelError):
+    """A size past a limit, or past the memory that is left. Another method may need less."""
+
+
 class SolverError(Exception):
     """A solver crashed, or its answer failed the check twice. Another solver or method may do better.
 

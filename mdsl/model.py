@@ -20,6 +20,7 @@ from mdsl.formats.smps.input_files import find_files, is_smps
 from mdsl.ir.coupling import first_coupling
 from mdsl.ir.fixing import fixed
 from mdsl.ir.graph import visit_first_nodes
+from mdsl.ir.growth import memory_refused
 from mdsl.ir.tree import Tree
 from mdsl.limits import Limits
 from mdsl.options import limits_of, settings_of
@@ -79,7 +80,8 @@ class Model:
     @cached_property
     def coupled(self) -> bool:
         """Whether any node has a coefficient other than zero on a variable of an earlier node."""
-        return first_coupling(self._tree, self._limits, Clock()) is not None
+        with memory_refused(self._tree):
+            return first_coupling(self._tree, self._limits, Clock()) is not None
 
     def with_data(self, data: Mapping[str, object] | None = None, /, **values: object) -> Model:
         """A new model with the sets, params or tables in `data` and `values` replaced, as in `load`.
@@ -153,7 +155,8 @@ class Model:
         """
         from mdsl.analysis.compare.comparison import compare
 
-        return compare(self._tree, self._request(**options), replications)
+        with memory_refused(self._tree):
+            return compare(self._tree, self._request(**options), replications)
 
     def replicate(self, replications: int, **options: Any) -> Replications:
         """Solve a sampled model under `replications` seeds, from its own on, with `options` as in `compare`.
@@ -189,7 +192,8 @@ class Model:
         from mdsl.formats.export import export
 
         request = self._request(**options)
-        export(fixed(self._tree, request.fix), self.name, path, request.settings)
+        with memory_refused(self._tree):
+            export(fixed(self._tree, request.fix), self.name, path, request.settings)
 
     def to_mip(self, **options: Any) -> mip.Model:
         """The monolithic model as a python-mip `Model`, with `options` as in `export`.
@@ -202,7 +206,8 @@ class Model:
         from mdsl.formats.export import as_mip
 
         request = self._request(**options)
-        return as_mip(fixed(self._tree, request.fix), request.settings)
+        with memory_refused(self._tree):
+            return as_mip(fixed(self._tree, request.fix), request.settings)
 
     def _files(self) -> Iterator[Path]:
         """Those that the model is read from."""
@@ -264,7 +269,8 @@ def load(
     from mdsl.formats.smps.reader import read_smps
 
     time, stoch = (Path(given) if given else None for given in (time_file, stoch_file))
-    tree, warnings = read_smps(file, own_limits, time, stoch)
+    with memory_refused():
+        tree, warnings = read_smps(file, own_limits, time, stoch)
     return Model(str(file), tree, warnings, own_limits, None, find_files(file, time, stoch, own_limits))
 
 
@@ -324,6 +330,7 @@ def _input_name(key: str | PurePath, module: Module) -> str:
 
 
 def _compiled(source: _Inputs, limits: Limits) -> Model:
-    tree, warnings = compile_model(source.module, source.data, source.folder, limits)
-    visit_first_nodes(tree)
+    with memory_refused():
+        tree, warnings = compile_model(source.module, source.data, source.folder, limits)
+        visit_first_nodes(tree)
     return Model(source.module.file, tree, warnings, limits, replace(source, folder=source.folder.absolute()))

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import sys
 import threading
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mdsl.cli import values
@@ -32,7 +33,8 @@ class Output:
     code: int = 0
 
 
-def run(arguments: Namespace) -> Output:
+def run(arguments: Namespace, began: float) -> Output:
+    """`began` is when the command did, on `time.monotonic`."""
     outputs = checked_outputs(arguments)
     _warn(warning(f"`{flag}` has no effect on `mdsl {arguments.command}`") for flag in arguments.idle)
     _warn([*map(warning, arguments.replaced), *values.overridden(arguments)])
@@ -50,6 +52,7 @@ def run(arguments: Namespace) -> Output:
         )
     require_apart(outputs, model._files())
     _warn(model.warnings)
+    arguments.spent = time.monotonic() - began
     return _COMMANDS[arguments.command](model, arguments)
 
 
@@ -66,6 +69,8 @@ def _exit_code(status: str, interrupt: threading.Event) -> int:
 def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[str, Any]]:
     """The options of a solve, with progress shown and Ctrl-C caught."""
     options = {name: getattr(arguments, name) for name in _SOLVE_OPTIONS}
+    if arguments.time_limit is not None and arguments.time_limit > 0:
+        options["time_limit"] = max(0.0, arguments.time_limit - arguments.spent)
     with gentle_interrupt(interrupt), progress_line(not arguments.verbose) as progress:
         yield {**options, "fix": values.fixes(arguments.fix), "progress": progress, "interrupt": interrupt}
 
@@ -99,6 +104,8 @@ def _solve(model: Model, arguments: Namespace) -> Output:
 
 def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.Event) -> None:
     """Ctrl-C gives up the files that are not yet written, but not the answer."""
+    if arguments.report and arguments.time_limit is not None:  # show the limit as given, not what was left
+        solution = replace(solution, _request=replace(solution._request, time_limit=arguments.time_limit))
     writes = [(arguments.report, solution.report)] if arguments.report else []
     if arguments.policy and solution.policy is None:
         print(f"{arguments.policy} was not written: there is no policy", file=sys.stderr)

@@ -7,11 +7,13 @@ import io
 import json
 import os
 import sys
+import time
 from collections.abc import Sequence
 
 from mdsl.cli.arguments import parse
 from mdsl.cli.terminal import printed_warnings
 from mdsl.errors import Diagnostic, ModelError, SolverError
+from mdsl.limits import out_of_memory
 
 
 def main() -> int:
@@ -38,20 +40,20 @@ def main() -> int:
 
 
 def run(words: list[str]) -> int:
-    as_json = "--json" in words
+    as_json, began = "--json" in words, time.monotonic()
     try:
         arguments = parse(words)
         from mdsl.cli import commands
 
         with printed_warnings():
-            output = commands.run(arguments)
+            output = commands.run(arguments, began)
         text = json.dumps(output.data(), allow_nan=False) if as_json else output.text()
     except ModelError as error:
         return _fail(error.errors, as_json, 2)
     except SolverError as error:
         return _fail([Diagnostic(str(error))], as_json, 1)
-    except MemoryError:
-        return _fail([Diagnostic("out of memory", hint="try fewer samples, stages or workers")], as_json, 1)
+    except MemoryError as error:
+        return _fail(out_of_memory(error).errors, as_json, 2)
     except KeyboardInterrupt:
         return _fail([Diagnostic("interrupted")], as_json, 130)
     except BrokenPipeError:

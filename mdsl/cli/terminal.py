@@ -9,7 +9,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from mdsl.errors import ModelWarning
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _QUIET = 1.0  # seconds before anything is shown
 _REFRESH = 0.2
+_LOG_FIRST, _LOG_SLOWEST = 10.0, 300.0  # seconds between the lines of a log
 _CLEAR = "\r\033[K"  # wipes the line of progress
 
 
@@ -38,10 +39,15 @@ def progress_text(progress: Progress | None, seconds: float) -> str:
     return ", ".join(parts)
 
 
+def _log_interval(seconds: float) -> float:
+    """It grows with the run, so that a night's log stays short."""
+    return min(max(_LOG_FIRST, seconds / 5), _LOG_SLOWEST)
+
+
 @contextmanager
 def progress_line(wanted: bool) -> Iterator[Callable[[Progress], None] | None]:
-    """A callback whose latest news stands on one line, if standard error is a terminal."""
-    if not wanted or not sys.stderr.isatty():
+    """A callback whose latest news stands on one line of a terminal, or else is logged now and then."""
+    if not wanted:
         yield None
         return
     latest: list[Progress | None] = [None]
@@ -57,7 +63,13 @@ def progress_line(wanted: bool) -> Iterator[Callable[[Progress], None] | None]:
             done.wait(_REFRESH)
         print(_CLEAR, end="", file=sys.stderr, flush=True)
 
-    painter = threading.Thread(target=draw, daemon=True)
+    def log() -> None:
+        with suppress(OSError):  # nobody reads the log any more, which is no reason to stop the solve
+            while not done.wait(_log_interval(time.monotonic() - began)):
+                text = progress_text(latest[0], time.monotonic() - began)
+                print(f"progress: {text}", file=sys.stderr, flush=True)
+
+    painter = threading.Thread(target=draw if sys.stderr.isatty() else log, daemon=True)
     painter.start()
     try:
         yield lambda progress: latest.__setitem__(0, progress)

@@ -68,7 +68,9 @@ def _swept(given: str) -> tuple[str, list[object]]:
     for item in listed.items if isinstance(listed, s.List) else [listed]:
         ends = [_literal(end) for end in (item.low, item.high)] if isinstance(item, s.Range) else None
         if ends and isinstance(ends[0], int) and isinstance(ends[1], int):
-            Limits().require("stages", ends[1] - ends[0], "this sweep has {} values", item.span)
+            Limits().require(
+                "stages", ends[1] - ends[0], "this sweep has {} values", item.span, advice="list fewer values"
+            )
             values += range(ends[0], ends[1] + 1)
         else:
             values.append(item)

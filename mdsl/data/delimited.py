@@ -18,7 +18,7 @@ from mdsl.data.columns import from_texts
 from mdsl.data.footers import is_headed
 from mdsl.data.grid import HEAD, Table
 from mdsl.errors import Span, fault
-from mdsl.limits import Limits
+from mdsl.limits import TABLE_ADVICE, Limits
 from mdsl.runtime.forks import polars_may_hang
 from mdsl.text import decode
 
@@ -109,7 +109,11 @@ def _by_csv(table: Table, delimiter: str) -> Table:
         ) from None
     widths = list(map(len, rows))
     table.limits.require(
-        "entries", len(rows) * max(widths, default=0), "the table has {} cells", Span(table.file)
+        "entries",
+        len(rows) * max(widths, default=0),
+        "the table has {} cells",
+        Span(table.file),
+        advice=TABLE_ADVICE,
     )
     columns = [from_texts(cells) for cells in zip_longest(*rows, fillvalue="")]
     return replace(table, columns=columns, lines=np.array(lines[:-1], np.int64), widths=widths[:HEAD])
@@ -133,7 +137,9 @@ def _by_polars(table: Table, delimiter: str) -> Table | None:
     widths = list(map(len, top))
     width = max(widths, default=0) or 1
     height = int(np.count_nonzero(np.frombuffer(source, np.uint8) == ord("\n"))) + (source[-1:] != b"\n")
-    table.limits.require("entries", height * width, "the table has {} cells", Span(table.file))
+    table.limits.require(
+        "entries", height * width, "the table has {} cells", Span(table.file), advice=TABLE_ADVICE
+    )
     padded = widths[:1] != [width] or width == 1  # polars takes its width from the first line
     data = delimiter.join("x" * width).encode() + b"\n" + source if padded else source
     try:

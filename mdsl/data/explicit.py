@@ -42,7 +42,13 @@ def read_tree(
     """`choices` has the options of each scalar choice, by the name of its column."""
     rows = under_header(table, [[name] for name in (*_COLUMNS, *choices)], "tree", span)
     node_column, parent_column, probability_column = rows.require(_COLUMNS)
-    table.limits.require("set_size", len(rows), "the tree has {} nodes", span)
+    table.limits.require(
+        "set_size",
+        len(rows),
+        "the tree has {} nodes",
+        span,
+        advice="use a tree with fewer nodes, or state its laws in the model",
+    )
     nodes = _read_nodes(rows, node_column, symbols)
     parent = _read_parents(rows, parent_column, nodes)
     order, stage = _breadth_first(rows, nodes, parent)

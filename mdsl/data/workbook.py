@@ -25,7 +25,7 @@ from mdsl.data.numerals import INTEGER
 from mdsl.data.series import Texts
 from mdsl.data.times import clock_text
 from mdsl.errors import Span, did_you_mean, fault
-from mdsl.limits import Limits
+from mdsl.limits import TABLE_ADVICE, Limits
 
 _CELL = rb'<(?:\w+:)?c (?=[^>]*\br="([A-Z]+)([0-9]+)")'
 _FORMULA = rb"<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</(?:\w+:)?f>)"
@@ -109,7 +109,13 @@ def _check_extent(xml: bytes, file: str, span: Span, limits: Limits) -> None:
     if filled:
         width = max(map(_place, {letters for letters, _ in filled})) + 1
         height = max(map(int, {row for _, row in filled}))
-        limits.require("entries", width * height, f"the sheet in {file} spreads over {{}} cells", span)
+        limits.require(
+            "entries",
+            width * height,
+            f"the sheet in {file} spreads over {{}} cells",
+            span,
+            advice=TABLE_ADVICE,
+        )
 
 
 def _faulty_cells(xml: bytes) -> list[tuple[bytes, bytes, str]]:

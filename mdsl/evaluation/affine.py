@@ -22,6 +22,7 @@ from mdsl.limits import Limits
 
 ZERO = np.zeros((1, 1))
 ONE = np.ones((1, 1))
+_BYTES_PER_TERM = 90  # at the peak of sorting the terms into a matrix
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,9 @@ def masked(value: Affine, keep: Bools) -> Affine:
 def require_terms(value: Affine, shape: tuple[int, ...], limits: Limits, span: Span) -> None:
     """Before a value is spread over loops of these sizes."""
     count = sum(max(len(terms.ids), len(terms.coefficients)) for terms in value.terms)
-    limits.require("entries", count * math.prod(shape), "this has {} terms in variables at one node", span)
+    size, cause = count * math.prod(shape), "this has {} terms in variables at one node"
+    advice = "use smaller sets, or give a sum that many rows read a variable and a constraint of its own"
+    limits.require("entries", size, cause, span, needs=_BYTES_PER_TERM * size, advice=advice)
 
 
 def summed(terms: Terms, sizes: tuple[int, ...]) -> Terms:

@@ -28,6 +28,7 @@ from mdsl.evaluation.store import Store, at_pairs, entries_of, scattered
 from mdsl.ir.arrays import Bits, Bools, Floats, Ints, distinct, starts_of
 from mdsl.ir.members import show
 from mdsl.ir.tree import take_nodes
+from mdsl.limits import DRAWS_ADVICE
 
 TOTAL_TOLERANCE = 1e-6
 
@@ -70,7 +71,11 @@ class PartialEdges:
         limits.require("outcomes", most, f"with `{draw.name}`, a node has {{}} children", span)
         size = max(counts.sum(), most * self.store.phase.derived_width)
         limits.require(
-            "entries", size, f"with `{draw.name}`, the children made at once hold {{}} numbers", span
+            "entries",
+            size,
+            f"with `{draw.name}`, the children made at once hold {{}} numbers",
+            span,
+            advice=DRAWS_ADVICE,
         )
         starts = starts_of(counts.astype(np.int64))
         old = np.repeat(np.arange(len(counts)), np.diff(starts))
@@ -163,7 +168,9 @@ class _Drawing:
         joint = counts.prod(axis=0, dtype=np.float64)
         old, rank = edges.split(np.broadcast_to(joint, edges.parent.shape), draw)
         cause = f"`{draw.name}` has {{}} values in a block of nodes"
-        edges.source.model.limits.require("entries", len(old) * len(counts), cause, draw.span)
+        edges.source.model.limits.require(
+            "entries", len(old) * len(counts), cause, draw.span, advice=DRAWS_ADVICE
+        )
         column = old if counts.shape[1] > 1 else np.zeros(1, np.int64)
         entry = np.arange(len(counts))[:, None]
         picks = rank[None, :]
@@ -188,7 +195,9 @@ class _Drawing:
             edges.probability = np.where(fresh[old], edges.probability / model.samples, edges.probability)
             values = None if values is None else values[:, old]
         size = len(edges.parent) * len(draw.index.domain.entries)
-        model.limits.require("entries", size, f"`{draw.name}` has {{}} values under one node", draw.span)
+        model.limits.require(
+            "entries", size, f"`{draw.name}` has {{}} values under one node", draw.span, advice=DRAWS_ADVICE
+        )
         streams = sampling.named_key(edges.keys(keys), draw.name)
         for case, form in zip(cases, draw.continuous, strict=True):
             holds = self.guard(case) != 0

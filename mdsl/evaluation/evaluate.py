@@ -32,6 +32,7 @@ from mdsl.evaluation.axes import (
 from mdsl.evaluation.operations import FUNCTIONS, divide, logic, nan_where, select, truth
 from mdsl.ir.arrays import Bools, Floats
 from mdsl.limits import Limits
+from mdsl.runtime.clock import checkpoint
 
 NAN = np.full((1, 1), np.nan)
 _MOST_LOOPS = 24  # each is an axis, and numpy broadcasts at most 32
@@ -94,9 +95,12 @@ def _once(core: c.Core, env: Env, purpose: Hashable, compute: Callable[[Env], An
 
 def evaluate(core: c.Core, env: Env) -> Value:
     rule = _EVALUATORS[type(core)]
+    value: Value
     if core.flags or env.key is None or isinstance(core, c.Loop):
-        return rule(core, env)
-    value: Value = _once(core, env, "value", lambda env: rule(core, env))
+        value = rule(core, env)
+    else:
+        value = _once(core, env, "value", lambda env: rule(core, env))
+    checkpoint()
     return value
 
 

@@ -9,6 +9,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from mdsl.runtime.clock import checkpoint
+
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
@@ -18,6 +20,7 @@ _Record = TypeVar("_Record")
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_SLOW_TO_GROUP = 1_000_000  # numbers, from which `distinct` minds the clock
 
 
 def mix(bits: Bits) -> Bits:
@@ -37,20 +40,37 @@ def distinct(size: int, arrays: Sequence[NDArray[Any]]) -> tuple[Ints, Ints]:
     Returns the first item of each group, in order, and each item's group.
     An array whose last axis has length 1 is shared by all items.
     """
-    varying = [_bits(array).reshape(-1, size) for array in arrays if array.shape[-1] > 1 and array.size]
+    varying = [array.reshape(-1, size) for array in arrays if array.shape[-1] > 1 and array.size]
     if not varying:
         return np.zeros(min(size, 1), np.int64), np.zeros(size, np.int64)
-    table = np.concatenate(varying)  # [field, item]
-    salt = np.arange(1, len(table) + 1, dtype=np.uint64)[:, None] * GOLDEN
-    _, first, group = np.unique(mix(table + salt).sum(axis=0), return_index=True, return_inverse=True)
+    hashes = np.zeros(size, np.uint64)
+    for field, bits in _fields(varying):
+        salt = np.arange(field + 1, field + len(bits) + 1, dtype=np.uint64)[:, None] * GOLDEN
+        hashes += mix(bits + salt).sum(axis=0)
+    _, first, group = np.unique(hashes, return_index=True, return_inverse=True)
     if len(first) == size:
         return np.arange(size), np.arange(size)
-    if not np.array_equal(table, table[:, first[group]]):  # two different items share a hash
+    twin = first[group]
+    if not all(np.array_equal(bits, bits[:, twin]) for _, bits in _fields(varying)):  # a hash is shared
+        table = np.concatenate([_bits(array) for array in varying])
         _, first, group = np.unique(table, axis=1, return_index=True, return_inverse=True)
     order = np.argsort(first)
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))
     return first[order], rank[group.reshape(-1)]
+
+
+def _fields(arrays: Sequence[NDArray[Any]]) -> Iterator[tuple[int, Bits]]:
+    """The rows of the arrays in batches [field, item], each with the number of its first field."""
+    if sum(array.size for array in arrays) < _SLOW_TO_GROUP:
+        yield 0, np.concatenate([_bits(array) for array in arrays])
+        return
+    field = 0
+    for array in arrays:
+        for rows in slices(len(array), _SLOW_TO_GROUP // array.shape[1]):
+            checkpoint()
+            yield field + rows.start, _bits(array[rows])
+        field += len(array)
 
 
 def _bits(array: NDArray[Any]) -> Bits:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.ir.arrays import Bools, distinct, slices
+from mdsl.ir.growth import BYTES_PER_EDGE, require_room
 from mdsl.ir.node import Layout, Problems
 from mdsl.ir.tree import Block, Branches, Origin, Tree
 from mdsl.limits import Limits
@@ -49,6 +50,7 @@ def expand(tree: Tree, block: Block, wanted: Bools, clock: Clock, detail: bool =
         parts.append(_merged(part) if merging else part)
         offsets.append(nodes.start)
     whole = _joined(block, parts, offsets)
+    clock.check()
     return _merged(whole) if merging else whole
 
 
@@ -104,7 +106,7 @@ def require_solvable(tree: Tree, block: Block, limits: Limits) -> None:
     """
     sizes = tree.size().nodes[block.stage - 1 :]
     cause = f"from stage {block.stage} on too few nodes are equal to merge, which leaves {{}} nodes"
-    limits.require("staged_nodes", block.size * sum(sizes) // sizes[0], cause, tree.span)
+    require_room(tree, limits, "staged_nodes", block.size * sum(sizes) // sizes[0], cause, whole=True)
 
 
 def scan(tree: Tree, limits: Limits, clock: Clock) -> Iterator[tuple[Block, Problems]]:
@@ -160,20 +162,20 @@ def layers(tree: Tree, limits: Limits, clock: Clock) -> Iterator[Layer]:
     """The whole merged graph from the root down. It ends early if a stage has no children."""
     size = tree.size()
     if size.exact and not any(tree.may_merge(stage) for stage in range(2, tree.stages)):
-        limits.require("graph_nodes", sum(size.nodes), "this method would hold {} nodes in memory", tree.span)
+        cause, nodes = "this method would hold {} nodes in memory", sum(size.nodes)
+        require_room(tree, limits, "graph_nodes", nodes, cause, needs=BYTES_PER_EDGE * nodes, whole=True)
     block, total = tree.root(), 1
     while True:
         clock.check()
         numbers = block.size * tree.width(block.stage)
-        limits.require(
-            "entries", numbers, f"this method would hold {{}} numbers for stage {block.stage}", tree.span
-        )
+        cause = f"this method would hold {{}} numbers for stage {block.stage}"
+        require_room(tree, limits, "entries", numbers, cause)
         problems, branches = tree.problems(block), None
         wanted = problems.branching
         if wanted.any():
             edges = min(int(wanted.sum()) * tree.fan(block.stage), size.nodes[block.stage])
             cause = f"by stage {block.stage + 1} this method would hold {{}} nodes in memory"
-            limits.require("graph_nodes", total + edges, cause, tree.span)
+            require_room(tree, limits, "graph_nodes", total + edges, cause, needs=BYTES_PER_EDGE * edges)
             branches = expand(tree, block, wanted, clock)
         yield Layer(block, tree.layout(block.stage), problems, branches)
         if branches is None:

@@ -13,6 +13,7 @@ import numpy as np
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, rows_of, runs, slices
 from mdsl.kernels.batch import FINEST, INTEGER_SLACK, Batch, Optima, whole_bounds, widened
 from mdsl.kernels.propagation import propagated, term_ranges
+from mdsl.runtime.clock import checkpoint
 
 MOST_POINTS = 20_000
 FEW_POINTS = 200
@@ -144,6 +145,7 @@ def scored(batch: Batch, points: Floats) -> Optima:
         return Optima.none(batch.size, batch.width)
     best, objective = np.zeros(batch.size, np.int64), np.zeros(batch.size)
     for part in slices(batch.size, max(1, _SCORES // len(points))):
+        checkpoint()
         score = points @ rows_of(batch.objective, part).T  # [point, program]
         score = np.where(_feasible(batch, part, points), score, -np.inf)
         best[part], objective[part] = score.argmax(axis=0), score.max(axis=0)

@@ -95,6 +95,7 @@ class Programs:
         row_low, row_high = widened(batch.row_lower, batch.row_upper)
         crossed = (low > high).any(axis=1) | (row_low > row_high).any(axis=1)
         left = np.flatnonzero(~np.broadcast_to(crossed, batch.size))
+        self.settings.clock.check()
         if not (batch.integer.any() or self.settings.safe or too_large(batch)):
             left = self._by_families(batch, key, left, found)
         if len(left):
@@ -154,6 +155,7 @@ class Programs:
             family.credit, self.work = family.credit - solves, self.work + solves
 
         def apply(vertex: Vertex, programs: Ints) -> Ints:
+            self.settings.clock.check()
             holds, x = fitting(vertex, sides, programs)
             value = x @ cost
             found.fill(programs[holds], Optima(value, value, x, vertex.duals))

@@ -11,11 +11,12 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import cast
 
-from mdsl.errors import ModelError, NumericalTrouble
+from mdsl.errors import ModelError, NumericalTrouble, TooLarge
+from mdsl.ir.growth import memory_refused
 from mdsl.ir.tree import Tree
 from mdsl.methods.check import CheckFailed, verify
 from mdsl.methods.protocol import Claim, Declined, Instance, Method
-from mdsl.runtime.clock import Clock, Stopped
+from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 
@@ -27,6 +28,7 @@ METHODS = (
     ("benders", "benders"),
     ("monolithic", "monolithic"),
 )
+_CHECK_OVERTIME = 0.7  # seconds past the time limit
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,11 @@ class _Candidate:
 
 
 def run(tree: Tree, name: str, settings: Settings) -> Result:
+    with memory_refused(tree), settings.clock.in_force():
+        return _run(tree, name, settings)
+
+
+def _run(tree: Tree, name: str, settings: Settings) -> Result:
     unsolved = Claim("limit", backend(settings.solver, "lp").name)
     result = Result(unsolved, name, "stopped before a method was chosen", None)
     name = name if settings.formulation == "hull" else "monolithic"
@@ -56,16 +63,22 @@ def run(tree: Tree, name: str, settings: Settings) -> Result:
         result = replace(result, coupled=instance.coupling is not None)
         for candidate, budget in _cheapest_first(instance, name):
             result = replace(result, method=candidate.name, reason=_reason(instance, candidate, name))
+            # A try has its own clock, on which it reserves time for the check.
+            own = replace(settings, budget=budget, clock=replace(settings.clock))
             try:
-                claim = _checked(instance, candidate.method, replace(settings, budget=budget))
+                with memory_refused(tree), own.clock.in_force():
+                    claim = _checked(instance, candidate.method, own)
                 return replace(result, claim=claim)
             except Declined as declined:
                 failures.append(ModelError([declined.why]))
             except NumericalTrouble as trouble:
                 failures.append(trouble)
+            except TooLarge as refusal:
+                failures.append(TooLarge(refusal.errors))  # with no traceback, which would hold its arrays
     except Stopped:
         return result
-    raise next((failure for failure in failures if isinstance(failure, NumericalTrouble)), failures[0])
+    telling = [each for kind in (NumericalTrouble, TooLarge) for each in failures if isinstance(each, kind)]
+    raise (telling or failures)[0]
 
 
 def solved(tree: Tree, name: str, settings: Settings) -> Claim:
@@ -122,5 +135,9 @@ def _checked(instance: Instance, method: Method, settings: Settings) -> Claim:
 def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
     if claim.plan is None:
         return claim
-    value = float(verify(tree, claim, settings.gap, Clock())[0].value[0])
+    try:
+        with settings.clock.overtime(_CHECK_OVERTIME).in_force() as clock:
+            value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
+    except Stopped:  # a policy that is not checked is not shown
+        return Claim("limit", claim.solver, bound=claim.bound)
     return replace(claim, objective=value, bound=max(value, claim.bound))

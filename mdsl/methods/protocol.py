@@ -16,6 +16,9 @@ from mdsl.kernels.stages import Stage, Unfolded, stages_of, unfolded_size
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.protocol import Status
 
+# Seconds that the check takes, from its CPU time on plans of 800 to 300,000 points.
+_CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 7e-3, 1e-6, 1e-7
+
 
 @dataclass(frozen=True)
 class Instance:
@@ -65,6 +68,15 @@ class Claim:
         if value == -math.inf:
             return Claim("infeasible", solver, None, value, value)
         return Claim("optimal", solver, plan, value, value + slack)
+
+
+def check_seconds(tree: Tree, plan: Plan, stage: int = 1, roots: int = 1) -> float:
+    """About how long the check of a plan from `stage` on takes, if it had `roots` points at that stage."""
+    work = sum(
+        _CHECK_PER_EDGE * len(level.successor) + _CHECK_PER_NUMBER * len(level.x) * tree.width(own)
+        for own, level in enumerate(plan, stage)
+    )
+    return _CHECK_PER_STAGE * len(plan) + work * roots / len(plan[0].x)
 
 
 class Declined(Exception):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.members import Member, Symbols, is_symbol, show
-from mdsl.limits import Limits
+from mdsl.limits import PATHS_ADVICE, POLICY_ADVICE, Limits
 from mdsl.policy.policy_graph import KINDS, PolicyGraph, ValueName
 
 if TYPE_CHECKING:
@@ -85,7 +85,9 @@ def named_columns(graph: PolicyGraph, limits: Limits) -> dict[ValueName, Floats]
     shared = {id(level.names): level.names for level in graph.levels}
     names = sorted(dict.fromkeys(name for each in shared.values() for name in each), key=_kind_order)
     row_of, size = {name: row for row, name in enumerate(names)}, int(graph.first_ids[-1])
-    limits.require("entries", len(names) * size, "the table of this policy would have {} cells")
+    limits.require(
+        "entries", len(names) * size, "the table of this policy would have {} cells", advice=POLICY_ADVICE
+    )
     rows = {key: [row_of[name] for name in each] for key, each in shared.items()}
     codes = np.full((len(names), size), np.nan)
     for level, first in zip(graph.levels, graph.first_ids.tolist(), strict=False):
@@ -123,7 +125,12 @@ def path_table(graph: PolicyGraph, nodes: Ints, discounts: Floats, limits: Limit
     path, stage = np.nonzero(nodes >= 0)
     columns = own_columns(graph) | _headed(named_columns(graph, limits))
     del columns["probability"]  # drawn paths are equally likely
-    limits.require("entries", len(columns) * len(path), "the table of these paths would have {} cells")
+    limits.require(
+        "entries",
+        len(columns) * len(path),
+        "the table of these paths would have {} cells",
+        advice=PATHS_ADVICE,
+    )
     node = nodes[path, stage]
     rows = {name: column[node] for name, column in columns.items()}
     return PolicyTable({"path": path} | rows | {"discount": discounts[path, stage]}, graph.symbols)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from mdsl.files import replacing
 from mdsl.ir.arrays import slices
 from mdsl.ir.members import Member, Symbols
-from mdsl.limits import Limits
+from mdsl.limits import POLICY_ADVICE, Limits
 from mdsl.policy.file_format import (
     COUNT,
     FORMAT,
@@ -64,7 +64,9 @@ def _table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
         [sum(column.dtype.kind == "O" or not np.isnan(column).all() for column in filled)]
     )
     size = len(order) + 1
-    limits.require("entries", size * len(columns), "the file of this policy would have {} cells")
+    limits.require(
+        "entries", size * len(columns), "the file of this policy would have {} cells", advice=POLICY_ADVICE
+    )
     for name, column in columns.items():
         if len(column) < size:
             columns[name] = np.concatenate([column, np.full(size - len(column), _nothing(column))])

@@ -15,7 +15,7 @@ from mdsl.errors import fault
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.plan import Plan
 from mdsl.ir.tree import Tree
-from mdsl.limits import Limits
+from mdsl.limits import PATHS_ADVICE, Limits
 from mdsl.policy.policy_graph import PolicyGraph, first_levels, whole_graph
 from mdsl.policy.simulation import simulated_steps
 from mdsl.results.policy_node import Node
@@ -101,7 +101,9 @@ class Policy(ShownAsText):
             raise fault(f"the number of paths must be a whole number of at least 1, not {n!r}")
         if not isinstance(seed, Integral):
             raise fault(f"the seed must be a whole number, not {seed!r}")
-        self._limits.require("entries", int(n) * self.stages, "these paths would have {} steps")
+        self._limits.require(
+            "entries", int(n) * self.stages, "these paths would have {} steps", advice=PATHS_ADVICE
+        )
         return Paths(self._graph, int(n), int(seed), self._limits)
 
     def write(self, path: str | os.PathLike[str]) -> None:

@@ -129,7 +129,7 @@ def _run(job: bytes, task: bytes) -> Any:
 
     in_background(watch)
     try:
-        with closing(pickle.loads(job)(clock)) as worker:
+        with clock.in_force(), closing(pickle.loads(job)(clock)) as worker:
             return worker(pickle.loads(task))
     except Stopped:
         return None  # Dask may want a cancelled task after all, and then the caller does it

@@ -22,6 +22,7 @@ import weakref
 from collections.abc import Callable, Mapping
 from typing import IO, Any
 
+from mdsl import memory
 from mdsl.errors import SolverError
 
 # The child keeps its pipes private, so that whatever a library prints lands on standard error.
@@ -37,6 +38,7 @@ _run(sys.argv[1], int(sys.argv[2]), *pipes)
 """
 _HEADER = 8  # bytes that give the length of a message
 _INTERRUPT = b""  # the message that no pickle can be
+_OUT_OF_MEMORY = 12  # a child's exit code
 _HEARTBEAT = 0.2  # seconds between a child's looks at its parent
 
 
@@ -68,7 +70,7 @@ class Child:
             )
         except OSError as error:
             raise SolverError(f"cannot start {label}: {error.strerror or error}") from error
-        self._inbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[bytes | MemoryError | None] = queue.SimpleQueue()
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._end = weakref.finalize(self, _kill, self._process, self._outbox, os.getpid())
         in_background(_fill, self._inbox, self._process.stdout)
@@ -87,14 +89,17 @@ class Child:
         self._outbox.put(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
 
     def receive(self, timeout: float | None = None) -> Any:
-        """The next message. Raises `TimeoutError` if none comes in time, `SolverError` if none ever will."""
+        """The next message. Raises `TimeoutError` if none comes in time.
+
+        If none ever will, raises `MemoryError` where that is the reason, and otherwise `SolverError`.
+        """
         try:
             data = self._inbox.get(timeout=timeout)
         except queue.Empty:
             raise TimeoutError from None
-        if data is None:
-            self._inbox.put(None)
-            raise SolverError(f"{self._label} {self._fate()}")
+        if not isinstance(data, bytes):
+            self._inbox.put(data)
+            raise data or self._fate()
         message = pickle.loads(data)
         if isinstance(message, _Failure):
             raise SolverError(f"{self._label} failed: {message}")
@@ -108,16 +113,18 @@ class Child:
         """Kill the child."""
         self._end()
 
-    def _fate(self) -> str:
+    def _fate(self) -> MemoryError | SolverError:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(1)
         self.close()
         code = self._process.returncode
+        if code == _OUT_OF_MEMORY:
+            return MemoryError()
         if code >= 0:
-            return f"ended unexpectedly with exit code {code}"
+            return SolverError(f"{self._label} ended unexpectedly with exit code {code}")
         if -code == signal.SIGKILL:
-            return "was killed, perhaps for lack of memory"
-        return f"crashed: {signal.strsignal(-code)}"
+            return SolverError(f"{self._label} was killed, perhaps for lack of memory")
+        return SolverError(f"{self._label} crashed: {signal.strsignal(-code)}")
 
 
 class Parent:
@@ -148,6 +155,8 @@ class Parent:
                     interrupt = threading.Event()
                 else:
                     self._inbox.put((data, interrupt))
+        except MemoryError:
+            os._exit(_OUT_OF_MEMORY)
         finally:
             os._exit(0)
 
@@ -164,6 +173,8 @@ def _run(serve: str, parent_pid: int, incoming: int, outgoing: int) -> None:
     module, function = serve.split(":")
     try:
         getattr(importlib.import_module(module), function)(parent)
+    except MemoryError:
+        os._exit(_OUT_OF_MEMORY)
     except Exception as error:
         parent.send(_Failure(f"{type(error).__name__}: {error}"))
         raise
@@ -185,14 +196,20 @@ def _kill(process: subprocess.Popen[bytes], outbox: queue.SimpleQueue[bytes | No
 
 
 def in_background(function: Callable[..., None], *arguments: object) -> None:
-    threading.Thread(target=function, args=arguments, daemon=True).start()
+    try:
+        threading.Thread(target=function, args=arguments, daemon=True).start()
+    except RuntimeError:
+        memory.require_some()  # under `ulimit -v` there may be no room for its stack
+        raise
 
 
-def _fill(inbox: queue.SimpleQueue[bytes | None], pipe: IO[bytes]) -> None:
+def _fill(inbox: queue.SimpleQueue[bytes | MemoryError | None], pipe: IO[bytes]) -> None:
     try:
         with pipe:
             while (data := _read(pipe)) is not None:
                 inbox.put(data)
+    except MemoryError as error:
+        inbox.put(error)
     finally:
         inbox.put(None)
 

@@ -13,6 +13,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
+from mdsl import memory
 from mdsl.errors import SolverError
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.cluster import Cluster
@@ -25,6 +26,7 @@ ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_
 _WORTH_STARTING = 0.6  # seconds of work left, from which starting processes is worth it
 _TASKS_PER_WORKER = 4  # from which workers that were asked for start at once
 _MOST_BY_DEFAULT = 16
+_BYTES_PER_WORKER = 250e6  # an interpreter, its libraries and a few blocks
 _POLL = 0.05  # seconds
 
 
@@ -39,6 +41,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _default_count() -> int:
+    return int(min(cores(), _MOST_BY_DEFAULT, max(1, memory.shared_headroom().bytes / _BYTES_PER_WORKER)))
+
+
 class Workers:
     """`job` is sent to each process once, and called there, with the settings, to make its worker.
 
@@ -47,7 +53,7 @@ class Workers:
 
     def __init__(self, job: Callable[[Settings], Worker], settings: Settings) -> None:
         self.job, self.settings = partial(_worker, job, settings.portable()), settings
-        self.count = settings.workers or min(cores(), _MOST_BY_DEFAULT)
+        self.count = settings.workers or _default_count()
         self._children: list[Child] = []
         self._idle: queue.SimpleQueue[Child] = queue.SimpleQueue()  # started, and ready for a task
         self._spent = 0.0
@@ -108,7 +114,7 @@ class Workers:
                 index, result = _next(waiting, finished)
             except queue.Empty:
                 continue
-            if isinstance(result, SolverError):
+            if isinstance(result, SolverError | MemoryError):
                 raise result
             accept(index, result)
             missing -= 1
@@ -132,7 +138,7 @@ class Workers:
     def _await(self, child: Child) -> None:
         try:
             child.receive()
-        except SolverError:
+        except (SolverError, MemoryError):
             return  # the others do its share
         self._idle.put(child)
 
@@ -144,10 +150,10 @@ class Workers:
         finished: queue.SimpleQueue[tuple[int, object]],
     ) -> None:
         while (index := _take(waiting)) is not None:
-            child.send(tasks[index])
             try:
+                child.send(tasks[index])
                 finished.put((index, child.receive()))
-            except SolverError as error:
+            except (SolverError, MemoryError) as error:
                 finished.put((index, error))
                 return
         self._idle.put(child)
@@ -174,7 +180,8 @@ def _next(waiting: deque[int], finished: queue.SimpleQueue[tuple[int, object]]) 
 
 def serve(parent: Parent) -> None:
     gc.set_threshold(100_000)  # arrays make no cycles
-    worker = pickle.loads(parent.receive())(Clock())
-    parent.send("ready")
-    while True:
-        parent.send(worker(parent.receive()))
+    with Clock().in_force() as clock:
+        worker = pickle.loads(parent.receive())(clock)
+        parent.send("ready")
+        while True:
+            parent.send(worker(parent.receive()))

@@ -157,6 +157,8 @@ class Library:
                 or self._highs.getModelPresolveStatus() != highspy.HighsPresolveStatus.kNotPresolved
             )
             return Verdict("suspect" if presolved else "infeasible")
+        if status == _STATUS.kMemoryLimit:
+            raise MemoryError
         if status == _STATUS.kTimeLimit:
             return Verdict("limit")
         if status in (_STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible):

@@ -66,7 +66,7 @@ class RemoteEngine:
         news = [None if new is old else new for new, old in pairs]
         self._sent = program
         try:
-            child.send(("run", id(self), self._recipe, news, clock.deadline, gap, start))
+            child.send(("run", id(self), self._recipe, news, clock.end, gap, start))
             return _wait(child, clock, report)
         except BaseException:
             child.close()
@@ -98,6 +98,7 @@ def _wait(child: Child, clock: Clock, report: Report | None) -> Verdict:
         if kill_at == math.inf and clock.expired:
             kill_at = time.monotonic() + _GRACE
             child.interrupt()
+        clock.check_memory(child.pid)
         try:
             message = child.receive(_POLL)
         except TimeoutError:

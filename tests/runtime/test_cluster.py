@@ -1,5 +1,7 @@
 """A Dask cluster is left idle, and its troubles end in a clear error."""
 
+import subprocess
+import sys
 from contextlib import closing
 
 import pytest
@@ -12,7 +14,7 @@ from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.cluster import Cluster
 from mdsl.runtime.processes import in_background
 from tests.runtime import jobs
-from tests.support import FOOTBALL
+from tests.support import FOOTBALL, ROOT
 
 dask = pytest.importorskip("dask")
 distributed = pytest.importorskip("distributed")
@@ -71,6 +73,17 @@ def test_an_interrupted_solve_stops_its_subtrees(local, monkeypatch):
     model = mdsl.load(FOOTBALL, {"squads": 4, "draws": 6, "seasons": 5})
     assert model.solve(scheduler=local.scheduler_address, interrupt=interrupt).status == "limit"
     assert jobs.STOPPED.wait(jobs.PATIENCE)
+
+
+def test_tasks_stop_when_the_caller_is_killed(local):
+    code = (
+        "import sys; from mdsl.runtime.clock import Clock; from mdsl.runtime.cluster import Cluster;"
+        "from tests.runtime import jobs; list(Cluster(sys.argv[1], jobs.Worker, Clock()).map(['spin']))"
+    )
+    with subprocess.Popen([sys.executable, "-c", code, local.scheduler_address], cwd=ROOT) as caller:
+        started = jobs.STARTED.wait(jobs.PATIENCE)
+        caller.kill()
+    assert started and jobs.STOPPED.wait(jobs.PATIENCE)
 
 
 def test_tasks_stop_when_another_fails(local):

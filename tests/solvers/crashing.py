@@ -7,7 +7,7 @@ import numpy as np
 
 from mdsl.solvers.engine import Verdict
 
-ABORT, HANG, FAIL = 1.0, 2.0, 3.0
+ABORT, HANG, FAIL, EXHAUST = 1.0, 2.0, 3.0, 4.0
 
 
 class Library:
@@ -20,6 +20,8 @@ class Library:
     def run(self, program, clock, gap, start, report):
         if program.offset == ABORT:
             os.abort()
+        if program.offset == EXHAUST:
+            raise MemoryError
         if program.offset != HANG:
             return Verdict("failed")
         report(np.array([1.0]), 3.0, 9.0)

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
+from mdsl import memory
 from mdsl.errors import ModelError, SolverError
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.processes import Child
@@ -31,6 +32,21 @@ def misbehaving(how):
 def test_a_crash_is_an_error():
     with pytest.raises(SolverError, match="Fake crashed: Abort"):
         misbehaving(crashing.ABORT).solve(Clock())
+
+
+def test_a_child_that_runs_out_of_memory_says_so():
+    with pytest.raises(MemoryError):
+        misbehaving(crashing.EXHAUST).solve(Clock())
+
+
+def test_a_child_is_killed_when_memory_runs_low(monkeypatch):
+    def use_it_up(*_):
+        monkeypatch.setattr(memory, "shared_headroom", lambda: memory.Headroom(0, "here"))
+
+    before = children()
+    with pytest.raises(MemoryError, match="no memory is left here"):
+        misbehaving(crashing.HANG).solve(Clock().within(60), watch=use_it_up)
+    assert children() <= before
 
 
 def test_a_solver_that_gives_up_twice_is_an_error():

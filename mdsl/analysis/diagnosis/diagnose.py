@@ -13,13 +13,14 @@ from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 
 _SECONDS, _SOLVES = 20.0, 10.0  # with no time limit, it may take the longer of these
+_LEAST_SECONDS = 0.5  # even at the time limit
 
 
 def diagnose(solution: SolveRecord) -> Explanation:
     """For a solve that ended infeasible or unbounded."""
     request, seconds = solution._request, max(_SECONDS, _SOLVES * solution.seconds)
     if request.time_limit is not None:
-        seconds = min(seconds, max(1.0, request.time_limit - solution.seconds))
+        seconds = min(seconds, max(_LEAST_SECONDS, request.time_limit - solution.seconds))
     clock = Clock(time.monotonic() + seconds, request.settings.clock.interrupt)
     settings = replace(request.settings, formulation="hull", gap=Settings.gap, clock=clock)
     if solution.status == "infeasible":

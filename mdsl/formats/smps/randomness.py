@@ -14,7 +14,7 @@ from mdsl.formats.smps.records import Notes
 from mdsl.formats.smps.stoch_file import RandomElement, Realization, Scenario, Stoch
 from mdsl.formats.smps.time_file import Periods
 from mdsl.ir.arrays import Floats, Ints, distinct, runs, starts_of
-from mdsl.limits import Limits
+from mdsl.limits import SMPS_ADVICE, Limits
 
 _ROUNDING = 0.02  # how far from 1 the probabilities may add up
 _DIGITS = 13  # conditional probabilities that agree to so many digits differ only by the division
@@ -81,7 +81,11 @@ def _block_law(
     outcomes, head = source.outcomes, source.outcomes[0]
     entries = list({entry: None for outcome in outcomes for entry in outcome.values})
     limits.require(
-        "entries", len(entries) * len(outcomes), f"{source.name} has {{}} values", head.record.span()
+        "entries",
+        len(entries) * len(outcomes),
+        f"{source.name} has {{}} values",
+        head.record.span(),
+        advice=SMPS_ADVICE,
     )
     neutral = {"ADD": 0.0, "MULTIPLY": 1.0}
     base = {entry: head.values.get(entry, neutral.get(source.mode, core.value(entry))) for entry in entries}
@@ -137,7 +141,13 @@ def _scenario_laws(
     scenarios, horizon = stoch.scenarios, len(periods.index.names)
     entries = list({entry: None for scenario in scenarios for entry in scenario.outcome.values})
     size = (len(entries) + horizon) * len(scenarios)
-    limits.require("entries", size, "the scenarios have {} values", scenarios[0].outcome.record.span())
+    limits.require(
+        "entries",
+        size,
+        "the scenarios have {} values",
+        scenarios[0].outcome.record.span(),
+        advice=SMPS_ADVICE,
+    )
     probability = _probabilities([scenario.outcome for scenario in scenarios], "the scenarios", notes)
     values, owner = _paths(core, scenarios, entries, horizon)
     possible = np.flatnonzero(probability)

@@ -13,7 +13,7 @@ from mdsl.formats.smps.randomness import tabulate
 from mdsl.formats.smps.records import Notes, parse
 from mdsl.formats.smps.smps_tree import SmpsTree
 from mdsl.ir.tree import Tree
-from mdsl.limits import Limits
+from mdsl.limits import SMPS_ADVICE, Limits
 
 
 def read_smps(
@@ -36,7 +36,9 @@ def read_smps(
     for period, part in enumerate(parts[1:], 1):
         draws, fan = part.layout.draws.groups, tree.fan(period)
         span = draws[0].span if draws else spans[period]
-        limits.require("outcomes", fan, f"period `{names[period]}` has {{}} outcomes", span)
+        limits.require(
+            "outcomes", fan, f"period `{names[period]}` has {{}} outcomes", span, advice=SMPS_ADVICE
+        )
         cause = f"the outcomes of period `{names[period]}` need an array of {{}} numbers"
-        limits.require("entries", fan * part.width, cause, span)
+        limits.require("entries", fan * part.width, cause, span, advice=SMPS_ADVICE)
     return tree, [*warnings, *notes.by_kind.values()]

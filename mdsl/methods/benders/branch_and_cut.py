@@ -25,6 +25,7 @@ from mdsl.methods.benders.subproblems import (
     allow_tolerance,
     numerical_trouble,
 )
+from mdsl.methods.protocol import check_seconds
 from mdsl.runtime.settings import Progress
 from mdsl.solvers.protocol import Status
 
@@ -155,6 +156,7 @@ class BranchAndCut:
         )
         if objective > self.objective or (settled and self._within_gap(self.bound, objective)):
             self.plan, self.objective, self._settled = plan, objective, settled
+            self.settings.clock.reserved = check_seconds(self.stages[0].tree, plan)
             self._report()
         if self._finished or backward(self.stages, steps) or box.bound < self._rival:
             return None

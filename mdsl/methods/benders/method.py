@@ -78,7 +78,7 @@ def solve(instance: Instance, settings: Settings) -> Claim:
             stages = stage_data(instance.stages, settings.clock)
         except Stopped:
             return Claim("limit", name)
-        search = BranchAndCut([Subproblems(data, solver) for data in stages])
+        search = BranchAndCut([Subproblems(instance.tree, data, solver) for data in stages])
         try:
             status = search.run()
         except Stopped:

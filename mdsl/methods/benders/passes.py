@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, distinct, rows_of, runs, starts_of
+from mdsl.ir.growth import BYTES_PER_EDGE, require_room
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.methods.benders.subproblems import SAMPLE, NodeStates, Subproblems, grouped
 
 _PATHS = 2  # a rough pass goes on from so many points of each stage
+_REMEDY = "Benders holds a node for each state that the policy can reach"
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ def forward(
     solved, held = np.arange(len(points.node)), 0
     for depth, stage in enumerate(stages):
         data, settings = stage.data, stage.solver.settings
+        require = partial(require_room, stage.tree, settings.limits, remedy=_REMEDY)
         if depth:
             if depth < len(known):
                 _recall(points, known[depth].points)
@@ -60,7 +64,7 @@ def forward(
         future, state, counts = future[first], state[first], fans[future[first]]
         held += int(counts.sum())
         cause = f"by stage {depth + 2} the policy would have {{}} different nodes"
-        settings.limits.require("graph_nodes", held, cause)
+        require("graph_nodes", held, cause, needs=BYTES_PER_EDGE * int(counts.sum()))
         settings.clock.check()
         edges, source = runs(data.starts[future], counts), np.repeat(np.arange(len(first)), counts)
         same_state = distinct(len(first), [_rounded(state).T])[1]
@@ -73,7 +77,7 @@ def forward(
             break
         below = stages[depth + 1].data
         cause = f"at stage {depth + 2} the policy would have {{}} numbers"
-        settings.limits.require("entries", len(arrival) * (below.A.shape[1] + 2 * state.shape[1]), cause)
+        require("entries", len(arrival) * (below.A.shape[1] + 2 * state.shape[1]), cause)
         points = NodeStates.unsolved(below, data.child[edges[arrival]], state[source[arrival]], points.scale)
     return steps
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Bools, Floats, Ints, slices
+from mdsl.ir.tree import Tree
 from mdsl.kernels.batch import Batch, Optima
 from mdsl.kernels.programs import Programs
 from mdsl.methods.benders.cut_programs import elastic, node_programs
@@ -57,8 +58,8 @@ def grouped(keys: Ints, items: Ints) -> Iterator[tuple[int, Ints]]:
 
 
 class Subproblems:
-    def __init__(self, data: StageData, solver: Programs) -> None:
-        self.data, self.solver = data, solver
+    def __init__(self, tree: Tree, data: StageData, solver: Programs) -> None:
+        self.tree, self.data, self.solver = tree, data, solver
         # Nodes that are unbounded wherever they are feasible only seek a point.
         self.unbounded: Bools = np.zeros(len(data.future), bool)
         self.tolerant = False  # set once a feasibility cut proves too fine for the parent's solver

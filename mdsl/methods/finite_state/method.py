@@ -16,10 +16,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.errors import Diagnostic, ModelError
+from mdsl.errors import Diagnostic
 from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, Ints, by_segment, digest, distinct, pick, runs, spans, starts_of
 from mdsl.ir.coupling import couplings
+from mdsl.ir.growth import BYTES_PER_EDGE, require_room
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
 from mdsl.kernels.batch import Batch
@@ -99,13 +100,12 @@ class _Forward:
     def _charge(self, points: float) -> None:
         self._spend(points * _PER_POINT)
         self.points += points
-        self._require("entries", self.points, "the staged method would list {} ways from state to state")
+        cause = "the staged method would list {} ways from state to state"
+        self._require("entries", self.points, cause, BYTES_PER_EDGE * points)
 
-    def _require(self, limit: str, size: float, cause: str) -> None:
-        try:
-            self.settings.limits.require(limit, size, cause, self.tree.span)
-        except ModelError as error:
-            raise Declined(error.errors[0]) from None
+    def _require(self, limit: str, size: float, cause: str, needs: float = 0.0) -> None:
+        remedy = "or narrow the integers that later stages read, or count them in larger units"
+        require_room(self.tree, self.settings.limits, limit, size, cause, needs=needs, remedy=remedy)
 
     def _charge_programs(self, batch: Batch) -> None:
         self._spend(batch.size * (_PER_INTEGER_PROGRAM if batch.integer.any() else _PER_LINEAR_PROGRAM))
@@ -134,7 +134,9 @@ class _Forward:
     def _step(self, stage: Stage, onward: Floats, source: Ints, state: Floats) -> _ListedStage:
         node, combination = np.nonzero(stage.alive[source])
         whole = stage.batch(source[node], combination)
+        self.settings.clock.check()
         batch, constant = _in_state(whole, stage.width, state[node])
+        self.settings.clock.check()
         constant = constant + pick(stage.layer.problems.q, source[node], combination)
         key = digest(source, state, node, combination, constant, onward, stage.passed_on, *batch.arrays())
         if key in self.known:

@@ -13,8 +13,10 @@ from mdsl.kernels.integer_points import Listing
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.propagation import propagated, term_ranges
 from mdsl.kernels.state_basis import echelon
+from mdsl.runtime.clock import checkpoint
 
 _AT_A_TIME = 500_000  # points
+_NUMBERS_AT_A_TIME = 500_000  # of the programs
 _LARGEST_DENOMINATOR = 1000
 
 
@@ -48,8 +50,9 @@ class Lister:
     def transitions(self, batch: Batch, read: Floats) -> StateChanges:
         """`read` [combination, column] is what later nodes see of x."""
         wider, targets = _with_sums(batch, echelon(read))
-        found, waiting = [], [np.arange(batch.size)]
+        found, waiting = [], _in_parts(batch)[::-1]
         while waiting:
+            checkpoint()
             programs = waiting.pop()
             try:
                 part = self._listed(wider.take(programs), targets)
@@ -121,12 +124,29 @@ class Lister:
         return optima.take(group)
 
 
+def _in_parts(batch: Batch) -> list[Ints]:
+    """The programs, in parts on which a step is short and takes little memory."""
+    numbers = batch.size * (batch.width + batch.height + len(batch.rows))
+    return np.array_split(np.arange(batch.size), max(1, min(batch.size, numbers // _NUMBERS_AT_A_TIME)))
+
+
+def _widest_bounds(batch: Batch) -> tuple[Floats, Floats]:
+    """[column] over all programs, after propagation."""
+    lower, upper = np.full(batch.width, np.inf), np.full(batch.width, -np.inf)
+    for programs in _in_parts(batch):
+        checkpoint()
+        tight = propagated(batch.take(programs))[0]
+        lower, upper = np.minimum(lower, tight.lower.min(axis=0)), np.maximum(upper, tight.upper.max(axis=0))
+    return lower, upper
+
+
 def _settle(listing: Listing, among: Bools) -> bool:
     """Give a value to the columns that have at most one at every point. True if there was any."""
     found = False
     for column in np.flatnonzero(among).tolist():
         if column in listing.values:
             continue
+        checkpoint()
         if listing.batch.integer[column]:
             value, counts = listing.whole_range(column)
         else:
@@ -161,8 +181,7 @@ def _with_sums(batch: Batch, read: Floats) -> tuple[Batch, list[int]]:
     A sum of integers that has fewer values than its terms together gets a column of its own.
     """
     targets: set[int] = set()
-    tight = propagated(batch)[0] if (np.count_nonzero(read, axis=1) > 1).any() else batch
-    lower, upper = tight.lower.min(axis=0), tight.upper.max(axis=0)
+    lower, upper = _widest_bounds(batch) if (np.count_nonzero(read, axis=1) > 1).any() else np.zeros((2, 0))
     for row in read:
         terms = np.flatnonzero(row)
         weights = _whole_multiple(row[terms]) if len(terms) > 1 and batch.integer[terms].all() else None

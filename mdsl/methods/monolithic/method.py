@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,6 +11,7 @@ import numpy as np
 from mdsl.errors import Diagnostic
 from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.growth import require_room
 from mdsl.ir.tree import Tree
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.stages import Stage, has_integers
@@ -31,6 +33,11 @@ REASON = "no decomposition pays"
 
 _TINY_WEIGHT = 1e-5  # a node's weight in its parent's value
 _BYTES_PER_ENTRY = 500  # a column, row or coefficient, here and in the solver
+_BYTES_TO_WRITE = 120  # the same, with no solver
+_REMEDY = (
+    "or suit it to a method that never unfolds the tree: `benders` needs all choices and integers "
+    "at the root, and `staged` needs later stages to read only bounded integers"
+)
 
 
 def refusal(instance: Instance) -> Diagnostic | None:
@@ -52,13 +59,13 @@ def cost(instance: Instance) -> Cost:
 
 
 def solve(instance: Instance, settings: Settings) -> Claim:
-    return _Method.of(instance, settings).solve(1, np.zeros(1, np.int64), np.zeros((1, 0)))
+    return _Method.of(instance, settings, _BYTES_PER_ENTRY).solve(1, np.zeros(1, np.int64), np.zeros((1, 0)))
 
 
 def formulate(instance: Instance, whole: bool = True) -> Formulation:
     """The program for others to read and solve. It is as feasible and as bounded as the model."""
     tree, settings = instance.tree, instance.settings
-    method = _Method.of(instance, settings)
+    method = _Method.of(instance, settings, _BYTES_TO_WRITE)
     forest = method.forest(1, np.zeros(1, np.int64), np.zeros((1, 0)))
     if settings.formulation == "bigm" and forest.levels[0].options.all():
         return big_m(tree, forest, method.solver)
@@ -79,10 +86,12 @@ class _Method:
     solver: ProgramSolver
 
     @staticmethod
-    def of(instance: Instance, settings: Settings) -> _Method:
+    def of(instance: Instance, settings: Settings, bytes_per_entry: int) -> _Method:
         tree, stages = instance.tree, instance.stages
         cause = "as one program, the tree has {} columns, rows and coefficients"
-        settings.limits.require("monolithic_size", instance.unfolded.size, cause, tree.span)
+        size, limits = instance.unfolded.size, settings.limits
+        needs = bytes_per_entry * size
+        require_room(tree, limits, "monolithic_size", size, cause, needs=needs, whole=True, remedy=_REMEDY)
         work: Work = "large_mip" if has_integers(stages) else "lp"
         return _Method(tree, stages, ProgramSolver(settings, backend(settings.solver, work)))
 
@@ -104,9 +113,12 @@ class _Method:
         while True:
             if not forest.levels[0].options.all():
                 return Claim("infeasible", name, bound=-np.inf)
+            began = time.monotonic()
             form = (
                 big_m(self.tree, forest, self.solver) if by_big_m else hull(self.tree, forest, settings.clock)
             )
+            if stage == 1 and not by_big_m:  # loading the program, or reading a policy off it, takes as long
+                settings.clock.reserved = time.monotonic() - began
             # Here probabilities are coefficients of rows, and presolve loses points over tiny ones.
             is_tiny = (by_big_m or forest.has_risk) and forest.least_weight < _TINY_WEIGHT
             search = Diving(form, self.solver.careful() if is_tiny else self.solver, reports=stage == 1)

@@ -17,6 +17,7 @@ import numpy as np
 from mdsl.ir import grafting
 from mdsl.ir.arrays import Bools, Floats, by_segment, joined, slices, starts_of
 from mdsl.ir.graph import block_size, expand, parent_block_size, require_solvable
+from mdsl.ir.growth import require_room
 from mdsl.ir.node import Risk
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
@@ -37,6 +38,14 @@ class Solved:
     slack: Floats  # [node] the true value is at most this much higher
     plan: Plan
     nodes: int  # how many were solved
+
+    @staticmethod
+    def abandoned(tree: Tree, block: Block) -> Solved:
+        """Subtrees that there was no time for count as infeasible, so that no policy enters them."""
+        size, width = block.size, len(tree.layout(block.stage).columns)
+        none = np.zeros(size + 1, np.int64)
+        leaves = Decisions(none[1:], np.zeros((size, width)), none, none[:0])
+        return Solved(np.full(size, -np.inf), np.zeros(size), [leaves], 0)
 
     @staticmethod
     def joined(parts: Sequence[Solved]) -> Solved:
@@ -95,12 +104,13 @@ class Backward:
             following = block.size**2 // level.block.size  # if the stages grow as fast again
             merged = 2 * block.size <= edges and held + following <= self.settings.limits.graph_nodes
             cause = f"by stage {block.stage} the staged method would hold {{}} different nodes"
-            self.settings.limits.require("graph_nodes", held, cause, self.tree.span)
+            require_room(self.tree, self.settings.limits, "graph_nodes", held, cause)
         if not levels:
             assert below is not None
             return below
         size = sum(level.block.size for level in levels)
         while levels:
+            self.settings.clock.check()
             level = levels.pop()
             below = self._step_back(level, below)
             self.report(level.block.stage, level.block.size, share * level.block.size / size)

@@ -1,0 +1,88 @@
+"""Refusals of a tree that is too large, which name the statements that make it grow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import accumulate
+
+from mdsl.errors import shortlist
+from mdsl.ir.node import Names
+from mdsl.ir.tree import Tree
+from mdsl.limits import Limits, format_count, out_of_memory
+
+BYTES_PER_EDGE = 100  # at the peak of making the children of a stage
+
+
+def require_room(
+    tree: Tree,
+    limits: Limits,
+    name: str,
+    size: float,
+    cause: str,
+    *,
+    needs: float | None = None,
+    whole: bool = False,
+    remedy: str | None = None,
+) -> None:
+    """As `Limits.require`. With `whole`, the size counts all stages. `remedy` suits the method at work."""
+
+    def advice(excess: float) -> str:
+        fitting = _fitting_stages(tree, excess) if whole and size < 1e100 else 0  # larger counts are capped
+        return "; ".join(filter(None, [_growth(tree, fitting), remedy or _merging(tree)]))
+
+    limits.require(name, size, cause, tree.span, needs=needs, advice=advice)
+
+
+@contextmanager
+def memory_refused(tree: Tree | None = None) -> Iterator[None]:
+    """Turn a `MemoryError` into a refusal, whose advice is for the tree if there is one yet."""
+    try:
+        yield
+    except MemoryError as error:
+        if tree is None:
+            raise out_of_memory(error) from None
+        advice = f"{_growth(tree, 0)}; fewer --workers or another --method may need less"
+        raise out_of_memory(error, tree.span, advice) from None
+
+
+def _growth(tree: Tree, fitting: int) -> str:
+    """What multiplies the nodes most, and what to have less of."""
+    factors = [len(tree.layout(stage).combinations) * tree.fan(stage) for stage in range(1, tree.stages)]
+    if (most := max(factors, default=1)) <= 1:
+        return "use smaller sets" + " or fewer stages" * (tree.stages > 1)
+    stage = factors.index(most) + 1
+    layout, causes, fewer = tree.layout(stage), [], []
+    if tree.stages > 2:
+        fewer.append(f"stages (about {fitting:,} would fit)" if fitting > 1 else "stages")
+    if len(layout.combinations) > 1:
+        causes.append(f"{len(layout.combinations):,} combinations{_declared(layout.choices)}")
+        fewer.append("options")
+    if tree.fan(stage) > 1:
+        causes.append(f"{format_count(tree.fan(stage))} outcomes{_declared(tree.layout(stage + 1).draws)}")
+        fewer.append("outcomes")
+    where = f"stage {stage + 1}" if (count := factors.count(most)) == 1 else f"each of {count:,} stages"
+    return f"{where} multiplies the nodes by {' times '.join(causes)}; use fewer {' or '.join(fewer)}"
+
+
+def _declared(names: Names) -> str:
+    places = [
+        f"`{group.name}`" + (f" (line {group.span.line})" if group.span and group.span.line else "")
+        for group in names.groups
+    ]
+    return f" of {shortlist(places, 3)}" if places else ""
+
+
+def _fitting_stages(tree: Tree, excess: float) -> int:
+    """The longest horizon whose full tree is smaller by the factor `excess`."""
+    logs = [math.log(total) for total in accumulate(tree.size().nodes)]
+    return sum(log <= logs[-1] - math.log(excess) for log in logs)
+
+
+def _merging(tree: Tree) -> str | None:
+    if tree.stages <= 2 or tree.node_label(tree.root(), 0) is not None:  # a table gives each node its data
+        return None
+    if not all(tree.may_merge(stage) for stage in range(2, tree.stages)):
+        return "or write `samples n per stage`, since nodes with samples of their own never merge"
+    return "or let nodes merge, by rounding running totals and reading less of the past"
