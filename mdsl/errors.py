@@ -99,6 +99,10 @@ class TooLarge(ModelError):
     """A size past a limit, or past the memory that is left. Another method may need less."""
 
 
+class TooWide(ModelError):
+    """No units bring the model's numbers within what a solver can hold."""
+
+
 class SolverError(Exception):
     """A solver crashed, or its answer failed the check twice. Another solver or method may do better.
 

@@ -114,7 +114,7 @@ def flag_facts():
         actions = parser_of(command)._actions
         yield f"mdsl {command} needs {[each.metavar for each in actions if each.required]}"
         for action in actions:
-            kind = type(action).__name__.strip("_").removesuffix("Action")
+            kind = type(action).__name__.strip("_").removesuffix("Action").replace("LastCounts", "Store")
             kind += f" {action.type.__name__}" if action.type else ""
             for flag in action.option_strings:
                 yield f"mdsl {command} takes {flag}: {kind}, default {action.default!r}"

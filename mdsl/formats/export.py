@@ -34,7 +34,7 @@ _SENSE_IGNORED = warning(
 
 
 def _form(tree: Tree, settings: Settings) -> Formulation:
-    return formulate(Instance(tree, settings))
+    return formulate(Instance(tree, settings, as_written=True))
 
 
 def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settings) -> None:

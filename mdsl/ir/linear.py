@@ -19,6 +19,9 @@ class Rows:
     lower: Floats  # [row]
     upper: Floats  # [row]
 
+    def entry_rows(self) -> Ints:
+        return np.repeat(np.arange(len(self.lower)), np.diff(self.starts))
+
 
 @dataclass(frozen=True)
 class LinearProgram:
@@ -30,6 +33,10 @@ class LinearProgram:
     integer: Bools  # [column]
     rows: Rows
     offset: float = 0.0
+
+    @property
+    def size(self) -> int:
+        return len(self.objective) + len(self.rows.lower) + len(self.rows.values)
 
     def relaxed(self) -> LinearProgram:
         return replace(self, integer=np.zeros_like(self.integer))

@@ -49,9 +49,10 @@ class Batch:
     @staticmethod
     def single(program: LinearProgram) -> Batch:
         matrix = program.rows
-        rows = np.repeat(np.arange(len(matrix.lower)), np.diff(matrix.starts))
         arrays = program.objective, program.lower, program.upper, matrix.values, matrix.lower, matrix.upper
-        return Batch(1, program.integer, rows, matrix.columns, *(array[None] for array in arrays))
+        return Batch(
+            1, program.integer, matrix.entry_rows(), matrix.columns, *(array[None] for array in arrays)
+        )
 
     @property
     def height(self) -> int:
@@ -60,6 +61,10 @@ class Batch:
     @property
     def width(self) -> int:
         return len(self.integer)
+
+    @property
+    def program_size(self) -> int:
+        return self.width + self.height + len(self.rows)
 
     def numbers(self) -> dict[str, Floats]:
         return {name: getattr(self, name) for name in NUMBERS}

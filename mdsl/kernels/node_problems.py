@@ -14,6 +14,8 @@ from mdsl.kernels.batch import Batch, Optima, widened
 from mdsl.kernels.programs import Programs
 
 _MOST_REMEMBERED = 5_000_000  # numbers
+# Seconds for a point on a row, and for looking up a program. The benchmark `auto` refits them.
+_PER_SCORE, _PER_LOOKUP = 3e-9, 3e-5
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,10 @@ class NodeSolver:
         if not batch.integer.any():
             return self.programs.solve(batch)
         listed = self._listed(batch) if batch.integer.all() else None
-        return None if listed is None else integer_points.scored(batch, listed)
+        if listed is None:
+            return None
+        self.programs.settings.budget.spend(batch.size * len(listed) * (1 + batch.height) * _PER_SCORE)
+        return integer_points.scored(batch, listed)
 
     def _listed(self, batch: Batch) -> Floats | None:
         key = batch.pattern()
@@ -131,7 +136,9 @@ class NodeSolver:
         """Solve integer programs, each at most once in the whole tree."""
         first, group = batch.different()
         batch = batch.take(first)
-        keys = [digest(*batch.take(np.array([k])).arrays()) for k in range(batch.size)]
+        self.programs.settings.budget.spend(batch.size * _PER_LOOKUP)
+        pattern, numbers = digest(batch.integer, batch.rows, batch.columns), batch.numbers().values()
+        keys = [pattern + digest(np.concatenate([a[k % len(a)] for a in numbers])) for k in range(batch.size)]
         found, new = (
             Optima.none(batch.size, batch.width),
             np.flatnonzero([k not in self._known for k in keys]),

@@ -41,7 +41,8 @@ class ProgramSolver:
                 return NO_ANSWER
             watcher = watch if part is program else _points_only(watch)
             with closing(self.backend.load(part, verbose=settings.verbose, safe=settings.safe)) as session:
-                return session.solve(own_clock, gap=settings.gap, start=start, watch=watcher)
+                nodes = settings.budget.nodes(part.size)
+                return session.solve(own_clock, gap=settings.gap, nodes=nodes, start=start, watch=watcher)
 
         return NO_ANSWER if own_clock.expired else solved_tightly(program, once, settings.gap, own_clock)
 

@@ -153,6 +153,7 @@ class Programs:
 
         def spend(solves: float) -> None:
             family.credit, self.work = family.credit - solves, self.work + solves
+            self.settings.budget.spend_on_programs(solves, batch.program_size, integer=False)
 
         def apply(vertex: Vertex, programs: Ints) -> Ints:
             self.settings.clock.check()
@@ -179,7 +180,9 @@ class Programs:
         return left
 
     def _by_solver(self, batch: Batch, key: Hashable, programs: Ints, found: Optima) -> None:
-        step = _INTEGER_PER_TASK if batch.integer.any() else _LINEAR_PER_TASK
+        integer = bool(batch.integer.any())
+        self.settings.budget.spend_on_programs(len(programs), batch.program_size, integer)
+        step = _INTEGER_PER_TASK if integer else _LINEAR_PER_TASK
         if len(programs) <= step or self.workers.busy:
             self._each(self._model(batch, key), batch, programs, found)
             return

@@ -1,22 +1,28 @@
 """Choose a method, run it, and check its answer.
 
-Of the methods that take the model, the cheapest goes first, with the cost of the next as its budget.
+The method that looks cheapest goes first, with a budget of work: what the next would cost. If it runs out,
+its cost is raised to a multiple of that budget, and the cheapest goes again. So a bad guess costs a small
+multiple of the best method. A method that fails on the model's numbers or size is dropped.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+import traceback
 from dataclasses import dataclass, replace
 from importlib import import_module
+from itertools import islice
 from typing import cast
 
-from mdsl.errors import ModelError, NumericalTrouble, TooLarge
+from mdsl.errors import ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
+from mdsl.ir.graph import scan
 from mdsl.ir.growth import memory_refused
 from mdsl.ir.tree import Tree
+from mdsl.ir.units import worst_fitting
 from mdsl.methods.check import CheckFailed, verify
-from mdsl.methods.protocol import Claim, Declined, Instance, Method
-from mdsl.runtime.clock import Stopped
+from mdsl.methods.protocol import Claim, Declined, Instance, Method, Refused
+from mdsl.runtime.budget import Budget
+from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 
@@ -28,7 +34,11 @@ METHODS = (
     ("benders", "benders"),
     ("monolithic", "monolithic"),
 )
+_GROWTH = 3  # of a budget that ran out
+_LEAST_BUDGET = 0.05  # seconds
+_BLOCKS_SEARCHED, _LINES_SHOWN = 200, 4  # for the lines to name in a failure
 _CHECK_OVERTIME = 0.7  # seconds past the time limit
+_FAILURES = (TooWide, SolverError, Refused, TooLarge, Declined)  # the most telling first
 
 
 @dataclass(frozen=True)
@@ -41,7 +51,7 @@ class Result:
     coupled: bool | None  # None if the clock ran out before that was known
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _Candidate:
     name: str
     method: Method
@@ -55,30 +65,34 @@ def run(tree: Tree, name: str, settings: Settings) -> Result:
 
 def _run(tree: Tree, name: str, settings: Settings) -> Result:
     unsolved = Claim("limit", backend(settings.solver, "lp").name)
-    result = Result(unsolved, name, "stopped before a method was chosen", None)
+    best = Result(unsolved, name, "stopped before a method was chosen", None)
     name = name if settings.formulation == "hull" else "monolithic"
     instance = Instance(tree, settings)
-    failures: list[Exception] = []
     try:
-        result = replace(result, coupled=instance.coupling is not None)
-        for candidate, budget in _cheapest_first(instance, name):
-            result = replace(result, method=candidate.name, reason=_reason(instance, candidate, name))
+        best = replace(best, coupled=instance.coupling is not None)
+        queue = _Queue(instance, name)
+        while candidate := queue.cheapest():
+            budget = queue.budget(candidate)
             # A try has its own clock, on which it reserves time for the check.
             own = replace(settings, budget=budget, clock=replace(settings.clock))
             try:
                 with memory_refused(tree), own.clock.in_force():
                     claim = _checked(instance, candidate.method, own)
-                return replace(result, claim=claim)
-            except Declined as declined:
-                failures.append(ModelError([declined.why]))
-            except NumericalTrouble as trouble:
-                failures.append(trouble)
-            except TooLarge as refusal:
-                failures.append(TooLarge(refusal.errors))  # with no traceback, which would hold its arrays
+            except Stopped:
+                claim = unsolved
+            except _FAILURES as failure:
+                queue.drop(candidate, failure)
+                continue
+            result = Result(claim, candidate.name, _reason(instance, candidate, name), best.coupled)
+            if claim.status != "limit":
+                return result
+            best = _better(result, best)
+            if own.clock.expired or budget.seconds == math.inf:
+                return best
+            candidate.seconds = max(_GROWTH * budget.seconds, budget.needed)
     except Stopped:
-        return result
-    telling = [each for kind in (NumericalTrouble, TooLarge) for each in failures if isinstance(each, kind)]
-    raise (telling or failures)[0]
+        return best
+    raise _explained(instance, queue.failures)
 
 
 def solved(tree: Tree, name: str, settings: Settings) -> Claim:
@@ -90,46 +104,74 @@ def solved(tree: Tree, name: str, settings: Settings) -> Claim:
     return claim
 
 
-def _cheapest_first(instance: Instance, wanted: str) -> Iterator[tuple[_Candidate, float]]:
-    """The methods that take the model, each with its budget."""
-    candidates, refusals = [], []
-    for name, folder in METHODS:
-        if wanted in (name, "auto"):
-            method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
-            if (refusal := method.refusal(instance)) is not None:
-                refusals.append(refusal)
-            elif seconds := method.cost(instance).seconds:
-                candidates.append(_Candidate(name, method, seconds))
-            else:  # the others need the whole graph even to say what they would cost
-                yield _Candidate(name, method, seconds), math.inf
-                return
-    if not candidates:
-        raise ModelError(refusals[-1:])
-    candidates.sort(key=lambda candidate: candidate.seconds)
-    yield from zip(candidates, [*(rival.seconds for rival in candidates[1:]), math.inf], strict=True)
+class _Queue:
+    """The methods that may yet solve the model."""
+
+    def __init__(self, instance: Instance, wanted: str) -> None:
+        self.instance = instance
+        self.failures: list[Exception] = []
+        self._unasked = [(name, folder) for name, folder in METHODS if wanted in (name, "auto")]
+        self._candidates: list[_Candidate] = []
+        self._refusals: list[Exception] = []
+
+    def cheapest(self) -> _Candidate | None:
+        # One that costs nothing goes at once: the others need the whole graph even to say their cost.
+        while self._unasked and all(candidate.seconds for candidate in self._candidates):
+            self._ask(*self._unasked.pop(0))
+        if not self._candidates and not self.failures:
+            raise self._refusals[-1]
+        return min(self._candidates, key=lambda candidate: candidate.seconds, default=None)
+
+    def budget(self, candidate: _Candidate) -> Budget:
+        rival = min((other.seconds for other in self._candidates if other is not candidate), default=math.inf)
+        return Budget(max(rival, 2 * candidate.seconds, _LEAST_BUDGET))
+
+    def drop(self, candidate: _Candidate, failure: Exception) -> None:
+        self._candidates.remove(candidate)
+        traceback.clear_frames(failure.__traceback__)  # they hold its arrays
+        self.failures.append(failure)
+
+    def _ask(self, name: str, folder: str) -> None:
+        method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
+        try:
+            if (refusal := method.refusal(self.instance)) is None:
+                self._candidates.append(_Candidate(name, method, method.cost(self.instance).seconds))
+            else:
+                self._refusals.append(ModelError([refusal]))
+        except ModelError:
+            if not self.failures:
+                raise
+            self._unasked = []  # the graph is too large, which is not why the solve failed
+
+
+def _better(new: Result, old: Result) -> Result:
+    """Of two results at a limit, the one with the better policy, under the tighter bound."""
+    best = new if new.claim.objective >= old.claim.objective else old
+    bound = max(best.claim.objective, min(new.claim.bound, old.claim.bound))
+    return replace(best, claim=replace(best.claim, bound=bound))
 
 
 def _reason(instance: Instance, candidate: _Candidate, wanted: str) -> str:
-    if not candidate.seconds:
-        return candidate.method.REASON
-    return (
-        f"C is not zero, as {instance.coupling}; {candidate.method.REASON}"
-        if wanted == "auto"
-        else "as asked"
-    )
+    why = candidate.method.REASON
+    if wanted != "auto":
+        return "as asked" if candidate.seconds else why
+    if instance.coupling is None:
+        return "the staged method failed on this model" if candidate.seconds else why
+    return f"C is not zero, as {instance.coupling}; {why}"
 
 
 def _checked(instance: Instance, method: Method, settings: Settings) -> Claim:
+    """With a second try, by the solver's safest settings."""
     try:
         return _verified(instance.tree, method.solve(instance, settings), settings)
-    except CheckFailed as failure:
+    except (CheckFailed, NumericalTrouble) as failure:
         settings.clock.check()
         try:
             return _verified(instance.tree, method.solve(instance, replace(settings, safe=True)), settings)
         except CheckFailed:
-            advice = "`mdsl check` shows badly scaled lines, and another --solver or --method may do better"
-            message = f"the solver's answer failed the check, with safer settings too: {failure}; {advice}"
-            raise NumericalTrouble(message) from None
+            raise NumericalTrouble(
+                f"the solver's answer failed the check, with safer settings too: {failure}"
+            ) from None
 
 
 def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
@@ -141,3 +183,24 @@ def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
     except Stopped:  # a policy that is not checked is not shown
         return Claim("limit", claim.solver, bound=claim.bound)
     return replace(claim, objective=value, bound=max(value, claim.bound))
+
+
+def _explained(instance: Instance, failures: list[Exception]) -> Exception:
+    """The most telling failure, with the lines behind it."""
+    failure = next(each for kind in _FAILURES for each in failures[::-1] if isinstance(each, kind))
+    if isinstance(failure, Declined):
+        return ModelError([failure.why])
+    if not isinstance(failure, NumericalTrouble | TooWide):
+        return failure
+    tree, clock = instance.tree, Clock()
+    blocks = islice(scan(tree, instance.settings.limits, clock), _BLOCKS_SEARCHED)
+    spans = worst_fitting(tree, ((block.stage, problems) for block, problems in blocks), clock)
+    lines = shortlist([str(span.line) for span in spans], _LINES_SHOWN)
+    where = (
+        f"; the numbers that are farthest from the rest are on line{'s' * (len(spans) > 1)} {lines}"
+        * bool(spans)
+    )
+    if isinstance(failure, TooWide):
+        error = failure.errors[0]
+        return TooWide([replace(error, message=error.message + where, span=next(iter(spans), tree.span))])
+    return NumericalTrouble(f"{failure}{where}; another --solver or --method may do better")

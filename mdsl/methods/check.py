@@ -1,7 +1,9 @@
 """Every answer is checked here before it is shown.
 
 The check trusts no method. It makes the nodes that the plan reaches afresh from the tree, tests
-each row, bound and integrality there, and works out the plan's value by itself.
+each row, bound and integrality there, and works out the plan's value by itself. A row's
+tolerance is a share of its own terms, so no amount elsewhere in the model loosens it. The bound and the
+statuses are tested where they arise, in `mdsl.solvers.evidence`.
 """
 
 from __future__ import annotations
@@ -19,12 +21,14 @@ from mdsl.ir.node import Entries, Names, Problems
 from mdsl.ir.plan import Decisions, Plan, Trace, Visited
 from mdsl.ir.risk import weighed
 from mdsl.ir.tree import Block, Branches, Tree, are_integer
+from mdsl.ir.units import Units, UnitsByLayout
 from mdsl.kernels.batch import beside
 from mdsl.kernels.big_m_guard import big_m_entries
 from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Clock
 
 TOLERANCE = 1e-6
+_NOISE = 0.1  # the least size of a continuous variable, in fitted units: a solver's zero is not exact
 
 
 class CheckFailed(SolverError):
@@ -65,10 +69,14 @@ def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
 
 
 def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
-    """The nodes that a plan reaches, with their values. With `detail`, their blocks include `SHOWN`."""
+    """The nodes that a plan reaches, with their values.
+
+    `detail` is for showing a plan that has passed: its blocks include `SHOWN`, and nothing is tested again.
+    """
     stages = walk(tree, plan, clock, detail)
     earlier = _Earlier(tree, [list(_parts(tree, pairs.block)) for pairs in stages] if tree.may_couple else [])
-    unit = _unit(tree, plan)
+    blocks = [(stage, part.problems) for stage, parts in enumerate(earlier.parts, 1) for part in parts]
+    joint, by_layout = Units.fitted(tree, blocks, clock).without_money(), UnitsByLayout(tree, clock)
     visits, risks = [], []
     node, history = np.zeros(1, np.int64), np.zeros((1, 0))
     for stage, pairs in enumerate(stages, 1):
@@ -85,7 +93,10 @@ def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
                 part.problems.leaf, np.diff(plan[stage - 1].starts)[pairs.point[part.nodes]] == 0
             ):
                 raise CheckFailed(f"the policy ends too early, at stage {stage}")
-            _test(tree, visit, own, part.problems, local, history[own], earlier.live[stage - 1], unit)
+            units = joint if blocks else by_layout.of(stage, part.problems)
+            _test(
+                tree, visit, own, part.problems, local, history[own], earlier.live[stage - 1], units, detail
+            )
             if part.problems.risk is not None:
                 risk[0, own], risk[1, own] = (
                     pick(a, local, combination[own])
@@ -192,13 +203,6 @@ def _mixed(matrix: Entries, salt: int) -> Floats:
     )
 
 
-def _unit(tree: Tree, plan: Plan) -> float:
-    """The size under which a continuous variable is a solver's noise about zero."""
-    sizes = (np.abs(level.x[:, ~tree.layout(t).integer]).max(initial=0) for t, level in enumerate(plan, 1))
-    largest = float(max(sizes))
-    return max(min(1.0, largest), 1e-6 * largest) if largest > 1e-12 else 1e-3
-
-
 def _test(
     tree: Tree,
     visit: Visited,
@@ -207,7 +211,8 @@ def _test(
     node: Ints,
     history: Floats,
     live: Ints,
-    unit: float,
+    units: Units,
+    has_passed: bool,
 ) -> None:
     """Test the nodes `own` of a visit, and fill in their rewards.
 
@@ -216,7 +221,7 @@ def _test(
     layout, combination = tree.layout(visit.block.stage), visit.combination[own]
 
     def require(holds: Bools, what: Callable[[int], str]) -> None:
-        if not holds.all():
+        if not has_passed and not holds.all():
             first, entry = np.unravel_index(np.argmin(holds), holds.shape)
             route = paths.route_of(visit.block, own.start + int(first))
             raise CheckFailed(f"{what(int(entry))} {paths.describe(paths.steps(tree, route))}")
@@ -228,7 +233,9 @@ def _test(
         return pick(array, node, combination)
 
     require(problems.allowed[node, combination][:, None], lambda _: "the choices are ruled out")
-    x, lower, upper = visit.x[own], at(problems.lower), at(problems.upper)
+    problems, unit = units.restated(visit.block.stage, problems), units.of_columns(visit.block.stage)
+    history = history / units.of_variables(live)
+    x, lower, upper = visit.x[own] / unit, at(problems.lower), at(problems.upper)
     reward = np.zeros(len(x)) + at(problems.q)
     gross = np.abs(reward)
     if len(layout.columns) or len(layout.rows) or len(live):
@@ -238,17 +245,18 @@ def _test(
             named(layout.columns, "is not a whole number"),
         )
         inside = np.minimum(np.maximum(whole, lower), upper)
-        room = TOLERANCE * np.where(layout.integer, 1.0, np.abs(inside) + unit)
+        room = TOLERANCE * np.where(layout.integer, 1.0, np.abs(inside) + _NOISE)
         require(
             (np.abs(inside - whole) <= room) & (lower - upper <= room),
             named(layout.columns, "is outside its bounds"),
         )
-        visit.x[own] = x = np.where(layout.integer, whole, inside) + 0.0
+        x = np.where(layout.integer, whole, inside) + 0.0
+        visit.x[own] = x * unit
 
         A, C = problems.A, problems.C
         own_terms = _Terms(A.rows, at(A.values), x[:, A.columns], layout.integer[A.columns])
         earlier_terms = _Terms(C.rows, at(C.values), _read(C, history, live), are_integer(tree, C.columns))
-        activity, size = own_terms.joined(earlier_terms).sums(len(layout.rows), unit)
+        activity, size = own_terms.joined(earlier_terms).sums(len(layout.rows))
         low, high = at(problems.row_lower), at(problems.row_upper)
         holds = (activity >= low - TOLERANCE * size) & (activity <= high + TOLERANCE * size)
         require(holds, named(layout.rows, "is violated"))
@@ -257,7 +265,7 @@ def _test(
             [at(problems.r) * x, at(problems.r_earlier.values) * _read(problems.r_earlier, history, live)]
         )
         reward += terms.sum(axis=1)
-        noise = 1e-3 * np.where(layout.integer, 1.0, unit)
+        noise = 1e-3 * np.where(layout.integer, 1.0, _NOISE)
         gross += np.abs(terms).sum(axis=1) + np.abs(at(problems.r)) @ noise
     visit.reward[own], visit.gross[own] = reward, gross
 
@@ -283,14 +291,14 @@ class _Terms:
             np.append(self.integer, other.integer)[order],
         )
 
-    def sums(self, height: int, unit: float) -> tuple[Floats, Floats]:
+    def sums(self, height: int) -> tuple[Floats, Floats]:
         """[node, row] the activity, and the size that a violation is measured against.
 
         A big-M is exact, so it excuses rounding error and no more.
         """
         big = big_m_entries(self.coefficients, self.rows, self.integer)
         weights = np.abs(self.coefficients) * np.where(big, 1e-5, 1.0)
-        floors = np.where(self.integer, np.minimum(1e-3 * weights, 1.0), unit * weights)
+        floors = np.where(self.integer, np.minimum(1e-3 * weights, 1.0), _NOISE * weights)
         sizes = weights * np.abs(self.values) + floors
         activity = by_segment(np.add, self.coefficients * self.values, self.rows, height)
         return activity, by_segment(np.add, sizes, self.rows, height)

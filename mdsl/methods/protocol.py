@@ -3,42 +3,59 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, wraps
+from typing import Protocol, TypeAlias
 
-from mdsl.errors import Diagnostic
+from mdsl.errors import Diagnostic, ModelError
 from mdsl.ir.coupling import Coupling, first_coupling
 from mdsl.ir.graph import layers
 from mdsl.ir.plan import Plan
 from mdsl.ir.tree import Tree
+from mdsl.ir.units import Units
 from mdsl.kernels.stages import Stage, Unfolded, stages_of, unfolded_size
-from mdsl.runtime.settings import Settings
+from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.protocol import Status
 
 # Seconds that the check takes, from its CPU time on plans of 800 to 300,000 points.
 _CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 7e-3, 1e-6, 1e-7
 
 
-@dataclass(frozen=True)
 class Instance:
     """A tree to solve. What methods need to know of it is worked out once, and only if one asks."""
 
-    tree: Tree
-    settings: Settings
+    def __init__(self, tree: Tree, settings: Settings, as_written: bool = False) -> None:
+        self.tree, self.settings, self.as_written = tree, settings, as_written
+        # A `cached_property` would make the solves of all threads wait for each other.
+        self._coupling = cache(lambda: first_coupling(tree, settings.limits, settings.clock))
+        self._graph = cache(lambda: _graph_of(tree, settings, as_written))
 
-    @cached_property
+    @property
     def coupling(self) -> Coupling | None:
-        return first_coupling(self.tree, self.settings.limits, self.settings.clock)
+        return self._coupling()
 
-    @cached_property
+    @property
     def stages(self) -> list[Stage]:
-        """The whole merged graph."""
-        return stages_of(self.tree, list(layers(self.tree, self.settings.limits, self.settings.clock)))
+        """The whole merged graph, in `units`."""
+        return self._graph()[0]
 
-    @cached_property
+    @property
+    def units(self) -> Units:
+        return self._graph()[1]
+
+    @property
     def unfolded(self) -> Unfolded:
-        return unfolded_size(self.stages)
+        return self._graph()[2]
+
+
+def _graph_of(tree: Tree, settings: Settings, as_written: bool) -> tuple[list[Stage], Units, Unfolded]:
+    graph = list(layers(tree, settings.limits, settings.clock))
+    blocks = [] if as_written else [(layer.block.stage, layer.problems) for layer in graph]
+    units = Units.fitted(tree, blocks, settings.clock)
+    restated = [replace(layer, problems=units.restated(layer.block.stage, layer.problems)) for layer in graph]
+    stages = stages_of(tree, restated)
+    return stages, units, unfolded_size(stages)
 
 
 @dataclass(frozen=True)
@@ -80,11 +97,15 @@ def check_seconds(tree: Tree, plan: Plan, stage: int = 1, roots: int = 1) -> flo
 
 
 class Declined(Exception):
-    """A method found, on its way, that it cannot take the model or would be too slow at it."""
+    """A method found, on its way, that it cannot take the model."""
 
     def __init__(self, why: Diagnostic) -> None:
         super().__init__(why)
         self.why = why
+
+
+class Refused(ModelError):
+    """The model lacks something that this method needs, such as a bound. Another method may do without."""
 
 
 class Method(Protocol):
@@ -99,4 +120,30 @@ class Method(Protocol):
         """For a model that it does not refuse."""
 
     def solve(self, instance: Instance, settings: Settings) -> Claim:
-        """It may raise `Declined`, or `Stopped` if it has nothing to show when the clock runs out."""
+        """When the clock or the budget runs out, the claim is at "limit", or `Stopped` is raised."""
+
+
+_Solve: TypeAlias = Callable[[Instance, Settings], Claim]
+
+
+def in_fitted_units(solve: _Solve) -> _Solve:
+    """For a `solve` that works on `Instance.stages`: its claim and its progress get the model's own units."""
+
+    @wraps(solve)
+    def converted(instance: Instance, settings: Settings) -> Claim:
+        units = instance.units
+        if units.are_as_written:
+            return solve(instance, settings)
+
+        def report(news: Progress) -> None:
+            incumbent, bound = (value and value * units.money for value in (news.incumbent, news.bound))
+            settings.progress(replace(news, incumbent=incumbent, bound=bound))
+
+        def restored(plan: Plan | None) -> Plan | None:
+            return plan and [replace(own, x=own.x * units.of_columns(t)) for t, own in enumerate(plan, 1)]
+
+        claim = solve(instance, replace(settings, progress=report))
+        values = claim.objective * units.money, claim.bound * units.money
+        return Claim(claim.status, claim.solver, restored(claim.plan), *values, restored(claim.runaway))
+
+    return converted

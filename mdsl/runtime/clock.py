@@ -17,7 +17,7 @@ _LATE = 0.3  # seconds past the deadline, after which overtime counts from now
 
 
 class Stopped(Exception):
-    """The clock ran out in a step that has no partial result."""
+    """The clock or the budget ran out in a step that has no partial result."""
 
 
 @dataclass(eq=False)

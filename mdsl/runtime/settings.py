@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mdsl.limits import Limits
+from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock
 
 
@@ -47,9 +47,9 @@ class Settings:
     scheduler: str | None = None
     verbose: bool = False
     safe: bool = False  # set for the second try, after an answer failed the check
-    budget: float = math.inf  # seconds of work, by count and not by the clock, that `auto` allows this try
     limits: Limits = field(default_factory=Limits)
     clock: Clock = field(default_factory=Clock)
+    budget: Budget = field(default_factory=Budget)
     # Cheap to call often. Methods report values to be maximised; `settings_of` restores the sense.
     progress: Callable[[Progress], None] = field(default_factory=lambda: _ignore)
 

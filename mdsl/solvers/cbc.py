@@ -15,7 +15,7 @@ from mdsl.errors import fault
 from mdsl.ir.arrays import Floats, starts_of
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import (
-    QUICK_NODES,
+    Effort,
     FlatProgram,
     Report,
     Style,
@@ -66,7 +66,7 @@ class Library:
         self._held: FlatProgram | None = None
 
     def run(
-        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+        self, program: FlatProgram, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
     ) -> Verdict:
         old, integer = self._held, program.integer.any()
         if integer or old is None or not _can_update(old, program):
@@ -76,7 +76,7 @@ class Library:
         self._held = program
         _c.Cbc_setMaximumSeconds(self._model, min(clock.remaining, 1e9))
         if integer:
-            return self._run_integer(program, clock, gap, start, report)
+            return self._run_integer(program, clock, effort, start, report)
         code = _c.Cbc_resolve(self._model)
         if code:
             self._held = None  # a basis with no optimum is a poor start
@@ -85,9 +85,7 @@ class Library:
             return self._no_optimum(infeasible=code == 2, unbounded=code == 3, program=program)
         x = _read(_c.Cbc_getColSolution(self._model), len(program.objective))
         duals = -_read(_c.Cbc_getRowPrice(self._model), len(program.row_lower) + 1)[1:]
-        return (
-            Verdict("optimal", x, -math.inf, duals) if _prove_a_bound(program, duals) else Verdict("failed")
-        )
+        return Verdict("optimal", x, -math.inf, duals)
 
     def basis(self) -> Basis | None:
         return None
@@ -96,7 +94,7 @@ class Library:
         self._model = None
 
     def _run_integer(
-        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+        self, program: FlatProgram, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
     ) -> Verdict:
         model, count = self._model, len(program.objective)
         integers = np.flatnonzero(program.integer)
@@ -104,8 +102,8 @@ class Library:
             _c.Cbc_setInteger(model, column)
         for name, setting in {**_COMMON, **_OPTIONS[self._style]}.items():
             _c.Cbc_setParameter(model, name.encode(), setting.encode())
-        if self._style == "quick":
-            _c.Cbc_setMaximumNodes(model, QUICK_NODES)
+        gap, nodes = effort
+        _c.Cbc_setMaximumNodes(model, nodes)
         _c.Cbc_setAllowableGap(model, 0.0)
         _c.Cbc_setAllowableFractionGap(model, gap / (2 + gap))  # half of it; CBC divides by the larger value
         if start is not None:
@@ -144,7 +142,7 @@ class Library:
             width + 1,
             len(program.row_lower) + 1,
             _ints(starts_of(np.append(np.bincount(program.columns[kept], minlength=width), 1))),
-            _ints(np.append(program.entry_rows()[order] + 1, 0)),
+            _ints(np.append(program.rows[order] + 1, 0)),
             _doubles(np.append(program.values[order], 1.0)),
             _doubles(np.append(program.lower, program.offset)),
             _doubles(np.append(program.upper, program.offset)),
@@ -190,15 +188,6 @@ def _listener(clock: Clock, report: Report | None) -> Any:
         return clock.expired
 
     return _ffi.callback("int (void *, Progress *, void *)", hear)
-
-
-def _prove_a_bound(program: FlatProgram, duals: Floats) -> bool:
-    """Whether no price favours an infinite bound. CBC calls some unbounded programs optimal."""
-    charges, width = program.values * duals[program.entry_rows()], len(program.objective)
-    prices = np.append(program.objective - np.bincount(program.columns, charges, width), duals)
-    upper, lower = np.append(program.upper, program.row_upper), np.append(program.lower, program.row_lower)
-    open_ended = np.isinf(np.where(prices > 0, upper, lower))
-    return not (np.abs(prices[open_ended]) > 1e-5 + 1e-9 * np.abs(charges).max(initial=0)).any()
 
 
 def _ints(array: Any) -> Any:

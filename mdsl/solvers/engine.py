@@ -8,14 +8,13 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Basis
 
-# "quick" is bare branch and bound that gives up after QUICK_NODES; "safe" has no presolve.
+# "quick" is bare branch and bound; "safe" has no presolve.
 Style: TypeAlias = Literal["quick", "normal", "safe"]
-QUICK_NODES = 5000
 _NOWHERE = np.zeros(0, np.int64)
 
 
@@ -27,6 +26,7 @@ class FlatProgram(NamedTuple):
     upper: Floats  # [column]
     integer: Bools  # [column]
     starts: Ints  # [row + 1]
+    rows: Ints  # [entry]
     columns: Ints  # [entry]
     values: Floats  # [entry]
     row_lower: Floats  # [row]
@@ -48,12 +48,34 @@ class FlatProgram(NamedTuple):
     def size(self) -> int:
         return len(self.objective) + len(self.row_lower) + len(self.values)
 
-    def entry_rows(self) -> Ints:
-        return np.repeat(np.arange(len(self.row_lower)), np.diff(self.starts))
+    def sides(self) -> tuple[Floats, Floats]:
+        """The lower and the upper bounds of the columns and then the rows."""
+        return np.concatenate((self.lower, self.row_lower)), np.concatenate((self.upper, self.row_upper))
+
+    def activity(self, x: Floats) -> Floats:
+        return np.bincount(self.rows, self.values * x[self.columns], len(self.row_lower)).astype(np.float64)
+
+    def worth(self, x: Floats | None) -> float:
+        return -math.inf if x is None else float(self.objective.dot(x)) + self.offset
+
+    def with_columns(self, rows: Ints, values: Floats) -> FlatProgram:
+        """With a column for each of these entries. It is continuous, not negative, and has no cost."""
+        count, every = len(rows), np.append(self.rows, rows)
+        order = np.argsort(every, kind="stable")
+        return self._replace(
+            objective=np.append(self.objective, np.zeros(count)),
+            lower=np.append(self.lower, np.zeros(count)),
+            upper=np.append(self.upper, np.full(count, np.inf)),
+            integer=np.append(self.integer, np.zeros(count, np.bool_)),
+            starts=starts_of(np.bincount(every, minlength=len(self.row_lower))),
+            rows=every[order],
+            columns=np.append(self.columns, len(self.objective) + np.arange(count))[order],
+            values=np.append(self.values, values)[order],
+        )
 
 
 def _copied(rows: Rows) -> list[Any]:
-    pattern = [np.array(array, np.int64) for array in (rows.starts, rows.columns)]
+    pattern = [np.array(array, np.int64) for array in (rows.starts, rows.entry_rows(), rows.columns)]
     return pattern + [np.array(array, float) for array in (rows.values, rows.lower, rows.upper)]
 
 
@@ -64,7 +86,14 @@ class Verdict(NamedTuple):
     status: Literal["optimal", "limit", "infeasible", "suspect", "unbounded", "failed"]
     x: Floats | None = None
     bound: float = math.inf
-    duals: Floats | None = None
+    duals: Floats | None = None  # of a linear optimum, or a ray of them that shows infeasibility
+
+
+class Effort(NamedTuple):
+    """When the search of an integer program may end."""
+
+    gap: float = 0.0
+    nodes: int = 2**31 - 1
 
 
 # Hears of the incumbent, if it is new and the solver gives it out, of its value, and of the bound.
@@ -73,7 +102,7 @@ Report: TypeAlias = Callable[[Floats | None, float, float], None]
 
 class Engine(Protocol):
     def run(
-        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+        self, program: FlatProgram, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
     ) -> Verdict:
         """Solve `program`, which differs from the last at most in its numbers and by rows at the end."""
 

@@ -12,7 +12,7 @@ from gurobipy import GRB
 from mdsl.errors import SolverError, fault
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.engine import QUICK_NODES, FlatProgram, Report, Style, Verdict, changed
+from mdsl.solvers.engine import Effort, FlatProgram, Report, Style, Verdict, changed
 from mdsl.solvers.protocol import Basis
 
 _LICENCE = "get a licence at gurobi.com and set GRB_LICENSE_FILE, or use --solver highs"
@@ -25,7 +25,7 @@ _OPTIONS: dict[Style, dict[str, float]] = {
         "OptimalityTol": 1e-8,
         "IntFeasTol": 1e-8,
     },
-    "quick": {"Presolve": 0, "Cuts": 0, "Heuristics": 0, "NodeLimit": QUICK_NODES},
+    "quick": {"Presolve": 0, "Cuts": 0, "Heuristics": 0},
 }
 _COMMON = {"Threads": 1, "MIPGapAbs": 0, "FeasibilityTol": 1e-7, "OptimalityTol": 1e-7, "IntFeasTol": 1e-6}
 
@@ -42,12 +42,13 @@ class Library:
         self._sides = np.zeros(0, np.int64)  # [constraint] 3 * row + (0 for >=, 1 for <=, 2 for ==)
 
     def run(
-        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+        self, program: FlatProgram, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
     ) -> Verdict:
         try:
             self._hold(program)
             model = self._model
-            model.Params.TimeLimit, model.Params.MIPGap = clock.remaining, gap
+            model.Params.TimeLimit, model.Params.MIPGap = clock.remaining, effort.gap
+            model.Params.NodeLimit = effort.nodes
             integer = bool(program.integer.any())
             if integer and start is not None:
                 model.setAttr("Start", self._variables, start.tolist())

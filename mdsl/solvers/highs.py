@@ -12,7 +12,7 @@ from mdsl.errors import SolverError
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import (
-    QUICK_NODES,
+    Effort,
     FlatProgram,
     Report,
     Style,
@@ -28,7 +28,7 @@ _CALLBACK = highspy.cb.HighsCallbackType
 _PRESOLVE_FROM = 2000  # size of a linear program below which presolve costs more than it saves
 _FEW = 16  # coefficients that are quicker to change one by one than by loading the program again
 
-_COMMON: dict[str, float | str] = {"parallel": "off", "mip_abs_gap": 0.0}
+_COMMON: dict[str, float | str] = {"parallel": "off", "mip_abs_gap": 0.0, "small_matrix_value": 1e-12}
 _OPTIONS: dict[Style, dict[str, bool | int | float | str]] = {
     "normal": {},
     "safe": {
@@ -41,7 +41,6 @@ _OPTIONS: dict[Style, dict[str, bool | int | float | str]] = {
     },
     "quick": {
         "presolve": "off",
-        "mip_max_nodes": QUICK_NODES,
         "mip_allow_restart": False,
         "mip_detect_symmetry": False,
         "mip_find_analytic_centre": False,
@@ -68,7 +67,7 @@ class Library:
             self._highs.setOptionValue(name, value)
 
     def run(
-        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+        self, program: FlatProgram, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
     ) -> Verdict:
         highs = self._highs
         if self._held is None:
@@ -77,7 +76,7 @@ class Library:
             self._update(self._held, program)
         self._held = program
         if self._integer:
-            return self._run_integer(clock, gap, start, report)
+            return self._run_integer(clock, effort, start, report)
         highs.setOptionValue("time_limit", highs.getRunTime() + clock.remaining)  # the timer never resets
         self._optimize()
         if highs.getModelStatus() != _STATUS.kOptimal:
@@ -118,10 +117,13 @@ class Library:
             if not borrowed:
                 highs.resetThreadScheduler(False)
 
-    def _run_integer(self, clock: Clock, gap: float, start: Floats | None, report: Report | None) -> Verdict:
+    def _run_integer(
+        self, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
+    ) -> Verdict:
         highs = self._highs
         highs.clearSolver()  # or the last answer is taken as a start, and repaired at some cost
-        highs.setOptionValue("mip_rel_gap", gap)
+        highs.setOptionValue("mip_rel_gap", effort.gap)
+        highs.setOptionValue("mip_max_nodes", effort.nodes)
         highs.setOptionValue("time_limit", clock.remaining)
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
@@ -156,7 +158,10 @@ class Library:
                 self._integer
                 or self._highs.getModelPresolveStatus() != highspy.HighsPresolveStatus.kNotPresolved
             )
-            return Verdict("suspect" if presolved else "infeasible")
+            if presolved or self._integer:
+                return Verdict("suspect" if presolved else "infeasible")
+            _, exists, ray = self._highs.getDualRay()
+            return Verdict("infeasible", duals=-np.array(ray) if exists else None)
         if status == _STATUS.kMemoryLimit:
             raise MemoryError
         if status == _STATUS.kTimeLimit:

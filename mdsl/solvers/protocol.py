@@ -47,9 +47,18 @@ class Session(Protocol):
     def add_rows(self, rows: Rows) -> None: ...
 
     def solve(
-        self, clock: Clock, *, gap: float = 0.0, start: Floats | None = None, watch: Watcher | None = None
+        self,
+        clock: Clock,
+        *,
+        gap: float = 0.0,
+        nodes: float = math.inf,
+        start: Floats | None = None,
+        watch: Watcher | None = None,
     ) -> Answer:
-        """Return within about a second of the clock running out. Raise `SolverError` on a crash."""
+        """End as "limit" within about a second of the clock running out, or after so many `nodes` of search.
+
+        Raise `SolverError` on a crash, or if no answer passes its tests.
+        """
 
     def basis(self) -> Basis | None:
         """The optimal basis of the last LP solved, if this solver gives it."""

@@ -9,9 +9,10 @@ from typing import Literal, TypeAlias
 from mdsl.errors import did_you_mean, fault
 from mdsl.ir.linear import LinearProgram
 from mdsl.solvers.engine import Style
+from mdsl.solvers.engines import Engines
 from mdsl.solvers.protocol import Backend, Session
 from mdsl.solvers.remote import Hosts, RemoteEngine, open_engine
-from mdsl.solvers.session import Engines, SolverSession
+from mdsl.solvers.session import SolverSession
 
 Work: TypeAlias = Literal["lp", "small_mip", "large_mip"]
 
@@ -44,8 +45,7 @@ class Solver:
 
     def load(self, program: LinearProgram, *, verbose: bool = False, safe: bool = False) -> Session:
         integer = program.integer.any()
-        size = len(program.objective) + len(program.rows.lower) + len(program.rows.values)
-        small = size <= (_SMALL_MIP if integer else _SMALL_LP)
+        small = program.size <= (_SMALL_MIP if integer else _SMALL_LP)
         # Only HiGHS is quiet and steady enough for this process, and only if it is not to print.
         here = small and self.name == "highs" and not verbose
         quick = small and integer and self._work == "small_mip" and not safe

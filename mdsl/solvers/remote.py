@@ -15,7 +15,7 @@ from mdsl.errors import ModelError, SolverError
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.processes import Child, Parent
-from mdsl.solvers.engine import Engine, FlatProgram, Report, Style, Verdict
+from mdsl.solvers.engine import Effort, Engine, FlatProgram, Report, Style, Verdict
 from mdsl.solvers.protocol import Basis
 
 _POLL = 0.05  # seconds between looks at the clock
@@ -56,7 +56,7 @@ class RemoteEngine:
         self._release: weakref.finalize[Any, Any] | None = None
 
     def run(
-        self, program: FlatProgram, clock: Clock, gap: float, start: Floats | None, report: Report | None
+        self, program: FlatProgram, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
     ) -> Verdict:
         child = self._hosts.child(self._label, self._verbose)
         if child is not self._child:
@@ -66,7 +66,7 @@ class RemoteEngine:
         news = [None if new is old else new for new, old in pairs]
         self._sent = program
         try:
-            child.send(("run", id(self), self._recipe, news, clock.end, gap, start))
+            child.send(("run", id(self), self._recipe, news, clock.end, effort, start))
             return _wait(child, clock, report)
         except BaseException:
             child.close()
@@ -149,7 +149,7 @@ def serve(parent: Parent) -> None:
         elif order == "close":
             held.pop(key)[0].close()
         else:
-            recipe, news, deadline, gap, start = arguments
+            recipe, news, deadline, effort, start = arguments
             clock = Clock(deadline, parent.interrupt)
             try:
                 engine, last = held.get(key) or (open_engine(*recipe), news)
@@ -157,7 +157,7 @@ def serve(parent: Parent) -> None:
                     old if new is None else new for new, old in zip(news, last, strict=True)
                 )
                 held[key] = engine, program
-                parent.send(engine.run(program, clock, gap, start, _Reporter(parent)))
+                parent.send(engine.run(program, clock, effort, start, _Reporter(parent)))
             except (ModelError, SolverError) as error:
                 parent.send(error)
                 return

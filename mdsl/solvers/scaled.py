@@ -4,41 +4,45 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdsl.errors import ModelError, fault
+from mdsl.errors import Diagnostic, TooWide
 from mdsl.ir.arrays import Floats
+from mdsl.ir.balance import HIGH, LOW
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock
 from mdsl.solvers import scaling
 from mdsl.solvers.engine import FlatProgram
-from mdsl.solvers.scaling import Units
+from mdsl.solvers.scaling import Exponents
 
 INFINITE = 1e20  # solvers read a larger bound as none
 _FIELDS = ("lower", "upper", "values", "row_lower", "row_upper")
 _LARGEST = np.finfo(float).max
 # A band is the top 9 bits of a float's exponent: a factor of 16. Zero and infinity have the first and last.
-_ORDINARY = {0, *range((1023 + scaling.LOW) // 4, (1023 + scaling.HIGH) // 4), 511}
+_ORDINARY = np.isin(np.arange(512), [0, *range((1023 + LOW) // 4, (1023 + HIGH) // 4), 511])
+_NEAR = 3  # bands, by which a number may differ from those that the units were fitted to
 
 
-def too_wide() -> ModelError:
-    return fault(
-        "the model's numbers span more orders of magnitude than a solver can hold",
-        hint="leave out bounds that only stand for infinity, and use units of similar size",
-    )
+def too_wide() -> TooWide:
+    message = "the model's numbers span more orders of magnitude than a solver can hold"
+    return TooWide([Diagnostic(message, None, "leave out bounds and big-Ms that only stand for infinity")])
 
 
 class Scaled:
-    """Fitting units is slow, so it is done only when a change brings magnitudes not met before."""
+    """Fitting units is slow, so it is done only when a change brings magnitudes not met before.
+
+    A row that is added gets a unit of its own, and never causes a new fit.
+    """
 
     def __init__(self, program: LinearProgram) -> None:
         self.given = FlatProgram.copy_of(program)
         self.feasible_bounds = True
         self._integer = bool(self.given.integer.any())
-        self._units: Units | None = None  # None leaves rows and columns as they are
+        self._units: Exponents | None = None  # None leaves rows and columns as they are
         self._weight = 0  # the objective's unit
         self._source: FlatProgram | None = None  # `given`, as it was when `_program` was made
         self._program = self.given
-        self._bands = dict.fromkeys(_FIELDS, b"")
-        self._met: set[tuple[bytes, ...]] = set()
+        self._loaded = {name: len(getattr(self.given, name)) for name in _FIELDS}
+        self._bands = np.zeros(512, np.bool_)  # that the scaled numbers have had
+        self._met = _ORDINARY
 
     def change(self, **arrays: Floats) -> None:
         copies = {name: np.array(array, float) for name, array in arrays.items()}
@@ -53,20 +57,24 @@ class Scaled:
         old, added = self.given, self.given.with_rows(rows)
         self.given = old._replace(
             starts=np.append(old.starts, added.starts[1:] + old.starts[-1]),
+            rows=np.append(old.rows, len(old.row_lower) + added.rows),
             columns=np.append(old.columns, added.columns),
             values=np.append(old.values, added.values),
             row_lower=np.append(old.row_lower, added.row_lower),
             row_upper=np.append(old.row_upper, added.row_upper),
         )
-        if self._units is not None:
-            columns = self._units.columns
-            self._units = Units(np.append(self._units.rows, scaling.fit_rows(added, columns)), columns)
+        units = self._units or Exponents(
+            np.zeros(len(old.row_lower), np.int64), np.zeros(len(old.lower), np.int64)
+        )
+        own = scaling.fit_rows(added, units.columns)
+        if self._units is not None or own.any():
+            self._units = Exponents(np.append(units.rows, own), units.columns)
 
     def program(self, clock: Clock) -> FlatProgram:
         """The scaled program, with whole bounds on its integers. Unchanged arrays keep their identity."""
         if self._source is not self.given:
             self._apply()
-        if tuple(self._bands.values()) not in self._met:
+        if (self._bands > self._met).any():
             self._refit(clock)
         self._uncross()
         return self._program
@@ -91,14 +99,15 @@ class Scaled:
         for name in _FIELDS:
             if source is None or getattr(given, name) is not getattr(source, name):
                 array = news[name] = self._scale(name)
-                self._bands[name] = np.bincount(array.view(np.int64) >> 54 & 511).nonzero()[0].tobytes()
+                self._bands[array[: self._loaded[name]].view(np.int64) >> 54 & 511] = True
         if source is None or given.objective is not source.objective:
             objective = given.objective if units is None else np.ldexp(given.objective, units.columns)
             self._weight = scaling.fit_objective(objective)
             news["objective"] = np.ldexp(objective, self._weight) if self._weight else objective
             news["offset"] = given.offset * 2.0**self._weight
         self._source = given
-        self._program = self._program._replace(starts=given.starts, columns=given.columns, **news)  # type: ignore[arg-type]
+        pattern = {"starts": given.starts, "rows": given.rows, "columns": given.columns}
+        self._program = self._program._replace(**pattern, **news)  # type: ignore[arg-type]
 
     def _scale(self, name: str) -> Floats:
         given, units = self.given, self._units
@@ -109,25 +118,19 @@ class Scaled:
         if units is None:
             return array
         if name == "values":
-            return np.asarray(np.ldexp(array, units.rows[given.entry_rows()] + units.columns[given.columns]))
+            return np.asarray(np.ldexp(array, units.rows[given.rows] + units.columns[given.columns]))
         return np.ldexp(array, -units.columns if name in ("lower", "upper") else units.rows)
 
     def _refit(self, clock: Clock) -> None:
-        if not _ORDINARY.issuperset(np.frombuffer(b"".join(self._bands.values()), np.intp).tolist()):
-            best = scaling.fit(self.given, clock)
-            old = self._units or Units(np.zeros_like(best.rows), np.zeros_like(best.columns))
-            if scaling.worth_changing(self._program, old, best):
-                self._units, self._source = best, None
-                self._apply()
-                self._met.clear()
-            program = self._program
-            lower, upper = (
-                np.append(program.lower, program.row_lower),
-                np.append(program.upper, program.row_upper),
-            )
-            if scaling.lost_entries(program).any() or has_huge(lower[lower > 0], upper[upper < 0]):
-                raise too_wide()
-        self._met.add(tuple(self._bands.values()))
+        best = scaling.fit(self.given, clock)
+        old = self._units or Exponents(np.zeros_like(best.rows), np.zeros_like(best.columns))
+        if scaling.worth_changing(self._program, old, best):
+            self._units, self._source, self._bands[:] = best, None, False
+            self._apply()
+        lower, upper = self._program.sides()
+        if scaling.lost_entries(self._program).any() or has_huge(lower[lower > 0], upper[upper < 0]):
+            raise too_wide()
+        self._met = np.convolve(self._bands | _ORDINARY, np.ones(2 * _NEAR + 1), "same") > 0
 
     def _uncross(self) -> None:
         """Note bounds that nothing meets, and close those that only rounding has crossed."""

@@ -20,7 +20,7 @@ from mdsl.kernels.programs import Programs
 from mdsl.methods.benders.branch_and_cut import BranchAndCut
 from mdsl.methods.benders.stage_data import stage_data
 from mdsl.methods.benders.subproblems import Subproblems
-from mdsl.methods.protocol import Claim, Cost, Instance
+from mdsl.methods.protocol import Claim, Cost, Instance, in_fitted_units
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 
@@ -69,6 +69,7 @@ def cost(instance: Instance) -> Cost:
     return Cost(max(seconds, _LEAST_SECONDS[len(instance.stages) > 2]), _BYTES_PER_NUMBER * numbers)
 
 
+@in_fitted_units
 def solve(instance: Instance, settings: Settings) -> Claim:
     with closing(Programs(settings, 0.0, duals=True)) as solver:
         name = solver.backend(False).name

@@ -48,7 +48,7 @@ class Root:
         answers = solver.solve(batch, self.stage.cuts(int(self.data.future[box.node])))
         if answers.objective[0] == math.inf:
             answers = solver.afresh(batch, safe=True)
-        return self._decision(box, answers.x[0], float(answers.objective[0]))
+        return self._decision(box, answers.x[0], float(answers.objective[0]), batch)
 
     def is_whole(self, decision: NodeStates) -> bool:
         return not (decision.x[0, self.integers] % 1).any()
@@ -58,7 +58,7 @@ class Root:
         if np.log2(box.upper - box.lower + 1).sum() > _SPLIT_DIGITS:
             return None
         values = decision.x[0, self.integers]
-        column = np.abs(values % 1 - 0.5).argmin()
+        column = np.abs(values - values.round()).argmax()
         here = np.arange(len(values)) == column
         below = replace(box, upper=np.where(here, np.floor(values), box.upper))
         above = replace(box, lower=np.where(here, np.ceil(values), box.lower))
@@ -66,7 +66,8 @@ class Root:
 
     def whole(self, box: Box) -> NodeStates:
         """As `relaxed`, but by an integer solver."""
-        program = self._program(box).program(0)
+        batch = self._program(box)
+        program = batch.program(0)
         integer, offset = np.isin(np.arange(len(program.objective)), self.integers), self._constant(box)
         program = replace(program, integer=integer, offset=offset)  # the offset counts in the relative gap
         answer = self._integer_solver(program)
@@ -75,11 +76,7 @@ class Root:
             if not self.stage.unbounded[box.node]:
                 box.bound = min(box.bound, answer.bound)
             raise Stopped
-        if answer.status == "optimal" and not self.data.integer.all():
-            # Integer solvers are looser about rows than the children's solver is about the state.
-            clean = self.stage.solver.afresh(self._program(Box(box.node, x[integer], x[integer])))
-            x = clean.x[0] if np.isfinite(clean.objective[0]) else x
-        return self._decision(box, x, answer.bound - offset)
+        return self._decision(box, x, answer.bound - offset, batch)
 
     def _constant(self, box: Box) -> float:
         return float(rows_of(self.data.q, np.array([box.node]))[0])
@@ -91,15 +88,16 @@ class Root:
         lower[0, self.integers], upper[0, self.integers] = box.lower, box.upper
         return replace(batch, lower=lower, upper=upper)
 
-    def _decision(self, box: Box, x: Floats, value: float) -> NodeStates:
+    def _decision(self, box: Box, x: Floats, value: float, batch: Batch) -> NodeStates:
         if value == math.inf:
             raise numerical_trouble()
         decision = NodeStates.unsolved(self.data, np.array([box.node]), np.zeros((1, 0)), 1.0)
         decision.x[0] = x[: len(self.data.integer)]
         values = np.clip(x[self.integers], box.lower, box.upper)
-        decision.x[0, self.integers] = np.where(
-            np.abs(values - values.round()) <= _WHOLE, values.round(), values
-        )
+        weights = np.ones(batch.width)  # times a big-M, a fraction that looks like rounding is a leak
+        np.maximum.at(weights, batch.columns, np.abs(batch.values[0]))
+        is_whole = np.abs(values - values.round()) * weights[self.integers] <= _WHOLE
+        decision.x[0, self.integers] = np.where(is_whole, values.round(), values)
         endless = self.stage.unbounded[box.node] and value > -math.inf
         decision.value[0] = math.inf if endless else value + self._constant(box)
         box.bound = min(box.bound, float(decision.value[0]))

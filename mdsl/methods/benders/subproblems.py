@@ -18,7 +18,8 @@ from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
 from mdsl.methods.benders.stage_data import StageData
 
 SAMPLE = 8  # of the points of a family, a rough pass solves so many; only larger families keep a pool
-_TOLERANCE = 1e-6
+_SECONDS_PER_BATCH = 1e-3  # of array work, charged to the budget; the benchmark `auto` refits it
+_TOLERANCE = 5e-7
 _CHUNK = 8_000_000
 
 
@@ -109,6 +110,7 @@ class Subproblems:
             points.intercept[which] = value - (slope * state).sum(axis=1)
 
     def _solve(self, points: NodeStates, which: Ints, cuts: Cuts) -> None:
+        self.solver.settings.budget.spend(_SECONDS_PER_BATCH)
         batch = self.programs(cuts, points.node[which], points.state[which], points.scale)
         answers = self.solver.solve(batch, cuts)
         # No program is unbounded once its family has a dual, so that answer is a numerical slip.
@@ -141,7 +143,7 @@ class Subproblems:
         batch = batch.take(failed)
         missed = np.abs(misses.x[:, batch.width :]).reshape(len(failed), -1, 2).sum(axis=2)
         size = batch.row_sums(np.abs(batch.values * misses.x[:, batch.columns]))
-        near = np.flatnonzero((missed <= _TOLERANCE * (1 + size)).all(axis=1))
+        near = np.flatnonzero((missed <= _TOLERANCE * (0.1 + size)).all(axis=1))
         if len(near):
             slack = 1.01 * missed + 1e-12 * size
             wider = replace(batch, row_lower=batch.row_lower - slack, row_upper=batch.row_upper + slack)
@@ -175,7 +177,4 @@ def allow_tolerance(stages: Sequence[Subproblems]) -> None:
 
 
 def numerical_trouble() -> NumericalTrouble:
-    return NumericalTrouble(
-        "Benders met contradictory answers from the solver, a sign of badly scaled numbers; "
-        "rescale the model, or try --method monolithic"
-    )
+    return NumericalTrouble("Benders met contradictory answers from the solver")

@@ -29,16 +29,14 @@ from mdsl.kernels.programs import Programs
 from mdsl.kernels.stages import Stage, has_integers
 from mdsl.kernels.state_basis import read_onward
 from mdsl.methods.finite_state.transitions import Lister, NotFinite, StateChanges
-from mdsl.methods.protocol import Claim, Cost, Declined, Instance
+from mdsl.methods.protocol import Claim, Cost, Declined, Instance, in_fitted_units
 from mdsl.runtime.settings import Progress, Settings
 
 REASON = "but its states are few"
 
 _LEAST_SECONDS = 0.02
-# Seconds of work, charged to the budget. The benchmark `auto` refits them.
-_PER_POINT = 1.5e-7
-_PER_INTEGER_PROGRAM = 1.5e-3
-_PER_LINEAR_PROGRAM = 2e-5
+# Seconds for a listed point, and for a number of a pair in a state. The benchmark `auto` refits them.
+_PER_POINT, _PER_NUMBER = 1.5e-7, 3e-7
 _SAME_STATE = 1e-11  # relative
 
 
@@ -76,6 +74,7 @@ def cost(instance: Instance) -> Cost:
     return Cost(_LEAST_SECONDS if has_integers(instance.stages) else math.inf, 0.0)
 
 
+@in_fitted_units
 def solve(instance: Instance, settings: Settings) -> Claim:
     with closing(Programs(settings, 0.0)) as programs:
         value, plan = _backward(instance.stages, _Forward(instance, programs).run(), settings)
@@ -85,20 +84,14 @@ def solve(instance: Instance, settings: Settings) -> Claim:
 class _Forward:
     def __init__(self, instance: Instance, programs: Programs) -> None:
         self.tree, self.stages, self.settings = instance.tree, instance.stages, programs.settings
-        self.budget = self.settings.budget
-        self.lister = Lister(NodeSolver(programs), self._charge, self._charge_programs)
+        self.lister = Lister(NodeSolver(programs), self._charge)
         self.points = self.nodes = 0.0
         # In a stationary model, stages repeat once the states stop growing.
         self.known: dict[bytes, _ListedStage] = {}
 
-    def _spend(self, seconds: float) -> None:
+    def _charge(self, points: float, to_come: float = 0.0) -> None:
         self.settings.clock.check()
-        self.budget -= seconds
-        if self.budget < 0:
-            raise Declined(Diagnostic("the states are too many"))
-
-    def _charge(self, points: float) -> None:
-        self._spend(points * _PER_POINT)
+        self.settings.budget.spend(points * _PER_POINT, to_come * _PER_POINT)
         self.points += points
         cause = "the staged method would list {} ways from state to state"
         self._require("entries", self.points, cause, BYTES_PER_EDGE * points)
@@ -106,9 +99,6 @@ class _Forward:
     def _require(self, limit: str, size: float, cause: str, needs: float = 0.0) -> None:
         remedy = "or narrow the integers that later stages read, or count them in larger units"
         require_room(self.tree, self.settings.limits, limit, size, cause, needs=needs, remedy=remedy)
-
-    def _charge_programs(self, batch: Batch) -> None:
-        self._spend(batch.size * (_PER_INTEGER_PROGRAM if batch.integer.any() else _PER_LINEAR_PROGRAM))
 
     def run(self) -> list[tuple[_ListedStage, _Links]]:
         found: list[tuple[_ListedStage, _Links]] = []
@@ -133,6 +123,9 @@ class _Forward:
 
     def _step(self, stage: Stage, onward: Floats, source: Ints, state: Floats) -> _ListedStage:
         node, combination = np.nonzero(stage.alive[source])
+        layer = stage.layer
+        numbers = stage.width + len(stage.state) + len(layer.problems.A.rows) + len(layer.problems.C.rows)
+        self.settings.budget.spend(len(node) * numbers * _PER_NUMBER)
         whole = stage.batch(source[node], combination)
         self.settings.clock.check()
         batch, constant = _in_state(whole, stage.width, state[node])

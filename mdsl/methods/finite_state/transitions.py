@@ -41,11 +41,10 @@ class StateChanges:
 
 @dataclass(frozen=True)
 class Lister:
-    """The callbacks hear of points and of programs before they are made or solved, and may raise to stop."""
+    """`charge` hears of points before they are made, and of how many will follow. It may raise to stop."""
 
     node_solver: NodeSolver
-    charge: Callable[[float], None]
-    charge_programs: Callable[[Batch], None]
+    charge: Callable[[float, float], None]
 
     def transitions(self, batch: Batch, read: Floats) -> StateChanges:
         """`read` [combination, column] is what later nodes see of x."""
@@ -57,6 +56,8 @@ class Lister:
             try:
                 part = self._listed(wider.take(programs), targets)
                 found.append(StateChanges(programs[part.program], part.objective, part.x[:, : batch.width]))
+                left = sum(map(len, waiting))
+                self.charge(0.0, len(part.program) * left / len(programs))  # if the rest are like these
             except _Crowded:
                 waiting += np.array_split(programs, 2)[::-1]
             except NotFinite as error:
@@ -99,8 +100,9 @@ class Lister:
         if not np.isfinite(counts).all():
             raise NotFinite(culprit)
         if counts.sum() > _AT_A_TIME and listing.batch.size > 1:
+            self.charge(0.0, float(counts.sum()))
             raise _Crowded
-        self.charge(float(counts.sum()))
+        self.charge(float(counts.sum()), 0.0)
         listing.branch(column, first, counts)
 
     def _pin(self, listing: Listing, column: int) -> None:
@@ -115,7 +117,6 @@ class Lister:
     def _solved(self, batch: Batch) -> Optima:
         first, group = batch.different()
         batch = batch.take(first)
-        self.charge_programs(batch)
         optima = self.node_solver.quickly(batch) or self.node_solver.remembered(batch)
         if len(endless := np.flatnonzero(optima.objective == np.inf)):  # their children still need a state
             optima.x[endless] = self._solved(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.errors import ModelError, fault
+from mdsl.errors import Diagnostic, ModelError
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, slices
 from mdsl.ir.linear import LinearProgram
 from mdsl.ir.tree import Tree, variable_of
@@ -16,6 +16,7 @@ from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.builder import Builder
 from mdsl.kernels.propagation import propagated
 from mdsl.methods.monolithic.forest import Forest, Level, without
+from mdsl.methods.protocol import Refused
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
 
@@ -217,8 +218,5 @@ def no_bound(tree: Tree, level: Level, position: int, upper: bool, why: str) -> 
         f"`{names.label(column)}` of stage {source} {why}, "
         f"so it needs a finite {side} bound, and none follows from the model"
     )
-    return fault(
-        message,
-        names.group(column).span,
-        f"give it one that no sensible policy would reach: `{'<=' if upper else '>='} ...`",
-    )
+    hint = f"give it one that no sensible policy would reach: `{'<=' if upper else '>='} ...`"
+    return Refused([Diagnostic(message, names.group(column).span, hint)])

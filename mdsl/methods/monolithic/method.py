@@ -24,7 +24,7 @@ from mdsl.methods.monolithic.formulation import Formulation
 from mdsl.methods.monolithic.hull import hull
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking
 from mdsl.methods.monolithic.refine import refined
-from mdsl.methods.protocol import Claim, Cost, Instance
+from mdsl.methods.protocol import Claim, Cost, Instance, in_fitted_units
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import Work, backend
@@ -47,17 +47,17 @@ def refusal(instance: Instance) -> Diagnostic | None:
 
 def cost(instance: Instance) -> Cost:
     """The figures are seconds, which the benchmark `auto` refits."""
-    unfolded, stages = instance.unfolded, instance.stages
-    if has_integers(stages):
-        # Where choices and integers meet, the relaxation is weak and the search is long.
-        both = any(s.alive.shape[1] > 1 for s in stages) and any(s.layer.layout.integer.any() for s in stages)
-        seconds = 1e-4 * (1 + unfolded.size) * (1 + unfolded.pairs / 100) * (5 if both else 1)
+    unfolded = instance.unfolded
+    if has_integers(instance.stages):
+        # The relaxation and the first cuts. The budget limits the search after them.
+        seconds = 3e-5 * (1 + unfolded.size) * (1 + unfolded.size / 5e4)
     else:
         lines = 1 + unfolded.rows_and_columns
         seconds = 1e-5 * lines * (1 + lines / 1e5) + 1.3e-4 * unfolded.pairs
     return Cost(seconds, _BYTES_PER_ENTRY * unfolded.size)
 
 
+@in_fitted_units
 def solve(instance: Instance, settings: Settings) -> Claim:
     return _Method.of(instance, settings, _BYTES_PER_ENTRY).solve(1, np.zeros(1, np.int64), np.zeros((1, 0)))
 

@@ -22,6 +22,7 @@ from mdsl.ir.node import Risk
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.risk import require_weighed, risk_at, weighed
 from mdsl.ir.tree import Block, Branches, Tree
+from mdsl.ir.units import Units, UnitsByLayout
 from mdsl.kernels.node_problems import NodeSolver, OwnProblems
 from mdsl.runtime.settings import Settings
 
@@ -63,6 +64,7 @@ class _Part:
     inner: OwnProblems
     leaf: Bools
     risk: Risk | None
+    units: Units
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Backward:
         report: Callable[[int, int, float], None],
     ) -> None:
         self.tree, self.settings, self.node_solver, self.report = tree, settings, node_solver, report
+        self._units = UnitsByLayout(tree, settings.clock)
 
     def solve(
         self, block: Block, share: float = 1.0, split: Callable[[Block, int], Solved] | None = None
@@ -145,8 +148,9 @@ class Backward:
         for nodes in slices(block.size, block_size(tree, block.stage)):
             self.settings.clock.check()
             problems = tree.problems(block.take(nodes))
-            inner = self.node_solver.prepared(tree.layout(block.stage), problems)
-            parts.append(_Part(nodes, inner, problems.leaf, problems.risk))
+            units = self._units.of(block.stage, problems)
+            inner = self.node_solver.prepared(tree.layout(block.stage), units.restated(block.stage, problems))
+            parts.append(_Part(nodes, inner, problems.leaf, problems.risk, units))
         if all(part.leaf.all() for part in parts):
             return _Level(block, parts, None)
         wanted = np.concatenate([part.inner.possible & ~part.leaf[:, None] for part in parts])
@@ -165,6 +169,8 @@ class Backward:
         ]
         best = found[0] if len(found) == 1 else joined(found)
         choice, x, value, slack = best.combination, best.x, best.value, best.slack
+        if not (units := level.parts[0].units).are_as_written:
+            x = x * units.of_columns(level.block.stage)
         if branches is None or below is None:
             leaves = Decisions(choice, x, np.zeros(size + 1, np.int64), np.zeros(0, np.int64))
             return Solved(value, slack, [leaves], size)

@@ -10,7 +10,7 @@ from tests.support import FOOTBALL, MODELS
 
 
 def form_of(model, whole=False, **options):
-    return formulate(Instance(model._tree, Settings(**options)), whole)
+    return formulate(Instance(model._tree, Settings(**options), as_written=True), whole)
 
 
 def test_the_papers_numerical_example():

@@ -1,0 +1,129 @@
+"""Whether a solver's word on a linear program is proven by the numbers that come with it.
+
+Rows and columns are alike here: each has a value, two bounds and a price. A row's price is its dual y, and
+a column's is its reduced cost `c - y A`. By weak duality no feasible point is worth more than
+
+    the sum of  price * (the bound that the price favours)
+
+So an optimum is proven if that sum meets its value, and infeasibility if the sum is negative with c = 0
+(Farkas). Every sum is measured against its own terms, so no verdict depends on units: what passes is exact
+for a program whose numbers differ in the ninth digit (Oettli and Prager, 1964).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mdsl.ir.arrays import Floats
+from mdsl.solvers.engine import FlatProgram
+
+_ROW = 1e-7  # of its terms, by which a row may be missed
+_FLOOR = 1e-9  # and by so much more in scaled units, as a bound may be what is left of a sum that cancels
+_PRICE = 1e-9  # of its terms: a reduced cost that is zero, or a row that a ray keeps
+_GAP = 1e-8  # of the objective
+_ROUNDING = 1e-12
+_NOISES = 1e-14, 1e-11, 1e-8  # of the largest in a vector: what may be a solver's noise about zero
+
+
+class Residuals(NamedTuple):
+    """[column, then row] by how much a point and its prices fail to prove an optimum, or zero."""
+
+    primal: Floats
+    dual: Floats
+
+
+def proven_optimum(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floats, Floats] | None:
+    """The point within its bounds, and duals without noise that prove it optimal; or None."""
+    x = x.clip(program.lower, program.upper)
+    point = _Point(program, x)
+    if point.missed().any():
+        return None
+    return next(((x, y) for y in _denoised(duals, program) if not point.mispriced(y).any()), None)
+
+
+def residuals(program: FlatProgram, x: Floats, duals: Floats) -> Residuals:
+    point = _Point(program, x)
+    return Residuals(point.missed(), point.mispriced(duals))
+
+
+def is_feasible(program: FlatProgram, x: Floats) -> bool:
+    return not _Point(program, x).missed().any()
+
+
+def proves_infeasible(program: FlatProgram, duals: Floats) -> bool:
+    lower, upper = program.sides()
+    for y in _denoised(duals, program):
+        prices = _prices(program, np.zeros(len(program.objective)), y)
+        terms = prices[prices != 0] * np.where(prices > 0, upper, lower)[prices != 0]
+        if terms.sum() < -10 * _ROUNDING * np.abs(terms).sum():
+            return True
+    return False
+
+
+def proves_unbounded(program: FlatProgram, ray: Floats) -> bool:
+    """Whether a feasible point gains without end along `ray`."""
+    lower, upper = program.sides()
+    ray = np.where(np.isinf(np.where(ray > 0, program.upper, program.lower)), ray, 0.0)
+    for direction in _denoised(ray):
+        point, gains = _Point(program, direction), program.objective * direction
+        blocked = np.isfinite(np.where(point.values > 0, upper, lower))
+        stays = np.abs(point.values) <= _PRICE * point.sizes
+        if (stays | ~blocked).all() and gains.sum() > _PRICE * np.abs(gains).sum():
+            return True
+    return False
+
+
+class _Point:
+    """The values of the columns and then the rows, and the sizes of the terms that each is made of."""
+
+    def __init__(self, program: FlatProgram, x: Floats) -> None:
+        terms, height = program.values * x[program.columns], len(program.row_lower)
+        self.program, self.x = program, x
+        self.values = np.concatenate((x, np.bincount(program.rows, terms, height)))
+        self.sizes = np.concatenate((np.abs(x), np.bincount(program.rows, np.abs(terms), height)))
+        lower, upper = program.sides()
+        self.below, self.above = self.values - lower, upper - self.values  # the room on each side
+
+    def missed(self) -> Floats:
+        miss = -np.minimum(self.below, self.above)
+        return np.where(miss <= _ROW * self.sizes + _FLOOR, 0.0, miss)
+
+    def mispriced(self, duals: Floats) -> Floats:
+        """The prices that favour a bound which their value does not rest on, if together they matter."""
+        program = self.program
+        prices = _prices(program, program.objective, duals)
+        room = np.where(prices > 0, self.above, self.below)
+        wrong = (prices != 0) & (room > _ROUNDING * (1 + self.sizes))
+        if not wrong.any():
+            return np.zeros(len(prices))
+        gains, losses = program.objective * self.x, np.abs(prices) * np.where(wrong, room, 0.0)
+        allowed = _GAP * abs(gains.sum() + program.offset) + _ROUNDING * np.abs(gains).sum()
+        if losses.sum() <= allowed:
+            return np.zeros(len(prices))
+        return np.where(losses > allowed / wrong.sum(), np.abs(prices), 0.0)
+
+
+def _prices(program: FlatProgram, objective: Floats, duals: Floats) -> Floats:
+    charges, width = program.values * duals[program.rows], len(objective)
+    reduced = objective - np.bincount(program.columns, charges, width)
+    sizes = np.abs(objective) + np.bincount(program.columns, np.abs(charges), width)
+    return np.concatenate((np.where(np.abs(reduced) <= _PRICE * sizes, 0.0, reduced), duals))
+
+
+def _signed(program: FlatProgram, duals: Floats) -> Floats:
+    """Without the duals that favour a bound which the row does not have."""
+    return np.where(np.isinf(np.where(duals > 0, program.row_upper, program.row_lower)), 0.0, duals)
+
+
+def _denoised(vector: Floats, priced: FlatProgram | None = None) -> Iterator[Floats]:
+    """The vector, and then with more and more of its smallest entries zero. Any of them may be the proof."""
+    vector = vector if priced is None else _signed(priced, vector)
+    yield vector
+    sizes = np.abs(vector)
+    for noise in _NOISES:
+        if (small := (sizes < noise * sizes.max(initial=0)) & (vector != 0)).any():
+            vector = np.where(small, 0.0, vector)
+            yield vector

@@ -1,0 +1,132 @@
+"""A solver's search of an integer program, and a second one wherever its word fails a test."""
+
+from __future__ import annotations
+
+import time
+from contextlib import closing
+from functools import partial
+
+import numpy as np
+
+from mdsl.ir.arrays import Floats
+from mdsl.runtime.clock import Clock, Stopped
+from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
+from mdsl.solvers.engines import Engines, TwoTries, best_point, nearly_feasible, rounded
+from mdsl.solvers.integer_proof import completed, is_wide, searched
+from mdsl.solvers.linear_proof import FAILED, has_ray
+
+_SLACK = 1e-7  # of the objective's terms: by so much a point may beat a bound that is true
+_LEAK = 1e-5
+
+
+class IntegerSearch:
+    def __init__(
+        self, engines: Engines, program: FlatProgram, clock: Clock, effort: Effort, report: Report | None
+    ) -> None:
+        self.engines, self.program, self.clock = engines, program, clock
+        self.effort, self.report = effort, report
+        self.linear = partial(engines.run_once, clock)
+        self.best: Floats | None = None  # a feasible point
+        self.began = time.monotonic()
+
+    def run(self, usual: TwoTries, start: Floats | None) -> Verdict:
+        self.best = start
+        first = usual.run(self.program, self.clock, self.effort, start, self.report)
+        if first.status == "failed":
+            usual.close()
+        try:
+            return self._at_limit(first) if first.status == "limit" else self._judged(first)
+        except Stopped:
+            return self._at_limit(first if first.status == "optimal" else Verdict("limit"))
+
+    def _at_limit(self, verdict: Verdict) -> Verdict:
+        return Verdict("limit", best_point(self.program, self.best, verdict.x), verdict.bound)
+
+    def _judged(self, first: Verdict) -> Verdict:
+        program, wide = self.program, is_wide(self.program)
+        first = self._tested(first)
+        if first.status == "optimal" and not wide:
+            return first
+        if first.status == "infeasible" and self.best is None and not wide:
+            return first
+        endless = _may_be_unbounded(program) and has_ray(program, self.linear)
+        if not endless and (wide or first.status == "failed"):
+            own = searched(program, self.best, self.effort.gap, self.linear)
+            if own.status != "limit":
+                return own
+            self.best = own.x
+        if self.best is None and first.status != "optimal" and (found := self._any_point(first)) is not None:
+            return found
+        if endless:
+            return Verdict("unbounded", first.x if self.best is None else self.best)
+        return self._second_opinion(first)
+
+    def _tested(self, verdict: Verdict) -> Verdict:
+        """An optimum with its best continuous columns; "failed" if a point refutes its bound."""
+        program = self.program
+        if verdict.status != "optimal" or verdict.x is None:
+            return verdict
+        x, bound = verdict.x, max(verdict.bound, program.worth(verdict.x))
+        exact = None if program.integer.all() else completed(program, x, self.linear)
+        if exact is not None and exact.x is not None:
+            x = exact.x
+        elif not nearly_feasible(program, rounded(program, x), _LEAK):
+            return FAILED
+        if exact is None or exact.x is not None:
+            self.best = best_point(program, self.best, x)
+        if exact is not None and exact.status == "unbounded":
+            return FAILED
+        if self.best is not None and program.worth(self.best) > bound + self._slack(self.best):
+            return FAILED
+        # A point that lost much was found only by a leak, which proves nothing about the others.
+        gap = bound - program.worth(verdict.x)
+        return (
+            FAILED if program.worth(x) < bound - gap - 10 * self._slack(x) else Verdict("optimal", x, bound)
+        )
+
+    def _slack(self, x: Floats) -> float:
+        return _SLACK * (float(np.abs(self.program.objective * x).sum()) + abs(self.program.offset) + 1e-2)
+
+    def _any_point(self, doubt: Verdict) -> Verdict | None:
+        """None once `best` is a feasible point; or else why there is none."""
+        program = self.program._replace(objective=np.zeros(len(self.program.objective)), offset=0.0)
+        if doubt.status not in ("infeasible", "suspect"):
+            doubt = self._search(program, self.clock, safe=False)
+        if doubt.x is None:
+            # Without presolve, a proof that no integer point exists may never end: the search gets a while.
+            denied = doubt.status in ("infeasible", "suspect")
+            doubt = self._search(program, self._a_while() if denied else self.clock, safe=True)
+            if doubt.x is None:
+                is_unsettled = doubt.status in ("failed", "limit") and not denied
+                return Verdict(doubt.status if is_unsettled else "infeasible")
+        self.best = rounded(program, doubt.x)
+        return None
+
+    def _second_opinion(self, first: Verdict) -> Verdict:
+        """By the safest settings. Where they only confirm an optimum, they get a while."""
+        is_confirming = first.status == "optimal" and self._tested(first).status == "optimal"
+        second = self._search(self.program, self._a_while() if is_confirming else self.clock, True, self.best)
+        if second.status == "limit" and not is_confirming:
+            return self._at_limit(second)
+        self.best = best_point(self.program, self.best, second.x if second.status == "limit" else None)
+        second = self._tested(second)
+        standing = [verdict for verdict in (second, self._tested(first)) if verdict.status == "optimal"]
+        return max(standing, key=lambda verdict: self.program.worth(verdict.x), default=FAILED)
+
+    def _a_while(self) -> Clock:
+        return self.clock.within(0.5 + 3 * (time.monotonic() - self.began))
+
+    def _search(self, program: FlatProgram, clock: Clock, safe: bool, start: Floats | None = None) -> Verdict:
+        with closing(self.engines.tries(safe)) as tries:
+            verdict = tries.run(
+                program, clock, self.effort, start, self.report if program is self.program else None
+            )
+        if verdict.status == "limit" and self.clock.expired:
+            self.best = best_point(program, self.best, verdict.x)
+            raise Stopped
+        return verdict
+
+
+def _may_be_unbounded(program: FlatProgram) -> bool:
+    favoured = np.where(program.objective > 0, program.upper, program.lower)
+    return bool(np.isinf(favoured[program.objective != 0]).any())
