@@ -26,6 +26,7 @@ _QUADRATIC = 2.0  # the residual up to which the loss is a square
 _BOUND, _COST = 0.5, 0.02  # their votes, beside 1 for a coefficient or a right-hand side
 _LOOSE = 0.5  # of a constant's vote, while it is too large: it may never bind
 _NEGLIGIBLE, _TOLERABLE = 3, 6  # an exponent that is left at 0; and the same, if all others are too
+_FARTHEST = 300  # so that products of units stay floats
 _ROUNDS, _STEPS, _MOST_WORK = 10, 200, 2e7
 
 
@@ -58,7 +59,7 @@ class Balance:
         """[item] all zero if the numbers are good as they are."""
         if all(ordinary(sizes).all() for _, _, sizes, _ in self._links):
             return np.zeros(self._count, np.int64)
-        found = np.rint(self._fitted(clock)[0]).astype(np.int64)
+        found = np.rint(self._fitted(clock)[0].clip(-_FARTHEST, _FARTHEST)).astype(np.int64)
         return np.where((np.abs(found) > _NEGLIGIBLE) & (np.abs(found).max() > _TOLERABLE), found, 0)
 
     def misfits(self, clock: Clock) -> Floats:

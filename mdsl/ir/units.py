@@ -7,7 +7,7 @@ powers of two, so restating is exact, and `balance` finds the same numbers whate
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
 from mdsl.ir.balance import FIXED, Balance
-from mdsl.ir.node import Entries, Names, Problems, matters
+from mdsl.ir.node import Entries, Layout, Names, Problems, matters
 from mdsl.ir.tree import Tree, variable_of
 from mdsl.runtime.clock import Clock
 
@@ -59,7 +59,7 @@ class Units:
         if self.are_as_written:
             return problems
         columns, money = self.of_columns(stage), self.money
-        rows = self._of(self.items.of(self.items.tree.layout(stage).rows))
+        rows = self._of(self.items.rows(stage))
         own, earlier, gains = problems.A, problems.C, problems.r_earlier
         return replace(
             problems,
@@ -84,11 +84,11 @@ class UnitsByLayout:
 
     def __init__(self, tree: Tree, clock: Clock) -> None:
         self._tree, self._clock = tree, clock
-        self._known: dict[int, Units] = {}
+        self._known: dict[Layout, Units] = {}
 
     def of(self, stage: int, problems: Problems) -> Units:
         """Money keeps its unit."""
-        key = id(self._tree.layout(stage))
+        key = self._tree.layout(stage)
         if key not in self._known:
             self._known[key] = Units.fitted(self._tree, [(stage, problems)], self._clock).without_money()
         return self._known[key]
@@ -110,24 +110,30 @@ class _Items:
 
     def __init__(self, tree: Tree) -> None:
         self.tree, self.count = tree, _MONEY + 1
-        self.groups: dict[tuple[str, Span | None, int, Hashable], Ints] = {}
-        self._known: dict[int, Ints] = {}
-
-    def of(self, names: Names, kind: str = "row") -> Ints:
-        if id(names) not in self._known or not names.groups:
-            parts = [np.zeros(0, np.int64)]
-            for group in names.groups:
-                key = group.name, group.span, len(group), kind
-                if key not in self.groups:
-                    self.groups[key] = np.arange(self.count, self.count + len(group))
-                    self.count += len(group)
-                parts.append(self.groups[key])
-            self._known[id(names)] = np.concatenate(parts)
-        return self._known[id(names)]
+        self.groups: dict[tuple[str, Span | None, int, str], Ints] = {}
+        self._known: dict[Layout, tuple[Ints, Ints]] = {}
 
     def columns(self, stage: int) -> Ints:
-        layout = self.tree.layout(stage)
-        return np.where(layout.integer, FIXED, self.of(layout.columns, "column"))
+        return self._of_layout(self.tree.layout(stage))[0]
+
+    def rows(self, stage: int) -> Ints:
+        return self._of_layout(self.tree.layout(stage))[1]
+
+    def _of_layout(self, layout: Layout) -> tuple[Ints, Ints]:
+        if layout not in self._known:
+            columns = np.where(layout.integer, FIXED, self._numbered(layout.columns, "column"))
+            self._known[layout] = columns, self._numbered(layout.rows, "row")
+        return self._known[layout]
+
+    def _numbered(self, names: Names, kind: str) -> Ints:
+        parts = [np.zeros(0, np.int64)]
+        for group in names.groups:
+            key = group.name, group.span, len(group), kind
+            if key not in self.groups:
+                self.groups[key] = np.arange(self.count, self.count + len(group))
+                self.count += len(group)
+            parts.append(self.groups[key])
+        return np.concatenate(parts)
 
     def variables(self, ids: Ints) -> Ints:
         found = np.zeros(len(ids), np.int64)
@@ -141,14 +147,12 @@ class _Items:
 
 
 def _balance(tree: Tree, blocks: Iterable[tuple[int, Problems]]) -> tuple[_Items, Balance]:
-    items, seen, sampled = _Items(tree), Counter[int](), []
+    items, seen, sampled = _Items(tree), Counter[Layout](), []
     for stage, problems in blocks:
-        seen[id(tree.layout(stage))] += 1
-        if seen[id(tree.layout(stage))] <= _SAMPLES:
+        seen[tree.layout(stage)] += 1
+        if seen[tree.layout(stage)] <= _SAMPLES:
             read, rewarded = (items.variables(matrix.columns) for matrix in (problems.C, problems.r_earlier))
-            sampled.append(
-                (problems, items.columns(stage), items.of(tree.layout(stage).rows), read, rewarded)
-            )
+            sampled.append((problems, items.columns(stage), items.rows(stage), read, rewarded))
     balance = Balance(items.count)
     for problems, columns, rows, read, rewarded in sampled:
         typical = _Typical.of(problems.allowed)

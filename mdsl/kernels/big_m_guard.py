@@ -56,7 +56,8 @@ def solved_tightly(
     program: LinearProgram, solve: Callable[[LinearProgram], Answer], gap: float, clock: Clock
 ) -> Answer:
     """An answer whose point holds with its integers exactly whole."""
-    if not program.integer.any() or not has_big_m(Batch.single(program)):
+    crossed = np.greater(*program.rounded_bounds()).any()
+    if crossed or not program.integer.any() or not has_big_m(Batch.single(program)):
         return solve(program)
     tight = _tightened(program, -math.inf, clock)
     best, is_huge = INFEASIBLE, bool(_big_ms(Batch.single(tight), _HUGE).any())

@@ -172,6 +172,8 @@ class Library:
 
     def _load(self, program: FlatProgram) -> None:
         self._integer = bool(program.integer.any())
+        if not self._integer:  # or more of its duals fail their test
+            self._highs.setOptionValue("dual_feasibility_tolerance", 1e-9)
         if not self._integer and program.size < _PRESOLVE_FROM:
             self._presolve = False
             self._highs.setOptionValue("presolve", "off")

@@ -47,9 +47,10 @@ class IntegerSearch:
         first = self._tested(first)
         if first.status == "optimal" and not wide:
             return first
-        if first.status == "infeasible" and self.best is None and not wide:
-            return first
+        # Solvers call some unbounded programs infeasible.
         endless = _may_be_unbounded(program) and has_ray(program, self.linear)
+        if first.status == "infeasible" and self.best is None and not wide and not endless:
+            return first
         if not endless and (wide or first.status == "failed"):
             own = searched(program, self.best, self.effort.gap, self.linear)
             if own.status != "limit":

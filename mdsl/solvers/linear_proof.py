@@ -26,7 +26,7 @@ Run: TypeAlias = Callable[[FlatProgram, bool], Verdict]
 FAILED = Verdict("failed")
 _ROUNDS = 8
 _VISIBLE = -8  # the power of two that the worst failure is magnified to
-_LARGEST_COST, _FARTHEST, _REACH = 1e7, 1e9, 100  # in a magnified program
+_LARGEST_COST, _FARTHEST, _REACH = 1e7, 1e15, 100  # in a magnified program
 
 
 def proven(program: FlatProgram, verdict: Verdict) -> Verdict | None:

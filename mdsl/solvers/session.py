@@ -63,7 +63,7 @@ class SolverSession:
             )
             verdict = search.run(self._usual, start)
         else:
-            verdict = self._run_linear(program, clock)
+            verdict = self._run_linear(program, clock, self._reporter(program, start, watch))
         if verdict.status == "failed":
             if has_huge(*program.sides()):
                 raise too_wide()
@@ -78,8 +78,8 @@ class SolverSession:
     def close(self) -> None:
         self._usual.close()
 
-    def _run_linear(self, program: FlatProgram, clock: Clock) -> Verdict:
-        verdict = self._usual.run(program, clock, Effort(), None, None)
+    def _run_linear(self, program: FlatProgram, clock: Clock, report: Report | None) -> Verdict:
+        verdict = self._usual.run(program, clock, Effort(), None, report)
         if verdict.status == "limit":
             return verdict
         if (found := proven(program, verdict)) is not None:

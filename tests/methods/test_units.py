@@ -13,11 +13,10 @@ from tests.methods.planning_models import planning_model, restated
 from tests.methods.specs import specs
 
 WAYS = [
-    *({"method": method} for method in ("auto", "staged", "benders", "monolithic")),
+    *({"method": method} for method in ("staged", "benders", "monolithic")),
     *({"formulation": "bigm", "big_m": way} for way in ("lp", "bounds")),
 ]
-# Each of the others starts a process, so they get one way of one model in four.
-OTHER_SOLVERS = ["cbc", *["gurobi"] * bool(find_spec("gurobipy"))]
+SOLVERS = ["highs"] * 12 + ["cbc"] + ["gurobi"] * bool(find_spec("gurobipy"))  # the others start a process
 NOT_ITS_KIND = (
     "Benders takes",
     "Benders does not",
@@ -28,18 +27,22 @@ NOT_ITS_KIND = (
 SEEDS = st.integers(0, 2**32)
 
 
+def ways(random):
+    """The default, and two others."""
+    return [{}, *({**way, "solver": random.choice(SOLVERS)} for way in random.sample(WAYS, 2))]
+
+
 def assert_same_in_other_units(text, status, objective, random):
     text, money = restated(text, random)
     note(text)
     model = mdsl.compile(text)
-    other = [{**random.choice(WAYS), "solver": random.choice(OTHER_SOLVERS)}] * (random.random() < 0.25)
-    for way in WAYS + other:
+    for way in ways(random):
         try:
             solution = model.solve(**way)
         except (mdsl.ModelError, mdsl.SolverError) as error:
             if not any(words in str(error) for words in NOT_ITS_KIND):
                 event(f"refused for its numbers: {way}")
-                assert way != WAYS[0]
+                assert way
             continue
         assert solution.status == status, way
         if status == "optimal":

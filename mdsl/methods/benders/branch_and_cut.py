@@ -31,6 +31,7 @@ from mdsl.solvers.protocol import Status
 
 _TINY = 1e-9  # an objective nearer to 0 counts as this in the relative gap
 _SOLVER_NOISE = 1e-6  # of the rewards: what may be left of the gap when no cut is missing
+_SLACK = 0.4  # of the gap, over all stages: see `_slack`
 _CALM_PASSES = 2  # rough passes end after so many in a row that find next to nothing
 _FIRST_EFFORT = 10_000  # solves: a huge tree may yet merge into few points, or be refused
 _POINTS_PER_SOLVE = 20  # the array work on so many points takes as long as one small solve
@@ -50,6 +51,7 @@ class BranchAndCut:
         self._box: Box | None = None  # the one at hand
         self._settled = False  # whether the plan is within the gap at each of its points too
         self._rough_next = True
+        self._may_keep = True  # until a pass with slack finds nothing
         self._known: list[PassStage] = []
         self._sampler = np.random.default_rng(0)
         self._rough_cost = _rough_cost(stages)
@@ -120,6 +122,11 @@ class BranchAndCut:
         incumbent, bound = (value if math.isfinite(value) else None for value in (self.objective, self.bound))
         self.settings.progress(Progress("benders", incumbent=incumbent, bound=bound))
 
+    def _slack(self, box: Box) -> float:
+        """What a decision or a missing cut may cost at one stage, while the gap is far wider."""
+        gap = box.bound - self.objective
+        return _SLACK * gap / len(self.stages) if self._may_keep and 0 < gap < math.inf else 0.0
+
     def _rough_passes(self, box: Box) -> None:
         """Gather cuts cheaply, on a few paths and with the root's integers relaxed, while that helps."""
         if box.bound == math.inf or self._full_cost < 4 * self._rough_cost:
@@ -130,14 +137,15 @@ class BranchAndCut:
             if box.bound <= self.objective:
                 return
             self._report()
-            violation = backward(self.stages, forward(self.stages, decision, sampler=self._sampler))
+            steps = forward(self.stages, decision, sampler=self._sampler)
+            violation = backward(self.stages, steps)
             budget -= _SOLVES_PER_STAGE * len(self.stages)
             calm = calm + 1 if violation <= max(self.settings.gap, 1e-7) / 4 * abs(box.bound) else 0
 
     def _full_pass(self, box: Box, decision: NodeStates) -> Status | None:
         """Follow the root's decision through the whole tree."""
-        before = self.solver.work
-        steps = self._known = forward(self.stages, decision, self._known)
+        before, slack, self._may_keep = self.solver.work, self._slack(box), True
+        steps = self._known = forward(self.stages, decision, self._known, slack=slack)
         if not is_complete(steps):
             if not backward(self.stages, steps):
                 allow_tolerance(self.stages)
@@ -158,7 +166,14 @@ class BranchAndCut:
             self.plan, self.objective, self._settled = plan, objective, settled
             self.settings.clock.reserved = check_seconds(self.stages[0].tree, plan)
             self._report()
-        if self._finished or backward(self.stages, steps) or box.bound < self._rival:
+        if (
+            self._finished
+            or backward(self.stages, steps, min(slack, self._slack(box)))
+            or box.bound < self._rival
+        ):
+            return None
+        if slack:
+            self._may_keep = False
             return None
         # With no cut missing, only the solver's tolerances keep the bounds apart.
         rewards = max(1.0, *(float(np.abs(value).max()) for value in values))

@@ -54,15 +54,25 @@ class Cuts:
         return caps
 
     def offer(
-        self, group: int, states: Floats, caps: Floats, intercept: Floats, slope: Floats, scale: float
+        self,
+        group: int,
+        states: Floats,
+        caps: Floats,
+        intercept: Floats,
+        slope: Floats,
+        scale: float,
+        slack: float,
     ) -> float:
-        """Of one cut per state, take those that no other implies there. Returns the worst violation."""
+        """Of one cut per state, take those that no other implies there to within `slack`.
+
+        Returns the worst violation, or 0 if no cut is taken.
+        """
         slope = _cleaned(slope)
         value = scale * intercept + (slope * states).sum(axis=1)
         noise = _NOISE * (scale * np.abs(intercept) + np.abs(slope * states).sum(axis=1) + 1e-3)
         violation = np.where(caps - value > noise, caps - value, 0.0)
         worst = float(violation.max(initial=0))
-        floor = np.maximum(noise, _SHARE * worst if worst < np.inf else 0)
+        floor = np.maximum(noise, max(slack, _SHARE * worst if worst < np.inf else 0))
         taken = []
         while (waiting := np.flatnonzero(violation > floor)).size:
             self.clock.check()
@@ -73,7 +83,7 @@ class Cuts:
             violation[cut] = 0
         if taken:
             self.add(np.full(len(taken), group), intercept[taken], slope[taken])
-        return worst
+        return worst if taken else 0.0
 
 
 def _cleaned(slope: Floats) -> Floats:

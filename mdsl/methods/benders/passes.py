@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, Ints, distinct, rows_of, runs, starts_of
+from mdsl.ir.arrays import Floats, Ints, distinct, runs, starts_of
 from mdsl.ir.growth import BYTES_PER_EDGE, require_room
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.methods.benders.subproblems import SAMPLE, NodeStates, Subproblems, grouped
@@ -37,10 +37,12 @@ def forward(
     points: NodeStates,
     known: Sequence[PassStage] = (),
     sampler: np.random.Generator | None = None,
+    slack: float = 0.0,
 ) -> list[PassStage]:
     """Go down from solved points of the first stage. With a sampler the pass is rough: it takes a few paths.
 
-    `known` is an earlier full pass; its answers are kept where they are still optimal.
+    `known` is an earlier full pass; its answers are kept where they are still optimal, and its decisions
+    where they lose no more than `slack`.
     """
     steps: list[PassStage] = []
     solved, held = np.arange(len(points.node)), 0
@@ -52,13 +54,16 @@ def forward(
                 _recall(points, known[depth].points)
             solved = _sample(stage, points, sampler) if sampler else np.arange(len(points.node))
             stage.solve(points, solved)
+        elif known and known[0].points.node[0] == points.node[0]:
+            points.taken[:] = known[0].points.taken
+        stage.decide(points, slack)
         fans = np.diff(data.starts)
         leaving = solved[(points.value[solved] > -np.inf) & (fans[data.future[points.node[solved]]] > 0)]
         if sampler and len(leaving) > _PATHS:
             leaving = sampler.choice(leaving, _PATHS, replace=False)
         future, state = (
             data.future[points.node[leaving]],
-            data.outgoing(points.state[leaving], points.x[leaving]),
+            data.outgoing(points.state[leaving], points.taken[leaving]),
         )
         first, exits = distinct(len(leaving), [future, _rounded(state).T])
         future, state, counts = future[first], state[first], fans[future[first]]
@@ -107,19 +112,23 @@ def _sample(stage: Subproblems, points: NodeStates, sampler: np.random.Generator
     return np.flatnonzero(chosen)
 
 
-def backward(stages: Sequence[Subproblems], steps: Sequence[PassStage]) -> float:
-    """Add the cuts that a pass shows to be missing. Returns how far they were violated: 0 if none was."""
+def backward(stages: Sequence[Subproblems], steps: Sequence[PassStage], slack: float = 0.0) -> float:
+    """Add the cuts that a pass shows to be missing by more than `slack`. Returns how far: 0 if none was."""
     violation = 0.0
     for depth in reversed(range(len(steps) - 1)):
         step, below = steps[depth], steps[depth + 1]
         stages[depth + 1].solve(below.points, below.solved)
         stages[depth + 1].estimate(below.points, np.flatnonzero(np.isnan(below.points.value)))
         exits = grouped(step.future, np.arange(len(step.future)))
-        violation += max(_cut(stages[depth], future, step, which, below.points) for future, which in exits)
+        violation += max(
+            _cut(stages[depth], future, step, which, below.points, slack) for future, which in exits
+        )
     return violation
 
 
-def _cut(stage: Subproblems, future: int, step: PassStage, exits: Ints, children: NodeStates) -> float:
+def _cut(
+    stage: Subproblems, future: int, step: PassStage, exits: Ints, children: NodeStates, slack: float
+) -> float:
     cuts, scale, state = stage.cuts(future), children.scale, step.state[exits]
     fan = step.starts[exits[0] + 1] - step.starts[exits[0]]
     child = step.successor[step.starts[exits, None] + np.arange(fan)]  # [exit, outcome]
@@ -134,11 +143,15 @@ def _cut(stage: Subproblems, future: int, step: PassStage, exits: Ints, children
             children.intercept[members] @ weight[outcomes],
             weight[outcomes] @ children.slope[members],
         )
-        violation += cuts.offer(group, state[sound], caps[sound, group], intercept, slope, scale)
+        violation += cuts.offer(
+            group, state[sound], caps[sound, group], intercept, slope, scale, slack / cuts.groups
+        )
     source, outcome = np.nonzero(value == -np.inf)
     members = child[source, outcome]
     intercept, slope = children.intercept[members], children.slope[members]
-    if len(members) and cuts.offer(cuts.groups, state[source], caps[source, -1], intercept, slope, scale):
+    if len(members) and cuts.offer(
+        cuts.groups, state[source], caps[source, -1], intercept, slope, scale, 0.0
+    ):
         return np.inf
     return violation
 
@@ -153,8 +166,7 @@ def policy_values(stages: Sequence[Subproblems], steps: Sequence[PassStage]) -> 
     values = [np.zeros(0)]
     for stage, step in reversed(list(zip(stages, steps, strict=False))):
         points = step.points
-        value = stage.data.given_reward(points.node, points.state, points.scale)
-        value += (rows_of(stage.data.r, points.node) * points.x).sum(axis=1)
+        value = stage.data.reward(points.node, points.state, points.taken)
         if len(step.leaving):
             value[step.leaving] += np.add.reduceat(
                 step.weight * values[-1][step.successor], step.starts[:-1]
@@ -170,5 +182,5 @@ def plan_of(stages: Sequence[Subproblems], steps: Sequence[PassStage]) -> Plan:
         counts[step.leaving] = np.diff(step.starts)[step.exit]
         successor = step.successor[runs(step.starts[step.exit], counts[step.leaving])]
         combination = stage.data.combination[step.points.node]
-        plan.append(Decisions(combination, step.points.x.copy(), starts_of(counts), successor))
+        plan.append(Decisions(combination, step.points.taken.copy(), starts_of(counts), successor))
     return plan

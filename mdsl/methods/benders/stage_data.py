@@ -85,6 +85,9 @@ class StageData:
     def outgoing(self, state: Floats, x: Floats) -> Floats:
         return np.hstack([state[:, self.carried], x[:, self.handed]])
 
+    def reward(self, nodes: Ints, state: Floats, x: Floats) -> Floats:
+        return np.asarray(self.given_reward(nodes, state, 1.0) + (rows_of(self.r, nodes) * x).sum(axis=1))
+
     def given_reward(self, nodes: Ints, state: Floats, scale: float) -> Floats:
         """The part of the reward that the node's own variables do not change."""
         return np.asarray(scale * rows_of(self.q, nodes) + self.r_earlier.times(nodes, state)[:, 0])

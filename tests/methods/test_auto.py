@@ -1,0 +1,77 @@
+"""`auto` is never the reason for a failure, and a bad guess costs it little."""
+
+import math
+
+import pytest
+
+import mdsl
+from mdsl.errors import NumericalTrouble, SolverError
+from mdsl.methods import auto
+from mdsl.methods.protocol import Cost
+from tests.methods.test_awkward_models import AWKWARD
+from tests.support import MODELS
+
+CHAIN = "stages 2 var x >= 0 initial 0 subject to r: x <= prev(x) + 1 maximize x"
+
+
+@pytest.fixture
+def tries(monkeypatch):
+    """The folder and the budget of each try."""
+    seen, checked = [], auto._checked
+
+    def noting(instance, method, settings):
+        seen.append((method.__name__.split(".")[-2], settings.budget))
+        return checked(instance, method, settings)
+
+    monkeypatch.setattr(auto, "_checked", noting)
+    return seen
+
+
+@pytest.mark.parametrize(
+    "failure", [NumericalTrouble("lost"), SolverError("crashed"), MemoryError()], ids=repr
+)
+@pytest.mark.parametrize(
+    ("folder", "text"), [("benders", CHAIN), ("staged", "stages 2 var x <= 1.5 maximize x")]
+)
+def test_it_goes_on_after_a_failure(monkeypatch, tries, failure, folder, text):
+    def fail(*_):
+        raise failure
+
+    monkeypatch.setattr(
+        "mdsl.methods.benders.method.cost", lambda _: Cost(1e-9 if folder == "benders" else 9, 0)
+    )
+    monkeypatch.setattr(f"mdsl.methods.{folder}.method.solve", fail)
+    solution = mdsl.compile(text).solve()
+    assert (tries[0][0], solution.method, solution.objective) == (folder, "monolithic", pytest.approx(3))
+
+
+def test_listing_too_many_states_is_given_up_early_and_always_at_the_same_point(tries):
+    model = mdsl.load(AWKWARD / "whole_units.mdsl", {"seasons": 4})
+    first, second = model.solve(), model.solve()
+    assert (first.method, first.objective) == ("monolithic", second.objective)
+    assert [folder for folder, _ in tries] == ["finite_state", "monolithic"] * 2
+    assert tries[0][1].seconds < 1 and tries[0][1].needed == tries[2][1].needed
+
+
+def test_a_method_that_ran_out_comes_back_with_a_larger_budget(monkeypatch, tries):
+    monkeypatch.setattr(auto, "_LEAST_BUDGET", 0)
+    monkeypatch.setattr("mdsl.methods.benders.method.cost", lambda _: Cost(1e-4, 0))
+    monkeypatch.setattr("mdsl.methods.finite_state.method.cost", lambda _: Cost(math.inf, 0))
+    monkeypatch.setattr("mdsl.methods.monolithic.method.cost", lambda _: Cost(1e-3, 0))
+    monkeypatch.setattr(
+        "mdsl.methods.monolithic.method.solve", lambda _, settings: settings.budget.spend(1e3)
+    )
+    solution = mdsl.load(MODELS / "farmer.mdsl").solve()
+    assert (solution.method, solution.objective) == ("benders", pytest.approx(108390))
+    assert [folder for folder, _ in tries] == ["benders", "monolithic", "benders"]
+
+
+def test_a_method_that_needs_no_bound_follows_one_that_does(monkeypatch):
+    monkeypatch.setattr("mdsl.methods.finite_state.method.cost", lambda _: Cost(9, 0))
+    text = """stages 2
+    stage 1 { var n integer >= 0 <= 3  var x  subject to pin: x == 2 * n  maximize x }
+    stage 2 { choice c in 0..1  var y <= 5  subject to cap: y <= x - c  maximize y + 2 * c }"""
+    monkeypatch.setattr("mdsl.methods.monolithic.method.tightened", lambda forest, _: forest)
+    monkeypatch.setattr("mdsl.methods.monolithic.bounds._Reach.under", lambda *_: math.inf)
+    solution = mdsl.compile(text).solve()
+    assert (solution.method, solution.objective) == ("staged", pytest.approx(13))
