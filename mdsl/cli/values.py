@@ -42,7 +42,8 @@ def sweep(given: Sequence[str]) -> dict[str, list[object]]:
     for name, values in map(_swept, given):
         over.setdefault(name, []).extend(values)
     if len(over) > 1:
-        Limits().require("stages", math.prod(map(len, over.values())), "this sweep has {} combinations", None)
+        count = math.prod(map(len, over.values()))
+        Limits().require("stages", count, "this sweep has {} combinations", advice="list fewer values")
     return over
 
 

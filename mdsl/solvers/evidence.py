@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats
+from mdsl.ir.arrays import Bools, Floats
 from mdsl.solvers.engine import FlatProgram
 
 _ROW = 1e-7  # of its terms, by which a row may be missed
@@ -29,7 +29,7 @@ _NOISES = 1e-14, 1e-11, 1e-8  # of the largest in a vector: what may be a solver
 
 
 class Residuals(NamedTuple):
-    """[column, then row] by how much a point and its prices fail to prove an optimum, or zero."""
+    """The violations and the wrong prices that keep a point from being a proven optimum."""
 
     primal: Floats
     dual: Floats
@@ -37,11 +37,28 @@ class Residuals(NamedTuple):
 
 def proven_optimum(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floats, Floats] | None:
     """The point within its bounds, and duals without noise that prove it optimal; or None."""
-    x = x.clip(program.lower, program.upper)
-    point = _Point(program, x)
-    if point.missed().any():
+    if not np.isfinite(duals.sum()):
         return None
-    return next(((x, y) for y in _denoised(duals, program) if not point.mispriced(y).any()), None)
+    x = np.minimum(np.maximum(x, program.lower), program.upper)
+    point = _Point(program, x)
+    if len(point.missed()):
+        return None
+    return next(((x, y) for y in _denoised(duals, program) if not len(point.mispriced(y))), None)
+
+
+def are_optimal(cost: Floats, rows: Floats, lower: Floats, upper: Floats, x: Floats, duals: Floats) -> Bools:
+    """[program] the test of `proven_optimum` on many feasible points, each with its few priced rows.
+
+    `rows` is [program, row, column]; the bounds are [program, column and then row].
+    """
+    sizes = np.abs(rows)
+    reduced = cost - (duals[:, None] @ rows)[:, 0]
+    reduced[np.abs(reduced) <= _PRICE * (np.abs(cost) + (np.abs(duals)[:, None] @ sizes)[:, 0])] = 0
+    prices, values = np.hstack([reduced, duals]), np.hstack([x, (rows @ x[:, :, None])[:, :, 0]])
+    room = np.where(prices > 0, upper - values, values - lower)
+    rounding = _ROUNDING * (1 + np.hstack([np.abs(x), (sizes @ np.abs(x)[:, :, None])[:, :, 0]]))
+    losses = np.abs(prices) * np.where((prices == 0) | (room <= rounding), 0.0, room)
+    return np.asarray(losses.sum(axis=1) <= _GAP * np.abs(x @ cost) + _ROUNDING * (np.abs(x) @ np.abs(cost)))
 
 
 def residuals(program: FlatProgram, x: Floats, duals: Floats) -> Residuals:
@@ -50,7 +67,7 @@ def residuals(program: FlatProgram, x: Floats, duals: Floats) -> Residuals:
 
 
 def is_feasible(program: FlatProgram, x: Floats) -> bool:
-    return not _Point(program, x).missed().any()
+    return not len(_Point(program, x).missed())
 
 
 def proves_infeasible(program: FlatProgram, duals: Floats) -> bool:
@@ -70,40 +87,48 @@ def proves_unbounded(program: FlatProgram, ray: Floats) -> bool:
     for direction in _denoised(ray):
         point, gains = _Point(program, direction), program.objective * direction
         blocked = np.isfinite(np.where(point.values > 0, upper, lower))
-        stays = np.abs(point.values) <= _PRICE * point.sizes
+        stays = np.abs(point.values) <= _PRICE * point.sizes()
         if (stays | ~blocked).all() and gains.sum() > _PRICE * np.abs(gains).sum():
             return True
     return False
 
 
 class _Point:
-    """The values of the columns and then the rows, and the sizes of the terms that each is made of."""
+    """The values of the columns and then the rows. Most tests pass without the sizes of their terms."""
 
     def __init__(self, program: FlatProgram, x: Floats) -> None:
-        terms, height = program.values * x[program.columns], len(program.row_lower)
-        self.program, self.x = program, x
-        self.values = np.concatenate((x, np.bincount(program.rows, terms, height)))
-        self.sizes = np.concatenate((np.abs(x), np.bincount(program.rows, np.abs(terms), height)))
+        self.program, self.x, self._terms = program, x, program.values * x[program.columns]
+        self.values = np.concatenate((x, np.bincount(program.rows, self._terms, len(program.row_lower))))
         lower, upper = program.sides()
         self.below, self.above = self.values - lower, upper - self.values  # the room on each side
 
+    def sizes(self) -> Floats:
+        rows = np.bincount(self.program.rows, np.abs(self._terms), len(self.program.row_lower))
+        return np.concatenate((np.abs(self.x), rows))
+
     def missed(self) -> Floats:
-        miss = -np.minimum(self.below, self.above)
-        return np.where(miss <= _ROW * self.sizes + _FLOOR, 0.0, miss)
+        """Empty if none is."""
+        room = np.minimum(self.below, self.above)
+        if room.min() >= -_FLOOR:
+            return np.zeros(0)
+        return np.asarray(-room[~(room >= -_ROW * self.sizes() - _FLOOR)])
 
     def mispriced(self, duals: Floats) -> Floats:
         """The prices that favour a bound which their value does not rest on, if together they matter."""
-        program = self.program
-        prices = _prices(program, program.objective, duals)
+        prices = _prices(self.program, self.program.objective, duals)
         room = np.where(prices > 0, self.above, self.below)
-        wrong = (prices != 0) & (room > _ROUNDING * (1 + self.sizes))
-        if not wrong.any():
-            return np.zeros(len(prices))
-        gains, losses = program.objective * self.x, np.abs(prices) * np.where(wrong, room, 0.0)
-        allowed = _GAP * abs(gains.sum() + program.offset) + _ROUNDING * np.abs(gains).sum()
-        if losses.sum() <= allowed:
-            return np.zeros(len(prices))
-        return np.where(losses > allowed / wrong.sum(), np.abs(prices), 0.0)
+        wrong = np.flatnonzero((prices != 0) & (room > _ROUNDING))
+        if len(wrong):
+            wrong = wrong[room[wrong] > _ROUNDING * (1 + self.sizes()[wrong])]
+        if not len(wrong):
+            return prices[:0]
+        gains, losses = self.program.objective * self.x, np.abs(prices[wrong]) * room[wrong]
+        allowed = _GAP * abs(gains.sum() + self.program.offset) + _ROUNDING * np.abs(gains).sum()
+        return (
+            prices[:0]
+            if losses.sum() <= allowed
+            else np.abs(prices[wrong][~(losses <= allowed / len(wrong))])
+        )
 
 
 def _prices(program: FlatProgram, objective: Floats, duals: Floats) -> Floats:

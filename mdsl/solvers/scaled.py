@@ -135,16 +135,12 @@ class Scaled:
     def _uncross(self) -> None:
         """Note bounds that nothing meets, and close those that only rounding has crossed."""
         program = self._program
-        lower, upper = (program.lower, program.row_lower), (program.upper, program.row_upper)
-        excess = np.maximum(np.concatenate(lower), -_LARGEST / 2) - np.minimum(
-            np.concatenate(upper), _LARGEST / 2
-        )
-        worst = excess.max(initial=0)
+        lower, upper = program.sides()
+        worst = (np.maximum(lower, -_LARGEST / 2) - np.minimum(upper, _LARGEST / 2)).max(initial=0)
         self.feasible_bounds = bool(worst <= 1e-9)
         if worst > 0 and self.feasible_bounds:
-            self._program = program._replace(
-                lower=np.minimum(lower[0], upper[0]), row_lower=np.minimum(lower[1], upper[1])
-            )
+            lower, width = np.minimum(lower, upper), len(program.lower)
+            self._program = program._replace(lower=lower[:width], row_lower=lower[width:])
             self._source = None
 
 

@@ -32,6 +32,7 @@ from mdsl.solvers.protocol import Status
 _TINY = 1e-9  # an objective nearer to 0 counts as this in the relative gap
 _SOLVER_NOISE = 1e-6  # of the rewards: what may be left of the gap when no cut is missing
 _SLACK = 0.4  # of the gap, over all stages: see `_slack`
+_ROUGH_SHARE = 0.3  # of a full pass's work, for the rough passes before it, once there is a plan
 _CALM_PASSES = 2  # rough passes end after so many in a row that find next to nothing
 _FIRST_EFFORT = 10_000  # solves: a huge tree may yet merge into few points, or be refused
 _POINTS_PER_SOLVE = 20  # the array work on so many points takes as long as one small solve
@@ -131,7 +132,8 @@ class BranchAndCut:
         """Gather cuts cheaply, on a few paths and with the root's integers relaxed, while that helps."""
         if box.bound == math.inf or self._full_cost < 4 * self._rough_cost:
             return
-        budget, calm = self.solver.work + self._full_cost, 0
+        share = 1.0 if self.plan is None else _ROUGH_SHARE
+        budget, calm = self.solver.work + share * self._full_cost, 0
         while calm < _CALM_PASSES and self.solver.work < budget:
             decision = self._root.relaxed(box)
             if box.bound <= self.objective:

@@ -46,8 +46,12 @@ def slopes(data: StageData, nodes: Ints, duals: Duals, rewarded: bool = True) ->
 
 def intercepts(data: StageData, nodes: Ints, duals: Duals, rewarded: bool = True) -> Floats:
     """[point] the bound of each point's dual at state 0. Without `rewarded`, that of a phase-one dual."""
-    bound = duals.constant + rewarded * rows_of(data.q, nodes)
-    reduced = _reduced_costs(data, nodes, duals, rewarded)
+    priced = _priced_bounds(data, nodes, duals, _reduced_costs(data, nodes, duals, rewarded))
+    return np.asarray(priced + rewarded * rows_of(data.q, nodes))
+
+
+def _priced_bounds(data: StageData, nodes: Ints, duals: Duals, reduced: Floats) -> Floats:
+    bound = duals.constant.copy()
     for prices, lower, upper in (
         (duals.rows, data.row_lower, data.row_upper),
         (reduced, data.lower, data.upper),
@@ -93,7 +97,7 @@ class Pool:
         # A bound is the member's at state 0, plus these rates times what `_differences` lists.
         rates = [side[:, varying] for side, varying in zip(by_side, data.varying, strict=True)]
         rate = np.hstack([*rates, -duals.rows[:, coupled], duals.pull[:, : len(data.carried)]]).T
-        base = intercepts(data, member, duals) - rows_of(data.q, self.node)
+        base = _priced_bounds(data, self.node, duals, prices[1])
         value, slope = np.zeros(len(nodes)), np.zeros_like(state)
         for part in slices(len(nodes), _POOL_NUMBERS // max(data.width, len(base))):
             clock.check()

@@ -55,8 +55,8 @@ def forward(
             solved = _sample(stage, points, sampler) if sampler else np.arange(len(points.node))
             stage.solve(points, solved)
         elif known and known[0].points.node[0] == points.node[0]:
-            points.taken[:] = known[0].points.taken
-        stage.decide(points, slack)
+            points.taken[:], points.decided[:] = known[0].points.taken, True
+        stage.decide(points, solved, slack)
         fans = np.diff(data.starts)
         leaving = solved[(points.value[solved] > -np.inf) & (fans[data.future[points.node[solved]]] > 0)]
         if sampler and len(leaving) > _PATHS:

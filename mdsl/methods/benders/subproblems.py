@@ -31,7 +31,8 @@ class NodeStates:
     state: Floats  # [point, state]
     scale: float
     x: Floats  # [point, column] the best by the cuts
-    taken: Floats  # [point, column] what the last pass went on with; nan before that
+    taken: Floats  # [point, column] what a pass goes on with
+    decided: Bools  # [point] whether `taken` is set
     value: Floats  # [point] an upper bound; -inf if infeasible, +inf if unbounded, nan if unsolved
     intercept: Floats  # [point] of a bound on the node's value, or if infeasible on minus its violation
     slope: Floats  # [point, state]
@@ -43,13 +44,22 @@ class NodeStates:
     def unsolved(data: StageData, node: Ints, state: Floats, scale: float) -> NodeStates:
         size = len(node)
         x, value = np.zeros((size, data.A.shape[1])), np.full(size, np.nan)
-        taken = np.full_like(x, np.nan)
+        taken, decided = np.zeros(x.shape), np.zeros(size, bool)
         return NodeStates(
-            node, state, scale, x, taken, value, np.zeros(size), np.zeros_like(state), np.zeros((size, 2))
+            node,
+            state,
+            scale,
+            x,
+            taken,
+            decided,
+            value,
+            np.zeros(size),
+            np.zeros_like(state),
+            np.zeros((size, 2)),
         )
 
     def copy_from(self, which: Ints, other: NodeStates, theirs: Ints) -> None:
-        for name in ("x", "taken", "value", "intercept", "slope", "future_bound"):
+        for name in ("x", "taken", "decided", "value", "intercept", "slope", "future_bound"):
             getattr(self, name)[which] = getattr(other, name)[theirs]
 
 
@@ -103,19 +113,20 @@ class Subproblems:
             for part in slices(len(which), _CHUNK // (self.data.width + per_cut * len(cuts))):
                 self._solve(points, which[part], cuts)
 
-    def decide(self, points: NodeStates, slack: float) -> None:
+    def decide(self, points: NodeStates, solved: Ints, slack: float) -> None:
         """Take x, unless what was taken before is within `slack` of it by the cuts.
 
         A decision that stays leaves its subtree in the same states, where most answers still hold.
         """
         data, stays = self.data, np.zeros(len(points.node), bool)
-        known = np.flatnonzero(~np.isnan(points.taken).any(axis=1) & np.isfinite(points.value) & (slack > 0))
+        known = np.flatnonzero(points.decided & np.isfinite(points.value) & (slack > 0))
         for future, which in grouped(data.future[points.node[known]], known):
             nodes, state, taken = points.node[which], points.state[which], points.taken[which]
             caps = self.cuts(future).caps(data.outgoing(state, taken), points.scale)
             worth = data.reward(nodes, state, taken) + caps[:, :-1].sum(axis=1)
             stays[which] = (worth >= points.value[which] - slack) & (caps[:, -1] >= 0)
-        points.taken[~stays] = points.x[~stays]
+        moving = solved[~stays[solved] & (points.value[solved] > -np.inf)]
+        points.taken[moving], points.decided[moving] = points.x[moving], True
 
     def estimate(self, points: NodeStates, wanted: Ints) -> None:
         """Bound the wanted points by known duals, with no solver."""
