@@ -42,7 +42,9 @@ class ProgramSolver:
             watcher = watch if part is program else _points_only(watch)
             with closing(self.backend.load(part, verbose=settings.verbose, safe=settings.safe)) as session:
                 nodes = settings.budget.nodes(part.size)
-                return session.solve(own_clock, gap=settings.gap, nodes=nodes, start=start, watch=watcher)
+                answer = session.solve(own_clock, gap=settings.gap, nodes=nodes, start=start, watch=watcher)
+            settings.budget.ran_out |= answer.status == "limit" and nodes < math.inf and not own_clock.expired
+            return answer
 
         return NO_ANSWER if own_clock.expired else solved_tightly(program, once, settings.gap, own_clock)
 

@@ -87,7 +87,7 @@ def _run(tree: Tree, name: str, settings: Settings) -> Result:
             if claim.status != "limit":
                 return result
             best = _better(result, best)
-            if own.clock.expired or budget.seconds == math.inf:
+            if own.clock.expired or not budget.ran_out:
                 return best
             candidate.seconds = max(_GROWTH * budget.seconds, budget.needed)
     except Stopped:

@@ -17,12 +17,14 @@ class Budget:
     def __init__(self, seconds: float = math.inf) -> None:
         self.seconds, self.spent = seconds, 0.0
         self.needed = 0.0  # by the whole try, as far as is known
+        self.ran_out = False
 
     def spend(self, seconds: float, to_come: float = 0.0) -> None:
         """Before the work is done. Raises `Stopped` if it does not fit, with what is sure to follow it."""
         self.spent += seconds
         self.needed = max(self.needed, self.spent + to_come)
         if self.needed > self.seconds:
+            self.ran_out = True
             raise Stopped
 
     def spend_on_programs(self, count: float, size: int, integer: bool) -> None:

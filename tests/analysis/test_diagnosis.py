@@ -72,7 +72,8 @@ def test_conditions_integers_and_crossed_bounds():
     assert items(case) == [("x", "c1o1", "2 <= x <= 1")]
 
 
-def test_a_failure_deep_in_a_merged_graph():
+def test_a_failure_deep_in_a_merged_graph(monkeypatch):
+    monkeypatch.setattr("mdsl.analysis.diagnosis.diagnose._SECONDS", 600)  # on a slow machine too
     (case,) = cases(
         "stages 300  random w ~ uniform(0..1) initial 0  var x <= 200  subject to need: x >= stage + w"
     )

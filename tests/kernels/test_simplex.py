@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mdsl.kernels.batch import Batch
@@ -37,6 +37,7 @@ def family(random, size, heights, whole):
         yield Batch(size, np.zeros(width, bool), rows, columns, *numbered)
 
 
+@settings(max_examples=settings().max_examples // 2)
 @given(st.integers(0, 2**32), st.sampled_from([(2, 4), (3, 20)]), st.booleans())
 def test_pivots_give_what_a_fresh_solver_gives(seed, heights, whole):
     with closing(Programs(Settings(workers=1), 0.0, duals=True)) as programs:

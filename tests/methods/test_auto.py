@@ -6,9 +6,14 @@ import pytest
 
 import mdsl
 from mdsl.errors import NumericalTrouble, SolverError
+from mdsl.kernels.one_program import ProgramSolver
 from mdsl.methods import auto
 from mdsl.methods.protocol import Cost
+from mdsl.runtime.budget import Budget
+from mdsl.runtime.settings import Settings
+from mdsl.solvers.registry import backend
 from tests.methods.test_awkward_models import AWKWARD
+from tests.solvers.programs import market_split
 from tests.support import MODELS
 
 CHAIN = "stages 2 var x >= 0 initial 0 subject to r: x <= prev(x) + 1 maximize x"
@@ -75,3 +80,10 @@ def test_a_method_that_needs_no_bound_follows_one_that_does(monkeypatch):
     monkeypatch.setattr("mdsl.methods.monolithic.bounds._Reach.under", lambda *_: math.inf)
     solution = mdsl.compile(text).solve()
     assert (solution.method, solution.objective) == ("staged", pytest.approx(13))
+
+
+def test_a_search_stops_at_its_share_of_nodes():
+    program, _ = market_split()
+    budget = Budget(0.01)
+    answer = ProgramSolver(Settings(budget=budget), backend("highs", "large_mip"))(program)
+    assert (answer.status, budget.ran_out) == ("limit", True)

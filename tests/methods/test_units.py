@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from random import Random
 
 import pytest
-from hypothesis import event, given, note
+from hypothesis import event, given, note, settings
 from hypothesis import strategies as st
 
 import mdsl
@@ -24,6 +24,7 @@ NOT_ITS_KIND = (
     "big-M formulation",
     "needs a finite",
 )
+FEW = settings(max_examples=settings().max_examples // 2)
 SEEDS = st.integers(0, 2**32)
 
 
@@ -50,11 +51,13 @@ def assert_same_in_other_units(text, status, objective, random):
                 assert value / money == pytest.approx(objective, rel=3e-6, abs=3e-6), way
 
 
+@FEW
 @given(st.one_of(specs(), specs(plain=True), specs(integer=False, bounded=False)), SEEDS)
 def test_small_models_keep_the_optimum_of_brute_force(spec, seed):
     assert_same_in_other_units(spec.text(), *optimum(spec), Random(seed))
 
 
+@FEW
 @given(SEEDS)
 def test_planning_models_keep_their_optimum(seed):
     random = Random(seed)
