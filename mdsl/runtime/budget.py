@@ -6,9 +6,9 @@ import math
 
 from mdsl.runtime.clock import Stopped
 
-# Seconds on the benchmarks' machine, fixed and for each column, row and coefficient of the program.
-# The benchmark `auto` refits them.
-_LINEAR, _INTEGER, _NODE = (2e-4, 2e-7), (2e-3, 1e-5), (2e-4, 3e-7)
+# Seconds, fixed and for each column, row and coefficient of the program. Only their ratios to the other
+# methods' costs matter. The benchmark `auto` refits them.
+_LINEAR, _INTEGER, _NODE = (8e-4, 8e-7), (2e-3, 1e-5), (2e-4, 3e-7)
 
 
 class Budget:

@@ -18,7 +18,7 @@ from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
 from mdsl.methods.benders.stage_data import StageData
 
 SAMPLE = 8  # of the points of a family, a rough pass solves so many; only larger families keep a pool
-_SECONDS_PER_BATCH = 1e-3  # of array work, charged to the budget; the benchmark `auto` refits it
+_SECONDS_PER_BATCH = 4e-3  # of array work, charged to the budget; the benchmark `auto` refits it
 _TOLERANCE = 5e-7
 _CHUNK = 8_000_000
 
