@@ -18,6 +18,7 @@ _FIELDS = ("lower", "upper", "values", "row_lower", "row_upper")
 _LARGEST = np.finfo(float).max
 # A band is the top 9 bits of a float's exponent: a factor of 16. Zero and infinity have the first and last.
 _ORDINARY = np.isin(np.arange(512), [0, *range((1023 + LOW) // 4, (1023 + HIGH) // 4), 511])
+_DUST_BANDS = (1023 + scaling.DUST) // 4
 _NEAR = 3  # bands, by which a number may differ from those that the units were fitted to
 
 
@@ -99,7 +100,8 @@ class Scaled:
         for name in _FIELDS:
             if source is None or getattr(given, name) is not getattr(source, name):
                 array = news[name] = self._scale(name)
-                self._bands[array[: self._loaded[name]].view(np.int64) >> 54 & 511] = True
+                bands = array[: self._loaded[name]].view(np.int64) >> 54 & 511
+                self._bands[bands if name == "values" else bands[bands >= _DUST_BANDS]] = True
         if source is None or given.objective is not source.objective:
             objective = given.objective if units is None else np.ldexp(given.objective, units.columns)
             self._weight = scaling.fit_objective(objective)

@@ -14,6 +14,7 @@ from mdsl.ir.balance import FIXED, HIGH, LOW, Balance, ordinary
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import FlatProgram
 
+DUST = -31  # the model is in fitted units, so a bound below this is what is left when a state cancels it
 _NOISE = -45  # this far below its neighbours, a number is rounding error
 _KEPT = -28  # solvers drop smaller coefficients
 _HUGE = 30
@@ -36,10 +37,12 @@ def fit(program: FlatProgram, clock: Clock) -> Exponents:
     real = _significant(program, row, size)
     balance = Balance(2 + height + width)
     balance.coefficients(columns[column[real]], rows[row[real]], np.exp2(size[real]))
-    balance.sides(rows, program.row_lower)
-    balance.sides(rows, np.where(program.row_upper == program.row_lower, 0.0, program.row_upper))
-    balance.bounds(columns, program.lower)
-    balance.bounds(columns, program.upper)
+    sides = program.row_lower, program.row_upper, program.lower, program.upper
+    row_lower, row_upper, lower, upper = (np.where(np.abs(side) < 2.0**DUST, 0.0, side) for side in sides)
+    balance.sides(rows, row_lower)
+    balance.sides(rows, np.where(row_upper == row_lower, 0.0, row_upper))
+    balance.bounds(columns, lower)
+    balance.bounds(columns, upper)
     balance.costs(columns, money, program.objective)
     found = balance.exponents(clock)
     return Exponents(_keep_entries(program, -found[rows].astype(np.float64), found[columns]), found[columns])
