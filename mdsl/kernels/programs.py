@@ -17,7 +17,7 @@ import numpy as np
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import Ints, distinct, rows_of, slices
 from mdsl.kernels.bases import Sides, Vertex, fitting, too_large, vertex_of
-from mdsl.kernels.batch import Batch, Optima, widened
+from mdsl.kernels.batch import Batch, Optima, beside, widened
 from mdsl.kernels.big_m_guard import has_big_m
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.simplex import Simplex
@@ -30,6 +30,7 @@ from mdsl.solvers.registry import backend
 
 _MODELS_BY_KEY, _MODELS_BY_PATTERN = 500, 16  # that are kept; further ones take turns in the last place
 _MOST_FAMILIES = 256
+_SORT_KEYS = 32
 _MOST_VERTICES = 200  # per family
 _LINEAR_PER_TASK, _INTEGER_PER_TASK = 250, 8  # programs that a worker solves at a time
 # Work is counted in solves. The benchmarks `dispatch` and `benders` refit these.
@@ -220,6 +221,7 @@ class Programs:
         if len(programs) <= step or self.workers.busy:
             self._each(self._model(batch, key), batch, programs, found)
             return
+        programs = programs if integer else _neighbours_together(batch, programs)
         parts = [programs[part] for part in slices(len(programs), step)]
         tasks = [batch.take(part) for part in parts]
 
@@ -248,3 +250,11 @@ class Programs:
                 found.x[program], found.bound[program] = answer.x, max(answer.bound, answer.objective)
                 if self._duals:
                     found.duals[program] = answer.duals
+
+
+def _neighbours_together(batch: Batch, programs: Ints) -> Ints:
+    """Sorted by the row bounds that vary most, so that the last basis needs fewer pivots."""
+    sides = beside(rows_of(batch.row_lower, programs), rows_of(batch.row_upper, programs))
+    sides = np.nan_to_num(sides[:, (sides != sides[0]).any(axis=0)], posinf=0.0, neginf=0.0)
+    keys = sides[:, np.argsort(sides.var(axis=0))[-_SORT_KEYS:]]
+    return programs[np.lexsort(keys.T)] if keys.size else programs

@@ -156,7 +156,7 @@ def _reason(instance: Instance, candidate: _Candidate, wanted: str) -> str:
     if wanted != "auto":
         return "as asked" if candidate.seconds else why
     if instance.coupling is None:
-        return "the staged method failed on this model" if candidate.seconds else why
+        return "C = 0, but backward induction failed on this model" if candidate.seconds else why
     return f"C is not zero, as {instance.coupling}; {why}"
 
 
