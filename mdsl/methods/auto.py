@@ -14,6 +14,7 @@ from importlib import import_module
 from itertools import islice
 from typing import cast
 
+from mdsl import memory
 from mdsl.errors import ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
 from mdsl.ir.graph import scan
 from mdsl.ir.growth import memory_refused
@@ -135,7 +136,9 @@ class _Queue:
         method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
         try:
             if (refusal := method.refusal(self.instance)) is None:
-                self._candidates.append(_Candidate(name, method, method.cost(self.instance).seconds))
+                cost = method.cost(self.instance)
+                seconds = math.inf if memory.lacking(cost.bytes) else cost.seconds  # then it goes last
+                self._candidates.append(_Candidate(name, method, seconds))
             else:
                 self._refusals.append(ModelError([refusal]))
         except ModelError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from contextlib import closing
 from functools import partial
@@ -40,7 +41,9 @@ class IntegerSearch:
             return self._at_limit(first if first.status == "optimal" else Verdict("limit"))
 
     def _at_limit(self, verdict: Verdict) -> Verdict:
-        return Verdict("limit", best_point(self.program, self.best, verdict.x), verdict.bound)
+        best = best_point(self.program, self.best, verdict.x)
+        is_refuted = best is not None and self.program.worth(best) > verdict.bound + 10 * self._slack(best)
+        return Verdict("limit", best, math.inf if is_refuted else verdict.bound)
 
     def _judged(self, first: Verdict) -> Verdict:
         program, wide = self.program, is_wide(self.program)

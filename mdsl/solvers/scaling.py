@@ -1,4 +1,4 @@
-"""Exponents for rows, continuous columns and the objective that suit a solver's absolute tolerances.
+"""Units for rows, continuous columns and the objective that suit a solver's absolute tolerances.
 
 Everything here is a base-2 logarithm: a scaled entry is `value * 2 ** (row + column)`, which is exact.
 """

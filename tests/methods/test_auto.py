@@ -50,6 +50,11 @@ def test_it_goes_on_after_a_failure(monkeypatch, tries, failure, folder, text):
     assert (tries[0][0], solution.method, solution.objective) == (folder, "monolithic", pytest.approx(3))
 
 
+def test_a_method_that_would_not_fit_in_memory_goes_last(monkeypatch):
+    monkeypatch.setattr("mdsl.methods.monolithic.method.cost", lambda _: Cost(1e-9, 1e18))
+    assert mdsl.compile(CHAIN).solve().method == "benders"
+
+
 def test_listing_too_many_states_is_given_up_early_and_always_at_the_same_point(tries):
     model = mdsl.load(AWKWARD / "whole_units.mdsl", {"seasons": 4})
     first, second = model.solve(), model.solve()
