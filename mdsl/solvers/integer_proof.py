@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, by_segment
+from mdsl.ir.arrays import Bools, Floats, by_segment
 from mdsl.solvers.engine import FlatProgram, Verdict
 from mdsl.solvers.linear_proof import Run, settled
 
@@ -64,13 +64,21 @@ def searched(program: FlatProgram, best: Floats | None, gap: float, run: Run) ->
             elif fraction.max() <= _WHOLE:
                 best = node.x
             else:
-                column = int(fraction.argmax())
+                column = _most_costly(program, node, fraction > _WHOLE)
                 here = np.arange(len(lower)) == column
                 down, up = np.where(here, np.floor(node.x), upper), np.where(here, np.ceil(node.x), lower)
                 waiting += [(lower, down), (up, upper)][:: 1 if node.x[column] % 1 > 0.5 else -1]
         if not waiting:
             return Verdict("infeasible") if best is None else Verdict("optimal", best, bound)
     return Verdict("limit", best)
+
+
+def _most_costly(program: FlatProgram, node: Verdict, among: Bools) -> int:
+    """The column whose fraction is worth most at the node's prices: unlikely nodes of a tree come last."""
+    assert node.x is not None and node.duals is not None
+    charges = np.bincount(program.columns, np.abs(program.values * node.duals[program.rows]), len(node.x))
+    worth = np.abs(node.x - np.rint(node.x)) * (np.abs(program.objective) + charges)
+    return int(np.where(among, worth, -1.0).argmax())
 
 
 def _relaxed(program: FlatProgram, lower: Floats, upper: Floats, run: Run) -> Verdict:

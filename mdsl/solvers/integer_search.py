@@ -18,6 +18,7 @@ from mdsl.solvers.linear_proof import FAILED, has_ray
 
 _SLACK = 1e-7  # of the objective's terms: by so much a point may beat a bound that is true
 _LEAK = 1e-5
+_MAGNIFIED, _LARGEST_COST = 12, 24  # powers of two
 
 
 class IntegerSearch:
@@ -107,24 +108,33 @@ class IntegerSearch:
         return None
 
     def _second_opinion(self, first: Verdict) -> Verdict:
-        """By the safest settings. Where they only confirm an optimum, they get a while."""
-        is_confirming = first.status == "optimal" and self._tested(first).status == "optimal"
-        second = self._search(self.program, self._a_while() if is_confirming else self.clock, True, self.best)
-        if second.status == "limit" and not is_confirming:
-            return self._at_limit(second)
-        self.best = best_point(self.program, self.best, second.x if second.status == "limit" else None)
-        second = self._tested(second)
-        standing = [verdict for verdict in (second, self._tested(first)) if verdict.status == "optimal"]
-        return max(standing, key=lambda verdict: self.program.worth(verdict.x), default=FAILED)
+        """By the safest settings, or else the usual ones. To confirm an optimum, they get only a while.
+
+        The objective is magnified, since a search is most often misled by a price under its tolerance.
+        """
+        program, is_confirming = self.program, self._tested(first).status == "optimal"
+        factor = 2.0 ** np.clip(_LARGEST_COST - np.frexp(np.abs(program.objective).max())[1], 0, _MAGNIFIED)
+        magnified = program._replace(objective=factor * program.objective, offset=factor * program.offset)
+        for safe in (True, False):
+            clock = self._a_while() if is_confirming else self.clock
+            second = self._search(magnified, clock, safe, self.best if safe else None)
+            second = second._replace(bound=second.bound / factor)
+            if second.status == "limit":
+                if not is_confirming:
+                    return self._at_limit(second)
+                self.best = best_point(program, self.best, second.x)
+            verdicts = self._tested(second), self._tested(first)
+            if standing := [verdict for verdict in verdicts if verdict.status == "optimal"]:
+                return max(standing, key=lambda verdict: program.worth(verdict.x))
+            is_confirming = False
+        return FAILED
 
     def _a_while(self) -> Clock:
         return self.clock.within(0.5 + 3 * (time.monotonic() - self.began))
 
     def _search(self, program: FlatProgram, clock: Clock, safe: bool, start: Floats | None = None) -> Verdict:
         with closing(self.engines.tries(safe)) as tries:
-            verdict = tries.run(
-                program, clock, self.effort, start, self.report if program is self.program else None
-            )
+            verdict = tries.run(program, clock, self.effort, start, None)
         if verdict.status == "limit" and self.clock.expired:
             self.best = best_point(program, self.best, verdict.x)
             raise Stopped

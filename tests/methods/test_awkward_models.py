@@ -22,6 +22,7 @@ CASES = [
     ("leak", {"n": 80}, BENDERS, 50.625),
     ("cash", {}, BIG_M, 2.1172e11),
     ("rare_shock", {}, BIG_M, -1409425.0710371),
+    ("rare_risk", {}, {}, 799.7911642572),
     ("all_zero", {}, BIG_M, 0),
     ("cubic_metres", {"T": 10}, BENDERS, 263615377969.154),
 ]
