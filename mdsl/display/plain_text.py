@@ -20,6 +20,13 @@ def amount(value: float) -> str:
     return f"{value + 0.0:.6g}"
 
 
+def figure(value: float) -> str:
+    """For a page: five digits, or all before the point, with separators."""
+    if not 1e3 <= abs(value) < 1e15:
+        return f"{value + 0.0:,.5g}"
+    return f"{value:,.1f}".removesuffix(".0") if abs(value) < 1e4 else f"{value:,.0f}"
+
+
 def percent(share: float) -> str:
     digits = f"{100 * share:.3g}"
     return ">99.9%" if digits == "100" and share < 1 - 1e-9 else f"{digits}%"

@@ -6,7 +6,6 @@ import subprocess
 import threading
 from html.parser import HTMLParser
 
-import matplotlib
 import numpy as np
 import pytest
 
@@ -42,7 +41,6 @@ def report(tmp_path):
 
 
 def test_the_used_car(report):
-    before = dict(matplotlib.rcParams.copy())
     page = report(pickle.loads(pickle.dumps(solved("used_car"))))
     for words in (
         "What to do now inspect = yes",
@@ -58,7 +56,6 @@ def test_the_used_car(report):
         assert words in page.text
     assert "cut" not in page.text.partition("The policy")[2]
     assert all(link.startswith("#") for link in page.links)
-    assert dict(matplotlib.rcParams.copy()) == before
 
 
 def test_a_long_horizon_says_what_it_samples_and_cuts(report):

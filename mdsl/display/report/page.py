@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-from importlib.resources import files
 from pathlib import PurePath
 from typing import TYPE_CHECKING
 
@@ -19,10 +18,10 @@ from mdsl.display.plain_text import (
 from mdsl.display.report import charts
 from mdsl.display.report.by_stage import choices_by_stage, fans
 from mdsl.display.report.distribution import fading_stage, moments, total_outcome
+from mdsl.display.report.document import write_page
 from mdsl.display.report.markup import legend, note, section, table, text, tiles, warning
 from mdsl.display.report.policy_tree import policy_tree
 from mdsl.display.solution_text import alternative_rows, fresh_text, interval_text, level_lines
-from mdsl.files import replacing
 from mdsl.ir.tree import horizon_of
 from mdsl.policy.policy_graph import PolicyGraph
 from mdsl.policy.solve_record import Alternative, SolveRecord, sampled_tree
@@ -37,7 +36,6 @@ _LARGE_LINE, _ONE_LINE = 48, 120  # characters
 _DATA = 100
 _FIRST_STAGES = 50  # of those that repeat for ever, in the charts
 _EXPLANATION = 200_000  # characters
-_NOTHING_FETCHED = "default-src 'none'; style-src 'unsafe-inline'"
 _NO_POLICY = {
     "infeasible": "The model is infeasible: no policy meets every constraint.",
     "unbounded": "The model is unbounded: the objective can be made as good as one likes.",
@@ -47,19 +45,9 @@ _NO_POLICY = {
 
 def write_report(solution: SolveRecord, body: str, path: str | os.PathLike[str]) -> None:
     """`body` is from `with_policy` or `without_policy`."""
-    name = text(PurePath(solution._request.source.name).name)
     status = f'<span class="status {solution.status}">{status_text(solution.status)}</span>'
-    style = files("mdsl.display.report").joinpath("page.css").read_text(encoding="utf-8")
-    page = (
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">\n'
-        f'<meta http-equiv="Content-Security-Policy" content="{_NOTHING_FETCHED}">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{name}</title>\n<style>\n{style}</style></head>\n<body><main>\n"
-        f"<header><h1>{name}</h1>{status}</header>\n"
-        f"{body}{section('The model', _model(solution))}</main></body></html>\n"
-    )
-    with replacing(path) as scratch:
-        scratch.write_text(page, encoding="utf-8", errors="backslashreplace")
+    name = PurePath(solution._request.source.name).name
+    write_page(name, status, body + section("The model", _model(solution)), path)
 
 
 def with_policy(
