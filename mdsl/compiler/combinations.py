@@ -1,8 +1,6 @@
-"""The table of a node's combinations, with the first choice changing slowest. Sampling depends on this order.
+"""The listing of a node's combinations, and the conditions that can shorten it.
 
-A table that would be past the limits is listed one entry of a choice at a time, under the conditions that
-compare sums of such entries. A part of a combination is dropped once no way to complete it can meet one of
-them. That only drops what the condition rules out, and the condition is still tested at each node.
+A table that would be past the limits is listed under the conditions that compare sums of entries of choices.
 """
 
 from __future__ import annotations
@@ -18,6 +16,7 @@ from mdsl.evaluation.axes import product_of
 from mdsl.evaluation.evaluate import Env, numbers
 from mdsl.evaluation.store import entries_of, scattered
 from mdsl.ir.arrays import Floats, starts_of
+from mdsl.ir.listing import Listing
 from mdsl.limits import Limits
 
 _SIDES = {"nearly <=": (1,), "nearly >=": (-1,), "nearly ==": (1, -1)}
@@ -25,50 +24,19 @@ _ROOM = 1e-8  # of the terms: more than a condition forgives
 _MOST_PROBED = 10_000_000  # options times entries
 
 
-def combinations_of(
+def listing_of(
     choices: Sequence[Definition], options: Sequence[list[Floats]], conditions: Sequence[Rule], limits: Limits
-) -> Floats:
-    """[combination, entry]. `options` has, for each choice, the options of each of its entries."""
-    entries = [codes for own in options for codes in own]
+) -> Listing:
+    """Without a table. `options` has, for each choice, the options of each of its entries."""
+    entries = tuple(codes for own in options for codes in own)
     sizes = np.array([len(codes) for codes in entries], np.int64)
     count = product_of(sizes)
     too_many = count > limits.combinations or count * len(entries) > limits.entries
     if too_many and sizes.sum() * len(sizes) <= _MOST_PROBED:
         sums = list(_sums(choices, entries, conditions, limits))
         if sums:
-            owners = [choice for choice, own in zip(choices, options, strict=True) for _ in own]
-            return _allowed(owners, entries, np.concatenate(sums), limits)
-    count = width = 0
-    for choice, own in zip(choices, options, strict=True):
-        width += len(own)
-        _require_room(choice, count := product_of(sizes[:width]), width, limits)
-    table, stride = np.empty((len(entries), max(count, 1))), count
-    for row, codes in zip(table, entries, strict=True):
-        stride //= len(codes)
-        row.reshape(-1, len(codes), stride)[:] = codes[:, None]
-    return table.T
-
-
-def _require_room(choice: Definition, count: int, width: int, limits: Limits, more: str = "") -> None:
-    cause = f"with `{choice.name}`, the choices of a node have {{}} combinations{more}"
-    limits.require("combinations", count, cause, choice.span)
-    limits.require("entries", count * width, "the table of combinations has {} entries", choice.span)
-
-
-def _allowed(owners: Sequence[Definition], entries: Sequence[Floats], sums: Floats, limits: Limits) -> Floats:
-    """`sums` [row, 1 + option] has a constant and a term for each option, which must add up to at most 0."""
-    terms = np.split(sums[:, 1:], starts_of(np.array([len(codes) for codes in entries]))[1:-1], axis=1)
-    least = [own.min(axis=1) for own in terms]
-    table, total = np.zeros((1, 0)), (sums[:, 0] + sum(least))[None]  # [part, row] at the least that is left
-    for choice, codes, own, low in zip(owners, entries, terms, least, strict=True):
-        limits.require("entries", total.size * len(codes), "the conditions have {} sums to test", choice.span)
-        longer = total[:, None] + (own.T - low)
-        part, option = np.nonzero((longer <= 0).all(axis=2))
-        if not len(part):  # one stays, at which the conditions are found to fail
-            return np.array([[each[0] for each in entries]])
-        _require_room(choice, len(part), len(entries), limits, " or more that the conditions allow")
-        table, total = np.column_stack([table[part], codes[option]]), longer[part, option]
-    return table
+            return Listing(entries, None, np.concatenate(sums))
+    return Listing(entries, None)
 
 
 @dataclass(frozen=True)
@@ -85,7 +53,7 @@ class _Probes:
 def _sums(
     choices: Sequence[Definition], entries: Sequence[Floats], conditions: Sequence[Rule], limits: Limits
 ) -> Iterator[Floats]:
-    """As `_allowed` takes them. They are read off the first combination, with one entry changed at a time."""
+    """As a `Listing` has them. They are read off the first combination, with one entry changed at a time."""
     starts = starts_of(np.array([len(codes) for codes in entries]))
     table = np.repeat([[codes[0]] for codes in entries], 1 + starts[-1], axis=1)
     for row, codes, start in zip(table, entries, starts, strict=False):

@@ -210,7 +210,8 @@ class _Compilation:
             now: list[s.Statement] = [
                 statement for statement in statements if stage in self.active[statement]
             ]
-            if previous is not None and now == before and self._means_the_same(previous, stage):
+            is_held = previous is not None and self.timeline.phases[-1].layout.listing.is_held
+            if previous is not None and is_held and now == before and self._means_the_same(previous, stage):
                 self.timeline.phases.append(self.timeline.phases[-1])
                 alike += stage >= (self.settled or math.inf)
                 if alike > 1 + max((lag for _, lag in previous.lookups), default=0):

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.compiler.across import Pending, across
-from mdsl.compiler.combinations import combinations_of
+from mdsl.compiler.combinations import listing_of
 from mdsl.compiler.constants import Faults
 from mdsl.compiler.constraints import rules_of
 from mdsl.compiler.elaborate import kinds
@@ -20,9 +20,10 @@ from mdsl.compiler.hidden import require_seen
 from mdsl.compiler.resolve import StageNames
 from mdsl.core import expressions as c
 from mdsl.core.phase import Bounds, Definition, Phase, Rule
-from mdsl.errors import Span, fault, warning
+from mdsl.errors import Span, TooLarge, fault, warning
 from mdsl.evaluation.evaluate import numbers
 from mdsl.ir.arrays import Floats
+from mdsl.ir.listing import Listing
 from mdsl.ir.members import show
 from mdsl.ir.node import Layout, Names
 from mdsl.syntax import ast as s
@@ -72,10 +73,10 @@ def compile_phase(
     draws = [d for d in declared if d.kind == "random"]
     derived = [d for d in names.definitions.values() if d.body is not None and not d.awaits_decision]
     rows, conditions = [r for r in rules if r.is_row] + helpers.rows, [r for r in rules if not r.is_row]
-    combinations = np.zeros((1, 0))
+    listing = Listing()
     with faults.collecting(horizon):
         options = [_options(names, choice) for choice in choices]
-        combinations = combinations_of(choices, options, conditions, elaborator.names.limits)
+        listing = listing_of(choices, options, conditions, elaborator.names.limits)
     bounds += [
         Bounds(v, c.constant(v.span, -math.inf), c.constant(v.span, math.inf)) for v in helpers.variables
     ]
@@ -90,7 +91,7 @@ def compile_phase(
         rows=row_names,
         conditions=_names(conditions),
         choices=_names(choices),
-        combinations=combinations,
+        listing=listing,
         draws=_names(draws),
         derived=_names(derived),
         reward_spans=tuple(core.span for core in terms[s.Reward] + terms[s.Terminal]),
@@ -113,9 +114,24 @@ def compile_phase(
         risk=risk,
     )
     with faults.collecting(horizon):
-        bodies = [d.body for d in names.definitions.values() if d.body]
-        elaborator.names.require_room(phase.deciding_cores + bodies, len(combinations))
-    return phase
+        return _with_table(phase, names)
+    return phase.with_listing(Listing())
+
+
+def _with_table(phase: Phase, names: StageNames) -> Phase:
+    """A root that is too large with all its combinations is left without their table."""
+    known, listing = names.timeline.elaborator.names, phase.layout.listing
+    cores = phase.deciding_cores + [d.body for d in names.definitions.values() if d.body]
+    owners = [(choice.name, choice.span) for choice in phase.choices for _ in choice.index.domain.entries]
+    try:
+        held = listing if listing.is_held else listing.held(owners, known.limits)
+        known.require_room(cores, held.count)
+    except TooLarge as refusal:
+        if names.stage > 1 or not owners:
+            raise
+        known.require_room(cores)
+        return phase.with_listing(replace(listing, refusal=refusal.errors[0]))
+    return phase.with_listing(held)
 
 
 def _total(terms: Sequence[c.Core]) -> c.Core | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -12,6 +12,7 @@ from mdsl.core.laws import Continuous, Discrete, Law, law_cores
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
 from mdsl.ir.arrays import Floats
+from mdsl.ir.listing import Listing
 from mdsl.ir.node import Layout
 
 
@@ -101,6 +102,9 @@ class Phase:
     terminal: c.Core | None
     discount: c.Core | None
     risk: tuple[c.Core, c.Core] | None  # tail and weight
+
+    def with_listing(self, listing: Listing) -> Phase:
+        return replace(self, layout=replace(self.layout, listing=listing))
 
     @cached_property
     def deciding_cores(self) -> list[c.Core]:

@@ -103,7 +103,9 @@ class PartialEdges:
                 sampling.root_key(model.seed), min(own, model.same_samples_from or own)
             )
             return sampling.branch_key(stage, self.sample)
-        pairs = sampling.branch_key(take_nodes(parents, self.parent), self.combination)
+        numbers = self.source.phase.layout.listing.numbers
+        step = self.combination if numbers is None else numbers[self.combination]
+        pairs = sampling.branch_key(take_nodes(parents, self.parent), step)
         return sampling.branch_key(pairs, self.outcome)
 
 

@@ -27,6 +27,7 @@ from mdsl.evaluation.kinds import one_stage_on, stage_kinds
 from mdsl.evaluation.locate import Site
 from mdsl.evaluation.store import Store, block_data, entries_of, one_stage_back, store_of
 from mdsl.ir.arrays import Bools, Floats, Ints, matches
+from mdsl.ir.listing import Listing
 from mdsl.ir.members import show
 from mdsl.ir.node import Layout, Problems, RowConstants
 from mdsl.ir.tree import SHOWN, Block, Branches, Kind, Origin, Size
@@ -61,6 +62,10 @@ class ModelTree(CompiledModel):
 
     def reseeded(self, seed: int) -> ModelTree:
         return replace(self, seed=seed)
+
+    def with_first(self, listing: Listing) -> ModelTree:
+        """With other combinations at the root."""
+        return replace(self, phases=[self.phases[0].with_listing(listing), *self.phases[1:]])
 
     def layout(self, stage: int) -> Layout:
         return self.phases[stage - 1].layout
@@ -113,7 +118,7 @@ class ModelTree(CompiledModel):
             return Size(self.explicit.counts, True)
         nodes = [1]
         for stage in range(1, self.stages):
-            nodes.append(min(nodes[-1] * len(self.layout(stage).combinations) * self.fan(stage), _COUNTLESS))
+            nodes.append(min(nodes[-1] * self.layout(stage).listing.count * self.fan(stage), _COUNTLESS))
         return Size(tuple(nodes), nodes[-1] < _COUNTLESS and all(exact for _, exact in self._fans.values()))
 
     @cached_property

@@ -12,7 +12,7 @@ from mdsl.errors import did_you_mean, fault, shortlist
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Member, number, show
 from mdsl.ir.node import Group
-from mdsl.ir.tree import Tree
+from mdsl.ir.tree import Relisted, Tree
 from mdsl.ir.views import FixedRoot
 
 _OPTIONS_SHOWN = 10
@@ -30,11 +30,12 @@ def fixed(tree: Tree, values: Mapping[str, object]) -> Tree:
         for group in layout.choices.groups + layout.variables.groups
         if group.keys is not None
     }
-    combinations, x = np.ones(len(layout.combinations), np.bool_), np.full(len(layout.columns), np.nan)
+    listing, x = layout.listing, np.full(len(layout.columns), np.nan)
+    kept = [np.ones(len(codes), np.bool_) for codes in listing.options]
     for name, given in values.items():
         for label, value in entries_given(groups[name], given) if name in groups else [(name, given)]:
             if tight(label) in choices:
-                combinations &= _matching(tree, choices[tight(label)], label, value)
+                kept[choices[tight(label)]] &= _matching(tree, choices[tight(label)], label, value)
             elif tight(label) in columns:
                 if not isinstance(value, Real) or not math.isfinite(value):
                     raise fault(f"the variable `{label}` can be fixed at a finite number, not at {value!r}")
@@ -43,6 +44,17 @@ def fixed(tree: Tree, values: Mapping[str, object]) -> Tree:
                 known = layout.choices.labels + layout.variables.labels
                 hint = did_you_mean(label, known[:10_000]) or "only what is decided at stage 1 can be fixed"
                 raise fault(f"cannot fix `{label}`: the root has no such choice or variable", hint=hint)
+    if not listing.is_held:
+        assert isinstance(tree, Relisted)
+        if possible := all(own.any() for own in kept):
+            fewer = listing.restricted(kept, tree.limits)
+        else:
+            fewer = listing.part(np.array([[codes[0] for codes in listing.options]]))
+        return FixedRoot(tree.with_first(fewer), np.full(fewer.count if fewer.is_held else 1, possible), x)
+    combinations = np.ones(listing.count, np.bool_)
+    for codes, own, chosen in zip(listing.options, kept, listing.combinations.T, strict=True):
+        if not own.all():
+            combinations &= np.isin(chosen, codes[own])
     return FixedRoot(tree, combinations, x)
 
 
@@ -63,7 +75,8 @@ def entries_given(group: Group, given: object) -> Iterator[tuple[str, object]]:
 
 
 def _matching(tree: Tree, choice: int, label: str, value: object) -> Bools:
-    codes = tree.layout(1).combinations[:, choice]
+    """[option] of one entry of a choice."""
+    codes = tree.layout(1).listing.options[choice]
     options: dict[float, Member] = {code: tree.symbols.decode(code) for code in dict.fromkeys(codes.tolist())}
     wanted = number(float(value)) if isinstance(value, Real) and not math.isnan(value) else value
     for code, option in options.items():

@@ -70,15 +70,15 @@ def kept_apart(block: Block) -> str | None:
 
 def _growth(tree: Tree, fitting: int) -> str:
     """What multiplies the nodes most, and what to have less of."""
-    factors = [len(tree.layout(stage).combinations) * tree.fan(stage) for stage in range(1, tree.stages)]
+    factors = [tree.layout(stage).listing.count * tree.fan(stage) for stage in range(1, tree.stages)]
     if (most := max(factors, default=1)) <= 1:
         return "use smaller sets" + " or fewer stages" * (tree.stages > 1)
     stage = factors.index(most) + 1
     layout, causes, fewer = tree.layout(stage), [], []
     if tree.stages > 2:
         fewer.append(f"stages (about {fitting:,} would fit)" if fitting > 1 else "stages")
-    if len(layout.combinations) > 1:
-        causes.append(f"{len(layout.combinations):,} combinations{_declared(layout.choices)}")
+    if layout.listing.count > 1:
+        causes.append(f"{format_count(layout.listing.count)} combinations{_declared(layout.choices)}")
         fewer.append("options")
     if tree.fan(stage) > 1:
         causes.append(f"{format_count(tree.fan(stage))} outcomes{_declared(tree.layout(stage + 1).draws)}")

@@ -22,6 +22,7 @@ import numpy as np
 
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.listing import Listing
 from mdsl.ir.members import Member, show
 
 
@@ -104,12 +105,17 @@ class Layout:
     rows: Names
     conditions: Names  # constraints without variables
     choices: Names
-    combinations: Floats  # [combination, choice] member codes; one empty row if there is no choice
+    listing: Listing
     draws: Names  # the random values of a node
     derived: Names  # named data that follow from the draws
     reward_spans: tuple[Span, ...] = ()
     helpers: tuple[Helper, ...] = ()  # the last columns, each after those that it reads
     across: tuple[Across, ...] = ()
+
+    @property
+    def combinations(self) -> Floats:
+        """[combination, choice] member codes; one empty row if there is no choice."""
+        return self.listing.combinations
 
     @cached_property
     def variables(self) -> Names:

@@ -6,15 +6,17 @@ import math
 from bisect import bisect_right
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.listing import Listing
 from mdsl.ir.members import Symbols
 from mdsl.ir.node import Layout, Problems, RowConstants
+from mdsl.limits import Limits
 
 SHOWN = "shown"  # in a block made with `detail`: member codes [draws then derived, node]
 
@@ -215,6 +217,17 @@ class Tree(Protocol):
 
     def node_label(self, block: Block, node: int) -> str | None:
         """The node's name in the user's own table, if it has one."""
+
+
+@runtime_checkable
+class Relisted(Tree, Protocol):
+    """A tree whose root may have too many combinations to hold."""
+
+    @property
+    def limits(self) -> Limits: ...
+
+    def with_first(self, listing: Listing) -> Tree:
+        """With other combinations at the root."""
 
 
 def horizon_of(tree: Tree) -> float:

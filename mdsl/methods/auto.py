@@ -208,6 +208,7 @@ def _checked(instance: Instance, method: Method, settings: Settings) -> Claim:
 def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
     if not claim.has_policy:
         return claim
+    tree = claim.tree or tree
     try:
         with settings.clock.overtime(_CHECK_OVERTIME).in_force() as clock:
             if claim.estimate is not None:

@@ -85,6 +85,7 @@ class Claim:
     runaway: Plan | None = None  # if unbounded: choices under which it is, where the method knows them
     estimate: Estimate | None = None  # in place of a plan, for a policy that is too large to list
     cells: Cells | None = None  # the cuts by which the policy decides, in `Instance.units`
+    tree: Tree | None = None  # that the plan belongs to, if it stands for the one that was asked
 
     @property
     def has_policy(self) -> bool:

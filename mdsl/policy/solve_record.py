@@ -68,9 +68,14 @@ class SolveRecord:
     variables: dict[str, float]
     seconds: float
     levels: list[dict[str, Any]]
-    _tree: Tree = field(repr=False)
+    _asked: Tree = field(repr=False)  # what to solve again
     _claim: Claim = field(repr=False)
     _request: Request = field(repr=False)
+
+    @property
+    def _tree(self) -> Tree:
+        """The one that the policy belongs to."""
+        return self._claim.tree or self._asked
 
     @property
     def _plan(self) -> Plan | None:
@@ -171,8 +176,9 @@ def variables_of(tree: Tree, stage: int, x: Floats) -> dict[str, float]:
     return {label: float(round(value)) if whole else value + 0.0 for label, value, whole in values}
 
 
-def _record_of(tree: Tree, result: Result, seconds: float, request: Request) -> SolveRecord:
+def _record_of(asked: Tree, result: Result, seconds: float, request: Request) -> SolveRecord:
     claim, choices, variables = result.claim, {}, {}
+    tree = claim.tree or asked
     if (root := first_decisions(claim)) is not None:
         choices = paths.chosen(tree, 1, int(root.combination[0]))
         variables = variables_of(tree, 1, root.x[0])
@@ -192,7 +198,7 @@ def _record_of(tree: Tree, result: Result, seconds: float, request: Request) -> 
         variables=variables,
         seconds=seconds,
         levels=_levels(tree, claim.plan),
-        _tree=tree,
+        _asked=asked,
         _claim=claim,
         _request=request,
     )

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.ir.arrays import Floats
+from mdsl.ir.listing import Listing
 from mdsl.ir.node import Entries, Layout, Names, Problems
 from mdsl.ir.tree import SHOWN, Block, Branches, Origin
 from mdsl.ir.views import View
@@ -16,7 +17,7 @@ from mdsl.ir.views import View
 PART = "part"  # in a block: which of the problems each node belongs to
 
 _NONE = np.zeros(0, np.bool_)
-_START = Layout(Names(), _NONE, _NONE, Names(), Names(), Names(), np.zeros((1, 0)), Names(), Names())
+_START = Layout(Names(), _NONE, _NONE, Names(), Names(), Names(), Listing(), Names(), Names())
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from mdsl.formats.smps.randomness import OutcomeTable, Randomness
 from mdsl.formats.smps.records import NameIndex
 from mdsl.formats.smps.time_file import Periods
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
+from mdsl.ir.listing import Listing
 from mdsl.ir.node import Entries, Group, Layout, Names
 
 
@@ -145,7 +146,7 @@ class _PeriodBuilder:
             rows=_names(core.rows, rows),
             conditions=Names(),
             choices=Names(),
-            combinations=np.zeros((1, 0)),
+            listing=Listing(),
             draws=Names(tuple(Group(core.label(entry), spans[entry]) for entry in self.drawn)),
             derived=Names(),
             reward_spans=(core.rows.spans[objective],),

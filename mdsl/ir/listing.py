@@ -1,0 +1,153 @@
+"""A node's combinations, with the first choice changing slowest. Sampling depends on this order.
+
+They are made in blocks, one entry of a choice at a time. A part of a combination is dropped once no way to
+complete it can meet one of the `sums`. That only drops what a condition rules out, and the condition is still
+tested at each node.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdsl.errors import Diagnostic, Span, TooLarge
+from mdsl.ir.arrays import Bools, Floats, Ints, slices
+from mdsl.limits import Limits
+
+_BLOCK = 1_000_000  # numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """Only a root may be without its `table`. It is then solved some combinations at a time."""
+
+    options: tuple[Floats, ...] = ()  # per entry of a choice, the member codes
+    table: Floats | None = field(default_factory=lambda: np.zeros((1, 0)))  # [combination, entry]
+    # [row, 1 + option] a constant, and a term for each option of each entry. Those of an allowed combination
+    # add up to at most 0. They are worked out only where the table would be too large without them.
+    sums: Floats | None = None
+    refusal: Diagnostic | None = None  # why there is no table
+    whole: Listing | None = None  # the model's own, if this is a part of that
+    numbers: Ints | None = None  # [combination] in `whole`, which decides the samples of its children
+
+    @property
+    def is_held(self) -> bool:
+        return self.table is not None
+
+    @cached_property
+    def count(self) -> int:
+        """The rows of the table; with none, the combinations before any condition."""
+        return math.prod(map(len, self.options)) if self.table is None else len(self.table)
+
+    @property
+    def combinations(self) -> Floats:
+        if self.table is None:
+            assert self.refusal is not None
+            raise TooLarge([self.refusal])
+        return self.table
+
+    def blocks(self, size: int) -> Iterator[Floats]:
+        """[combination, entry], in order, and at most `size` at a time. A block may be empty."""
+        if self.table is not None:
+            yield from (self.table[rows] for rows in slices(len(self.table), size))
+            return
+        for picks in self._parts(size):
+            yield self._codes(picks if picks.shape[1] == len(self.options) else picks[:0])
+
+    def part(self, table: Floats, numbers: Ints | None = None) -> Listing:
+        """Some of the combinations. `numbers` saves looking them up."""
+        whole = self.whole or self
+        numbers = whole.numbers_of(table) if numbers is None else numbers
+        return Listing(self.options, table, whole=whole, numbers=numbers)
+
+    def numbers_of(self, table: Floats) -> Ints:
+        """[combination] its place in the table; with none, the place that it would have with no condition."""
+        if self.table is None or len(self.table) == math.prod(map(len, self.options)):
+            return self._ranks(table)
+        ranks, wanted = self._ranks(self.table), self._ranks(table)
+        order = np.argsort(ranks)
+        return order.take(np.searchsorted(ranks, wanted, sorter=order), mode="clip")
+
+    def _ranks(self, table: Floats) -> Ints:
+        """Past 2^64 they wrap round."""
+        rank = np.zeros(len(table), np.uint64)
+        for codes, chosen in zip(self.options, table.T, strict=True):
+            order = np.argsort(codes)
+            rank *= np.uint64(len(codes))
+            rank += order[np.searchsorted(codes, chosen, sorter=order)].astype(np.uint64)
+        return rank.view(np.int64)
+
+    def restricted(self, kept: list[Bools], limits: Limits) -> Listing:
+        """With only some options of each entry, and with a table if that now fits."""
+        sums = None if self.sums is None else self.sums[:, np.concatenate([[True], *kept])]
+        options = tuple(codes[own] for codes, own in zip(self.options, kept, strict=True))
+        fewer = Listing(options, None, sums, self.refusal, self.whole or self)
+        try:
+            return self.part(fewer.held([("", None)] * len(options), limits).combinations)
+        except TooLarge:
+            return fewer
+
+    def held(self, owners: Sequence[tuple[str, Span | None]], limits: Limits) -> Listing:
+        """With its table, or else `TooLarge`. `owners` names the choice of each entry."""
+        width = len(self.options)
+
+        def require_room(entry: int, count: int, width: int, more: str = "") -> None:
+            name, span = owners[entry]
+            cause = f"with `{name}`, the choices of a node have {{}} combinations{more}"
+            limits.require("combinations", count, cause, span)
+            limits.require("entries", count * width, "the table of combinations has {} entries", span)
+
+        if self.sums is None:
+            count = 1
+            for entry, codes in enumerate(self.options):
+                count = min(count * len(codes), 10**300)
+                if entry + 1 == width or owners[entry + 1] != owners[entry]:
+                    require_room(entry, count, entry + 1)
+            table, stride = np.empty((width, count)), count
+            for row, codes in zip(table, self.options, strict=True):
+                stride //= len(codes)
+                row.reshape(-1, len(codes), stride)[:] = codes[:, None]
+            return replace(self, table=table.T)
+        counts, found = [0] * width, []
+        for picks in self._parts(_BLOCK // (width + len(self.sums))):
+            entry = picks.shape[1] - 1
+            counts[entry] += len(picks)
+            require_room(entry, counts[entry], width, " or more that the conditions allow")
+            if entry + 1 == width and len(picks):
+                found.append(picks)
+        # If none is left one stays, at which the conditions are found to fail.
+        return replace(self, table=self._codes(np.vstack(found or [np.zeros((1, width), np.int64)])))
+
+    def _parts(self, size: int) -> Iterator[NDArray[Any]]:
+        """[part, entry] places among the options, for the first entries. Depth first, and so in order."""
+        sizes = list(map(len, self.options))
+        sums = np.zeros((0, 1 + sum(sizes))) if self.sums is None else self.sums
+        terms = np.split(sums[:, 1:], np.cumsum(sizes)[:-1], axis=1)
+        least = [own.min(axis=1) for own in terms]
+        kind = np.min_scalar_type(max(sizes))
+        # Each part comes with [row] the least that its sums can come to.
+        waiting = [(np.zeros((1, 0), kind), (sums[:, 0] + sum(least))[None])]
+        while waiting:
+            picks, total = waiting.pop()
+            entry = picks.shape[1]
+            longer = total[:, None] + (terms[entry].T - least[entry])
+            part, option = np.nonzero((longer <= 0).all(axis=2))
+            picks, total = np.column_stack([picks[part], option.astype(kind)]), longer[part, option]
+            if entry + 1 == len(sizes):
+                yield from (picks[rows] for rows in slices(len(picks), size))
+                continue
+            yield picks
+            step = size // sizes[entry + 1]
+            waiting += [(picks[rows], total[rows]) for rows in slices(len(picks), step)][::-1]
+
+    def _codes(self, picks: NDArray[Any]) -> Floats:
+        table = np.empty((len(self.options), len(picks)))
+        for row, codes, own in zip(table, self.options, picks.T, strict=False):
+            row[:] = codes[own]
+        return table.T
