@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from mdsl.analysis.compare.comparison import Comparison
     from mdsl.analysis.replications import Replications
     from mdsl.analysis.sweep import Sweep
+    from mdsl.inspection.model_statistics import ModelStatistics
+    from mdsl.inspection.node_view import NodeView
     from mdsl.results.policy import Policy
 
 
@@ -83,7 +85,7 @@ class Model:
 
     @cached_property
     def coupled(self) -> bool:
-        """Whether any node has a coefficient other than zero on a variable of an earlier node."""
+        """Whether a variable carries over between stages: a later node has a coefficient, not 0, on it."""
         with memory_refused(self._tree):
             return first_coupling(self._tree, self._limits, Clock()) is not None
 
@@ -98,6 +100,37 @@ class Model:
         module = self._source.module
         given = {**self._source.data, **_own_copy(data, module), **_own_copy(values, module)}
         return _compiled(replace(self._source, data=given), self._limits)
+
+    def check(self) -> ModelStatistics:
+        """What `mdsl check` finds: how large the job is, and which method a solve would take.
+
+        Print it, or use `to_dict()`. A fault in the data of a later stage raises `ModelError`.
+
+        >>> found = model.check()
+        >>> found.nodes, found.binaries, found.coupled, found.warnings
+        (5, 2, True, [])
+        """
+        from mdsl.inspection.model_statistics import statistics_of
+
+        with memory_refused(self._tree):
+            return statistics_of(self._tree, self._limits, self.warnings)
+
+    def explain(self, node: str = "root") -> NodeView:
+        """What `mdsl explain` shows: one node's reward, constraints and matrices, with its data filled in.
+
+        node: "root", a name in the tree's table, or a path such as "c2o1": combination 2, then outcome 1.
+
+        Print it, or use `to_dict()`.
+
+        >>> model.explain("c2o1").to_dict()["combinations"][0]["algebra"]
+        ['maximize 3 sold', 'stock: sold - prev(order) <= 0', 'sold <= 10']
+        """
+        from mdsl.inspection.node_view import NodeView, route_to
+
+        if not isinstance(node, str):
+            raise fault(f'`node` must be a text such as "root" or "c2o1", not {type(node).__name__}')
+        with memory_refused(self._tree):
+            return NodeView.of(self._tree, route_to(self._tree, node, self._limits))
 
     def solve(
         self,

@@ -10,7 +10,7 @@ from mdsl.version import __version__
 
 _COMMANDS = {
     "solve": "find the best policy, and say what to do now",
-    "check": "compile without solving: sizes, coupling and ranges of numbers",
+    "check": "find faults, and say how large the job is and which method would run",
     "explain": "show one node's rows and matrices",
     "export": "write the monolithic model as .lp or .mps",
     "compare": "the worth of each first choice, of adapting and of information",

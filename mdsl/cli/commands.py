@@ -136,20 +136,15 @@ def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.
 
 
 def _check(model: Model, arguments: Namespace) -> Output:
-    from mdsl.inspection.model_statistics import statistics_of
-
     with progress_line(not arguments.verbose):
-        found = statistics_of(model._tree, model._limits)
-    _warn(found.warnings)
-    warnings = [each.to_dict() for each in (*model.warnings, *found.warnings)]
-    return Output(lambda: {"status": "done", **found.to_dict(), "warnings": warnings}, found.__str__)
+        found = model.check()
+    _warn(each for each in found.warnings if each not in model.warnings)
+    return Output(found.to_dict, found.__str__)
 
 
 def _explain(model: Model, arguments: Namespace) -> Output:
-    from mdsl.inspection.node_view import NodeView, route_to
-
-    view = NodeView.of(model._tree, route_to(model._tree, arguments.node, model._limits))
-    return Output(lambda: {"status": "done", **view.to_dict()}, view.__str__)
+    view = model.explain(arguments.node)
+    return Output(view.to_dict, view.__str__)
 
 
 def _export(model: Model, arguments: Namespace) -> Output:

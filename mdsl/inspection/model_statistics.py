@@ -1,24 +1,30 @@
-"""What `mdsl check` reports: sizes, the lines that couple, and the ranges of the numbers."""
+"""What `mdsl check` reports: sizes, the method, what carries over, and the ranges of the numbers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from mdsl.display.plain_text import printable, table_text
-from mdsl.errors import Diagnostic, ModelError, Span, warning
+from mdsl.display.plain_text import counted, printable, table_text
+from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, warning
 from mdsl.ir.arrays import Floats
 from mdsl.ir.coupling import Coupling, couplings, first_coupling
 from mdsl.ir.graph import expand, scan
 from mdsl.ir.node import Layout, Problems, matters
 from mdsl.ir.tree import Tree
 from mdsl.limits import Limits, format_count
-from mdsl.runtime.clock import Clock
+from mdsl.memory import format_bytes
+from mdsl.methods.forecast import Forecast, forecast
+from mdsl.runtime.clock import Clock, Stopped
 
 _MOST_NUMBERS = 50_000_000  # evaluated for the ranges
+_SECONDS = 5.0  # for evaluating them
+_NOTABLE_BYTES = 100e6
 _LINKS_SHOWN = 20
 _LEAST_WIDTH = 50  # making a node costs as much as so many numbers
 _ANY_SIZE = 10**1000
@@ -41,88 +47,163 @@ class Extreme:
         return {"value": self.size, "name": self.name, "line": self.span.line if self.span else None}
 
 
-@dataclass(frozen=True)
+@dataclass
+class Survey:
+    """What evaluating the different nodes has shown, as far as that went."""
+
+    nodes: int = 0
+    problems: int = 0  # one for each node and combination that it allows
+    links: dict[tuple[str | None, Span | None], Coupling] = field(default_factory=dict)
+    ranges: dict[str, tuple[Extreme, Extreme]] = field(default_factory=dict)
+    is_complete: bool = False
+
+
+@dataclass(frozen=True, repr=False)
 class ModelStatistics:
     stages: int | None  # None if they have no end
     nodes: int | None
     binaries: int | None
-    links: list[Coupling]
-    ranges: dict[str, tuple[Extreme, Extreme]]
-    seen: int | None  # how many different nodes were evaluated, if not all
+    largest: dict[str, int]  # the most variables, constraints and combinations that a node has
+    coupled: bool | None  # None if that is not known
+    _survey: Survey
+    _forecast: Forecast
+    _compiler_warnings: Sequence[Diagnostic]
 
     @property
-    def warnings(self) -> Iterator[Diagnostic]:
-        for kind, (least, most) in self.ranges.items():
+    def method(self) -> str | None:
+        return self._forecast.method
+
+    @property
+    def warnings(self) -> list[Diagnostic]:
+        found = list(self._compiler_warnings)
+        for kind, (least, most) in self._survey.ranges.items():
             if most.size > _DANGEROUS[kind] * least.size:
                 orders = np.log10(most.size / least.size)
                 message = f"the {kind} span {orders:.0f} orders of magnitude, from {least} to {most}"
                 hint = "a solver may lose the small ones; change units, or tighten a large constant"
-                yield warning(message, most.span, hint)
+                found.append(warning(message, most.span, hint))
+        if error := self._forecast.refusal:
+            found.append(warning(f"a solve would be refused: {error.message}", error.span, error.hint))
+        return found
 
     def to_dict(self) -> dict[str, Any]:
+        survey, ahead = self._survey, self._forecast
         return {
+            "status": "done",
             "stages": self.stages,
             "nodes": self.nodes,
             "binaries": self.binaries,
-            "coupled": bool(self.links),
+            "different_nodes": survey.nodes,
+            "node_problems": survey.problems,
+            "largest": self.largest,
+            "method": ahead.method,
+            "reason": ahead.reason,
+            "other_methods": list(ahead.others),
+            "coupled": self.coupled,
             "couplings": [
                 {"constraint": k.constraint, "line": k.span.line if k.span else None, "variable": k.variable}
-                for k in self.links
+                for k in survey.links.values()
             ],
             "ranges": {
-                kind: {"least": a.to_dict(), "greatest": b.to_dict()} for kind, (a, b) in self.ranges.items()
+                kind: {"least": a.to_dict(), "greatest": b.to_dict()}
+                for kind, (a, b) in survey.ranges.items()
             },
-            "complete": self.seen is None,
+            "complete": survey.is_complete,
+            "warnings": [each.to_dict() for each in self.warnings],
         }
 
     def __str__(self) -> str:
+        survey = self._survey
         counts = [("stages", self.stages), ("nodes", self.nodes), ("binaries", self.binaries)]
         uncounted = "infinitely many" if self.stages is None else "too many to count"
-        rows = [[name, uncounted if count is None else format_count(count)] for name, count in counts]
-        rows.append(["coupled", "yes, C is not zero:" if self.links else "no, C = 0"])
-        rows += [["", str(link)] for link in self.links[:_LINKS_SHOWN]]
-        if len(self.links) > _LINKS_SHOWN:
-            rows.append(["", f"and {len(self.links) - _LINKS_SHOWN:,} more"])
-        rows += [[kind, _range_text(*self.ranges[kind])] for kind in _DANGEROUS if kind in self.ranges]
-        text = table_text([[name, printable(value)] for name, value in rows], "<<")
-        if self.seen is not None:
-            text += f"\nOnly the first {self.seen:,} different nodes were evaluated."
+        parts = {name: [uncounted if count is None else format_count(count)] for name, count in counts}
+        job = f"{counted(survey.problems, 'node problem')} at {counted(survey.nodes, 'different node')}"
+        largest = (counted(count, name.removesuffix("s")) for name, count in self.largest.items())
+        parts["job"] = ["at least " * (not survey.is_complete) + job]
+        parts["job"].append("a node has up to {}, {} and {} of choices".format(*largest))
+        parts["method"] = list(_method_lines(self._forecast))
+        parts["carried over"] = [str(link) for link in islice(survey.links.values(), _LINKS_SHOWN)] or [
+            "no variable" + " at the nodes that were evaluated" * (self.coupled is None)
+        ]
+        if len(survey.links) > _LINKS_SHOWN:
+            parts["carried over"].append(f"and {len(survey.links) - _LINKS_SHOWN:,} more")
+        parts |= {kind: [_range_text(*survey.ranges[kind])] for kind in _DANGEROUS if kind in survey.ranges}
+        rows = [["" if k else name, printable(line)] for name in parts for k, line in enumerate(parts[name])]
+        text = table_text(rows, "<<")
+        if not survey.is_complete:
+            text += f"\nOnly the first {survey.nodes:,} different nodes were evaluated."
         return text
+
+    __repr__ = __str__
+
+
+def _method_lines(ahead: Forecast) -> Iterator[str]:
+    if ahead.method is None:
+        yield f"{'none' if ahead.refusal else 'not known'}: {ahead.reason}"
+        return
+    yield f"{ahead.method} ({ahead.reason})"
+    others = " or ".join(ahead.others)
+    if not ahead.is_settled:
+        yield "only a solve can tell whether it will finish" + f"; if not, {others}" * bool(others)
+    elif others:
+        yield f"if it fails or is slow, {others}"
+    if ahead.bytes > _NOTABLE_BYTES:
+        yield f"it may need about {format_bytes(ahead.bytes)} of memory"
 
 
 def _range_text(least: Extreme, most: Extreme) -> str:
     return f"all {least.size:g}" if least == most else f"from {least} to {most}"
 
 
-def statistics_of(tree: Tree, limits: Limits) -> ModelStatistics:
-    links: dict[tuple[str | None, Span | None], Coupling] = {}
-    ranges: dict[str, tuple[Extreme, Extreme]] = {}
-    nodes, numbers, seen = 0, 0, None
-    # The scan ends by itself, so the size of the tree is no reason to refuse it.
-    for block, problems in scan(tree, replace(limits, staged_nodes=_ANY_SIZE), Clock()):
-        if numbers > _MOST_NUMBERS:
-            seen = nodes
-            break
-        for link in couplings(tree, block.stage, problems):
-            links.setdefault((link.constraint, link.span), link)
-        for kind, least, most in _extremes(tree, block.stage, problems):
-            before = ranges.get(kind, (least, most))
-            ranges[kind] = min(before[0], least), max(before[1], most)
-        nodes, numbers = nodes + block.size, numbers + block.size * max(_LEAST_WIDTH, tree.width(block.stage))
-    found = list(links.values())
-    if seen is not None and not found and (later := first_coupling(tree, limits, Clock())):
-        found = [later]
-    if tree.cycle is not None:
-        return ModelStatistics(None, None, None, found, ranges, seen)
-    counts = _counts(tree)
-    if counts is None or sum(counts) > _MOST_NODES:
-        return ModelStatistics(tree.stages, None, None, found, ranges, seen)
-    binaries = sum(count * _binaries(tree.layout(stage)) for stage, count in enumerate(counts, 1))
-    return ModelStatistics(tree.stages, sum(counts), binaries, found, ranges, seen)
+def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) -> ModelStatistics:
+    """`warnings` are the compiler's."""
+    survey = _surveyed(tree, limits)
+    coupled = bool(survey.links) if survey.links or survey.is_complete or not tree.may_couple else None
+    if coupled is None:
+        with suppress(Stopped, MemoryError, TooLarge), Clock().within(_SECONDS).in_force() as clock:
+            if later := first_coupling(tree, limits, clock):
+                survey.links[later.constraint, later.span] = later
+            coupled = later is not None
+    layouts = [tree.layout(stage) for stage in range(1, tree.stages + 1)]
+    largest = {
+        "variables": max(len(layout.columns) for layout in layouts),
+        "constraints": max(len(layout.rows) for layout in layouts),
+        "combinations": max(len(layout.combinations) for layout in layouts),
+    }
+    nodes = binaries = None
+    if tree.cycle is None and (counts := _counts(tree)) and sum(counts) <= _MOST_NODES:
+        nodes = sum(counts)
+        binaries = sum(count * _binaries(layout) for count, layout in zip(counts, layouts, strict=True))
+    stages = tree.stages if tree.cycle is None else None
+    return ModelStatistics(
+        stages, nodes, binaries, largest, coupled, survey, forecast(tree, limits), warnings
+    )
+
+
+def _surveyed(tree: Tree, limits: Limits) -> Survey:
+    survey, numbers = Survey(), 0
+    with suppress(Stopped, MemoryError), Clock().within(_SECONDS).in_force() as clock:
+        # The scan ends by itself, so the size of the tree is no reason to refuse it.
+        for block, problems in scan(tree, replace(limits, staged_nodes=_ANY_SIZE), clock):
+            if numbers > _MOST_NUMBERS:
+                return survey
+            for link in couplings(tree, block.stage, problems):
+                survey.links.setdefault((link.constraint, link.span), link)
+            for kind, least, most in _extremes(tree, block.stage, problems):
+                before = survey.ranges.get(kind, (least, most))
+                survey.ranges[kind] = min(before[0], least), max(before[1], most)
+            survey.nodes += block.size
+            survey.problems += int(problems.allowed.sum())
+            numbers += block.size * max(_LEAST_WIDTH, tree.width(block.stage))
+        survey.is_complete = True
+    return survey
 
 
 def _binaries(layout: Layout) -> int:
-    return len(layout.combinations) * bool(len(layout.choices)) + int(layout.binary.sum())
+    """Of one node: for its combinations, its own, and for each entry that may fail of a chance constraint."""
+    chances = [each.probability for each in layout.across if each.probability is not None]
+    may_fail = sum(int(((levels > 0) & (levels < 1)).sum()) for levels in chances)
+    return len(layout.combinations) * bool(len(layout.choices)) + int(layout.binary.sum()) + may_fail
 
 
 def _counts(tree: Tree) -> list[int] | None:

@@ -26,6 +26,10 @@ _Entry: TypeAlias = tuple[int, int, float]  # row, column and value
 _MOST_COMBINATIONS = 32
 _MOST_LINES = 200  # of one list, as text
 _WIDEST_TABLE = 12
+_LEGEND = """The same as matrices. Each constraint holds a sum of four parts within the limits h:
+  A  times this node's variables      B  a constant that follows this node's choices
+  C  times earlier nodes' variables   D  a constant that follows earlier choices
+The reward is r times the variables, plus a constant q that follows this node's choices."""
 _ID_HINT = (
     "a node is `root`, a name from the tree's table, "
     "or a path such as c2o1.c1o3: combination 2, its outcome 1, ..."
@@ -96,7 +100,7 @@ def route_to(tree: Tree, node: str, limits: Limits) -> paths.Route:
     return route
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class NodeView:
     tree: Tree
     route: paths.Route
@@ -177,6 +181,7 @@ class NodeView:
 
     def to_dict(self) -> dict[str, Any]:
         return {
+            "status": "done",
             "node": paths.route_id(self.route),
             "label": self.tree.node_label(self.block, 0),
             "stage": self.block.stage,
@@ -206,12 +211,10 @@ class NodeView:
             why = "ruled out, or past the first that are shown" if cut else "ruled out here"
             parts.append(f"Of {count:,} combinations, {count - len(self.pairs):,} are {why}.")
         if self.pairs:
-            parts += [
-                "The rows are A x + B[combination] + C earlier + D, "
-                "held to h. The reward is r x + q[combination].",
-                *map(str, self._matrices()),
-            ]
+            parts += [_LEGEND, *map(str, self._matrices())]
         return "\n".join(map(printable, "\n\n".join(parts).split("\n")))
+
+    __repr__ = __str__
 
 
 def _entries(dense: Floats) -> list[_Entry]:

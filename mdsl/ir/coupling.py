@@ -1,4 +1,4 @@
-"""Whether C = 0, judged on the numbers."""
+"""Whether a variable carries over between stages, judged on the numbers. If none does, the paper's C is 0."""
 
 from __future__ import annotations
 
@@ -27,9 +27,16 @@ class Coupling:
     def reader(self) -> str:
         return "the reward" if self.constraint is None else f"`{self.constraint}`"
 
+    @property
+    def _line(self) -> str:
+        return f" (line {self.span.line})" if self.span and self.span.line else ""
+
+    @property
+    def in_brief(self) -> str:
+        return f"`{self.variable}` carries over between stages{self._line}"
+
     def __str__(self) -> str:
-        line = f" (line {self.span.line})" if self.span and self.span.line else ""
-        return f"{self.reader}{line} reads `{self.variable}` of an earlier node"
+        return f"{self.reader}{self._line} reads `{self.variable}` of an earlier node"
 
 
 def first_coupling(tree: Tree, limits: Limits, clock: Clock) -> Coupling | None:

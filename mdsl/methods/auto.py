@@ -16,7 +16,7 @@ from itertools import islice
 from typing import cast
 
 from mdsl import memory
-from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
+from mdsl.errors import ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
 from mdsl.ir.graph import scan
 from mdsl.ir.growth import memory_refused
 from mdsl.ir.levels import first_across
@@ -24,7 +24,7 @@ from mdsl.ir.saved_cuts import SavedCuts
 from mdsl.ir.tree import Tree
 from mdsl.ir.units import worst_fitting
 from mdsl.methods.check import CheckFailed, verify, verify_paths
-from mdsl.methods.protocol import Claim, Declined, Instance, Method, Refused
+from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, Refused
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
@@ -57,10 +57,11 @@ class Result:
 
 
 @dataclass(eq=False)
-class _Candidate:
+class Candidate:
     name: str
     method: Method
-    seconds: float
+    seconds: float  # its cost, until a try shows that to be too low
+    cost: Cost
 
 
 def run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None = None) -> Result:
@@ -75,7 +76,7 @@ def _run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None) -> 
     instance = Instance(tree, settings, start=start)
     try:
         best = replace(best, coupled=instance.coupling is not None)
-        queue = _Queue(instance, name)
+        queue = Queue(instance, name)
         while candidate := queue.cheapest():
             budget = queue.budget(candidate)
             # A try has its own clock, on which it reserves time for the check.
@@ -88,7 +89,7 @@ def _run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None) -> 
             except _FAILURES as failure:
                 queue.drop(candidate, failure)
                 continue
-            result = Result(claim, candidate.name, _reason(instance, candidate, name), best.coupled)
+            result = Result(claim, candidate.name, queue.reason(candidate), best.coupled)
             if claim.status not in ("limit", "estimated"):
                 return result
             best = _better(result, best)
@@ -97,12 +98,12 @@ def _run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None) -> 
             elif own.clock.expired or not budget.ran_out:
                 return best
             else:
-                candidate.seconds = max(_GROWTH * budget.seconds, budget.needed)
+                queue.postpone(candidate, budget)
     except Stopped:
         return best
     if best.claim.status == "estimated":
         return best
-    raise _explained(instance, queue.failures)
+    raise _explained(instance, queue.most_telling())
 
 
 def solved(tree: Tree, name: str, settings: Settings) -> Claim:
@@ -114,18 +115,18 @@ def solved(tree: Tree, name: str, settings: Settings) -> Claim:
     return claim
 
 
-class _Queue:
+class Queue:
     """The methods that may yet solve the model."""
 
     def __init__(self, instance: Instance, wanted: str) -> None:
-        self.instance = instance
+        self.instance, self._wanted = instance, wanted
         self.failures: list[Exception] = []
         self._unasked = [(name, folder) for name, folder in METHODS if wanted in (name, "auto")]
-        self._candidates: list[_Candidate] = []
+        self._candidates: list[Candidate] = []
         self._refusals: list[Exception] = []
         self._most = math.inf  # seconds that a try may take
 
-    def cheapest(self) -> _Candidate | None:
+    def cheapest(self) -> Candidate | None:
         # One that costs nothing goes at once: the others need the whole graph even to say their cost.
         while self._unasked and all(candidate.seconds for candidate in self._candidates):
             self._ask(*self._unasked.pop(0))
@@ -134,27 +135,51 @@ class _Queue:
         affordable = (candidate for candidate in self._candidates if candidate.seconds <= self._most)
         return min(affordable, key=lambda candidate: candidate.seconds, default=None)
 
-    def budget(self, candidate: _Candidate) -> Budget:
-        rival = min((other.seconds for other in self._candidates if other is not candidate), default=math.inf)
+    def rivals(self, candidate: Candidate) -> list[Candidate]:
+        """The others that have been asked and may finish, the cheapest first."""
+        others = (other for other in self._candidates if other is not candidate and other.seconds < math.inf)
+        return sorted(others, key=lambda other: other.seconds)
+
+    def budget(self, candidate: Candidate) -> Budget:
+        rival = min((other.seconds for other in self.rivals(candidate)), default=math.inf)
         return Budget(min(max(rival, 2 * candidate.seconds, _LEAST_BUDGET), self._most))
 
-    def settle(self, candidate: _Candidate) -> None:
+    def postpone(self, candidate: Candidate, budget: Budget) -> None:
+        """It has run out of this budget."""
+        candidate.seconds = max(_GROWTH * budget.seconds, budget.needed)
+
+    def settle(self, candidate: Candidate) -> None:
         """It has given an estimate, which is the best that it can do."""
         self._candidates.remove(candidate)
         self._most = _WORTH_A_PROOF
 
-    def drop(self, candidate: _Candidate, failure: Exception) -> None:
+    def drop(self, candidate: Candidate, failure: Exception) -> None:
         self._candidates.remove(candidate)
         traceback.clear_frames(failure.__traceback__)  # they hold its arrays
         self.failures.append(failure)
 
+    def most_telling(self) -> Exception:
+        return next(each for kind in _FAILURES for each in self.failures[::-1] if isinstance(each, kind))
+
+    def reason(self, candidate: Candidate) -> str:
+        """How the method works, and what in the model calls for that."""
+        how = candidate.method.REASON
+        if self._wanted != "auto":
+            return "as asked" if candidate.seconds else how
+        if across := first_across(self.instance.tree):
+            line = f" (line {across.group.span.line})" if across.group.span else ""
+            return f"{how}; `{across.group.name}` binds scenarios together{line}"
+        if coupling := self.instance.coupling:
+            return f"{how}; {coupling.in_brief}"
+        return f"{how}; a quicker method failed on this model" if self.failures else how
+
     def _ask(self, name: str, folder: str) -> None:
         method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
         try:
-            if (refusal := _across(self.instance, name) or method.refusal(self.instance)) is None:
+            if (refusal := method.refusal(self.instance)) is None:
                 cost = method.cost(self.instance)
                 seconds = math.inf if memory.lacking(cost.bytes) else cost.seconds  # then it goes last
-                self._candidates.append(_Candidate(name, method, seconds))
+                self._candidates.append(Candidate(name, method, seconds, cost))
             else:
                 self._refusals.append(ModelError([refusal]))
         except ModelError:
@@ -163,32 +188,12 @@ class _Queue:
             self._unasked = []  # the graph is too large, which is not why the solve failed
 
 
-def _across(instance: Instance, name: str) -> Diagnostic | None:
-    """A method that takes nodes apart cannot hold them to a constraint across scenarios."""
-    if name == "monolithic" or (across := first_across(instance.tree)) is None:
-        return None
-    message = f"`{across.group.name}` binds scenarios together, which the {name} method cannot do"
-    return Diagnostic(message, across.group.span, "use --method monolithic, or leave the choice to mdsl")
-
-
 def _better(new: Result, old: Result) -> Result:
     """Of two results with no proof, the one with the better policy, under the tighter bound."""
     best = max((new, old), key=lambda own: (own.claim.objective, own.claim.has_policy))
     bound = max(best.claim.objective, min(new.claim.bound, old.claim.bound))
     ended = "estimated" in (new.claim.status, old.claim.status)
     return replace(best, claim=replace(best.claim, bound=bound, status="estimated" if ended else "limit"))
-
-
-def _reason(instance: Instance, candidate: _Candidate, wanted: str) -> str:
-    why = candidate.method.REASON
-    if wanted != "auto":
-        return "as asked" if candidate.seconds else why
-    if across := first_across(instance.tree):
-        line = f" (line {across.group.span.line})" if across.group.span else ""
-        return f"one program for the whole tree, as `{across.group.name}`{line} binds scenarios together"
-    if instance.coupling is None:
-        return "C = 0, but backward induction failed on this model" if candidate.seconds else why
-    return f"C is not zero, as {instance.coupling}; {why}"
 
 
 def _checked(instance: Instance, method: Method, settings: Settings) -> Claim:
@@ -220,9 +225,8 @@ def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
     return replace(claim, objective=value, bound=max(value, claim.bound))
 
 
-def _explained(instance: Instance, failures: list[Exception]) -> Exception:
-    """The most telling failure, with the lines behind it."""
-    failure = next(each for kind in _FAILURES for each in failures[::-1] if isinstance(each, kind))
+def _explained(instance: Instance, failure: Exception) -> Exception:
+    """With the lines behind it."""
     if isinstance(failure, Declined):
         return ModelError([failure.why])
     if not isinstance(failure, NumericalTrouble | TooWide):

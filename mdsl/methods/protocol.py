@@ -12,6 +12,7 @@ from mdsl.errors import Diagnostic, ModelError
 from mdsl.ir.cells import Cells
 from mdsl.ir.coupling import Coupling, first_coupling
 from mdsl.ir.graph import layers
+from mdsl.ir.levels import first_across
 from mdsl.ir.plan import Estimate, Plan
 from mdsl.ir.saved_cuts import SavedCuts
 from mdsl.ir.tree import Tree
@@ -71,6 +72,7 @@ class Cost:
 
     seconds: float
     bytes: float
+    is_least: bool = False  # the method learns only on its way what it costs, and whether it can finish
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class Refused(ModelError):
 class Method(Protocol):
     """The module `method` of a folder in `mdsl.methods`."""
 
-    REASON: str  # why `auto` would take it
+    REASON: str  # how it solves, in words for someone who has read no manual
 
     def refusal(self, instance: Instance) -> Diagnostic | None:
         """Why it cannot take the model, or None if it can."""
@@ -135,6 +137,14 @@ class Method(Protocol):
 
     def solve(self, instance: Instance, settings: Settings) -> Claim:
         """When the clock or the budget runs out, the claim is at "limit", or `Stopped` is raised."""
+
+
+def across_refusal(instance: Instance, name: str) -> Diagnostic | None:
+    """For a method that takes nodes apart, and so cannot hold them to a constraint across scenarios."""
+    if (across := first_across(instance.tree)) is None:
+        return None
+    message = f"`{across.group.name}` binds scenarios together, which the {name} method cannot do"
+    return Diagnostic(message, across.group.span, "use --method monolithic, or leave the choice to mdsl")
 
 
 _Solve: TypeAlias = Callable[[Instance, Settings], Claim]

@@ -19,12 +19,16 @@ def test_plain_output_leads_with_the_decision_and_its_worth():
     ran = cli("solve", USED_CAR)
     assert (ran.code, ran.err) == (0, "")
     assert ran.out.startswith("Do now:    inspect = yes\nObjective: 31\nStatus:    optimal")
-    assert "staged" in ran.out and "C = 0" in ran.out and "report = lemon -> offer = guaranteed" in ran.out
+    assert (
+        "staged" in ran.out
+        and "node by node" in ran.out
+        and "report = lemon -> offer = guaranteed" in ran.out
+    )
 
 
 def test_json_has_the_keys_of_the_interface():
     found = cli("solve", MODELS / "farmer.mdsl", "--json").json
-    assert found.pop("seconds") > 0 and "C is not zero" in found.pop("reason")
+    assert found.pop("seconds") > 0 and "carries over between stages (line" in found.pop("reason")
     assert found == {
         "status": "optimal",
         "objective": pytest.approx(108390),

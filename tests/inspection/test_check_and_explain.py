@@ -26,7 +26,7 @@ def test_check_counts_a_tree_that_it_cannot_build():
 
 
 def test_check_judges_coupling_on_the_numbers():
-    assert "no, C = 0" in cli("check", MODELS / "matrices.mdsl").out
+    assert "no variable\n" in cli("check", MODELS / "matrices.mdsl").out
     found = cli("check", MODELS / "matrices.mdsl", "--set", "carry=1", "--json").json
     assert (found["coupled"], [link["constraint"] for link in found["couplings"]]) == (True, ["coupling"])
 
@@ -106,3 +106,49 @@ def test_check_sizes_a_tree_that_no_method_could_solve(tmp_path):
         "--json",
     ).json
     assert (found["nodes"], found["complete"]) == (int("1" * 60), False)
+
+
+def test_check_warns_of_a_solve_that_would_be_refused():
+    model = mdsl.compile("stages 14  samples 10  random w ~ normal(0, 1) initial 0  maximize w")
+    with pytest.raises(mdsl.ModelError) as refused:
+        model.solve()
+    found = model.check()
+    assert found.method is None and refused.value.errors[0].message in found.warnings[0].message
+
+
+@pytest.mark.parametrize("name", ["used_car", "farmer", "campaign", "air_conditioners", "spare_parts"])
+def test_check_names_the_method_that_a_solve_takes(name):
+    model = mdsl.load(MODELS / f"{name}.mdsl")
+    found, solution = model.check().to_dict(), model.solve()
+    assert (found["method"], found["reason"]) == (solution.method, solution.reason)
+    assert found == cli("check", MODELS / f"{name}.mdsl", "--json").json
+
+
+def test_check_passes_over_a_method_that_declines_on_its_way():
+    assert mdsl.load(MODELS / "campaign.mdsl", {"seasons": 30}).check().method == "benders"
+
+
+def test_check_says_when_the_graph_is_too_large_to_tell(monkeypatch):
+    monkeypatch.setattr("mdsl.methods.forecast._GRAPH_NODES", 5)
+    monkeypatch.setattr("mdsl.methods.forecast._GLANCE", 0)
+    found = mdsl.load(MODELS / "campaign.mdsl").check()
+    assert (found.method, found.warnings, "not known" in str(found)) == (None, [], True)
+
+
+@pytest.mark.parametrize(
+    ("measure", "binaries"), [("with probability 0.7", 8), ("with probability 1", 0), ("on average", 0)]
+)
+def test_check_counts_the_binaries_of_chance_constraints(measure, binaries):
+    found = mdsl.compile(f"""stages 2  stage 1 {{ var x >= 0 <= 9  minimize x }}
+        stage 2 {{
+            random d ~ {{1: 0.25, 2: 0.25, 3: 0.25, 4: 0.25}}
+            subject to s[k in 1..2] {measure}: x >= d + k
+        }}""").check()
+    assert (found.binaries, found.method) == (binaries, "monolithic")
+
+
+def test_python_explains_as_the_command_does():
+    view = mdsl.load(MODELS / "used_car.mdsl").explain("c2o1")
+    assert f"{view}\n" == cli("explain", MODELS / "used_car.mdsl", "--node", "c2o1").out
+    with pytest.raises(mdsl.ModelError, match="must be a text"):
+        mdsl.load(MODELS / "used_car.mdsl").explain(1)

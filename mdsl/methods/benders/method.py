@@ -27,11 +27,11 @@ from mdsl.methods.benders.saving import data_for, restored, resumed
 from mdsl.methods.benders.stage_data import StageData
 from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.methods.benders.training import Training
-from mdsl.methods.protocol import Claim, Cost, Instance, Refused, in_fitted_units
+from mdsl.methods.protocol import Claim, Cost, Instance, Refused, across_refusal, in_fitted_units
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 
-REASON = "the tree is large, so cuts stand in for the later stages"
+REASON = "stage by stage, learning the future's value, as the tree is large"
 
 # Seconds over all passes, which the benchmark `auto` refits: the least, with two stages and with more,
 # and what it costs that nodes share neither duals nor cuts.
@@ -45,8 +45,7 @@ _COUNTLESS = 1e300
 
 
 def refusal(instance: Instance) -> Diagnostic | None:
-    """It takes any model."""
-    return None
+    return across_refusal(instance, "benders")
 
 
 def cost(instance: Instance) -> Cost:

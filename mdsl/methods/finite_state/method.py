@@ -48,10 +48,10 @@ from mdsl.kernels.programs import Programs
 from mdsl.kernels.stages import Stage, has_integers
 from mdsl.kernels.state_basis import read_onward
 from mdsl.methods.finite_state.transitions import Lister, NotFinite, StateChanges
-from mdsl.methods.protocol import Claim, Cost, Declined, Instance, in_fitted_units
+from mdsl.methods.protocol import Claim, Cost, Declined, Instance, across_refusal, in_fitted_units
 from mdsl.runtime.settings import Progress, Settings
 
-REASON = "but its states are few"
+REASON = "node by node, in each state that can occur"
 
 _LEAST_SECONDS = 0.02
 # Seconds for a listed point, and for a number of a pair in a state. The benchmark `auto` refits them.
@@ -91,12 +91,12 @@ class _Links:
 
 def refusal(instance: Instance) -> Diagnostic | None:
     """Whether the state is finite shows only on the way."""
-    return None
+    return across_refusal(instance, "staged")
 
 
 def cost(instance: Instance) -> Cost:
     """The least: the states are counted as they are listed. Without integers they are seldom finite."""
-    return Cost(_LEAST_SECONDS if has_integers(instance.stages) else math.inf, 0.0)
+    return Cost(_LEAST_SECONDS if has_integers(instance.stages) else math.inf, 0.0, is_least=True)
 
 
 @in_fitted_units

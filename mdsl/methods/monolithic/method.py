@@ -31,7 +31,7 @@ from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import Work, backend
 
-REASON = "no decomposition pays"
+REASON = "one program for the whole tree"
 
 _TINY_WEIGHT = 1e-5  # a node's weight in its parent's value
 _BYTES_PER_ENTRY = 500  # a column, row or coefficient, here and in the solver

@@ -1,4 +1,4 @@
-"""The staged method for C = 0: backward induction, shared among workers where that saves time."""
+"""The staged method where no variable carries over: backward induction, shared among workers."""
 
 from __future__ import annotations
 
@@ -18,12 +18,12 @@ from mdsl.ir.tree import Block, Tree
 from mdsl.kernels.batch import Batch, Optima
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
-from mdsl.methods.protocol import Claim, Cost, Instance, check_seconds
+from mdsl.methods.protocol import Claim, Cost, Instance, across_refusal, check_seconds
 from mdsl.methods.staged.backward import Backward, Solved
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Progress, Settings, within_gap
 
-REASON = "C = 0: no node reads a variable of an earlier one"
+REASON = "node by node, as no variable carries over between stages"
 
 _PARTS_PER_WORKER = 16  # so that none waits long for the last
 _MANY_LEAVES = 1_000_000
@@ -34,9 +34,11 @@ _WARM_HEAP = 30_000_000  # bytes
 
 
 def refusal(instance: Instance) -> Diagnostic | None:
+    if refused := across_refusal(instance, "staged"):
+        return refused
     if (coupling := instance.coupling) is None:
         return None
-    return Diagnostic(f"backward induction needs C = 0, but {coupling}", coupling.span)
+    return Diagnostic(f"the staged method solves each node alone, but {coupling}", coupling.span)
 
 
 def cost(instance: Instance) -> Cost:

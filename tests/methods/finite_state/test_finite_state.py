@@ -89,7 +89,7 @@ def test_an_unbounded_node_still_needs_feasible_children():
 def test_long_horizons():
     solution = mdsl.load(MODELS / "air_conditioners.mdsl", {"months": 52}).solve()
     assert (solution.method, solution.objective) == ("staged", pytest.approx(1410000))
-    assert "states are few" in solution.reason
+    assert "each state that can occur" in solution.reason
 
 
 @pytest.mark.parametrize(("kind", "words"), [("", "continuous"), ("integer", "no finite bounds")])

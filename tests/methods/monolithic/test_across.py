@@ -2,14 +2,16 @@
 
 import json
 from dataclasses import replace
+from importlib import import_module
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.methods.auto import run
+from mdsl.methods.auto import METHODS, run
 from mdsl.methods.check import CheckFailed, verify
+from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 from tests.compiler.support import errors_of, optimum
@@ -148,6 +150,12 @@ def test_other_methods_refuse_by_line(method):
     with pytest.raises(mdsl.ModelError, match="binds scenarios together") as caught:
         mdsl.compile(SERVICE).solve(method)
     assert caught.value.errors[0].line == 2
+
+
+@pytest.mark.parametrize("folder", [folder for name, folder in METHODS if name != "monolithic"])
+def test_each_method_that_takes_nodes_apart_says_so_itself(folder):
+    method = import_module(f"mdsl.methods.{folder}.method")
+    assert method.refusal(Instance(mdsl.compile(SERVICE)._tree, Settings())) is not None
 
 
 @pytest.mark.parametrize("measure", ["with probability 0.9", "on average"])
