@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdsl.compiler.outline import Outline
 from mdsl.compiler.pipeline import compile_model
+from mdsl.data.entry_names import param_of
 from mdsl.data.frames import in_one_piece
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
@@ -98,8 +99,10 @@ class Model:
         if self._source is None:
             raise fault(f"{self.name} is in SMPS, which has no sets or params to replace")
         module = self._source.module
-        given = {**self._source.data, **_own_copy(data, module), **_own_copy(values, module)}
-        return _compiled(replace(self._source, data=given), self._limits)
+        new = {**_own_copy(data, module), **_own_copy(values, module)}
+        # A whole param replaces the entries that were given for it, and of two entries the later counts.
+        old = {key: own for key, own in self._source.data.items() if not {key, param_of(key)} & new.keys()}
+        return _compiled(replace(self._source, data=old | new), self._limits)
 
     def check(self) -> ModelStatistics:
         """What `mdsl check` finds: how large the job is, and which method a solve would take.
@@ -272,7 +275,8 @@ class Model:
     def _portable(self) -> Source:
         if (source := self._source) is None:
             return Source(self.name, None, smps=[path.absolute() for path in self._smps_files])
-        written = {name: value for name, value in source.data.items() if isinstance(value, Expr)}
+        given = source.data.items()
+        written = {key: value for key, value in given if isinstance(value, Expr) and key not in source.loaded}
         return Source(self.name, source.module.text, {**written, **source.loaded})
 
     def _repr_html_(self) -> str:
@@ -296,8 +300,8 @@ def load(
 ) -> Model:
     """The `Model` in a `.mdsl` file or in SMPS. A fault in it or in its data raises `ModelError`.
 
-    data: replaces sets and params by name, and tables by their path in the model. It takes numbers,
-        labels, lists, dicts, numpy arrays, and pandas or polars frames.
+    data: replaces sets and params by name, entries of params as in {"fee[sale]": 30}, and tables by their
+        path in the model. It takes numbers, labels, lists, dicts, numpy arrays, and pandas or polars frames.
     data_dir: the folder of the model's tables; by default that of the model.
     limits: moves limits on size by name, such as {"outcomes": 1e8}.
     time_file, stoch_file: the other two files of an SMPS problem, unless they lie beside `path`.

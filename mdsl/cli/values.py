@@ -6,16 +6,22 @@ import math
 import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
+from mdsl.cli.steps import with_steps_listed
+from mdsl.data.entry_names import param_of
 from mdsl.errors import Diagnostic, ModelError, fault, warning
 from mdsl.ir.members import number
 from mdsl.limits import Limits
 from mdsl.syntax import ast as s
 from mdsl.syntax.parser import parse_expression
 
+_INDEXED = re.compile(r"""[^=[]*\[(?:(?<=[\[, ])(?:"[^"]*"|'[^']*')|[^\]])*+\]""")  # a label may hold `=`
+
 
 def _split(flag: str, text: str) -> tuple[str, str]:
-    cut = text.find("=", text.find("]") + 1 if "[" in text.partition("=")[0] else 0)
+    index = _INDEXED.match(text)
+    cut = text.find("=", index.end() if index else 0)
     name, value = text[:cut].strip(), text[cut + 1 :].strip()
     if cut < 0 or not name or not value:
         raise fault(f"{flag} takes NAME=VALUE, but got `{text}`")
@@ -33,8 +39,22 @@ def limits(given: Sequence[str]) -> dict[str, float]:
 
 
 def data(given: Sequence[str]) -> dict[str, object]:
-    pairs = (_split("--set", text) for text in given)
-    return {name: parse_expression(_one_line(value), f"--set {name}", Limits()) for name, value in pairs}
+    found: dict[str, object] = {}
+    for name, value in (_split("--set", text) for text in given):
+        found.pop(name, None)  # of entries that overlap, the last counts
+        found[name] = _parsed(_one_line(value), f"--set {name}")
+    return found
+
+
+def _parsed(text: str, flag: str) -> s.Expr:
+    listed = with_steps_listed(text, flag)
+    try:
+        return parse_expression(listed, flag, Limits())
+    except ModelError as error:
+        if not re.search(r"\d\s*(\.\.|:)[^,]*(\bby|\bstep|:|\.\.)", listed):
+            raise
+        hint = "a range with a step is made of three plain numbers, as in 0.1..0.5 by 0.1"
+        raise ModelError(replace(each, hint=hint) for each in error.errors) from None
 
 
 def _one_line(text: str) -> str:
@@ -65,12 +85,15 @@ def overridden(arguments: Namespace) -> Iterator[Diagnostic]:
                         f"`--{before} {name}={old}` is ignored, as `--{flag} {name}={value}` replaces it"
                     )
                 earlier[name] = flag, value
+        for name, (flag, value) in earlier.items():
+            if flag == "set" and earlier.get(whole := param_of(name) or "", ("",))[0] == "over":
+                yield warning(f"`--set {name}={value}` is ignored, as `--over {whole}` replaces every entry")
 
 
 def _swept(given: str) -> tuple[str, list[object]]:
-    """`n=1,2,3`, `n=1..3` or `S={a},{a,b}`."""
+    """`n=1,2,3`, `n=1..3`, `p=0.1..0.5 by 0.1` or `S={a},{a,b}`."""
     name, text = _split("--over", given)
-    listed = parse_expression(f"[{text}]", f"--over {name}", Limits())
+    listed = _parsed(f"[{text}]", f"--over {name}")
     values: list[object] = []
     for item in listed.items if isinstance(listed, s.List) else [listed]:
         ends = [_literal(end) for end in (item.low, item.high)] if isinstance(item, s.Range) else None

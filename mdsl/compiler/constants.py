@@ -14,9 +14,11 @@ from mdsl.compiler.elaborate.elaborator import Elaborator
 from mdsl.compiler.elaborate.index_sets import axes_of, constant_set, extended, indexing, require_uniform
 from mdsl.compiler.elaborate.scope import Namespace, Scope
 from mdsl.compiler.elaborate.shapes import Array, Shaped, conformed, constant_array
+from mdsl.compiler.given_entries import entries_mask, with_entries
 from mdsl.compiler.outline import Outline
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
+from mdsl.data.entry_names import param_of
 from mdsl.data.load import read_array, read_set
 from mdsl.data.loaded import Loaded
 from mdsl.data.python import array_from_python, set_from_python
@@ -24,7 +26,7 @@ from mdsl.data.sets import IndexSet
 from mdsl.data.shapes import header_members, row_numbers
 from mdsl.data.table import Reading, Table, open_table, table_from_python
 from mdsl.errors import Diagnostic, ModelError, Span, fault, warning
-from mdsl.ir.arrays import Floats
+from mdsl.ir.arrays import Bools, Floats
 from mdsl.ir.members import show
 from mdsl.limits import Limits
 from mdsl.syntax import ast as s
@@ -68,6 +70,10 @@ class Inputs:
     reading: Reading = field(default_factory=Reading)
     loaded: dict[str, object] = field(default_factory=dict)  # what was read; it stands in for its source
     _opened: dict[str, Table] = field(default_factory=dict)
+
+    def entries(self, name: str) -> dict[str, object]:
+        """What is given for single entries or rows of a param, in the order given."""
+        return {key: value for key, value in {**self.loaded, **self.values}.items() if param_of(key) == name}
 
     def table(self, ref: s.TableRef) -> Table:
         if ref.path not in self._opened:
@@ -144,25 +150,33 @@ def declare_param(elaborator: Elaborator, statement: s.Param, inputs: Inputs) ->
     names, name, span = elaborator.names, statement.name, statement.span
     index = indexing(elaborator, statement.index)
     default = elaborator.fit(statement.default, index, Scope()) if statement.default else None
-    source = _source(statement, inputs)
-    if source is None:
+    entries = inputs.entries(name)
+    source = _source(statement, inputs, in_entries=bool(entries))
+    if source is None and default is None:
+        data = np.full((*index.domain.shape, 1, 1), np.nan)
+    elif source is None:
         assert default is not None
         data = names.tabulate(default, index.loops, index.domain)
     elif isinstance(source, s.Expr) and not statement.index:
         value = elaborator.member(source, Scope(default=default))
         if isinstance(value, c.FixedSet):
-            raise fault(
-                f"`{name}` is a param, but its value is a set", source.span, f"write `set {name} = ...`"
-            )
+            hint = f"write `set {name} = ...`"
+            if name in inputs.values:
+                hint = f"to try several values, sweep them: --over '{name}=0.1..0.5 by 0.1'"
+            raise fault(f"`{name}` is a param, but its value is a set", source.span, hint)
         index = own_index(names, statement, index, value)
         data = names.tabulate(kinds.scalar(conformed(value, axes_of(index))), index.loops, index.domain)
     elif isinstance(source, s.Expr):
         core = elaborator.fit(source, index, Scope(default=default))
         data = names.tabulate(core, index.loops, index.domain)
     else:
-        given = _given(names, statement, index, source, inputs)
+        replaced = entries_mask(entries, index.domain, span)
+        given = _given(names, statement, index, source, inputs, replaced)
         inputs.loaded[name] = Loaded(given, names.symbols)
         data = with_default(names, given[..., None, None], default, index)
+    if entries:
+        data, read = with_entries(elaborator, statement, index, data, entries, inputs.reading)
+        inputs.loaded |= read
     names.constants[name] = constant_array(name, span, index.domain, data)
 
 
@@ -182,38 +196,48 @@ def with_default(names: Namespace, given: Floats, default: c.Core | None, index:
     return np.where(np.isnan(given), names.tabulate(default, index.loops, index.domain), given)
 
 
-def _source(statement: s.Set | s.Param, inputs: Inputs) -> object:
+def _source(statement: s.Set | s.Param, inputs: Inputs, in_entries: bool = False) -> object:
     name = statement.name
     if name in inputs.loaded:
         return inputs.loaded[name]
     if name in inputs.values and inputs.values[name] is None:
         raise fault(f"the data given for `{name}` is None", statement.span)
     source = inputs.values.get(name, statement.value)
-    if source is None and not (isinstance(statement, s.Param) and statement.default):
+    if source is None and not in_entries and not (isinstance(statement, s.Param) and statement.default):
         hint = f'give one with --set {name}=VALUE, or with data={{"{name}": ...}} in Python'
         raise fault(f"`{name}` has no value", statement.span, hint)
     return source
 
 
-def _given(names: Namespace, statement: s.Param, index: Indexing, source: object, inputs: Inputs) -> Floats:
-    name, optional = statement.name, statement.default is not None
-    column = value_column(statement.value)
+def _given(
+    names: Namespace,
+    statement: s.Param,
+    index: Indexing,
+    source: object,
+    inputs: Inputs,
+    replaced: Bools | None,
+) -> Floats:
+    """The source may lack the entries that are `replaced`."""
+    name, has_default = statement.name, statement.default is not None
+    column, span, table = value_column(statement.value), statement.span, None
     if isinstance(source, Loaded):
         return source.known_to(names.symbols).reshape(index.domain.shape)
     if isinstance(source, s.TableRef):
+        table, span = inputs.table(source), source.span
+    elif column:
+        table = table_from_python(source, name, span, names.limits, inputs.reading)
+    if table is not None:
         return read_array(
-            inputs.table(source), name, index.domain, column, optional, names.symbols, source.span
+            table, name, index.domain, column, has_default, names.symbols, span, optional=replaced
         )
-    frame = table_from_python(source, name, statement.span, names.limits, inputs.reading) if column else None
-    if frame is not None:
-        return read_array(frame, name, index.domain, column, optional, names.symbols, statement.span)
     return array_from_python(
         source,
         name,
         index.domain,
-        optional,
+        has_default,
         names.symbols,
-        statement.span,
+        span,
+        optional=replaced,
         limits=names.limits,
         reading=inputs.reading,
     )

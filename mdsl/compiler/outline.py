@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from mdsl.compiler.elaborate.scope import hides_function, parts_of, words_in
+from mdsl.data.entry_names import param_of
 from mdsl.errors import Diagnostic, did_you_mean, warning
 from mdsl.syntax import ast as s
 
@@ -82,7 +83,13 @@ class Outline:
         constants = [name for name in self.declared if self.is_constant(name)]
         node_data = [draw.name for draw in self.all(s.Random) if isinstance(draw.source, s.TableRef)]
         unknown = given.keys() - {*constants, *node_data}
-        for name in sorted(unknown - set(self.tables()) if unknown else (), key=str):
+        for key in sorted(unknown - set(self.tables()) if unknown else (), key=str):
+            name = param_of(key) or key
+            if name in (*constants, *node_data):
+                if not isinstance(self.declared[name][0], s.Param):
+                    message = f"a value is given for `{key}`, but only a param can be replaced entry by entry"
+                    yield Diagnostic(message, None, f"give the whole of `{name}`")
+                continue
             message = f"a value is given for `{name}`, which is no set or param of the model"
             yield Diagnostic(message, None, self._what_can_be_given(str(name), constants + node_data))
 
