@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from mdsl.compiler.outline import Outline
 from mdsl.compiler.pipeline import compile_model
+from mdsl.data.declared import ByName, Declared, ParamArray
 from mdsl.data.entry_names import param_of
 from mdsl.data.frames import in_one_piece
 from mdsl.data.table import table_file
@@ -22,6 +23,7 @@ from mdsl.ir.coupling import first_coupling
 from mdsl.ir.fixing import fixed
 from mdsl.ir.graph import visit_first_nodes
 from mdsl.ir.growth import memory_refused
+from mdsl.ir.members import Member
 from mdsl.ir.saved_cuts import SavedCuts
 from mdsl.ir.tree import Tree, horizon_of
 from mdsl.limits import Limits
@@ -53,6 +55,7 @@ class _Inputs:
     data: Mapping[str, object]
     folder: Path
     loaded: Mapping[str, object] = field(default_factory=dict)  # what compiling has read of them
+    declared: Declared = field(default_factory=Declared)
 
 
 class Model:
@@ -89,6 +92,26 @@ class Model:
         """Whether a variable carries over between stages: a later node has a coefficient, not 0, on it."""
         with memory_refused(self._tree):
             return first_coupling(self._tree, self._limits, Clock()) is not None
+
+    @property
+    def sets(self) -> Mapping[str, list[Member]]:
+        """The members of each set, by its name, however they were given. SMPS has none.
+
+        >>> mdsl.compile("stages 1  set Sizes = {small, large}").sets
+        {'Sizes': ['small', 'large']}
+        """
+        return ByName("set", self._source.declared.sets if self._source else {}, lambda own: [*own.members])
+
+    @property
+    def params(self) -> Mapping[str, Member | dict[Member, Member]]:
+        """The value of each param, by its name, with defaults filled in. An indexed one is a dict.
+
+        >>> model.params["price"]
+        3
+        >>> mdsl.compile("stages 1  param p[1..2, {3}] = {1: 0.5} default 0").params
+        {'p': {(1, 3): 0.5, (2, 3): 0}}
+        """
+        return ByName("param", self._source.declared.params if self._source else {}, ParamArray.plain)
 
     def with_data(self, data: Mapping[str, object] | None = None, /, **values: object) -> Model:
         """A new model with the sets, params or tables in `data` and `values` replaced, as in `load`.
@@ -398,13 +421,14 @@ def _input_name(key: str | PurePath, module: Module) -> str:
 
 def _compiled(source: _Inputs, limits: Limits) -> Model:
     loaded: dict[str, object] = {}
+    declared = Declared()
     with memory_refused():
-        tree, warnings = compile_model(source.module, source.data, source.folder, limits, loaded)
+        tree, warnings = compile_model(source.module, source.data, source.folder, limits, loaded, declared)
         visit_first_nodes(tree)
     return Model(
         source.module.file,
         tree,
         warnings,
         limits,
-        replace(source, folder=source.folder.absolute(), loaded=loaded),
+        replace(source, folder=source.folder.absolute(), loaded=loaded, declared=declared),
     )

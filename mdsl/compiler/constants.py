@@ -18,6 +18,7 @@ from mdsl.compiler.given_entries import entries_mask, with_entries
 from mdsl.compiler.outline import Outline
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
+from mdsl.data.declared import Declared, ParamArray
 from mdsl.data.entry_names import param_of
 from mdsl.data.load import read_array, read_set
 from mdsl.data.loaded import Loaded
@@ -69,6 +70,7 @@ class Inputs:
     limits: Limits
     reading: Reading = field(default_factory=Reading)
     loaded: dict[str, object] = field(default_factory=dict)  # what was read; it stands in for its source
+    declared: Declared = field(default_factory=Declared)  # the value of each set and param
     _opened: dict[str, Table] = field(default_factory=dict)
 
     def entries(self, name: str) -> dict[str, object]:
@@ -127,6 +129,7 @@ def declare_set(elaborator: Elaborator, statement: s.Set, inputs: Inputs, outlin
     if not isinstance(source, s.Expr):
         inputs.loaded[name] = Loaded(codes, names.symbols, columns, is_range)
     names.constants[name] = c.fixed(span, members)
+    inputs.declared.sets[name] = members
     if isinstance(source, s.TableRef) and not len(members):
         inputs.reading.warnings.append(warning(f"`{name}` is empty, as its table has no rows", span))
 
@@ -178,6 +181,7 @@ def declare_param(elaborator: Elaborator, statement: s.Param, inputs: Inputs) ->
         data, read = with_entries(elaborator, statement, index, data, entries, inputs.reading)
         inputs.loaded |= read
     names.constants[name] = constant_array(name, span, index.domain, data)
+    inputs.declared.params[name] = ParamArray(index.domain, data, names.symbols)
 
 
 def own_index(names: Namespace, statement: s.Declaration, index: Indexing, value: Shaped) -> Indexing:

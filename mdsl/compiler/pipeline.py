@@ -30,6 +30,7 @@ from mdsl.compiler.statements import compile_phase
 from mdsl.compiler.totals import with_totals
 from mdsl.core.expressions import HIDDEN, FixedSet
 from mdsl.core.indexing import Indexing
+from mdsl.data.declared import Declared
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, Span, fault, warning
 from mdsl.evaluation.beliefs import BeliefTree
@@ -46,16 +47,18 @@ def compile_model(
     folder: Path,
     limits: Limits,
     loaded: dict[str, object] | None = None,
+    declared: Declared | None = None,
 ) -> tuple[ModelTree, list[Diagnostic]]:
     """The tree and the warnings. `values` replace sets and params by name, and tables by path.
 
     `loaded` is filled with all that is read from tables and from `values` other than expressions. Given
-    again, it stands in for those.
+    again, it stands in for those. `declared` is filled with every set and param.
     """
+    inputs = Inputs(
+        values, folder, limits, loaded={} if loaded is None else loaded, declared=declared or Declared()
+    )
     with np.errstate(all="ignore"):
-        return _Compilation(
-            module, Inputs(values, folder, limits, loaded={} if loaded is None else loaded)
-        ).run()
+        return _Compilation(module, inputs).run()
 
 
 class _Compilation:
