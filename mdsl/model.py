@@ -242,14 +242,25 @@ class Model:
         >>> [row.objective for row in model.sweep("price", [3, 4]).rows]
         [40.0, 65.0]
         """
-        return self._sweep({name: values}, options)
+        return self.grid({name: values}, **options)
 
-    def _sweep(self, over: Mapping[str, Iterable[object]], options: Mapping[str, Any]) -> Sweep:
+    def grid(self, over: Mapping[str, Iterable[object]], **options: Any) -> Sweep:
+        """A `Sweep` of each combination of the values that `over` lists by name. `options` as in `compare`.
+
+        >>> [row.values for row in model.grid({"price": [3, 4]}).rows]
+        [{'price': 3}, {'price': 4}]
+        """
         from mdsl.analysis.sweep import sweep
 
+        return sweep(over, self._tree_with, self._request_for_variants(options))
+
+    def _tree_with(self, data: Mapping[str, object]) -> Tree:
+        return self.with_data(data)._tree if data else self._tree
+
+    def _request_for_variants(self, options: Mapping[str, Any]) -> Request:
         if options.get("start") is not None:
-            raise fault("a sweep solves other models, so it cannot start from a policy")
-        return sweep(over, lambda data: self.with_data(data)._tree, self._request(**options))
+            raise fault("a sweep or a sensitivity solves other models, so it cannot start from a policy")
+        return self._request(**options)
 
     def export(self, path: str | os.PathLike[str], **options: Any) -> None:
         """Write the monolithic model, one program for the whole tree, to a `path` in `.lp` or `.mps`.

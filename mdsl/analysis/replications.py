@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 import statistics
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +20,7 @@ from mdsl.errors import fault
 from mdsl.evaluation.model_tree import ModelTree
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
+from mdsl.policy.frames import FrameRow, HasRows
 from mdsl.policy.solve_record import Request, SolveRecord
 
 _CONFIDENCE = 0.95
@@ -27,7 +28,7 @@ _WINNERS_SHOWN = 10
 
 
 @dataclass(frozen=True)
-class Replications(ShownAsText):
+class Replications(ShownAsText, HasRows):
     """The optima of one sampled model under several seeds, from `Model.replicate`. It prints as a summary.
 
     status: "optimal" if all are; else "limit", the status of the first with no policy, or "estimated".
@@ -35,6 +36,7 @@ class Replications(ShownAsText):
     mean, interval, confidence: the mean objective, Student's t interval for it, and its level.
     wins: pairs of first choices and how often they are the best, most first.
     note: why a figure is None or rests on fewer seeds.
+    choices: the best first choices under each of the seeds.
 
     >>> text = "stages 2  samples 9  stage 2 { random d ~ normal(50, 1)  maximize d }"
     >>> [round(end) for end in mdsl.compile(text).replicate(10).interval]
@@ -49,6 +51,7 @@ class Replications(ShownAsText):
     confidence: float
     wins: list[tuple[dict[str, Member], int]]
     note: str | None
+    choices: list[dict[str, Member]] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as `--replications N --json` prints them.
@@ -57,9 +60,13 @@ class Replications(ShownAsText):
         >>> sampled.replicate(2).to_dict()["mean"]
         0.0
         """
-        keys = ("status", "seeds", "objectives", "mean", "interval", "confidence", "note")
+        keys = ("status", "seeds", "objectives", "mean", "interval", "confidence", "note", "choices")
         wins = [{"choices": choices, "count": count} for choices, count in self.wins]
         return {key: getattr(self, key) for key in keys} | {"wins": wins}
+
+    def _frame_rows(self) -> Iterator[FrameRow]:
+        for seed, objective, choices in zip(self.seeds, self.objectives, self.choices, strict=True):
+            yield FrameRow({"seed": seed, "objective": objective}, choices)
 
     def __str__(self) -> str:
         lines = []
@@ -128,9 +135,8 @@ def _summed_up(runs: Mapping[int, tuple[str, float | None, dict[str, Member]]], 
         status = "limit"
         notes.append(f"the time limit or an interrupt came after {len(runs)} of {asked} seeds")
     ranked = [(dict(choices), count) for choices, count in wins.most_common()]
-    return Replications(
-        status, list(runs), objectives, mean, interval, _CONFIDENCE, ranked, "; ".join(notes) or None
-    )
+    note, firsts = "; ".join(notes) or None, [choices for _, _, choices in runs.values()]
+    return Replications(status, list(runs), objectives, mean, interval, _CONFIDENCE, ranked, note, firsts)
 
 
 def _interval(values: list[float]) -> tuple[float, tuple[float, float]]:

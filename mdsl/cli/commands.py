@@ -164,7 +164,7 @@ def _compare(model: Model, arguments: Namespace) -> Output:
 def _sweep(model: Model, arguments: Namespace) -> Output:
     interrupt = threading.Event()
     with _solving(arguments, interrupt) as options:
-        found = model._sweep(values.sweep(arguments.over), options)
+        found = model.grid(values.sweep(arguments.over), **options)
     return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
 
 

@@ -53,7 +53,9 @@ class PolicyTable:
             if has_symbols(column):
                 column = decoded(column, self.symbols, text)
             if column.dtype.kind == "O":
-                return pl.Series(column.tolist(), dtype=pl.String)
+                cells = column.tolist()
+                is_flag = isinstance(next((cell for cell in cells if cell is not None), None), bool)
+                return pl.Series(cells, dtype=pl.Boolean if is_flag else pl.String)
             return pl.Series(column, nan_to_null=True)
 
         return pl.DataFrame({name: series(column) for name, column in self.columns.items()})

@@ -16,6 +16,7 @@ from mdsl.display.plain_text import amount, counted, decision, table_text
 from mdsl.display.solution_text import ESTIMATES, alternative_rows, difference_text
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
+from mdsl.policy.frames import FrameRow, HasRows, ends
 from mdsl.policy.solve_record import Alternative, Request, SolveRecord
 from mdsl.runtime.settings import Settings
 
@@ -23,7 +24,7 @@ _TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS
 
 
 @dataclass(frozen=True)
-class Comparison(ShownAsText):
+class Comparison(ShownAsText, HasRows):
     """What the optimum is worth beside other ways to decide, from `Model.compare`. It prints as a table.
 
     status, objective: of the model; "limit" if any solve was stopped, or else "estimated" if any was that.
@@ -70,6 +71,12 @@ class Comparison(ShownAsText):
             "alternatives": [alternative.to_dict() for alternative in self.alternatives],
             "replications": self.replications and self.replications.to_dict(),
         }
+
+    def _frame_rows(self) -> Iterator[FrameRow]:
+        for each in self.alternatives:
+            figures = {"status": each.status, "objective": each.objective, "margin": each.margin}
+            estimate = {**ends("interval", each.interval), "bound": each.bound}
+            yield FrameRow({**figures, **estimate, **ends("margin", each.margin_range)}, each.choices)
 
     def __str__(self) -> str:
         head = f"status: {self.status}"
