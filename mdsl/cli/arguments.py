@@ -125,7 +125,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
             help="a set or param, and its values; repeat it for a grid",
         )
     if name == "solve":
-        add("--policy", metavar="FILE", help="write the whole policy as .csv, .json or .parquet")
+        add("--policy", metavar="FILE", help="write the whole policy as .csv, .json, .parquet or .xlsx")
         add("--cuts", metavar="FILE", help="write the model with its cuts, even if the policy is listed")
         add("--report", metavar="FILE.html", help="write a page to read")
     if name in ("solve", "compare"):

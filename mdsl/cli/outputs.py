@@ -9,7 +9,7 @@ from pathlib import Path
 from mdsl.errors import fault
 from mdsl.files import require_writable
 
-_POLICY = (".csv", ".json", ".parquet")
+_POLICY = (".csv", ".json", ".parquet", ".xlsx")
 _ENDINGS = {"policy": _POLICY, "cuts": _POLICY, "report": (".html", ".htm"), "output": (".lp", ".mps")}
 
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from mdsl.errors import Span, fault
+from mdsl.policy.file_format import tidied
 
 if TYPE_CHECKING:
     import polars as pl
@@ -31,8 +32,7 @@ def csv_frame(text: str, file: str, is_known: Callable[[str], bool]) -> pl.DataF
     head = text.partition("\n")[0]
     separator = next((mark for mark in ";\t," if mark in head), "|")
     frame = pl.read_csv(text.encode(), separator=separator, infer_schema=False)
-    headings = (name.strip().partition(":") for name in frame.columns)
-    frame.columns = [kind.lower() + colon + label for kind, colon, label in headings]
+    frame.columns = list(map(tidied, frame.columns))
     frame = frame.select(pl.all().str.strip_chars().replace("", None))
     frame = frame.filter(~pl.all_horizontal(pl.all().is_null()))
     if separator == "," and not re.search(',[0-9][-+0-9eE]* *"', text):

@@ -18,7 +18,7 @@ from mdsl.ir.members import Member, number
 from mdsl.policy.policy_graph import KINDS, ValueName
 
 FORMAT, VERSION = "mdsl-policy-", 2  # a file has the lowest version that can hold its policy
-SUFFIXES = (".csv", ".json", ".parquet")
+SUFFIXES = (".csv", ".json", ".parquet", ".xlsx")
 WAY_IN = ("parent", "outcome", "outcome_probability", "outcome_discount")
 COUNT = "model_columns"  # in the root's row, so that a lost column shows; older files lack it
 
@@ -30,7 +30,7 @@ _MISREAD = {"na", "nan", "none", "null", "inf", "infinity", "true", "false"}  # 
 def suffix_of(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower()
     if suffix not in SUFFIXES:
-        raise fault(f"cannot tell the format of {path}: a policy file ends in .csv, .json or .parquet")
+        raise fault(f"cannot tell the format of {path}: a policy file ends in .csv, .json, .parquet or .xlsx")
     return suffix
 
 
@@ -52,6 +52,12 @@ def heading(name: ValueName) -> str:
     """The label as inside a JSON string, but with no quote: some CSV readers misread one in a heading."""
     inner = re.sub(r"\\.| $", lambda found: _UNQUOTED.get(found[0], found[0]), json_text(name.label)[1:-1])
     return f"{name.kind}:{inner}"
+
+
+def tidied(heading: str) -> str:
+    """As it was written, if somebody has added spaces or capitals."""
+    kind, colon, label = heading.strip().partition(":")
+    return kind.lower() + colon + label
 
 
 def name_of(heading: str) -> ValueName | None:

@@ -31,6 +31,7 @@ from mdsl.policy.file_format import (
     member_of_text,
     name_of,
     suffix_of,
+    tidied,
 )
 from mdsl.policy.policy_graph import PolicyGraph, PolicyStage, Transitions, ValueName, available
 from mdsl.policy.policy_table import FIGURES, decoded
@@ -57,6 +58,8 @@ def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> PolicyGrap
         raise fault(message, Span(file.name)) from None
     if suffix == ".json":
         return _from_json(raw, file)
+    if suffix == ".xlsx":
+        return _from_workbook(raw, file, limits)
     return with_polars(_from_frame, raw, suffix, file)
 
 
@@ -120,6 +123,25 @@ def _from_json(raw: bytes, file: _PolicyFile) -> PolicyGraph | list[Record]:
     return _graph(columns, file)
 
 
+def _from_workbook(raw: bytes, file: _PolicyFile, limits: Limits) -> PolicyGraph | list[Record]:
+    from mdsl.policy.xlsx import DAMAGE, member_of_cell, read_rows
+
+    try:
+        filled = filter(None, read_rows(raw, file.name, limits))
+        heads = ({at: tidied(str(cell)) for at, cell in row.items()} for row in filled)
+        head = next((row for row in heads if "format" in row.values()), {})  # a title may stand above it
+        names, rows = {at: str(member_of_cell(name)) for at, name in head.items() if name}, list(filled)
+    except DAMAGE:
+        raise file.damaged("it is not an xlsx workbook, or has a password") from None
+    cells = {name: [row.get(at) for row in rows] for at, name in names.items()}
+    if max(map(file.version, set(cells.get("format", [None]))), default=1) > 1 and "records" in cells:
+        pieces = (str(member_of_cell(cell)) for cell in cells["records"] if cell)
+        return file.records(lambda: json.loads("".join(pieces)))
+    known = list(filter(_is_known, names.values()))
+    file.require(len(known) == len(set(known)), "a column is there twice")
+    return _graph({name: file.codes(name, cells[name], member_of_cell) for name in known}, file)
+
+
 def _from_frame(raw: bytes, suffix: str, file: _PolicyFile) -> PolicyGraph | list[Record]:
     import polars as pl
 
@@ -160,7 +182,7 @@ def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
     for name in _REQUIRED:
         file.require(name in columns, f"it has no column `{name}`")
     rows = np.flatnonzero(~np.isnan(columns["stage"]))
-    rows = rows[np.argsort(columns["node"][rows])]
+    rows = rows[np.argsort(_numbers(columns, "node", rows, file))]
     file.require(len(rows) > 0, "it has no nodes")
     file.require(columns["node"][rows] == np.arange(len(rows)), "a node is missing or there twice")
     _require_model_columns(columns, rows[0], file)

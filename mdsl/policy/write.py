@@ -1,4 +1,4 @@
-"""Policy files: one table, in three formats.
+"""Policy files: one table, in four formats.
 
 A node's row also holds the first way into it, which for a tree is all. Each further way into a
 merged node is a row with only the columns of a way in.
@@ -41,6 +41,11 @@ def write_graph(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits
     with replacing(path) as scratch:
         if suffix == ".json":
             _write_json(table, mark, scratch)
+        elif suffix == ".xlsx":
+            from mdsl.policy.xlsx import SHEET, write_workbook
+
+            marks = np.full(len(table.columns["node"]), mark, object)
+            write_workbook({SHEET: PolicyTable(table.columns | {"format": marks}, table.symbols)}, scratch)
         else:
             with_polars(_write_frame, table, mark, scratch, suffix)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path, PurePath
 
@@ -23,6 +23,7 @@ from mdsl.policy.cut_records import column_labels, saved_cuts, stage_records
 from mdsl.policy.data_records import data_record, data_value
 from mdsl.policy.decider import Decider, Source
 from mdsl.policy.file_format import suffix_of
+from mdsl.policy.policy_table import PolicyTable
 from mdsl.policy.records import Record, write_records
 from mdsl.solvers.registry import backend
 from mdsl.syntax.ast import Expr
@@ -32,7 +33,9 @@ from mdsl.version import __version__
 _SMPS_FILES = ("core", "time", "stoch")
 
 
-def write_cuts(decider: Decider, path: str | os.PathLike[str]) -> None:
+def write_cuts(
+    decider: Decider, path: str | os.PathLike[str], sample: Callable[[], PolicyTable] | None
+) -> None:
     suffix_of(path)
     require_writable(path)
     source, cuts = decider.source, decider.trained.saved()
@@ -46,7 +49,7 @@ def write_cuts(decider: Decider, path: str | os.PathLike[str]) -> None:
             raise fault(
                 f"cannot write {path}: the files of {source.name} have changed since they were loaded"
             )
-    write_records([*_model_records(decider, texts), *stage_records(decider.tree, cuts)], path)
+    write_records([*_model_records(decider, texts), *stage_records(decider.tree, cuts)], path, sample)
 
 
 def _fixed_as(tree: Tree, other: Tree) -> Tree:

@@ -184,7 +184,7 @@ class Policy(ShownAsText):
         return Paths(graph, int(n), int(seed), int(length), steps, self._limits)
 
     def write(self, path: str | os.PathLike[str], *, cuts: bool = False) -> None:
-        """Write the whole policy to a `path` in `.csv`, `.json` or `.parquet`, for `read_policy` to open.
+        """Write the whole policy to a `path` in `.csv`, `.json`, `.parquet` or `.xlsx`, for `read_policy`.
 
         A listed policy is written as its nodes, unless `cuts`. Any other is the model, its data and its cuts.
 
@@ -197,7 +197,8 @@ class Policy(ShownAsText):
         else:
             from mdsl.results.cut_file import write_cuts
 
-            write_cuts(self._with_cuts(f"cannot write cuts to {path}"), path)
+            sample = None if self.listed else lambda: self._table(edges=False)
+            write_cuts(self._with_cuts(f"cannot write cuts to {path}"), path, sample)
 
     def _with_cuts(self, purpose: str) -> Decider:
         if self._decider is None:

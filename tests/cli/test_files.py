@@ -81,7 +81,7 @@ def test_a_closed_stream(closed):
     assert (ran.returncode, ran.stderr, "Objective: 31" in ran.stdout) == (0, "", closed == 2)
 
 
-@pytest.mark.parametrize("name", ["p.csv", "p.json", "p.parquet"])
+@pytest.mark.parametrize("name", ["p.csv", "p.json", "p.parquet", "p.xlsx"])
 def test_a_write_that_runs_out_of_room(tmp_path, name):
     policy = saved(tmp_path, "old", name)
     solve = [*COMMAND, "solve", MODELS / "campaign.mdsl", "--policy", policy]

@@ -43,7 +43,7 @@ def test_paths_have_as_many_stages_as_are_asked_for(solution):
         solution.policy.simulate(10)
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".json", ".parquet"])
+@pytest.mark.parametrize("suffix", [".csv", ".json", ".parquet", ".xlsx"])
 def test_a_file_holds_the_cycle(solution, tmp_path, suffix):
     solution.policy.write(path := tmp_path / f"policy{suffix}")
     again = mdsl.read_policy(path)

@@ -19,7 +19,7 @@ MEMBERS = st.recursive(
 )
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.parametrize("suffix", [*SUFFIXES, "xlsx"])
 @pytest.mark.parametrize(
     "name", ["used_car", "maintenance", "ragged", "football/football", "awkward", "lone"]
 )
@@ -149,7 +149,7 @@ def test_any_changed_cell_gives_a_policy_or_a_model_error(tmp_path_factory, row,
         ("p.json", "{", "it is not JSON"),
         ("p.json", '{"format": "mdsl-policy-1"}', "no list of rows"),
         ("p.json", None, "cannot read the policy file"),
-        ("p.txt", "", "ends in .csv, .json or .parquet"),
+        ("p.txt", "", "ends in .csv, .json, .parquet or .xlsx"),
     ],
 )
 def test_other_files_are_refused(tmp_path, name, text, message):

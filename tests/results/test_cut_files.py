@@ -37,7 +37,9 @@ def failure(call, *arguments, **options):
     return str(raised.value)
 
 
-@pytest.mark.parametrize("name, suffix", [("store", "json"), ("shop", "csv"), ("depot", "parquet")])
+@pytest.mark.parametrize(
+    "name, suffix", [("store", "json"), ("shop", "csv"), ("depot", "parquet"), ("store", "xlsx")]
+)
 def test_it_reads_back_as_the_same_policy(name, suffix, tmp_path):
     policy, path = estimated(MODELS[name]).policy, tmp_path / f"policy.{suffix}"
     policy.write(path)

@@ -1,0 +1,71 @@
+"""Policies in xlsx."""
+
+import zipfile
+
+import fastexcel
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mdsl
+from mdsl.policy import xlsx
+from tests.policy.support import FIXTURES, described, solved
+from tests.support import MODELS, cli
+
+TEMPTING = ["001", "1e3", "2024-01", "=x", "TRUE", "a<b&c"]
+
+
+def test_another_reader_finds_each_label_as_text(tmp_path):
+    text = "stages 2  set Labels  stage 2 { random w in Labels ~ uniform(Labels)  maximize w == Labels[1] }"
+    mdsl.compile(text, {"Labels": TEMPTING}).solve().policy.write(tmp_path / "p.xlsx")
+    frame = fastexcel.read_excel(tmp_path / "p.xlsx").load_sheet("policy").to_polars()
+    assert set(frame["random:w"]) == {None, *TEMPTING}
+    assert frame["probability"].to_list() == pytest.approx([1, *[1 / 6] * 6], rel=1e-15)
+    sheet = zipfile.ZipFile(tmp_path / "p.xlsx").read("xl/worksheets/sheet1.xml").decode()
+    assert all(f's="1" t="inlineStr"><is><t>{label}</t>' in sheet for label in TEMPTING[:-1])
+
+
+@given(st.text() | st.sampled_from(["inf", "-inf", "_x0041_", "_x005F_x0041_", '"', "[1]"]))
+def test_any_label_survives_a_cell(label):
+    text = xlsx._text(label)
+    assert xlsx.member_of_cell(text) == label and text.isprintable() and not xlsx._CODE.search(text)
+
+
+def test_a_workbook_that_another_program_saved_opens():
+    """It has shared strings, a sheet of notes in front, a title, and a further column."""
+    again, first = (mdsl.read_policy(FIXTURES / name) for name in ("saved_again.xlsx", "merged_v1.json"))
+    assert described(again) == described(first)
+
+
+@pytest.mark.parametrize(
+    ("limit", "words"), [("ROWS", "needs 6 rows"), ("COLUMNS", "columns"), ("CHARACTERS", "a cell needs")]
+)
+def test_past_a_limit_of_excel_the_earlier_file_stays(tmp_path, monkeypatch, limit, words):
+    monkeypatch.setattr(xlsx, f"_MOST_{limit}", 5)
+    (path := tmp_path / "p.xlsx").write_text("earlier")
+    ran = cli("solve", MODELS / "used_car.mdsl", "--policy", path)
+    assert (ran.code, words in ran.err, "Excel takes at most 5" in ran.err) == (2, True, True)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_damaged_workbook_is_refused(tmp_path):
+    solved("used_car").policy.write(path := tmp_path / "p.xlsx")
+    whole, raw = described(mdsl.read_policy(path)), path.read_bytes()
+    for at in range(0, len(raw), 29):
+        path.write_bytes(raw[:at])
+        with pytest.raises(mdsl.ModelError):
+            mdsl.read_policy(path)
+        path.write_bytes(raw[:at] + bytes([raw[at] ^ 0x55]) + raw[at + 1 :])
+        try:
+            assert described(mdsl.read_policy(path)) == whole
+        except mdsl.ModelError as error:
+            assert "p.xlsx" in str(error)
+
+
+def test_a_policy_that_is_not_listed_opens_on_simulated_nodes(tmp_path):
+    model = mdsl.load(MODELS / "savings.mdsl", limits={"listed_nodes": 1})
+    model.solve("benders").policy.write(tmp_path / "p.xlsx")
+    book = fastexcel.read_excel(tmp_path / "p.xlsx")
+    assert book.sheet_names == ["simulated nodes", "policy"]
+    assert "share_of_paths" in book.load_sheet(0).to_polars().columns
+    assert not mdsl.read_policy(tmp_path / "p.xlsx").listed
