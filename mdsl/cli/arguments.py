@@ -127,6 +127,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     if name == "solve":
         add("--policy", metavar="FILE", help="write the whole policy as .csv, .json, .parquet or .xlsx")
         add("--cuts", metavar="FILE", help="write the model with its cuts, even if the policy is listed")
+        add("--prices", action="store_true", help="work out the shadow prices even if that takes long")
         add("--report", metavar="FILE.html", help="write a page to read")
     if name in ("solve", "compare"):
         add("--start", metavar="FILE", help="go on from the cuts in a policy file of the same model")

@@ -95,13 +95,15 @@ def _solve(model: Model, arguments: Namespace) -> Output:
             replications = replicate(model._tree, solution._request, arguments.replications, solution)
         # These take solves of their own, so they belong under the progress line.
         explanation, fresh = solution.explanation, solution.out_of_sample
+        prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
     _write_files(solution, arguments, interrupt)
 
     def text() -> str:
         from mdsl.display.solution_text import solution_text
 
         policy = solution.policy if model.stages > 1 else None
-        parts = solution_text(solution, fresh, interrupt.is_set()), explanation, policy, replications
+        told = prices if arguments.prices or prices._are_news else None
+        parts = solution_text(solution, fresh, interrupt.is_set()), explanation, told, policy, replications
         return "\n\n".join(str(part) for part in parts if part is not None)
 
     def data() -> dict[str, Any]:

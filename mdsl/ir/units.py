@@ -52,6 +52,9 @@ class Units:
     def of_columns(self, stage: int) -> Floats:
         return self._of(self.items.columns(stage))
 
+    def of_rows(self, stage: int) -> Floats:
+        return self._of(self.items.rows(stage))
+
     def of_variables(self, ids: Ints) -> Floats:
         return self._of(self.items.variables(ids))
 
@@ -59,7 +62,7 @@ class Units:
         if self.are_as_written:
             return problems
         columns, money = self.of_columns(stage), self.money
-        rows = self._of(self.items.rows(stage))
+        rows = self.of_rows(stage)
         own, earlier, gains = problems.A, problems.C, problems.r_earlier
         return replace(
             problems,

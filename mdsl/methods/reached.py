@@ -49,11 +49,11 @@ class Part:
 
 
 def parts_of(tree: Tree, pairs: Pairs, decisions: Decisions) -> Iterator[Part]:
-    block = _held_to(tree, pairs.block, decisions.combination[pairs.point])
+    block = held_to(tree, pairs.block, decisions.combination[pairs.point])
     return (Part(nodes, problems) for nodes, problems in graph.parts_of(tree, block))
 
 
-def _held_to(tree: Tree, block: Block, combination: Ints) -> Block:
+def held_to(tree: Tree, block: Block, combination: Ints) -> Block:
     count = len(tree.layout(block.stage).combinations)
     return replace(block, only=combination) if block.size * (count - 1) > _MANY_PAIRS else block
 
@@ -111,7 +111,7 @@ def step(
     combination, counts = decisions.combination[point], decisions.fans(point)
     wanted = np.zeros((block.size, len(tree.layout(block.stage).combinations)), np.bool_)
     wanted[np.arange(block.size), combination] = counts > 0
-    drawn, children = graph.futures(tree, _held_to(tree, block, combination), wanted, clock, detail)
+    drawn, children = graph.futures(tree, held_to(tree, block, combination), wanted, clock, detail)
     future = np.full(block.size, drawn.size)
     future[counts > 0] = drawn.of_pair
     drawn = replace(drawn, starts=np.append(drawn.starts, drawn.starts[-1:]))

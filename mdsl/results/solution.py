@@ -13,8 +13,10 @@ from mdsl.policy.solve_record import SolveRecord, sampled_tree
 
 if TYPE_CHECKING:
     from mdsl.analysis.diagnosis.explanation import Explanation
+    from mdsl.analysis.prices.shadow_prices import ShadowPrices
     from mdsl.policy.out_of_sample import OutOfSample
     from mdsl.results.policy import Policy
+    from mdsl.runtime.clock import Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +50,40 @@ class Solution(SolveRecord):
 
         None unless the model has a sampled law and was solved by cuts.
         """
-        decider, request = self._decider, self._request
+        decider = self._decider
         if decider is None or decider.cuts is None or sampled_tree(self._tree) is None:
             return None
         from mdsl.policy.out_of_sample import out_of_sample
 
-        clock = replace(request.settings.clock, deadline=math.inf)
-        if request.time_limit is not None:
-            clock = clock.within(request.time_limit - self.seconds)
-        return out_of_sample(decider, clock)
+        return out_of_sample(decider, self._time_left())
+
+    @cached_property
+    def shadow_prices(self) -> ShadowPrices:
+        """By constraint of the root, the change in the objective per unit added to its right-hand side.
+
+        Each has a `price`, or else a `note` and the rates `below` and `above`. The whole has `constraints`,
+        what is `held` as it is, and a `note` if there are none. They take more solves, within the time limit.
+
+        >>> mdsl.load("models/farmer.mdsl").solve().shadow_prices["field"].price
+        275.0
+        """
+        from mdsl.analysis.prices.shadow_prices import shadow_prices
+
+        return shadow_prices(self, self._time_left(), if_cheap=False)
+
+    def _quick_prices(self) -> ShadowPrices:
+        return self.shadow_prices if "shadow_prices" in vars(self) else self._cheap_prices
+
+    @cached_property
+    def _cheap_prices(self) -> ShadowPrices:
+        from mdsl.analysis.prices.shadow_prices import shadow_prices
+
+        return shadow_prices(self, self._time_left(), if_cheap=True)
+
+    def _time_left(self) -> Clock:
+        """What the solve left of the time limit, counted from now."""
+        clock, limit = replace(self._request.settings.clock, deadline=math.inf), self._request.time_limit
+        return clock if limit is None else clock.within(limit - self.seconds)
 
     @cached_property
     def explanation(self) -> Explanation | None:
@@ -92,6 +119,8 @@ class Solution(SolveRecord):
     def to_dict(self) -> dict[str, Any]:
         """The fields, the explanation and the value out of sample, as `mdsl solve --json` prints them.
 
+        It has the shadow prices too, if they are at hand or quick to work out.
+
         >>> solution.to_dict()["choices"]
         {'advertise': 'yes'}
         """
@@ -100,6 +129,7 @@ class Solution(SolveRecord):
             "interval": self.interval and list(self.interval),
             "explanation": self.explanation and self.explanation.to_dict(),
             "out_of_sample": self.out_of_sample and self.out_of_sample.to_dict(),
+            "shadow_prices": self._quick_prices().to_dict(),
         }
 
     def _repr_html_(self) -> str:

@@ -37,6 +37,11 @@ def test_json_has_the_keys_of_the_interface():
         "paths": None,
         "simulated_mean": None,
         "out_of_sample": None,
+        "shadow_prices": {
+            "constraints": {"field": {"price": 275, "below": 275, "above": 275, "note": None}},
+            "held": [],
+            "note": None,
+        },
         "method": "monolithic",
         "solver": "highs",
         "coupled": True,

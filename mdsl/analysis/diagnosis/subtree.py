@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from mdsl.ir.plan import Plan
 from mdsl.ir.tree import Block, Tree, variable_of
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.builder import Builder
-from mdsl.methods.reached import Pairs
+from mdsl.methods.reached import Pairs, held_to
 
 _MOST_NUMBERS = 5_000_000
 
@@ -34,6 +34,17 @@ class SubtreeStage:
     parent: Ints  # [copy] in the level above
     outcome: Ints
     weight: Floats  # path probability times discount
+    probability: Floats = field(default_factory=lambda: np.ones(1))  # of the edge from the parent
+    discount: Floats = field(default_factory=lambda: np.ones(1))
+
+
+@dataclass(frozen=True)
+class Written:
+    """Where the nodes of one stage stand in a program."""
+
+    rows: Ints  # [copy, row]
+    columns: Ints  # [copy, column]
+    rewards: list[tuple[Ints, Floats]]  # columns and their gains, each [copy, entry]
 
 
 @dataclass(frozen=True)
@@ -43,21 +54,30 @@ class Subtree:
 
     @cached_property
     def _built(self) -> tuple[LinearProgram, list[Ints], list[Ints]]:
-        builder, rows, columns = Builder(), [], []
+        builder = Builder()
+        written = self.write(builder)
+        for level, own in zip(self.levels, written, strict=True):
+            for columns, gains in own.rewards:
+                builder.gain(columns, level.weight[:, None] * gains)
+        return builder.program(), [own.rows for own in written], [own.columns for own in written]
+
+    def write(self, builder: Builder) -> list[Written]:
+        """All but the objective."""
+        written, columns = [], []
         for depth, level in enumerate(self.levels):
             batch = Batch.of(self.tree.layout(depth + 1), level.problems, level.node, level.combination)
             every_column = np.ones((batch.size, batch.width), np.bool_)
             every_row = np.ones((batch.size, batch.height), np.bool_)
             columns.append(builder.columns(every_column, str, batch.lower, batch.upper, batch.integer))
-            rows.append(builder.rows(every_row, str, batch.row_lower, batch.row_upper))
-            builder.put(rows[-1][:, batch.rows], columns[-1][:, batch.columns], batch.values)
-            builder.gain(columns[-1], level.weight[:, None] * batch.objective)
+            rows = builder.rows(every_row, str, batch.row_lower, batch.row_upper)
+            builder.put(rows[:, batch.rows], columns[-1][:, batch.columns], batch.values)
             links, gains = level.problems.C, level.problems.r_earlier
             coefficients = pick(links.values, level.node, level.combination)
-            builder.put(rows[-1][:, links.rows], self._earlier(columns, depth, links.columns), coefficients)
+            builder.put(rows[:, links.rows], self._earlier(columns, depth, links.columns), coefficients)
             rewards = pick(gains.values, level.node, level.combination)
-            builder.gain(self._earlier(columns, depth, gains.columns), level.weight[:, None] * rewards)
-        return builder.program(), rows, columns
+            earlier = self._earlier(columns, depth, gains.columns)
+            written.append(Written(rows, columns[-1], [(columns[-1], batch.objective), (earlier, rewards)]))
+        return written
 
     def _earlier(self, columns: Sequence[Ints], depth: int, ids: Ints) -> Ints:
         """[copy, entry] the columns of ancestors' variables."""
@@ -125,19 +145,22 @@ def path_subtree(tree: Tree, route: paths.Route, last: int) -> Subtree:
 def reached(tree: Tree, plan: Plan, stages: Sequence[Pairs]) -> Subtree | None:
     """All nodes that a plan's choices reach; None if they are too many."""
     node = parent = outcome = np.zeros(1, np.int64)
-    weight, levels, numbers = np.ones(1), [], 0
+    weight = probability = discount = np.ones(1)
+    levels, numbers = [], 0
     for decisions, pairs in zip(plan, stages, strict=False):
-        problems = tree.problems(pairs.block)
+        problems = tree.problems(held_to(tree, pairs.block, decisions.combination[pairs.point]))
         numbers += len(node) * (1 + decisions.x.shape[1] + len(problems.A.rows) + len(problems.C.rows))
         if numbers > _MOST_NUMBERS:
             return None
         combination = decisions.combination[pairs.point[node]]
-        levels.append(SubtreeStage(pairs.block, problems, node, combination, parent, outcome, weight))
+        way = parent, outcome, weight, probability, discount
+        levels.append(SubtreeStage(pairs.block, problems, node, combination, *way))
         if (edges := pairs.branches) is not None:
             first, fans = spans(edges.parent, node)
             if fans.sum() > _MOST_NUMBERS:
                 return None
             edge, parent = runs(first, fans), np.repeat(np.arange(len(node)), fans)
             node, outcome = edges.child[edge], edges.outcome[edge]
-            weight = weight[parent] * edges.probability[edge] * edges.discount[edge]
+            probability, discount = edges.probability[edge], edges.discount[edge]
+            weight = weight[parent] * probability * discount
     return Subtree(tree, levels)

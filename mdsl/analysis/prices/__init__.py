@@ -1,0 +1,1 @@
+"""The shadow prices of the root's constraints."""
