@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from mdsl.policy.solve_record import Alternative
     from mdsl.results.policy import Paths, Policy, read_policy
     from mdsl.results.policy_node import Node, Outcome
+    from mdsl.results.rule import Rule
     from mdsl.results.solution import Solution
     from mdsl.runtime.settings import Progress
 
@@ -50,6 +51,7 @@ __all__ = [
     "Policy",
     "Progress",
     "Replications",
+    "Rule",
     "Solution",
     "SolverError",
     "Sweep",
@@ -69,6 +71,7 @@ _HOMES = {
     "mdsl.policy.solve_record": ["Alternative"],
     "mdsl.results.policy": ["Paths", "Policy", "read_policy"],
     "mdsl.results.policy_node": ["Node", "Outcome"],
+    "mdsl.results.rule": ["Rule"],
     "mdsl.results.solution": ["Solution"],
     "mdsl.runtime.settings": ["Progress"],
 }

@@ -126,6 +126,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
         )
     if name == "solve":
         add("--policy", metavar="FILE", help="write the whole policy as .csv, .json, .parquet or .xlsx")
+        add("--rule", action="store_true", help="print the policy as a table from what matters to what to do")
         add("--cuts", metavar="FILE", help="write the model with its cuts, even if the policy is listed")
         add("--prices", action="store_true", help="work out the shadow prices even if that takes long")
         add("--report", metavar="FILE.html", help="write a page to read")

@@ -15,6 +15,7 @@ from typing import Any
 
 from mdsl.cli import values
 from mdsl.cli.outputs import checked_outputs, require_apart
+from mdsl.cli.policy_view import asked_rule, policy_view
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, fault, warning
 from mdsl.model import Model, load
@@ -96,18 +97,20 @@ def _solve(model: Model, arguments: Namespace) -> Output:
         # These take solves of their own, so they belong under the progress line.
         explanation, fresh = solution.explanation, solution.out_of_sample
         prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
+        rule = asked_rule(solution) if arguments.rule else None
     _write_files(solution, arguments, interrupt)
 
     def text() -> str:
         from mdsl.display.solution_text import solution_text
 
-        policy = solution.policy if model.stages > 1 else None
+        policy = rule or (policy_view(solution) if model.stages > 1 else None)
         told = prices if arguments.prices or prices._are_news else None
         parts = solution_text(solution, fresh, interrupt.is_set()), explanation, told, policy, replications
         return "\n\n".join(str(part) for part in parts if part is not None)
 
     def data() -> dict[str, Any]:
-        return solution.to_dict() | ({"replications": replications.to_dict()} if replications else {})
+        found = solution.to_dict() | ({"rule": rule and rule.to_dict()} if arguments.rule else {})
+        return found | ({"replications": replications.to_dict()} if replications else {})
 
     status = "limit" if replications and replications.status == "limit" else solution.status
     return Output(data, text, _exit_code(status, interrupt))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -45,8 +45,8 @@ def printable(text: str) -> str:
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def member_text(member: Member) -> str:
-    return amount(member) if isinstance(member, float) else printable(show(member))
+def member_text(member: Member, number: Callable[[float], str] = amount) -> str:
+    return number(member) if isinstance(member, float) else printable(show(member))
 
 
 def given_text(value: object, width: int) -> str:
@@ -60,7 +60,9 @@ def given_text(value: object, width: int) -> str:
     return printable(shortened(text, width))
 
 
-def assignments_text(values: Mapping[str, Member], width: int, joined: bool = False) -> str:
+def assignments_text(
+    values: Mapping[str, Member], width: int, joined: bool = False, number: Callable[[float], str] = amount
+) -> str:
     """`a = 1, b = oak`, with as many as fit in about `width` characters and a count of the rest.
 
     With `joined`, a run of equal entries of one name reads `on[a], [b] = 1`.
@@ -68,7 +70,7 @@ def assignments_text(values: Mapping[str, Member], width: int, joined: bool = Fa
     parts: list[str] = []
     last = None
     for name, value in values.items():
-        label, ending = printable(name), f" = {member_text(value)}"
+        label, ending = printable(name), f" = {member_text(value, number)}"
         stem = label.partition("[")[0]
         joins = joined and last == (stem, ending)
         part = label.removeprefix(stem) if joins else label + ending
@@ -81,17 +83,22 @@ def assignments_text(values: Mapping[str, Member], width: int, joined: bool = Fa
     return ", ".join(parts)
 
 
-def decision(choices: Mapping[str, Member], variables: Mapping[str, Member], width: int) -> str:
+def decision(
+    choices: Mapping[str, Member],
+    variables: Mapping[str, Member],
+    width: int,
+    number: Callable[[float], str] = amount,
+) -> str:
     """Choices, then variables. Where they do not all fit, zeros are left out first."""
     values = {**choices, **variables}
-    if len(whole := assignments_text(values, 2 * width)) <= width:
+    if len(whole := assignments_text(values, 2 * width, number=number)) <= width:
         return whole
     sizes = {name: abs(x) for name, x in variables.items() if isinstance(x, float)}
     noise = _NOISE * max(sizes.values(), default=0.0)
     kept = {name: value for name, value in values.items() if value != 0 and sizes.get(name, np.inf) > noise}
     if not kept:
         return f"all {len(values):,} are 0"
-    return assignments_text(kept, width, joined=True) + "; the rest 0" * (len(kept) < len(values))
+    return assignments_text(kept, width, True, number) + "; the rest 0" * (len(kept) < len(values))
 
 
 def told_apart(choices: Sequence[Mapping[str, Member]]) -> list[str]:

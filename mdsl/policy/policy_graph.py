@@ -18,7 +18,7 @@ from mdsl.ir.graph import expand
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.node import Group, Layout, Names
 from mdsl.ir.plan import Onward, Plan, Trace, Visited
-from mdsl.ir.tree import SHOWN, Tree
+from mdsl.ir.tree import SHOWN, Block, Tree
 from mdsl.ir.views import unviewed
 from mdsl.methods.check import check
 from mdsl.policy.hidden_paths import HiddenSource
@@ -89,6 +89,7 @@ class PolicyGraph:
     symbols: Symbols
     hidden: HiddenSource | None = None  # a file does not hold it
     paths: int | None = None  # if it has only the nodes of so many drawn paths, with their shares of them
+    examples: tuple[Block, ...] = ()  # a node of each kind of later stage; a file does not hold them
 
     @property
     def endless(self) -> bool:
@@ -186,7 +187,9 @@ def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
     symbols = Symbols()
     symbols.encode(map(tree.symbols.decode, used.tolist()))
     hidden = HiddenSource(own, trace) if isinstance(own := unviewed(tree), BeliefTree) else None
-    return PolicyGraph(levels, symbols, hidden=hidden)
+    kinds = {tree.layout(visit.block.stage): visit.block for visit in trace[1:]}
+    examples = tuple(block.take(slice(1)).detached() for block in kinds.values())
+    return PolicyGraph(levels, symbols, hidden=hidden, examples=examples)
 
 
 def available(names: Sequence[ValueName], codes: Floats) -> tuple[tuple[ValueName, ...], Floats]:

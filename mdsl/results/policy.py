@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from mdsl.ir.saved_cuts import SavedCuts
     from mdsl.policy.decision import Decision
     from mdsl.policy.policy_table import PolicyTable
+    from mdsl.results.rule import Rule
 
 
 class Policy(ShownAsText):
@@ -107,6 +108,20 @@ class Policy(ShownAsText):
             raise fault("this copy of a policy has only its nodes, and no model to decide by", hint=hint)
         with memory_refused(self._decider.tree):
             return decision(self._decider, stage, state, draws)
+
+    def rule(self, *decisions: str) -> Rule:
+        """The policy as a `Rule`: short tables from what matters to what to do, with like stages folded.
+
+        decisions: names of choices and variables, such as "order" or "make[gears]". By default they are the
+            choices, and the variables that bear on later stages.
+
+        >>> policy.rule("sold").exact
+        True
+        """
+        from mdsl.policy.rule.derive import rule_of
+        from mdsl.results.rule import Rule
+
+        return Rule(rule_of(self._graph, self._decider.tree if self._decider else None, decisions))
 
     def node(self, id: int) -> Node:
         """The `Node` with the number `id`, as frames and paths give it.

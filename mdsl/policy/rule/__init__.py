@@ -1,0 +1,1 @@
+"""A policy as short tables from what matters to what to do."""
