@@ -1,80 +1,49 @@
-"""Every code block of the manual runs, in order, in one scratch folder per page."""
+"""Every code block of the manual runs or is real output, and every link leads somewhere."""
 
-import os
 import re
-import shlex
 import shutil
-import signal
-import socket
-import subprocess
-import sys
-from contextlib import suppress
-from pathlib import Path
 
 import pytest
 
 import mdsl
 from mdsl.cli import main
-from tests.support import MODELS, ROOT, cli
+from tests.docs_blocks import BLOCK, run_page
+from tests.support import MODELS, ROOT
 
-PAGES = [ROOT / "README.md", MODELS / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
-
-
-def steady(line):
-    """Without what differs from run to run."""
-    return " ".join(re.sub(r'in [\d.]+ s|"seconds": [\d.e-]+', "", line).split())
-
-
-def run_console(text):
-    for session in re.split(r"^\$ ", text, flags=re.MULTILINE)[1:]:
-        command, *expected = session.splitlines()
-        program, *words = shlex.split(command)
-        assert program == "mdsl"
-        ran = cli(*words)
-        assert ran.code == 0 or any(line != "..." for line in expected), ran.err
-        lines = iter(map(steady, (ran.err + ran.out).splitlines()))
-        for line in expected:
-            assert line == "..." or steady(line) in lines, (
-                f"{command} does not print {line!r}:\n{ran.err}{ran.out}"
-            )
-
-
-def run_shell(text):
-    if text.startswith("make "):  # CI runs these itself, around the tests
-        assert all(
-            line.partition("#")[0].strip() in (ROOT / ".ci/run").read_text() for line in text.splitlines()
-        )
-        return
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        script = text.replace("8786", str(probe.getsockname()[1]))
-    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
-    with subprocess.Popen(["bash", "-ec", script], env=environment, start_new_session=True) as shell:
-        try:
-            assert shell.wait(120) == 0
-        finally:
-            with suppress(ProcessLookupError):
-                os.killpg(shell.pid, signal.SIGKILL)
+PAGES = [ROOT / "README.md", *sorted(MODELS.rglob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+TINY = '```mdsl title="m.mdsl"\nstages 1 var x <= 2 maximize x\n```\n'
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     shutil.copytree(MODELS, tmp_path / "models")
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
-        assert language in ("mdsl", "console", "sh", "python", "text") or title
-        if title:
-            Path(title).write_text(text, encoding="utf-8")
-        if language == "mdsl":
-            assert mdsl.compile(text).stages
-        elif language == "console":
-            run_console(text)
-        elif language == "sh":
-            run_shell(text)
-        elif language == "python":
-            exec(text, names)
+    run_page(page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        "```text\nObjective: 3\n```",
+        "```\nmdsl solve m.mdsl\n```",
+        "```json\n{}\n```",
+        "- An item\n  ```python\n  1 / 0\n  ```",
+        "Like this:\n\n    mdsl solve m.mdsl",
+        '```csv title="unread.csv"\na\n```',
+        "```mdsl\nstages 1 var x maximize x\n```",
+        "```python\nprint(1)\n```\n```text\n2\n```",
+        "```pycon\n>>> 1\n2\n```",
+        "```sh\nmake demo\nfalse\n```",
+        "```console\nObjective: 2\n```",
+        TINY + "```console\n$ mdsl solve m.mdsl\n```",
+        TINY + "```console\n$ mdsl solve m.mdsl\nObjective: 2\n...\n```",
+        TINY + "```console\n$ mdsl solve m.mdsl\n...\nObjective: 2.01\n...\n```",
+    ],
+)
+def test_no_block_passes_unchecked(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(AssertionError):
+        run_page(page)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -82,7 +51,7 @@ def test_links_lead_somewhere(page):
     text = BLOCK.sub("", page.read_text(encoding="utf-8"))
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", re.sub(r"`[^`\n]*`", "", text)):
         path = page.parent / target if target else page
-        assert path.exists()
+        assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings]
