@@ -70,6 +70,8 @@ def _look_up(data: NDArray[Any], front: int, positions: Sequence[Ints], ndim: in
     if flat.shape[-2:] == (1, 1):
         data = data.reshape((*head, math.prod(sets), *tail))
         return np.take(data, flat[..., 0, 0], axis=front, mode="clip")
+    if flat.shape[-1] == tail[0] == 1:  # each position takes a whole row of nodes
+        return np.take(data.reshape((*head, math.prod(sets), tail[1])), flat[..., 0], axis=front, mode="clip")
     if tail != (1, 1):
         flat = flat * math.prod(tail) + np.arange(math.prod(tail)).reshape(tail)
     return np.take(data.reshape((*head, math.prod(sets + tail))), flat, axis=-1, mode="clip")

@@ -103,10 +103,12 @@ class PartialEdges:
                 sampling.root_key(model.seed), min(own, model.same_samples_from or own)
             )
             return sampling.branch_key(stage, self.sample)
+        return sampling.branch_key(self.pair_keys(parents), self.outcome)
+
+    def pair_keys(self, parents: Bits) -> Bits:
         numbers = self.source.phase.layout.listing.numbers
         step = self.combination if numbers is None else numbers[self.combination]
-        pairs = sampling.branch_key(take_nodes(parents, self.parent), step)
-        return sampling.branch_key(pairs, self.outcome)
+        return sampling.branch_key(take_nodes(parents, self.parent), step)
 
 
 def draw_all(edges: PartialEdges, keys: Bits | None) -> None:

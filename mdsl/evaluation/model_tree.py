@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +20,7 @@ from mdsl.evaluation import sampling
 from mdsl.evaluation.affine import Affine, stacked
 from mdsl.evaluation.assemble import assemble, row_constants
 from mdsl.evaluation.axes import product_of
+from mdsl.evaluation.common_draws import LEAST_EDGES, Grid, are_common
 from mdsl.evaluation.draws import PartialEdges, draw_all, outcomes, pooled
 from mdsl.evaluation.evaluate import NAN, Env, numbers
 from mdsl.evaluation.handover import Handover
@@ -35,6 +36,9 @@ from mdsl.ir.tree import SHOWN, Block, Branches, Kind, Origin, Size
 KEY = "key"  # in a block: each node's position, as long as fresh samples are still to come
 _NODE = "node"  # in a block: each node's number in an explicit tree
 _COUNTLESS = 10**400  # sizes stop growing here, so that long horizons stay cheap
+
+# Per edge: parent, combination and outcome; probability and discount; and the child's data.
+_Children: TypeAlias = tuple[tuple[Ints, Ints, Ints], tuple[Floats, Floats], dict[Hashable, NDArray[Any]]]
 
 
 @dataclass(frozen=True)
@@ -196,36 +200,57 @@ class ModelTree(CompiledModel):
 
     def branches(self, block: Block, wanted: Bools, detail: bool = False) -> Branches:
         source, stage = self._store(block), block.stage + 1
-        own: dict[Hashable, NDArray[Any]] = {}
         with np.errstate(all="ignore"):
-            if self.explicit is None:
-                edges = self._drawn_edges(block, source, wanted)
-                if self._keyed(stage):
-                    own[KEY] = edges.keys(block.data[KEY])
-            else:
-                edges, own[_NODE] = self._explicit_edges(self.explicit, block, source, wanted)
-            size = len(edges.parent)
-            data = own | self._data(edges.store, size, detail) if size else {}
-            discount = _discount(edges) if size else np.zeros(0)
+            common = None if detail else self._by_common_draws(block, source, wanted)
+            ways, weights, data = common or self._edge_by_edge(block, source, wanted, detail)
         if self.cycle is not None and stage > self.stages:
             stage, data = self.stages, one_stage_back(data, self.cycle, self.span)
-        children = Block(stage, size, data, Origin(block, edges.parent, edges.combination, edges.outcome))
-        return Branches(
-            edges.parent,
-            edges.combination,
-            edges.outcome,
-            edges.probability,
-            discount,
-            np.arange(size),
-            children,
-        )
+        size = len(ways[0])
+        return Branches(*ways, *weights, np.arange(size), Block(stage, size, data, Origin(block, *ways)))
+
+    def _edge_by_edge(self, block: Block, source: Store, wanted: Bools, detail: bool) -> _Children:
+        own: dict[Hashable, NDArray[Any]] = {}
+        if self.explicit is None:
+            edges = self._drawn_edges(block, source, *np.nonzero(wanted))
+            if self._keyed(block.stage + 1):
+                own[KEY] = edges.keys(block.data[KEY])
+        else:
+            edges, own[_NODE] = self._explicit_edges(self.explicit, block, source, wanted)
+        size = len(edges.parent)
+        data = own | self._data(edges.store, size, detail) if size else {}
+        discount = _discount(edges) if size else np.zeros(0)
+        return (edges.parent, edges.combination, edges.outcome), (edges.probability, discount), data
+
+    def _by_common_draws(self, block: Block, source: Store, wanted: Bools) -> _Children | None:
+        """None where that does not apply or pay, and where a fault or a limit is to be reported."""
+        stage, pairs = block.stage, np.count_nonzero(wanted)
+        if self.explicit is not None or self._keyed(stage) or self._edge_type is not PartialEdges:
+            return None
+        phase = self.phases[stage]
+        if pairs < 2 or pairs * self.fan(stage) < LEAST_EDGES or not are_common(source, phase):
+            return None
+        parent, combination = np.nonzero(wanted)
+        grid = Grid(self._drawn_edges(block, source, parent[:1], combination[:1]), parent, combination)
+        fan, store = grid.outcomes, grid.store()
+        width = max([phase.derived_width, *(len(draw.index.domain.entries) for draw in phase.draws)])
+        if (
+            pairs * fan * width > self.limits.entries
+            or np.bincount(parent).max() * fan > self.limits.outcomes
+        ):
+            return None
+        factor = np.ones((1, 1)) if phase.discount is None else numbers(phase.discount, store.env)
+        if np.isnan(factor).any():
+            return None
+        data = {key: grid.by_edge(value) for key, value in block_data(store).items()}
+        ways = np.repeat(parent, fan), np.repeat(combination, fan), np.tile(grid.first.outcome, pairs)
+        discount = np.broadcast_to(grid.by_edge(factor)[0], pairs * fan)
+        return ways, (np.tile(grid.first.probability, pairs), discount), data
 
     @property
     def _edge_type(self) -> type[PartialEdges]:
         return PartialEdges
 
-    def _drawn_edges(self, block: Block, source: Store, wanted: Bools) -> PartialEdges:
-        parent, combination = np.nonzero(wanted)
+    def _drawn_edges(self, block: Block, source: Store, parent: Ints, combination: Ints) -> PartialEdges:
         probability, outcome = np.ones(len(parent)), np.zeros(len(parent), np.int64)
         edges = self._edge_type(source, parent, combination, probability, outcome, self._sites(block))
         if len(parent):

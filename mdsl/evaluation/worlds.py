@@ -20,7 +20,7 @@ from mdsl.evaluation.model_tree import KEY, ModelTree
 from mdsl.evaluation.store import Store, entries_of
 from mdsl.ir.arrays import Bits, Floats, hashes
 from mdsl.ir.paths import Route
-from mdsl.ir.tree import Block, take_nodes
+from mdsl.ir.tree import Block
 
 SEEN = "seen"  # in a new block: the values of the draws that are not hidden [entry, world]
 TRUTH = "truth"  # in one made with `detail`: those of `hidden_slots` [entry, world]; NaN if not kept
@@ -86,7 +86,7 @@ class _BlindEdges(PartialEdges):
     def keys(self, parents: Bits | None) -> Bits:
         if parents is None:
             return super().keys(None)
-        pairs = sampling.branch_key(take_nodes(parents, self.parent), self.combination)
+        pairs = self.pair_keys(parents)
         seen = _seen(self.store)
         steps = hashes(len(pairs), [np.broadcast_to(seen, (len(seen), len(pairs))), self.sample[None]])
         return sampling.branch_key(pairs, steps.view(np.int64))

@@ -148,6 +148,15 @@ def matches(keys: Ints, wanted: Ints) -> tuple[Ints, Ints]:
     return runs(first, counts), np.repeat(np.arange(len(wanted)), counts)
 
 
+def grouped(keys: Ints, items: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each key, with its items in their order."""
+    if len(keys) and (keys == keys[0]).all():
+        return iter([(int(keys[0]), items)])
+    order = np.argsort(keys, kind="stable")
+    present, first = np.unique(keys[order], return_index=True)
+    return zip(present.tolist(), np.split(items[order], first[1:]), strict=False)
+
+
 def pick(array: NDArray[_Scalar], node: Ints, combination: Ints) -> NDArray[_Scalar]:
     """`array[node, combination]` for pairs, where either axis may have length 1.
 

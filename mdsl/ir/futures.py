@@ -142,8 +142,8 @@ def futures_of(
     shared = _shared(tree, block, wanted, numbers, clock) if sharing else None
     of_pair, drawn = shared or (narrow(np.arange(np.count_nonzero(wanted))), wanted)
     gathered = _Gathered(block, merging, room)
-    for nodes, branches in _in_steps(tree, block, drawn, numbers, detail):
-        gathered.add(nodes, drawn[nodes], branches)
+    for step in _in_steps(tree, block, drawn, numbers, detail):
+        gathered.add(*step)
         clock.check()
     return gathered.whole(of_pair)
 
@@ -205,8 +205,11 @@ def width_of(tree: Tree, block: Block) -> int:
 
 def _in_steps(
     tree: Tree, block: Block, wanted: Bools, numbers: int, detail: bool
-) -> Iterator[tuple[Ints, Branches]]:
-    """The branches of some nodes at a time. The outcomes that one step met size the next."""
+) -> Iterator[tuple[Ints, Bools, Branches]]:
+    """Some nodes at a time, with their pairs and branches. The outcomes that one step met size the next.
+
+    A node whose children may merge, and are too many for one step, takes several.
+    """
     stage, counts = block.stage, np.count_nonzero(wanted, axis=1)
     nodes = np.flatnonzero(counts)
     if not len(nodes):
@@ -214,19 +217,26 @@ def _in_steps(
     pairs = np.cumsum(counts[nodes])
     most_nodes = max(1, numbers // width_of(tree, block))
     worst = max(1, tree.fan(stage)) * tree.width(stage + 1)  # numbers for the children of one pair
-    first, step = 0, numbers // worst
+    # Each step evaluates its nodes under all their combinations, so it should do as much for the children.
+    least = max(1, width_of(tree, block) // worst) if tree.may_merge(stage + 1) else wanted.shape[1]
+    first, done, step = 0, 0, numbers // worst
     while first < len(nodes):
-        done = int(pairs[first - 1]) if first else 0
-        end = min(max(int(np.searchsorted(pairs, done + step, side="right")), first + 1), first + most_nodes)
-        own = nodes[first:end]
-        branches = tree.branches(block if len(own) == block.size else block.take(own), wanted[own], detail)
-        yield own, branches
-        children, first = branches.children, end
+        before = int(pairs[first - 1]) if first else 0
+        if done > before or counts[nodes[first]] > 2 * max(step, least):
+            own, taken = nodes[first : first + 1], np.zeros((1, wanted.shape[1]), np.bool_)
+            taken[0, np.flatnonzero(wanted[own[0]])[done - before :][: max(step, least)]] = True
+        else:
+            end = max(int(np.searchsorted(pairs, done + step, side="right")), first + 1)
+            own = nodes[first : min(end, first + most_nodes)]
+            taken = wanted[own]
+        branches = tree.branches(block if len(own) == block.size else block.take(own), taken, detail)
+        yield own, taken, branches
+        children, count = branches.children, np.count_nonzero(taken)
+        done += count
+        first += len(own) if done == pairs[first + len(own) - 1] else 0
         width = tree.width(stage + 1) // len(tree.layout(stage + 1).combinations)
         met = max(1, children.size * max(width, children.state_size))
-        step = min(
-            (int(pairs[min(end, len(nodes)) - 1]) - done) * numbers // met, _WORST_CASE * numbers // worst
-        )
+        step = min(count * numbers // met, _WORST_CASE * numbers // worst)
 
 
 class _Gathered:

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from mdsl.ir.cells import FEASIBILITY
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.kernels.warm import WarmModel
-from mdsl.methods.benders.cut_programs import CutSolver, UnderCuts
+from mdsl.kernels.warm_starts import WarmStarts
 from mdsl.methods.benders.cuts import new_cell
-from mdsl.methods.benders.warm_starts import WarmStarts
 from mdsl.runtime.settings import Settings
 
 

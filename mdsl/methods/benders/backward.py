@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, Ints, distinct, rounded
+from mdsl.ir.arrays import Floats, Ints, distinct, grouped, rounded
 from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.cuts import EDGE, grouped
+from mdsl.methods.benders.cuts import EDGE
 from mdsl.methods.benders.deciding import Decided, decide, lists_integers
 from mdsl.methods.benders.envelopes import cut_cells
 from mdsl.methods.benders.one_state import cut_lines

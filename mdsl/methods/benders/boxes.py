@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, finite_part, slices
+from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.kernels.propagation import propagated
-from mdsl.methods.benders.cut_programs import CutSolver, UnderCuts
 from mdsl.methods.benders.cuts import EDGE, new_cell
 from mdsl.methods.benders.stage_data import StageData
 

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct, rounded, runs, slices, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, grouped, rounded, runs, slices, starts_of
 from mdsl.ir.cells import FEASIBILITY, Cell
 from mdsl.runtime.clock import checkpoint
 
@@ -70,15 +70,6 @@ class Estimates:
             room = EDGE * (1 + np.abs(states[points]).sum(axis=1))
             found[points] = np.where(most[:, FEASIBILITY] >= -room, most[:, :-1].sum(axis=1), -np.inf)
         return found
-
-
-def grouped(keys: Ints, items: Ints) -> Iterator[tuple[int, Ints]]:
-    """Each key, with its items in their order."""
-    if len(keys) and (keys == keys[0]).all():
-        return iter([(int(keys[0]), items)])
-    order = np.argsort(keys, kind="stable")
-    present, first = np.unique(keys[order], return_index=True)
-    return zip(present.tolist(), np.split(items[order], first[1:]), strict=False)
 
 
 def holds(lower: Floats, upper: Floats, states: Floats) -> Bools:

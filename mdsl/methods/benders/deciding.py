@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, finite_part, joined, rows_of, runs
+from mdsl.kernels.cut_programs import numerical_trouble
 from mdsl.kernels.one_program import ProgramSolver
-from mdsl.methods.benders.cut_programs import numerical_trouble
 from mdsl.methods.benders.cuts import holds
 from mdsl.methods.benders.subproblems import Answers, Purchase, Subproblems
 from mdsl.runtime.clock import Stopped

@@ -15,13 +15,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct, finite_part, rounded
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, finite_part, grouped, rounded
 from mdsl.ir.cells import Cell
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.methods.benders.boxes import Box
 from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.cut_programs import CutSolver, UnderCuts
-from mdsl.methods.benders.cuts import EDGE, grouped, halves, holds, new_cell
+from mdsl.methods.benders.cuts import EDGE, halves, holds, new_cell
 from mdsl.methods.benders.deciding import Decided, decide, leaves_of, searched
 from mdsl.methods.benders.planes import Planes, add_cuts, highest_in_box, normalised, over
 from mdsl.methods.benders.subproblems import Purchase, Subproblems

@@ -13,11 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, Ints, slices
+from mdsl.ir.arrays import Floats, Ints, grouped, slices
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.cut_programs import numerical_trouble
 from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.cut_programs import numerical_trouble
-from mdsl.methods.benders.cuts import grouped, new_cell
+from mdsl.methods.benders.cuts import new_cell
 from mdsl.methods.benders.deciding import options
 from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
 from mdsl.methods.benders.planes import Planes, add_cuts, normalised, over, weighed_cuts

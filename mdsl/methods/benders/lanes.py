@@ -16,7 +16,7 @@ import numpy as np
 from mdsl.errors import ModelError, NumericalTrouble
 from mdsl.ir.arrays import Floats
 from mdsl.ir.cells import Cell
-from mdsl.methods.benders.cut_programs import CutSolver
+from mdsl.kernels.cut_programs import CutSolver
 from mdsl.methods.benders.cuts import grown
 from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.runtime.budget import Budget

@@ -17,9 +17,9 @@ import numpy as np
 
 from mdsl.errors import Diagnostic
 from mdsl.ir.arrays import distinct
+from mdsl.kernels.cut_programs import CutSolver
 from mdsl.kernels.stages import has_integers
 from mdsl.methods.benders.boxes import boxes
-from mdsl.methods.benders.cut_programs import CutSolver
 from mdsl.methods.benders.deciding import MOST_INTEGERS
 from mdsl.methods.benders.endless import EndlessTraining
 from mdsl.methods.benders.first_cuts import NoBound

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, runs, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, grouped, runs, starts_of
 from mdsl.ir.risk import weights
 from mdsl.methods.benders.broken_lines import ROUNDING, Pieces, cells_of
 from mdsl.methods.benders.children import Exits
-from mdsl.methods.benders.cuts import EDGE, grouped, halves
+from mdsl.methods.benders.cuts import EDGE, halves
 from mdsl.methods.benders.envelopes import beyond, cut_cells
 from mdsl.methods.benders.rivals import outranked
 from mdsl.methods.benders.subproblems import Subproblems

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, finite_part
+from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, finite_part, grouped
 from mdsl.ir.cells import FEASIBILITY, Cell
 from mdsl.methods.benders.children import Children
-from mdsl.methods.benders.cuts import EDGE, grouped, offered
+from mdsl.methods.benders.cuts import EDGE, offered
 from mdsl.methods.benders.subproblems import Subproblems
 
 _EQUAL = 1e-12  # relative, of slopes

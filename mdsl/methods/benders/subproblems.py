@@ -9,16 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, rows_of, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, grouped, rows_of, slices
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.cut_programs import CutSolver, UnderCuts, numerical_trouble
 from mdsl.kernels.simplex import suits
+from mdsl.kernels.warm_starts import WarmStarts
 from mdsl.methods.benders.boxes import Box, extremes
-from mdsl.methods.benders.cut_programs import CutSolver, UnderCuts, numerical_trouble
-from mdsl.methods.benders.cuts import Estimates, grouped
+from mdsl.methods.benders.cuts import Estimates
 from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
 from mdsl.methods.benders.rivals import Rivals, rivals_of
 from mdsl.methods.benders.stage_data import StageData
-from mdsl.methods.benders.warm_starts import WarmStarts
 
 _NUMBERS = 4_000_000  # per array, at a time
 _WORTH_WARM, _MOST_WARM_FUTURES = 12, 16  # columns from which, and futures up to which, bases are kept

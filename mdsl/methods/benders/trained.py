@@ -16,8 +16,8 @@ from mdsl.ir.arrays import Floats, Ints, distinct, rows_of
 from mdsl.ir.cells import Cells
 from mdsl.ir.saved_cuts import SavedCuts
 from mdsl.ir.tree import Block, Tree
+from mdsl.kernels.cut_programs import CutSolver
 from mdsl.kernels.helper_columns import settled
-from mdsl.methods.benders.cut_programs import CutSolver
 from mdsl.methods.benders.cuts import Estimates, holds
 from mdsl.methods.benders.cycle import fading_stages
 from mdsl.methods.benders.deciding import Decided, decide

@@ -19,8 +19,8 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.cells import Cells
 from mdsl.ir.plan import Estimate, Plan
 from mdsl.ir.tree import Tree
+from mdsl.kernels.cut_programs import numerical_trouble
 from mdsl.methods.benders.backward import Effort, Trials, backward, has_one_state
-from mdsl.methods.benders.cut_programs import numerical_trouble
 from mdsl.methods.benders.deciding import Decided, Leaves, leaves_of, searched, winners
 from mdsl.methods.benders.first_cuts import add_first_cuts
 from mdsl.methods.benders.lanes import in_lanes

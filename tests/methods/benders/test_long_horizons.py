@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import mdsl
 from mdsl.ir.plan import Decisions
+from mdsl.kernels.cut_programs import CutSolver
 from mdsl.methods.benders import method, training
 from mdsl.methods.benders.backward import Effort
-from mdsl.methods.benders.cut_programs import CutSolver
 from mdsl.methods.benders.deciding import decide
 from mdsl.methods.benders.first_cuts import add_first_cuts
 from mdsl.methods.benders.listing import listed, policy_values

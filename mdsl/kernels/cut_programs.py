@@ -11,14 +11,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mdsl.errors import NumericalTrouble
-from mdsl.ir.arrays import Floats, Ints, slices
+from mdsl.ir.arrays import Floats, Ints, grouped, slices
 from mdsl.ir.cells import FEASIBILITY, Cell
 from mdsl.ir.linear import LinearProgram
 from mdsl.kernels.batch import Batch, Optima, beside, widened
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.simplex import CutBatch, CutOptima, pivoted, suits
-from mdsl.methods.benders.cuts import grouped
-from mdsl.methods.benders.warm_starts import WarmStarts
+from mdsl.kernels.warm_starts import WarmStarts
 from mdsl.runtime.settings import Settings
 
 # Seconds that are charged to the budget, which the benchmark `auto` refits: for a batch, a round of pivots,

@@ -1,0 +1,1 @@
+"""Search among very many first choices."""
