@@ -18,8 +18,8 @@ from mdsl.data.entry_names import param_of
 from mdsl.data.frames import in_one_piece
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
+from mdsl.evaluation.first_choices import coupling_of
 from mdsl.formats.smps.input_files import find_files, is_smps
-from mdsl.ir.coupling import first_coupling
 from mdsl.ir.fixing import fixed
 from mdsl.ir.graph import visit_first_nodes
 from mdsl.ir.growth import memory_refused
@@ -91,7 +91,7 @@ class Model:
     def coupled(self) -> bool:
         """Whether a variable carries over between stages: a later node has a coefficient, not 0, on it."""
         with memory_refused(self._tree):
-            return first_coupling(self._tree, self._limits, Clock()) is not None
+            return coupling_of(self._tree, self._limits, Clock()) is not None
 
     @property
     def sets(self) -> Mapping[str, list[Member]]:

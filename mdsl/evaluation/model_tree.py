@@ -223,7 +223,7 @@ class ModelTree(CompiledModel):
 
     def _by_common_draws(self, block: Block, source: Store, wanted: Bools) -> _Children | None:
         """None where that does not apply or pay, and where a fault or a limit is to be reported."""
-        stage, pairs = block.stage, np.count_nonzero(wanted)
+        stage, pairs = block.stage, int(np.count_nonzero(wanted))
         if self.explicit is not None or self._keyed(stage) or self._edge_type is not PartialEdges:
             return None
         phase = self.phases[stage]

@@ -52,7 +52,7 @@ def fixed(tree: Tree, values: Mapping[str, object]) -> Tree:
             fewer = listing.part(np.array([[codes[0] for codes in listing.options]]))
         return FixedRoot(tree.with_first(fewer), np.full(fewer.count if fewer.is_held else 1, possible), x)
     combinations = np.ones(listing.count, np.bool_)
-    for codes, own, chosen in zip(listing.options, kept, listing.combinations.T, strict=True):
+    for codes, own, chosen in zip(listing.options, kept, layout.combinations.T, strict=True):
         if not own.all():
             combinations &= np.isin(chosen, codes[own])
     return FixedRoot(tree, combinations, x)

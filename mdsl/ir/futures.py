@@ -231,7 +231,7 @@ def _in_steps(
             taken = wanted[own]
         branches = tree.branches(block if len(own) == block.size else block.take(own), taken, detail)
         yield own, taken, branches
-        children, count = branches.children, np.count_nonzero(taken)
+        children, count = branches.children, int(np.count_nonzero(taken))
         done += count
         first += len(own) if done == pairs[first + len(own) - 1] else 0
         width = tree.width(stage + 1) // len(tree.layout(stage + 1).combinations)

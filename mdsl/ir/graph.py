@@ -162,10 +162,12 @@ def scan(tree: Tree, limits: Limits, clock: Clock) -> Iterator[tuple[Block, Prob
                 wanted.append(problems.branching)
             try:
                 if (pairs := np.concatenate(wanted)).any():
-                    room = Room(_SCANNED_NODES, _SCANNED_EDGES) if block.size > 1 else None
+                    room = Room(_SCANNED_NODES, _SCANNED_EDGES) if block.size > 1 else room_of_one(limits)
                     waiting.append(futures(tree, block, pairs, clock, room=room)[1])
                 continue
-            except Crowded:
+            except Crowded as crowded:
+                if block.size == 1:
+                    refuse_crowded(tree, limits, crowded, 0, "one node's subtree")
                 step = min(block.size // 2, _SCANNED_NODES // max(1, combinations * tree.fan(stage)))
         require_solvable(tree, block, limits)
         waiting += [block.take(nodes) for nodes in slices(block.size, step)][::-1]
@@ -267,6 +269,11 @@ def _layer(block: Block, layout: Layout, problems: Problems, found: Futures, chi
 def room_within(limits: Limits, held: int) -> Room:
     """For the next stage of a graph that holds so many nodes."""
     return Room(limits.graph_nodes - held, limits.entries)
+
+
+def room_of_one(limits: Limits) -> Room:
+    """For the children of one node, which cannot be split any further."""
+    return Room(max(limits.graph_nodes, limits.outcomes), max(limits.entries, limits.outcomes))
 
 
 def refuse_crowded(tree: Tree, limits: Limits, crowded: Crowded, held: int, holder: str) -> NoReturn:

@@ -17,10 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.errors import Diagnostic, Span, TooLarge
-from mdsl.ir.arrays import Bools, Floats, Ints, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, mix, slices
 from mdsl.limits import Limits
+from mdsl.runtime.clock import Clock
 
 _BLOCK = 1_000_000  # numbers
+_PROBES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,20 +47,40 @@ class Listing:
         """The rows of the table; with none, the combinations before any condition."""
         return math.prod(map(len, self.options)) if self.table is None else len(self.table)
 
-    @property
-    def combinations(self) -> Floats:
+    def require_held(self) -> Floats:
         if self.table is None:
             assert self.refusal is not None
             raise TooLarge([self.refusal])
         return self.table
 
-    def blocks(self, size: int) -> Iterator[Floats]:
-        """[combination, entry], in order, and at most `size` at a time. A block may be empty."""
-        if self.table is not None:
-            yield from (self.table[rows] for rows in slices(len(self.table), size))
-            return
-        for picks in self._parts(size):
-            yield self._codes(picks if picks.shape[1] == len(self.options) else picks[:0])
+    def estimated_count(self) -> float:
+        """Of the combinations that meet the sums, from random ways to complete a part (Knuth, 1975)."""
+        if self.sums is None:
+            return self.count
+        total, steps = self._steps()
+        total, weight = np.repeat(total, _PROBES, axis=0), np.ones(_PROBES)
+        for entry, step in enumerate(steps):
+            longer = total[:, None] + step
+            possible = (longer <= 0).all(axis=2)
+            luck = mix(np.arange(possible.size, dtype=np.uint64) + np.uint64((entry + 1) << 40))
+            chosen = np.where(possible, luck.reshape(possible.shape) | np.uint64(1), 0).argmax(axis=1)
+            total = longer[np.arange(_PROBES), chosen]
+            weight = (weight * possible.sum(axis=1)).clip(max=1e290)
+        return float(weight.mean())
+
+    def blocks(self, size: int, clock: Clock) -> Iterator[Floats]:
+        """[combination, entry], in order, and at most `size` at a time."""
+        waiting: list[NDArray[Any]] = []
+        for picks in self._parts(min(size, _BLOCK // len(self.options) + 1)):
+            clock.check()
+            if picks.shape[1] < len(self.options):
+                continue
+            if sum(map(len, waiting)) + len(picks) > size:
+                yield self._codes(np.vstack(waiting))
+                waiting = []
+            waiting.append(picks)
+        if waiting:
+            yield self._codes(np.vstack(waiting))
 
     def part(self, table: Floats, numbers: Ints | None = None) -> Listing:
         """Some of the combinations. `numbers` saves looking them up."""
@@ -89,7 +111,7 @@ class Listing:
         options = tuple(codes[own] for codes, own in zip(self.options, kept, strict=True))
         fewer = Listing(options, None, sums, self.refusal, self.whole or self)
         try:
-            return self.part(fewer.held([("", None)] * len(options), limits).combinations)
+            return self.part(fewer.held([("", None)] * len(options), limits).require_held())
         except TooLarge:
             return fewer
 
@@ -127,16 +149,13 @@ class Listing:
     def _parts(self, size: int) -> Iterator[NDArray[Any]]:
         """[part, entry] places among the options, for the first entries. Depth first, and so in order."""
         sizes = list(map(len, self.options))
-        sums = np.zeros((0, 1 + sum(sizes))) if self.sums is None else self.sums
-        terms = np.split(sums[:, 1:], np.cumsum(sizes)[:-1], axis=1)
-        least = [own.min(axis=1) for own in terms]
+        first, steps = self._steps()
         kind = np.min_scalar_type(max(sizes))
-        # Each part comes with [row] the least that its sums can come to.
-        waiting = [(np.zeros((1, 0), kind), (sums[:, 0] + sum(least))[None])]
+        waiting = [(np.zeros((1, 0), kind), first)]
         while waiting:
             picks, total = waiting.pop()
             entry = picks.shape[1]
-            longer = total[:, None] + (terms[entry].T - least[entry])
+            longer = total[:, None] + steps[entry]
             part, option = np.nonzero((longer <= 0).all(axis=2))
             picks, total = np.column_stack([picks[part], option.astype(kind)]), longer[part, option]
             if entry + 1 == len(sizes):
@@ -145,6 +164,14 @@ class Listing:
             yield picks
             step = size // sizes[entry + 1]
             waiting += [(picks[rows], total[rows]) for rows in slices(len(picks), step)][::-1]
+
+    def _steps(self) -> tuple[Floats, list[Floats]]:
+        """[1, row] the least that the sums can be, and per entry [option, row] what each adds to that."""
+        sizes = list(map(len, self.options))
+        sums = np.zeros((0, 1 + sum(sizes))) if self.sums is None else self.sums
+        terms = [own.T for own in np.split(sums[:, 1:], np.cumsum(sizes)[:-1], axis=1)]
+        least = [own.min(axis=0) for own in terms]
+        return (sums[:, 0] + sum(least))[None], [own - low for own, low in zip(terms, least, strict=True)]
 
     def _codes(self, picks: NDArray[Any]) -> Floats:
         table = np.empty((len(self.options), len(picks)))

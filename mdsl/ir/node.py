@@ -115,7 +115,7 @@ class Layout:
     @property
     def combinations(self) -> Floats:
         """[combination, choice] member codes; one empty row if there is no choice."""
-        return self.listing.combinations
+        return self.listing.require_held()
 
     @cached_property
     def variables(self) -> Names:

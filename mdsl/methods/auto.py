@@ -16,7 +16,8 @@ from itertools import islice
 from typing import cast
 
 from mdsl import memory
-from mdsl.errors import ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
+from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
+from mdsl.evaluation.first_choices import in_parts
 from mdsl.ir.graph import scan
 from mdsl.ir.growth import memory_refused
 from mdsl.ir.levels import first_across
@@ -38,6 +39,9 @@ METHODS = (
     ("benders", "benders"),
     ("monolithic", "monolithic"),
 )
+# Under "auto" these go first if they pay, and otherwise not at all. They are asked only if the root is wide.
+FOR_WIDE_ROOTS = (("search", "search"),)
+_WIDE = 200  # children of the root
 _GROWTH = 3  # of a budget that ran out
 _LEAST_BUDGET = 0.05  # seconds
 _WORTH_A_PROOF = 200.0  # seconds, for each other method once there is an estimate
@@ -66,14 +70,19 @@ class Candidate:
 
 def run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None = None) -> Result:
     with memory_refused(tree), settings.clock.in_force():
-        return _run(tree, name, settings, start)
+        return _run(Instance(tree, settings, start=start, solve_part=solve_part), name)
 
 
-def _run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None) -> Result:
+def solve_part(tree: Tree, settings: Settings) -> Claim:
+    with settings.clock.in_force():
+        return _run(Instance(tree, settings), "auto").claim
+
+
+def _run(instance: Instance, name: str) -> Result:
+    tree, settings = instance.tree, instance.settings
     name = {"sddp": "benders"}.get(name, name) if settings.formulation == "hull" else "monolithic"
     unsolved = Claim("limit", backend(settings.solver, "lp").name)
     best = Result(unsolved, name, "stopped before a method was chosen", None)
-    instance = Instance(tree, settings, start=start)
     try:
         best = replace(best, coupled=instance.coupling is not None)
         queue = Queue(instance, name)
@@ -121,7 +130,11 @@ class Queue:
     def __init__(self, instance: Instance, wanted: str) -> None:
         self.instance, self._wanted = instance, wanted
         self.failures: list[Exception] = []
-        self._unasked = [(name, folder) for name, folder in METHODS if wanted in (name, "auto")]
+        listing, fan = instance.tree.layout(1).listing, max(1, instance.tree.fan(1))
+        is_wide = instance.solve_part is not None and (listing.count * fan >= _WIDE or not listing.is_held)
+        known = (*(FOR_WIDE_ROOTS if is_wide or wanted != "auto" else ()), *METHODS)
+        self._unasked = [(name, folder) for name, folder in known if wanted in (name, "auto")]
+        self._obstacles: list[Diagnostic] = []  # why no method for wide roots takes the model
         self._candidates: list[Candidate] = []
         self._refusals: list[Exception] = []
         self._most = math.inf  # seconds that a try may take
@@ -159,7 +172,16 @@ class Queue:
         self.failures.append(failure)
 
     def most_telling(self) -> Exception:
-        return next(each for kind in _FAILURES for each in self.failures[::-1] if isinstance(each, kind))
+        found = next(each for kind in _FAILURES for each in self.failures[::-1] if isinstance(each, kind))
+        return self._with_obstacles(found) if isinstance(found, TooLarge) else found
+
+    def _with_obstacles(self, refusal: TooLarge) -> TooLarge:
+        """If it is the root that is too large, the statements that keep it from being taken apart."""
+        tree, limits = self.instance.tree, self.instance.settings.limits
+        listing = tree.layout(1).listing
+        if not self._obstacles or (listing.is_held and listing.count * tree.fan(1) <= limits.outcomes):
+            return refusal
+        return TooLarge(list({error.span: error for error in (*refusal.errors, *self._obstacles)}.values()))
 
     def reason(self, candidate: Candidate) -> str:
         """How the method works, and what in the model calls for that."""
@@ -175,16 +197,20 @@ class Queue:
 
     def _ask(self, name: str, folder: str) -> None:
         method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
+        is_optional = self._wanted == "auto" and (name, folder) in FOR_WIDE_ROOTS
         try:
             if (refusal := method.refusal(self.instance)) is None:
                 cost = method.cost(self.instance)
                 seconds = math.inf if memory.lacking(cost.bytes) else cost.seconds  # then it goes last
-                self._candidates.append(Candidate(name, method, seconds, cost))
+                if not (is_optional and seconds):
+                    self._candidates.append(Candidate(name, method, seconds, cost))
+            elif is_optional:
+                self._obstacles.append(refusal)
             else:
                 self._refusals.append(ModelError([refusal]))
-        except ModelError:
+        except ModelError as error:
             if not self.failures:
-                raise
+                raise self._with_obstacles(error) if isinstance(error, TooLarge) else error from None
             self._unasked = []  # the graph is too large, which is not why the solve failed
 
 
@@ -231,7 +257,8 @@ def _explained(instance: Instance, failure: Exception) -> Exception:
         return ModelError([failure.why])
     if not isinstance(failure, NumericalTrouble | TooWide):
         return failure
-    tree, clock = instance.tree, Clock()
+    clock = Clock()
+    tree = next(in_parts(instance.tree, clock))
     blocks = islice(scan(tree, instance.settings.limits, clock), _BLOCKS_SEARCHED)
     spans = worst_fitting(tree, ((block.stage, problems) for block, problems in blocks), clock)
     lines = shortlist([str(span.line) for span in spans], _LINES_SHOWN)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from mdsl.errors import Diagnostic, ModelError, SolverError, TooLarge
 from mdsl.ir.tree import Tree
 from mdsl.limits import Limits
-from mdsl.methods.auto import Candidate, Queue
+from mdsl.methods.auto import Candidate, Queue, solve_part
 from mdsl.methods.protocol import Declined, Instance, Refused
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
@@ -51,7 +51,8 @@ def forecast(tree: Tree, limits: Limits) -> Forecast:
 def _ask(tree: Tree, limits: Limits, of_graph: Limits, seconds: float) -> Forecast:
     with Clock().within(seconds).in_force() as clock:
         settings = Settings(workers=1, limits=limits, clock=clock)
-        return _first_in(Queue(Instance(tree, replace(settings, limits=of_graph)), "auto"), settings)
+        instance = Instance(tree, replace(settings, limits=of_graph), solve_part=solve_part)
+        return _first_in(Queue(instance, "auto"), settings)
 
 
 def _first_in(queue: Queue, settings: Settings) -> Forecast:

@@ -9,8 +9,9 @@ from functools import cache, wraps
 from typing import Literal, Protocol, TypeAlias
 
 from mdsl.errors import Diagnostic, ModelError
+from mdsl.evaluation.first_choices import coupling_of
 from mdsl.ir.cells import Cells
-from mdsl.ir.coupling import Coupling, first_coupling
+from mdsl.ir.coupling import Coupling
 from mdsl.ir.graph import layers
 from mdsl.ir.levels import first_across
 from mdsl.ir.plan import Estimate, Plan
@@ -25,18 +26,26 @@ from mdsl.solvers.protocol import Status
 _CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 7e-3, 1e-6, 1e-7
 
 Ending: TypeAlias = Status | Literal["estimated"]
+# A checked claim for a tree that has some of the first choices, by whichever method suits it. It pickles.
+SolvePart: TypeAlias = Callable[[Tree, Settings], "Claim"]
 
 
 class Instance:
     """A tree to solve. What methods need to know of it is worked out once, and only if one asks."""
 
     def __init__(
-        self, tree: Tree, settings: Settings, as_written: bool = False, start: SavedCuts | None = None
+        self,
+        tree: Tree,
+        settings: Settings,
+        as_written: bool = False,
+        start: SavedCuts | None = None,
+        solve_part: SolvePart | None = None,
     ) -> None:
         self.tree, self.settings, self.as_written = tree, settings, as_written
         self.start = start  # the cuts of an earlier solve
+        self.solve_part = solve_part  # None in a tree that is itself a part
         # A `cached_property` would make the solves of all threads wait for each other.
-        self._coupling = cache(lambda: first_coupling(tree, settings.limits, settings.clock))
+        self._coupling = cache(lambda: coupling_of(tree, settings.limits, settings.clock))
         self._graph = cache(lambda: _graph_of(tree, settings, as_written))
 
     @property

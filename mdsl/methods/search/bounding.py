@@ -1,6 +1,6 @@
 """Branch and bound over the first choices of a tree of two stages.
 
-A *sweep* gives every open combination a bound, by one cut from the shared duals. The open ones with the highest
+A *sweep* gives every open combination a bound, by one cut from the shared duals. Those with the highest
 bounds then get more cuts, and those that this does not close are solved one by one, which brings better
 policies and more duals. A sweep is made again once that has cost as much as a sweep does.
 """
@@ -30,7 +30,7 @@ _HELD_NUMBERS = 30_000_000  # in the table of the open combinations
 _PART_NUMBERS = 2_000_000  # of the leaves that are made at once
 _ROUNDS = 12
 _SOLVED_SHARE = 8  # of a part's open combinations, one in so many is solved before the others are cut again
-_LEADER_SHARE = 0.25  # of the gap, to which the best combination is solved: a better policy closes more others
+_LEADER_SHARE = 0.25  # of the gap, to which the best combination is solved: it then closes more others
 
 
 def search_by_bounds(record: Record, solve: SolvePart) -> None:
@@ -42,7 +42,7 @@ def search_by_bounds(record: Record, solve: SolvePart) -> None:
         following = next(lots, None)
         while (lot := following) is not None and record.runaway is None:
             following = next(lots, None)
-            search.close_all(lot, math.inf if following is not None else -math.inf)
+            search.close_all(lot, -math.inf if following is None else record.ceiling)
 
 
 class _Search:
@@ -58,14 +58,14 @@ class _Search:
 
     def close_all(self, lot: Some, unseen: float) -> None:
         """`unseen` bounds the combinations that come after these."""
-        self._bounds, self._unseen = np.full(len(lot), np.inf), unseen
-        size, due = 1, 0.0
+        self._bounds, self._unseen = np.full(len(lot), self.record.ceiling), unseen
+        size, due, known = 1, 0.0, 0
         while len(ranked := self._open()) and self.record.runaway is None:
-            if self.shared.solved and self._budget.spent >= due:
+            if self.shared.solved > known and self._budget.spent >= due:
                 began = self._budget.spent
                 for part in slices(len(ranked), self._most()):
                     self._relax(lot, ranked[part], 1)
-                due, size = 2 * self._budget.spent - began, 1
+                due, known = 2 * self._budget.spent - began, self.shared.solved
             else:
                 self._work_on(lot, ranked[:size])
                 size = min(2 * size, self._most())
@@ -90,7 +90,7 @@ class _Search:
         self.record.report()
 
     def _relax(self, lot: Some, places: Ints, rounds: int) -> tuple[Ints, Floats]:
-        """Lower their bounds. Returns those that are still open, the most promising first, and their points."""
+        """Lower their bounds. Returns those left open, the most promising first, with their points."""
         leaves = Leaves(self.record.choices.tree_of(lot.take(places)), self.shared)
         self._bounds[np.delete(places, leaves.combination)] = -np.inf
         if not len(places := places[leaves.combination]):
@@ -125,7 +125,7 @@ class _Search:
             self._bounds[place] = min(self._bounds[place], bound * money)
             self._report()
 
-        OneChoice(Leaves(record.choices.tree_of(choice), self.shared), 0, threshold, offer).closed(z, report)
+        OneChoice(Leaves(record.choices.tree_of(choice), self.shared), threshold, offer).run(z, report)
         if self._bounds[place] > record.threshold():
             claim = self.others.solve(choice)
             record.take_in(claim, choice)

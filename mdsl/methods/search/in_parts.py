@@ -1,14 +1,21 @@
-"""Every first choice is solved, some at a time, by the method that suits them. Only the best is kept."""
+"""First choices are solved some at a time, by the method that suits them. Only the best is kept.
+
+One whose ceiling is too low is closed first, and gets no children.
+"""
 
 from __future__ import annotations
 
+import math
 import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 
+import numpy as np
+
 from mdsl.errors import Diagnostic, ModelError, SolverError
+from mdsl.evaluation.ceilings import ceilings
 from mdsl.evaluation.first_choices import FirstChoices, Some
 from mdsl.methods.protocol import Claim, Declined, SolvePart
 from mdsl.methods.search.record import Record
@@ -19,7 +26,7 @@ from mdsl.runtime.workers import Workers
 
 # Children of the root in one part. Where variables carry over, the time of a part grows faster than its size.
 _CHILDREN, _COUPLED_CHILDREN = 2_000_000, 1_000
-_PARTS_HELD = 64  # for each worker
+_FIRST_PARTS, _MOST_PARTS = 4, 256  # that are shared out together; they double
 
 
 class PartSolver:
@@ -41,12 +48,13 @@ class PartSolver:
             raise Declined(Diagnostic(message, group.span, "hold some of its entries with --fix"))
         return replace(claim, cells=None, estimate=None)
 
-    def __call__(self, some: Some) -> Claim | None:
-        """None for a failure, which the caller then meets itself."""
+    def __call__(self, task: Some) -> Claim | None:
+        """None unless it is solved: the caller then meets the failure or the limit itself."""
         try:
-            return self.solve(some)
+            claim = self.solve(task)
         except (ModelError, SolverError, Declined):
             return None
+        return None if claim.status == "limit" else claim
 
     def close(self) -> None:
         """It holds nothing."""
@@ -56,30 +64,45 @@ def solve_in_parts(record: Record, solve: SolvePart) -> None:
     """Raises `Stopped` at the time limit."""
     choices, settings = record.choices, record.settings
     children = _COUPLED_CHILDREN if choices.model.may_couple else _CHILDREN
-    parts = choices.parts(children, settings.clock)
+    parts = choices.lots(choices.part_size(children), settings.clock)
     job = partial(PartSolver, choices, solve, gap=settings.gap)
-    here = job(replace(settings, workers=1, scheduler=None))
-    began, done = time.monotonic(), 0
+    here, count, began = job(replace(settings, workers=1, scheduler=None)), _FIRST_PARTS, time.monotonic()
+    with closing(Workers(job, settings)) as workers:
+        while record.runaway is None and (lot := list(islice(parts, count))):
+            if record.ceiling <= record.threshold():
+                record.close(record.ceiling, 0)
+                return
+            hopeful = [left for some in lot if len(left := _hopeful(record, some))]
+            _solve_all(record, hopeful, here, workers, began)
+            count = min(2 * count, _MOST_PARTS)
 
-    def solved(some: Some) -> Claim:
-        claim = here.solve(some)
-        arrived(some, claim)
-        if claim.status == "limit":
-            raise Stopped
-        return claim
 
-    def arrived(some: Some, claim: Claim) -> None:
-        nonlocal done
-        finished[id(some)], done = claim, done + len(some)
-        left = (time.monotonic() - began) * max(0.0, choices.expected / done - 1)
+def _hopeful(record: Record, some: Some) -> Some:
+    if record.best is None or record.ceiling == math.inf:
+        return some
+    bounds = ceilings(record.choices.model, some.codes)
+    if (lost := bounds <= record.threshold()).any():
+        record.close(float(bounds[lost].max()), int(lost.sum()))
+    return some.take(np.flatnonzero(~lost))
+
+
+def _solve_all(record: Record, parts: list[Some], here: PartSolver, workers: Workers, began: float) -> None:
+    finished: dict[int, Claim] = {}
+
+    def arrived(index: int, claim: Claim) -> None:
+        finished[index] = claim
+        done = record.closed + sum(len(parts[own]) for own in finished)
+        left = (time.monotonic() - began) * max(0.0, record.choices.expected / done - 1)
         record.report(left, max(each.objective for each in finished.values()), done)
 
-    with closing(Workers(job, settings)) as workers:
-        while record.runaway is None and (lot := list(islice(parts, _PARTS_HELD * workers.count))):
-            finished: dict[int, Claim] = {}
-            try:
-                workers.map(lot, lambda k: solved(lot[k]), lambda k, claim: arrived(lot[k], claim))
-            finally:  # in order, so that a tie goes to the same combination with any number of workers
-                for some in lot:
-                    if id(some) in finished:
-                        record.take_in(finished[id(some)], some)
+    def solved(index: int) -> Claim:
+        arrived(index, here.solve(parts[index]))
+        if finished[index].status == "limit":
+            raise Stopped
+        return finished[index]
+
+    try:
+        workers.map(parts, solved, arrived)
+    finally:  # in order, so that a tie goes to the same combination with any number of workers
+        for index in sorted(finished):
+            record.take_in(finished[index], parts[index])

@@ -1,8 +1,8 @@
 """The children of some first choices in a tree of two stages, and cuts on their value.
 
-A leaf's value is concave in the root's variables z, once its integers are relaxed. A dual of each leaf gives a
-linear bound on it, and their weighed sum bounds the whole future at every z (Van Slyke and Wets, 1969). That
-holds under `risk` too, whose value is the least of such sums.
+A leaf's value is concave in the root's variables z, once its integers are relaxed. A dual of each leaf gives
+a linear bound on it, and their weighed sum bounds the whole future at every z (Van Slyke and Wets, 1969).
+That holds under `risk` too, whose value is the least of such sums.
 """
 
 from __future__ import annotations
@@ -15,12 +15,13 @@ import numpy as np
 from mdsl.ir import graph
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, digest, distinct, grouped, pick, rows_of
 from mdsl.ir.cells import Cell
-from mdsl.ir.node import Problems
+from mdsl.ir.node import Layout, Problems
 from mdsl.ir.risk import risk_at, weights
 from mdsl.ir.tree import Tree
 from mdsl.ir.units import Units
 from mdsl.kernels.batch import Batch, widened
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
+from mdsl.kernels.propagation import propagated
 from mdsl.kernels.simplex import CutOptima
 from mdsl.methods.search.shared_duals import Family, Prices
 
@@ -80,10 +81,11 @@ class Leaves:
         self.shared, clock = shared, shared.solver.settings.clock
         block = tree.root()
         top = tree.problems(block)
-        self.combination = np.flatnonzero(top.allowed[0])  # [pair]
+        self.combination = _possible(tree.layout(1), top)  # [pair]
         if not len(self.combination):
             return
-        futures, children = graph.futures(tree, block, top.allowed, clock)
+        wanted = np.isin(np.arange(top.allowed.shape[1]), self.combination)[None]
+        futures, children = graph.futures(tree, block, wanted, clock)
         below = tree.problems(children)
         if shared.units is None:
             shared.units = Units.fitted(tree, [(1, top), (2, below)], clock)
@@ -208,10 +210,19 @@ class Leaves:
             worst = ranked[np.flatnonzero(np.diff(owner, prepend=-1))[bars]]
             weight = np.where(bars[owner], 0.0, weight)
             weight[worst] = 1
-        endless = np.isinf(value)
-        total = np.bincount(owner, weight * np.where(endless, 0.0, intercept[of_edge]), len(pairs))
-        total = np.where(~bars & (np.bincount(owner, endless, len(pairs)) > 0), np.inf, total)
-        return Cuts(total, by_segment(np.add, (slope[of_edge] * weight[:, None]).T, owner, len(pairs)).T, bars)
+        endless_points = np.isinf(intercept)
+        terms = np.vstack([slope.T, np.where(endless_points, 0.0, intercept)]).take(of_edge, axis=1) * weight
+        sums = by_segment(np.add, terms, owner, len(pairs))
+        endless = ~bars & (np.bincount(owner, endless_points[of_edge], len(pairs)) > 0)
+        return Cuts(np.where(endless, np.inf, sums[-1]), sums[:-1].T, bars)
+
+
+def _possible(layout: Layout, root: Problems) -> Ints:
+    """The combinations that are allowed, less those whose rows plainly cannot hold."""
+    allowed = np.flatnonzero(root.allowed[0])
+    if not len(allowed) or not len(layout.rows):
+        return allowed
+    return allowed[~propagated(Batch.of(layout, root, 0 * allowed, allowed))[1]]
 
 
 def _uncrossed(batch: Batch) -> tuple[Batch, Bools]:

@@ -30,7 +30,7 @@ def refusal(instance: Instance) -> Diagnostic | None:
     if refused := across_refusal(instance, "search"):
         return refused
     if (choices := first_choices(tree)) is None:
-        return Diagnostic("the search method needs a tree that is made by laws, not read from a file", tree.span)
+        return Diagnostic("the search method needs a tree that laws make, not one from a file", tree.span)
     if not (groups := tree.layout(1).choices.groups):
         return Diagnostic("the search method is for first choices, and stage 1 has no `choice`", tree.span)
     if (nodes := choices.expected * max(1, tree.fan(1))) <= limits.staged_nodes:

@@ -20,59 +20,53 @@ from mdsl.methods.search.relaxations import farther, under_cuts
 from mdsl.runtime.clock import Stopped
 
 _MOST_STEPS, _MOST_STRIDES = 2_000, 12
-_SHARE_LEFT = 0.5  # of the way from a point's bound down to the threshold, that the shared duals must go
+_MASTER_SHARE = 0.25  # of the gap, to which the root's integer program is solved
 _CLOSE = 1e-9  # relative: a cut that takes off no more than this is no news
 _RELAXED_GAP = 1e-3  # to which a relaxation is solved before its integers count
+_ONLY = np.zeros(1, np.int64)  # pair
 
 
 class OneChoice:
     """`threshold` gives the bound at which it is closed, and `offer` takes each policy with its value."""
 
     def __init__(
-        self,
-        leaves: Leaves,
-        pair: int,
-        threshold: Callable[[], float],
-        offer: Callable[[float, Plan], None],
+        self, leaves: Leaves, threshold: Callable[[], float], offer: Callable[[float, Plan], None]
     ) -> None:
-        self.leaves, self.pair, self.threshold, self.offer = leaves, pair, threshold, offer
-        self.root, self.constant = leaves.roots.take(np.array([pair])), float(leaves.constant[pair])
+        self.leaves, self.threshold, self.offer = leaves, threshold, offer
+        self.root, self.constant = leaves.roots, float(leaves.constant[0])
         self.bound = math.inf
         self._cuts: list[Cuts] = []
         programs = leaves.shared.solver.programs
+        rough = replace(programs.settings, gap=_MASTER_SHARE * programs.settings.gap)
         self._linear = ProgramSolver(programs.settings, programs.backend(False))
-        self._integer = ProgramSolver(replace(programs.settings, gap=programs.settings.gap / 4), programs.backend(True))
+        self._integer = ProgramSolver(rough, programs.backend(True))
 
-    def closed(self, z: Floats, report: Callable[[float], None]) -> bool:
-        """From the point `z`. `report` hears of each new bound."""
-        is_relaxed, strides = True, 0
-        has_integers = bool(self.root.integer.any())
-        self._cuts.append(self.leaves.cuts(np.array([self.pair]), z[None]))
+    def run(self, z: Floats, report: Callable[[float], None]) -> None:
+        """From the point `z`, until it is closed or nothing more is learnt. `report` hears of each bound."""
+        is_relaxed, strides = bool(self.root.integer.any()), 0
+        self._cuts.append(self.leaves.cuts(_ONLY, z[None]))
         for _ in range(_MOST_STEPS):
             found, hoped = self._best_point(is_relaxed)
             report(self.bound)
-            if self.bound <= self.threshold():
-                return True
+            if self.bound <= self.threshold() or (strides := strides + (found is None)) > _MOST_STRIDES:
+                return
             if found is None:
-                if (strides := strides + 1) > _MOST_STRIDES:
-                    return False
                 z = farther(self.root, z[None], self._cuts[-1])[0]
-                self._cuts.append(self.leaves.solved(self.pair, z)[0])
+                self._cuts.append(self.leaves.solved(0, z)[0])
                 continue
-            z, noise = found, _CLOSE * (1 + abs(hoped))
-            value = self._cut(self.leaves.cuts(np.array([self.pair]), z[None]), z)
-            enough = max(self.threshold(), hoped - 2 * _RELAXED_GAP * abs(hoped)) if is_relaxed else self.threshold()
-            if math.isfinite(hoped) and value < hoped - max(noise, _SHARE_LEFT * (hoped - enough)):
+            z, size = found, abs(hoped) if math.isfinite(hoped) else 0.0
+            noise = _CLOSE * (1 + size)
+            enough = max(self.threshold(), hoped - 2 * (_RELAXED_GAP if is_relaxed else 1) * size)
+            shared = self._cut(self.leaves.cuts(_ONLY, z[None]), z)
+            if shared <= min(hoped - noise, (hoped + enough) / 2) < math.inf and self._is_news():
                 continue
             self._cuts.pop()
             value = self._solve_leaves(z)
-            if self.bound <= self.threshold():
-                return True
-            if is_relaxed and has_integers and value > self.threshold() and value >= hoped - _RELAXED_GAP * abs(hoped):
+            is_above = value > self.threshold()  # so the leaves' relaxations cannot close it
+            if is_relaxed and is_above and value >= hoped - max(noise, _RELAXED_GAP * size):
                 is_relaxed = False
-            elif value == math.inf or (math.isfinite(hoped) and value >= hoped - noise) or self._repeats():
-                return False
-        return False
+            elif (is_above and not is_relaxed) or value >= hoped - noise or not self._is_news():
+                return
 
     def _best_point(self, is_relaxed: bool) -> tuple[Floats | None, float]:
         """Under the cuts so far, with its value there. There is none if that is infeasible or unbounded."""
@@ -93,18 +87,18 @@ class OneChoice:
         self._cuts.append(cuts)
         return float(self.constant + self.root.objective[0] @ z + cuts.at(z[None])[0])
 
-    def _repeats(self) -> bool:
-        """A ray that the solver takes to hold, within its tolerance, comes again and again."""
-        before, last = self._cuts[-2:]
-        return bool(last.bars[0] and before.bars[0] and np.allclose(last.slope, before.slope, 1e-12, 0) and np.allclose(last.intercept, before.intercept, 1e-12, 0))
+    def _is_news(self) -> bool:
+        """Of the last cut. One that the solver takes to hold, within its tolerance, would come for ever."""
+        before, last = (np.append(cuts.slope, cuts.intercept) for cuts in self._cuts[-2:])
+        return not np.allclose(last, before, 1e-12, 0)
 
     def _solve_leaves(self, z: Floats) -> float:
         """The value of a point, with the leaves' integers relaxed."""
-        cuts, x = self.leaves.solved(self.pair, z)
+        cuts, x = self.leaves.solved(0, z)
         value = self._cut(cuts, z)
         parts = z[self.root.integer], x[:, self.leaves.leaves.integer]
         if math.isfinite(value) and all((part == part.round()).all() for part in parts):
             outcomes, none = np.arange(len(x)), np.zeros(len(x) + 1, np.int64)
-            root = Decisions(self.leaves.combination[[self.pair]], z[None], np.array([0, len(x)]), outcomes)
+            root = Decisions(_ONLY, z[None], np.array([0, len(x)]), outcomes)
             self.offer(value, [root, Decisions(none[1:], x, none, none[:0])])
         return value

@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.evaluation.ceilings import ceilings
 from mdsl.evaluation.first_choices import FirstChoices, Some
 from mdsl.ir.plan import Plan
-from mdsl.methods.protocol import Claim, check_seconds
+from mdsl.ir.tree import Tree
+from mdsl.methods.protocol import Claim, Ending, check_seconds
 from mdsl.runtime.settings import Progress, Settings
 
 _ROUNDING = 1e-10  # of the best value: a bound that is no higher is a tie
@@ -29,9 +31,10 @@ class Record:
         self.choices, self.settings, self.solver = choices, settings, solver
         self.best: _Best | None = None
         self.runaway: Claim | None = None
-        self.open_bound = math.inf  # on the combinations that are not closed
+        self.ceiling = float(ceilings(choices.model)[0])  # on every combination
+        self.open_bound = self.ceiling  # on the combinations that are not closed
         self._closed_bound = -math.inf
-        self._closed = 0
+        self.closed = 0
 
     @property
     def value(self) -> float:
@@ -51,37 +54,44 @@ class Record:
         """`plan` belongs to the tree of these combinations."""
         if value > self.value:
             choice = among.take(plan[0].combination)
-            self.best = _Best(value, choice, _starting_with(plan, 0))
+            self.best = _Best(value, choice, plan)
             self.settings.clock.reserved = check_seconds(self.choices.tree_of(choice), plan)
 
     def close(self, bound: float, count: int) -> None:
-        self._closed_bound, self._closed = max(self._closed_bound, bound), self._closed + count
+        self._closed_bound, self.closed = max(self._closed_bound, bound), self.closed + count
 
     def take_in(self, claim: Claim, among: Some) -> None:
         """What another method found for some combinations. They are closed unless it was stopped."""
         self.solver = claim.solver
         if claim.status == "unbounded":
-            self.runaway = replace(claim, tree=self.choices.tree_of(among))
+            self.runaway = self.runaway or self._unbounded(claim, among)
         elif claim.plan is not None:
             self.offer(claim.objective, among, claim.plan)
         if claim.status != "limit":
             self.close(claim.bound, len(among))
 
-    def report(self, seconds_left: float | None = None) -> None:
-        self.settings.progress(Progress("search", 1, self._closed, seconds_left, self.value, self.bound))
+    def _unbounded(self, claim: Claim, among: Some) -> Claim:
+        if claim.runaway is None:
+            return replace(claim, tree=self.choices.tree_of(among))
+        plan, tree = self._placed(among.take(claim.runaway[0].combination), claim.runaway)
+        return replace(claim, runaway=plan, tree=tree)
+
+    def _placed(self, choice: Some, plan: Plan) -> tuple[Plan, Tree | None]:
+        """In the tree that was asked, if that has its table; else with the tree of this one combination."""
+        place = self.choices.place_of(choice)
+        first = replace(plan[0], combination=np.array([place or 0]))
+        return [first, *plan[1:]], self.choices.tree_of(choice) if place is None else None
+
+    def report(self, seconds_left: float | None = None, value: float = -math.inf, done: int = 0) -> None:
+        """`value` and `done` count what is not yet taken in."""
+        best, closed = max(value, self.value), max(done, self.closed)
+        self.settings.progress(Progress("search", 1, closed, seconds_left, best, self.bound))
 
     def claim(self, has_ended: bool) -> Claim:
         if self.runaway is not None:
             return self.runaway
         if self.best is None:
             return Claim("infeasible" if has_ended else "limit", self.solver, bound=self.bound)
-        plan, tree = self.best.plan, None
-        if (place := self.choices.place_of(self.best.choice)) is None:
-            tree = self.choices.tree_of(self.best.choice)
-        else:
-            plan = _starting_with(plan, place)
-        return Claim("optimal" if has_ended else "limit", self.solver, plan, self.value, self.bound, tree=tree)
-
-
-def _starting_with(plan: Plan, combination: int) -> Plan:
-    return [replace(plan[0], combination=np.array([combination])), *plan[1:]]
+        plan, tree = self._placed(self.best.choice, self.best.plan)
+        status: Ending = "optimal" if has_ended else "limit"
+        return Claim(status, self.solver, plan, self.value, self.bound, tree=tree)

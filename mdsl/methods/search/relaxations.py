@@ -49,7 +49,7 @@ def under_cuts(roots: Batch, intercept: Floats, slope: Floats, bars: Bools) -> B
 def farther(roots: Batch, z: Floats, cuts: Cuts) -> Floats:
     """For programs that are unbounded: points at which a cut may stop them."""
     step = _STRIDE * (1 + np.abs(z).max(axis=1, keepdims=True, initial=0))
-    return (z + step * np.sign(roots.objective + cuts.slope)).clip(roots.lower, roots.upper)
+    return np.asarray(z + step * np.sign(roots.objective + cuts.slope)).clip(roots.lower, roots.upper)
 
 
 def relaxed(leaves: Leaves, start: Floats, rounds: int, threshold: float) -> Relaxed:
@@ -65,7 +65,8 @@ def relaxed(leaves: Leaves, start: Floats, rounds: int, threshold: float) -> Rel
         intercept[pairs, count - 1], slope[pairs, count - 1] = cuts.intercept, cuts.slope
         bars[pairs, count - 1] = cuts.bars
         value = leaves.constant[pairs] + (rows_of(all_roots.objective, pairs) * z[pairs]).sum(axis=1)
-        promise[pairs] = np.maximum(promise[pairs], np.where(is_feasible[pairs], value + cuts.at(z[pairs]), -np.inf))
+        value = np.where(is_feasible[pairs], value + cuts.at(z[pairs]), -np.inf)
+        promise[pairs] = np.maximum(promise[pairs], value)
         going = np.flatnonzero(promise[pairs] <= threshold)
         if not len(pairs := pairs[going]):
             break

@@ -19,7 +19,7 @@ from mdsl.errors import TooLarge
 from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, digest, slices
 from mdsl.ir.futures import Crowded, Room
-from mdsl.ir.graph import block_size, refuse_crowded, require_solvable, room_within
+from mdsl.ir.graph import block_size, refuse_crowded, require_solvable, room_of_one, room_within
 from mdsl.ir.growth import require_room
 from mdsl.ir.plan import Decisions, Plan
 from mdsl.ir.tree import Block, Tree
@@ -129,7 +129,9 @@ class Backward:
                 room = room_within(limits, descent.held)  # later stages may yet merge
             try:
                 children = descent.down(block, room)
-            except Crowded:
+            except Crowded as crowded:
+                if size == 1:
+                    refuse_crowded(self.tree, limits, crowded, 0, "one node's subtree")
                 if refusal or (refusal := self._refusal(block)):
                     raise refusal from None
                 self._fanout.clear()
@@ -187,7 +189,7 @@ class Backward:
             )
             step = max(1, _LAYER_NUMBERS // numbers)
         if block.size == 1:
-            return step, Room()
+            return step, room_of_one(self.settings.limits)
         return step, Room(self.settings.limits.graph_nodes if merged else math.inf, _SURPRISE * step * edges)
 
     def _ascend(self, levels: list[Level], below: Solved | None, share: float) -> Solved:
