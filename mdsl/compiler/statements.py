@@ -28,6 +28,8 @@ from mdsl.ir.members import show
 from mdsl.ir.node import Layout, Names
 from mdsl.syntax import ast as s
 
+_MOST_SEARCHED = 10_000  # entries of the choices of a root without its table
+
 
 def _names(items: Sequence[Definition | Rule]) -> Names:
     return Names(tuple(item.index.group(item.name, item.span) for item in items))
@@ -122,12 +124,12 @@ def _with_table(phase: Phase, names: StageNames) -> Phase:
     """A root that is too large with all its combinations is left without their table."""
     known, listing = names.timeline.elaborator.names, phase.layout.listing
     cores = phase.deciding_cores + [d.body for d in names.definitions.values() if d.body]
-    owners = [(choice.name, choice.span) for choice in phase.choices for _ in choice.index.domain.entries]
+    choices = [(group.name, group.span, len(group)) for group in phase.layout.choices.groups]
     try:
-        held = listing if listing.is_held else listing.held(owners, known.limits)
+        held = listing if listing.is_held else listing.held(choices, known.limits)
         known.require_room(cores, held.count)
     except TooLarge as refusal:
-        if names.stage > 1 or not owners:
+        if names.stage > 1 or not 0 < len(listing.options) <= _MOST_SEARCHED:
             raise
         known.require_room(cores)
         return phase.with_listing(replace(listing, refusal=refusal.errors[0]))

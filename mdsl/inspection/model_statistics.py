@@ -12,11 +12,12 @@ import numpy as np
 
 from mdsl.display.plain_text import counted, printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, warning
+from mdsl.evaluation.first_choices import coupling_of, first_choices, in_parts
 from mdsl.ir.arrays import Floats
-from mdsl.ir.coupling import Coupling, couplings, first_coupling
+from mdsl.ir.coupling import Coupling, couplings
 from mdsl.ir.graph import expand, scan
 from mdsl.ir.node import Layout, Problems, matters
-from mdsl.ir.tree import Tree
+from mdsl.ir.tree import Block, Tree
 from mdsl.limits import Limits, format_count
 from mdsl.memory import format_bytes
 from mdsl.methods.forecast import Forecast, forecast
@@ -161,14 +162,14 @@ def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) ->
     coupled = bool(survey.links) if survey.links or survey.is_complete or not tree.may_couple else None
     if coupled is None:
         with suppress(Stopped, MemoryError, TooLarge), Clock().within(_SECONDS).in_force() as clock:
-            if later := first_coupling(tree, limits, clock):
+            if later := coupling_of(tree, limits, clock):
                 survey.links[later.constraint, later.span] = later
             coupled = later is not None
     layouts = [tree.layout(stage) for stage in range(1, tree.stages + 1)]
     largest = {
         "variables": max(len(layout.columns) for layout in layouts),
         "constraints": max(len(layout.rows) for layout in layouts),
-        "combinations": max(len(layout.combinations) for layout in layouts),
+        "combinations": max(layout.listing.count for layout in layouts),
     }
     nodes = binaries = None
     if tree.cycle is None and (counts := _counts(tree)) and sum(counts) <= _MOST_NODES:
@@ -184,7 +185,7 @@ def _surveyed(tree: Tree, limits: Limits) -> Survey:
     survey, numbers = Survey(), 0
     with suppress(Stopped, MemoryError), Clock().within(_SECONDS).in_force() as clock:
         # The scan ends by itself, so the size of the tree is no reason to refuse it.
-        for block, problems in scan(tree, replace(limits, staged_nodes=_ANY_SIZE), clock):
+        for block, problems, width in _scanned(tree, replace(limits, staged_nodes=_ANY_SIZE), clock):
             if numbers > _MOST_NUMBERS:
                 return survey
             for link in couplings(tree, block.stage, problems):
@@ -192,18 +193,26 @@ def _surveyed(tree: Tree, limits: Limits) -> Survey:
             for kind, least, most in _extremes(tree, block.stage, problems):
                 before = survey.ranges.get(kind, (least, most))
                 survey.ranges[kind] = min(before[0], least), max(before[1], most)
-            survey.nodes += block.size
+            survey.nodes += block.size if block.stage > 1 else survey.nodes == 0
             survey.problems += int(problems.allowed.sum())
-            numbers += block.size * max(_LEAST_WIDTH, tree.width(block.stage))
+            numbers += block.size * max(_LEAST_WIDTH, width)
         survey.is_complete = True
     return survey
+
+
+def _scanned(tree: Tree, limits: Limits, clock: Clock) -> Iterator[tuple[Block, Problems, int]]:
+    """With the width of each block. A root that is too wide to hold comes once for each part of it."""
+    choices = first_choices(tree)
+    for part in [tree] if choices is None or choices.fit_at_once else in_parts(tree, clock):
+        for block, problems in scan(part, limits, clock):
+            yield block, problems, part.width(block.stage)
 
 
 def _binaries(layout: Layout) -> int:
     """Of one node: for its combinations, its own, and for each entry that may fail of a chance constraint."""
     chances = [each.probability for each in layout.across if each.probability is not None]
     may_fail = sum(int(((levels > 0) & (levels < 1)).sum()) for levels in chances)
-    return len(layout.combinations) * bool(len(layout.choices)) + int(layout.binary.sum()) + may_fail
+    return layout.listing.count * bool(len(layout.choices)) + int(layout.binary.sum()) + may_fail
 
 
 def _counts(tree: Tree) -> list[int] | None:
@@ -212,9 +221,9 @@ def _counts(tree: Tree) -> list[int] | None:
         return list(tree.size().nodes)
     block, copies, counts, edges = tree.root(), np.ones(1, object), [1], 0
     while block.stage < tree.stages:
-        shape = block.size, len(tree.layout(block.stage).combinations)
+        shape = block.size, tree.layout(block.stage).listing.count
         edges += shape[0] * shape[1] * tree.fan(block.stage)
-        if edges > _MOST_EDGES or counts[-1] > _MOST_NODES:
+        if edges > _MOST_EDGES or not tree.layout(1).listing.is_held or counts[-1] > _MOST_NODES:
             return None
         try:
             branches = expand(tree, block, np.ones(shape, np.bool_), Clock())

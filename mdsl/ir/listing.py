@@ -8,10 +8,13 @@ tested at each node.
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import accumulate
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +26,8 @@ from mdsl.runtime.clock import Clock
 
 _BLOCK = 1_000_000  # numbers
 _PROBES = 500
+
+_Choice: TypeAlias = tuple[str, Span | None, int]  # its name, its place and how many entries it has
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +50,7 @@ class Listing:
     @cached_property
     def count(self) -> int:
         """The rows of the table; with none, the combinations before any condition."""
-        return math.prod(map(len, self.options)) if self.table is None else len(self.table)
+        return _product(self.options) if self.table is None else len(self.table)
 
     def require_held(self) -> Floats:
         if self.table is None:
@@ -90,7 +95,7 @@ class Listing:
 
     def numbers_of(self, table: Floats) -> Ints:
         """[combination] its place in the table; with none, the place that it would have with no condition."""
-        if self.table is None or len(self.table) == math.prod(map(len, self.options)):
+        if self.table is None or len(self.table) == _product(self.options):
             return self._ranks(table)
         ranks, wanted = self._ranks(self.table), self._ranks(table)
         order = np.argsort(ranks)
@@ -111,26 +116,24 @@ class Listing:
         options = tuple(codes[own] for codes, own in zip(self.options, kept, strict=True))
         fewer = Listing(options, None, sums, self.refusal, self.whole or self)
         try:
-            return self.part(fewer.held([("", None)] * len(options), limits).require_held())
+            return self.part(fewer.held([("", None, len(options))], limits).require_held())
         except TooLarge:
             return fewer
 
-    def held(self, owners: Sequence[tuple[str, Span | None]], limits: Limits) -> Listing:
-        """With its table, or else `TooLarge`. `owners` names the choice of each entry."""
-        width = len(self.options)
+    def held(self, choices: Sequence[_Choice], limits: Limits) -> Listing:
+        """With its table, or else `TooLarge`."""
+        width, ends = len(self.options), list(accumulate(size for *_, size in choices))
 
         def require_room(entry: int, count: int, width: int, more: str = "") -> None:
-            name, span = owners[entry]
+            name, span, _ = choices[bisect_right(ends, entry)]
             cause = f"with `{name}`, the choices of a node have {{}} combinations{more}"
             limits.require("combinations", count, cause, span)
             limits.require("entries", count * width, "the table of combinations has {} entries", span)
 
         if self.sums is None:
             count = 1
-            for entry, codes in enumerate(self.options):
-                count = min(count * len(codes), 10**300)
-                if entry + 1 == width or owners[entry + 1] != owners[entry]:
-                    require_room(entry, count, entry + 1)
+            for end in filter(None, ends):
+                require_room(end - 1, count := _product(self.options[:end]), end)
             table, stride = np.empty((width, count)), count
             for row, codes in zip(table, self.options, strict=True):
                 stride //= len(codes)
@@ -178,3 +181,8 @@ class Listing:
         for row, codes, own in zip(table, self.options, picks.T, strict=False):
             row[:] = codes[own]
         return table.T
+
+
+def _product(options: Sequence[Floats]) -> int:
+    """Quick for millions of entries."""
+    return math.prod(size**times for size, times in Counter(map(len, options)).items())

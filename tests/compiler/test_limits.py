@@ -37,7 +37,8 @@ BIG = "stages 1 set S = 1..10^4 "
         (BIG + "var x[1..10^5] let y[S] = sum(x) maximize y[1]", "1,000,000,000 terms in var", "entries"),
         (BIG + "var x[S, S]", "`x` has 100,000,000 entries at one node", "declared"),
         (BIG + "var x subject to k[S, S]: x <= 1", "`k` has 100,000,000 entries at one node", "declared"),
-        ("stages 1 choice c[1..40] in 0..1", "have 1,099,511,627,776 combinations", "combinations"),
+        ("stages 1 choice c[1..40] in 0..1", "would take 1,099,511,627,776 nodes", "staged_nodes"),
+        ("stages 2 choice c[1..40] in 0..1", "have 1,099,511,627,776 combinations", "combinations"),
         ("stages 1 choice c[1..10^6] in {0} choice d in 1..999", "table of combinations has", "entries"),
         ("stages 2 random r[1..40] ~ bernoulli(0.5)", "have 1,099,511,627,776 outcomes", "outcomes"),
         ("stages 2 random r[1..40] ~ bernoulli(1 / stage)", "has 1,099,511,627,776 children", "outcomes"),
@@ -79,9 +80,9 @@ def test_a_filtered_set_is_counted_after_its_filter():
 
 
 def test_a_limit_can_be_moved():
-    text = "stages 1 choice c[1..3] in 0..1 maximize sum(c)"
+    text = "stages 2 choice c[1..3] in 0..1 maximize sum(c)"
     assert "8 combinations; the limit is 7" in errors_of(text, limits={"combinations": 7})[0].message
-    assert mdsl.compile(text, limits={"combinations": 8}).solve().objective == 3
+    assert mdsl.compile(text, limits={"combinations": 8}).solve().objective == 6
 
 
 @pytest.mark.parametrize(

@@ -40,12 +40,14 @@ class PartSolver:
         claim = self._solve(self.choices.tree_of(some), self.settings)
         if claim.status == "estimated":
             # The best of many estimates is too hopeful, and its interval would no longer hold.
-            group = self.choices.model.layout(1).choices.groups[-1]
             message = (
-                f"`{group.name}` has too many combinations to treat at once, "
-                "and what follows each is so large that its value can only be estimated"
+                "the search method needs the exact value of each first choice, "
+                "but what follows one is so large that its value can only be estimated"
             )
-            raise Declined(Diagnostic(message, group.span, "hold some of its entries with --fix"))
+            hint = "hold enough entries of the choice with --fix, and leave the method to mdsl"
+            model = self.choices.model
+            span = next((group.span for group in model.layout(1).choices.groups), model.span)
+            raise Declined(Diagnostic(message, span, hint))
         return replace(claim, cells=None, estimate=None)
 
     def __call__(self, task: Some) -> Claim | None:

@@ -31,16 +31,16 @@ def refusal(instance: Instance) -> Diagnostic | None:
         return refused
     if (choices := first_choices(tree)) is None:
         return Diagnostic("the search method needs a tree that laws make, not one from a file", tree.span)
-    if not (groups := tree.layout(1).choices.groups):
-        return Diagnostic("the search method is for first choices, and stage 1 has no `choice`", tree.span)
-    if (nodes := choices.expected * max(1, tree.fan(1))) <= limits.staged_nodes:
+    groups, nodes = tree.layout(1).choices.groups, choices.expected * max(1, tree.fan(1))
+    if choices.count == 1 or nodes <= limits.staged_nodes:
         return None
     group = max(groups, key=len)
     message = (
         f"to try the combinations of `{group.name}` one by one would take {format_count(nodes)} nodes; "
         f"the limit is {format_count(limits.staged_nodes)}"
     )
-    return Diagnostic(message, group.span, "raise it with --limit staged_nodes=N")
+    hint = "use a `binary` or `integer` variable where no law reads the decision, or hold entries with --fix"
+    return Diagnostic(message, group.span, f"{hint}; or raise the limit with --limit staged_nodes=N")
 
 
 def cost(instance: Instance) -> Cost:
