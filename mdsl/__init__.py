@@ -29,6 +29,7 @@ from mdsl.version import __version__ as __version__
 if TYPE_CHECKING:
     from mdsl.analysis.compare.comparison import Comparison
     from mdsl.analysis.replications import Replications
+    from mdsl.analysis.sensitivity.result import Sensitivity
     from mdsl.analysis.sweep import Sweep, SweepRow
     from mdsl.model import Model, compile, load
     from mdsl.policy.decision import Decision
@@ -52,6 +53,7 @@ __all__ = [
     "Progress",
     "Replications",
     "Rule",
+    "Sensitivity",
     "Solution",
     "SolverError",
     "Sweep",
@@ -65,6 +67,7 @@ __all__ = [
 _HOMES = {
     "mdsl.analysis.compare.comparison": ["Comparison"],
     "mdsl.analysis.replications": ["Replications"],
+    "mdsl.analysis.sensitivity.result": ["Sensitivity"],
     "mdsl.analysis.sweep": ["Sweep", "SweepRow"],
     "mdsl.model": ["Model", "compile", "load"],
     "mdsl.policy.decision": ["Decision"],

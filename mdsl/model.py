@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 
     from mdsl.analysis.compare.comparison import Comparison
     from mdsl.analysis.replications import Replications
+    from mdsl.analysis.sensitivity.result import Sensitivity
     from mdsl.analysis.sweep import Sweep
     from mdsl.inspection.model_statistics import ModelStatistics
     from mdsl.inspection.node_view import NodeView
@@ -251,8 +252,41 @@ class Model:
         [{'price': 3}, {'price': 4}]
         """
         from mdsl.analysis.sweep import sweep
+        from mdsl.display.subject import Subject
 
-        return sweep(over, self._tree_with, self._request_for_variants(options))
+        request = self._request_for_variants(options)
+        found = sweep(over, self._tree_with, request)
+        kept = {name: value for name, value in request.data.items() if name not in over}
+        return found._about(Subject.of(replace(request, data=kept), self._tree.maximize))
+
+    def sensitivity(
+        self,
+        by: float = 0.1,
+        params: Iterable[str] | None = None,
+        *,
+        entries: int = 4,
+        steps: int = 10,
+        **options: Any,
+    ) -> Sensitivity:
+        """A `Sensitivity`: each param is moved down and up `by` a share. `options` as in `compare`.
+
+        params: the params or entries to move; by default all that measure something.
+        entries: a param with at most so many entries other than 0 is also moved entry by entry.
+        steps: how often to halve a move that changes the first decision, to find where it does.
+
+        >>> [(row.name, round(row.effect, 6)) for row in model.sensitivity(0.2).rows]
+        [('price', 15.0)]
+        """
+        from mdsl.analysis.sensitivity.study import Asked, sensitivity
+        from mdsl.display.subject import Subject
+
+        if (source := self._source) is None:
+            raise fault(f"{self.name} is in SMPS, which has no params to move")
+        asked, request = Asked(by, params, entries, steps), self._request_for_variants(options)
+        found = sensitivity(
+            asked, Outline.of(source.module), source.declared.params, self._tree_with, request
+        )
+        return found._about(Subject.of(request, self._tree.maximize))
 
     def _tree_with(self, data: Mapping[str, object]) -> Tree:
         return self.with_data(data)._tree if data else self._tree

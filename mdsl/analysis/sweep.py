@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
@@ -15,6 +16,7 @@ from mdsl.analysis.variants import ENDED, Summary, TreeAt, Variant, Variants
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, decision, given_text, member_text, printable, table_text
 from mdsl.display.solution_text import objective_text
+from mdsl.display.subject import HasSubject
 from mdsl.errors import ModelError, fault
 from mdsl.ir.members import Member, number
 from mdsl.policy.frames import FrameRow, HasRows, ends
@@ -52,7 +54,7 @@ class SweepRow:
 
 
 @dataclass(frozen=True)
-class Sweep(ShownAsText, HasRows):
+class Sweep(ShownAsText, HasRows, HasSubject):
     """From `Model.sweep` or `Model.grid`: in `rows`, a `SweepRow` for each value of the set or param `name`.
 
     >>> print(model.sweep("price", [3]))  # see help(mdsl)
@@ -91,15 +93,34 @@ class Sweep(ShownAsText, HasRows):
         whole = {"status": self.status, "name": self.name, "rows": list(map(told, self.rows))}
         return whole | {"names": self.names} if is_grid else whole
 
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write an HTML page to `path` that plots the objective against the values, and works offline.
+
+        >>> model.sweep("price", [1, 2, 3]).report("prices.html")
+        """
+        from mdsl.display.report.markup import section
+        from mdsl.display.report.what_if_charts import Point, sweep_charts
+        from mdsl.display.report.what_if_page import aligned_table, write_what_if
+
+        points = [Point(self._values(r), r.objective, r.interval, r.choices, r.variables) for r in self.rows]
+        body = section("The best objective at each value", sweep_charts(points, self._subject.objective))
+        body += section("Every solve", aligned_table(*self._table()))
+        status = "estimated" if self.status == "done" and self._is_estimated else self.status
+        write_what_if(self._subject, f"a sweep of {' and '.join(self.names)}", status, body, path)
+
+    @property
+    def _is_estimated(self) -> bool:
+        return any(row.status == "estimated" for row in self.rows)
+
     def _frame_rows(self) -> Iterator[FrameRow]:
         for row in self.rows:
             figures = {"status": row.status, "objective": row.objective, "changed": row.changed}
             estimate = {**ends("interval", row.interval), "bound": row.bound}
             yield FrameRow({**figures, **estimate}, row.choices, row.variables, self._values(row))
 
-    def _cells(self) -> list[tuple[str, ...]]:
-        """The head and the rows of its table."""
-        estimated = any(row.status == "estimated" for row in self.rows)
+    def _table(self) -> tuple[list[tuple[str, ...]], str]:
+        """The head and the rows, and how each column is aligned."""
+        estimated = self._is_estimated
         rows = [
             (
                 *map(_value_text, self._values(row).values()),
@@ -111,11 +132,11 @@ class Sweep(ShownAsText, HasRows):
             for row in self.rows
         ]
         figures = "objective", *("95% interval", "bound") * estimated
-        return [(*map(printable, self.names), *figures, "first decision", ""), *rows]
+        head = *map(printable, self.names), *figures, "first decision", ""
+        return [head, *rows], ">" * (len(head) - 2) + "<<"
 
     def __str__(self) -> str:
-        cells = self._cells()
-        return table_text(cells, ">" * (len(cells[0]) - 2) + "<<")
+        return table_text(*self._table())
 
 
 def sweep(over: Mapping[str, Iterable[object]], tree_at: TreeAt, request: Request) -> Sweep:

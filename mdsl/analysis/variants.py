@@ -22,7 +22,7 @@ from mdsl.ir.tree import Tree
 from mdsl.policy.decider import Source
 from mdsl.policy.solve_record import Request
 from mdsl.runtime.clock import Stopped
-from mdsl.runtime.settings import Settings
+from mdsl.runtime.settings import Progress, Settings
 from mdsl.runtime.workers import Workers
 
 TreeAt: TypeAlias = Callable[[Mapping[str, object]], Tree]
@@ -70,7 +70,12 @@ _Task: TypeAlias = tuple[Tree, Mapping[str, object], int]  # with what is fixed,
 
 class Variants:
     def __init__(self, tree_at: TreeAt, request: Request) -> None:
-        self._tree_at, self._request = tree_at, replace(request, source=Source("", None), data={})
+        def counting(news: Progress) -> None:
+            request.settings.progress(replace(news, solves_done=self._done))
+
+        settings, self._done = replace(request.settings, progress=counting), 0
+        self._request = replace(request, source=Source("", None), data={}, settings=settings)
+        self._tree_at = tree_at
         self._workers: Workers | None = None
 
     def close(self) -> None:
@@ -108,14 +113,17 @@ class Variants:
     def _solved(self, tasks: list[_Task]) -> list[Summary]:
         found: dict[int, Summary] = {}
 
+        def keep(index: int, summary: Summary) -> None:
+            found[index], self._done = summary, self._done + 1
+
         def here(index: int) -> Summary:
-            found[index] = _summary(self._request, tasks[index])
+            keep(index, _summary(self._request, tasks[index]))
             return found[index]
 
         if len(tasks) > 1 and (workers := self._workers) is not None:
             try:
                 with _starting_soon(workers):
-                    workers.map(tasks, here, found.__setitem__)
+                    workers.map(tasks, here, keep)
             except Stopped:
                 pass
             except (SolverError, MemoryError):  # a process has died, most likely for want of memory
@@ -124,8 +132,10 @@ class Variants:
                 self.close()
             if workers.count > 1:  # it may have lacked only the memory that the others held
                 found = {k: each for k, each in found.items() if not isinstance(each.failure, TooLarge)}
-        alone = ((tree, fix, 0) for tree, fix, _ in tasks)
-        return [found.get(k) or _summary(self._request, task) for k, task in enumerate(alone)]
+        for index, (tree, fix, _) in enumerate(tasks):
+            if index not in found:
+                keep(index, _summary(self._request, (tree, fix, 0)))
+        return [found[index] for index in range(len(tasks))]
 
 
 @contextmanager

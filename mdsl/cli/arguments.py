@@ -15,6 +15,7 @@ _COMMANDS = {
     "export": "write the monolithic model as .lp or .mps",
     "compare": "the worth of each first choice, of adapting and of information",
     "sweep": "solve once for each value of a param",
+    "sensitivity": "move each param by a share, and rank them by their effect",
 }
 _STEERING = (
     "--start",
@@ -122,13 +123,19 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
             action="append",
             required=True,
             metavar="NAME=1,2,3",
-            help="a set or param, and its values; repeat it for a grid",
+            help="a set, param or entry, and its values, such as 0.1..0.5 by 0.1; repeat it for a grid",
         )
+    if name == "sensitivity":
+        add("--by", default="0.1", metavar="SHARE", help="how far to move, as 0.1 or 10%% (default: 0.1)")
+        add("--param", action="append", metavar="NAME", help="move only this param or entry; repeatable")
+        add("--entries", type=int, default=4, metavar="N", help="move singly up to N entries (default: 4)")
+        add("--steps", type=int, default=10, metavar="N", help="halvings to find a switch (default: 10)")
     if name == "solve":
         add("--policy", metavar="FILE", help="write the whole policy as .csv, .json, .parquet or .xlsx")
         add("--rule", action="store_true", help="print the policy as a table from what matters to what to do")
         add("--cuts", metavar="FILE", help="write the model with its cuts, even if the policy is listed")
         add("--prices", action="store_true", help="work out the shadow prices even if that takes long")
+    if name in ("solve", "sweep", "sensitivity"):
         add("--report", metavar="FILE.html", help="write a page to read")
     if name in ("solve", "compare"):
         add("--start", metavar="FILE", help="go on from the cuts in a policy file of the same model")
@@ -137,7 +144,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--verbose", action="store_true", help="show the solver's own log on standard error")
 
     add = command.add_argument_group("data").add_argument
-    add("--set", action="append", default=[], metavar="NAME=VALUE", help="replace a set or param; repeatable")
+    add("--set", action="append", default=[], metavar="NAME=VALUE", help="replace a set, param or entry")
     add("--data", metavar="DIR", help="where the model's tables are")
     add("--time-file", metavar="FILE", help="the time file of an SMPS problem")
     add("--stoch-file", metavar="FILE", help="the stoch file of an SMPS problem")

@@ -117,7 +117,6 @@ def _solve(model: Model, arguments: Namespace) -> Output:
 
 
 def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.Event) -> None:
-    """Ctrl-C gives up the files that are not yet written, but not the answer."""
     if arguments.report and arguments.time_limit is not None:  # show the limit as given, not what was left
         solution = copy(solution)  # with what it has worked out
         vars(solution)["_request"] = replace(solution._request, time_limit=arguments.time_limit)
@@ -128,6 +127,13 @@ def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.
         elif path:
             print(f"{path} was not written: there is no policy", file=sys.stderr)
     writes += [(arguments.report, solution.report)] if arguments.report else []
+    _write(writes, arguments, interrupt)
+
+
+def _write(
+    writes: list[tuple[str, Callable[[str], None]]], arguments: Namespace, interrupt: threading.Event
+) -> None:
+    """Ctrl-C gives up the files that are not yet written, but not the answer."""
     try:
         with progress_line(not arguments.verbose):
             while writes:
@@ -170,6 +176,16 @@ def _sweep(model: Model, arguments: Namespace) -> Output:
     interrupt = threading.Event()
     with _solving(arguments, interrupt) as options:
         found = model.grid(values.sweep(arguments.over), **options)
+    _write([(arguments.report, found.report)] * bool(arguments.report), arguments, interrupt)
+    return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
+
+
+def _sensitivity(model: Model, arguments: Namespace) -> Output:
+    interrupt, share = threading.Event(), values.share(arguments.by)
+    with _solving(arguments, interrupt) as options:
+        options |= {"entries": arguments.entries, "steps": arguments.steps}
+        found = model.sensitivity(share, arguments.param, **options)
+    _write([(arguments.report, found.report)] * bool(arguments.report), arguments, interrupt)
     return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
 
 
@@ -180,4 +196,5 @@ _COMMANDS = {
     "export": _export,
     "compare": _compare,
     "sweep": _sweep,
+    "sensitivity": _sensitivity,
 }

@@ -27,6 +27,7 @@ def progress_text(progress: Progress | None, seconds: float) -> str:
     parts = [f"{seconds:.0f} s"]
     if progress is not None:
         incumbent, bound = progress.incumbent, progress.bound
+        parts += [f"{progress.solves_done:,} solves done"] if progress.solves_done else []
         parts += [progress.method] + [f"stage {progress.stage}"] * bool(progress.stage)
         parts += [f"{progress.nodes_done:,} nodes done"] if progress.nodes_done else []
         parts += [f"about {progress.seconds_left:,.0f} s left"] if progress.seconds_left is not None else []

@@ -38,6 +38,13 @@ def limits(given: Sequence[str]) -> dict[str, float]:
     return found
 
 
+def share(given: str) -> float:
+    try:
+        return float(given.removesuffix("%")) / (100 if given.endswith("%") else 1)
+    except ValueError:
+        raise fault(f"--by takes a share, such as 0.1 or 10%, but got `{given}`") from None
+
+
 def data(given: Sequence[str]) -> dict[str, object]:
     found: dict[str, object] = {}
     for name, value in (_split("--set", text) for text in given):

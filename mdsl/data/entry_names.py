@@ -39,7 +39,7 @@ def entry_key(name: str, members: tuple[Member, ...]) -> str:
     return f"{name}[{written(members)}]"
 
 
-def place_of(key: str, domain: Domain, span: Span) -> tuple[int, ...]:
+def place_of(key: str, domain: Domain, span: Span | None) -> tuple[int, ...]:
     """The position, in each of the first sets of `domain`, of what the key names."""
     found = _ENTRY.fullmatch(unicodedata.normalize("NFC", key))
     assert found is not None
@@ -55,7 +55,7 @@ def place_of(key: str, domain: Domain, span: Span) -> tuple[int, ...]:
     return place
 
 
-def _place_by_parts(key: str, inside: str, domain: Domain, span: Span) -> tuple[int, ...]:
+def _place_by_parts(key: str, inside: str, domain: Domain, span: Span | None) -> tuple[int, ...]:
     parts = [part for part in _PART.finditer(inside) if part[0]]
     keys = keys_of(domain)
     if len(parts) > len(keys) or (

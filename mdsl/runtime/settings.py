@@ -16,7 +16,7 @@ class Progress:
 
     `method` is the method at work, `stage` the stage that it has reached, and `nodes_done` the nodes solved.
     `seconds_left` is an estimate. `incumbent` is the value of the best policy so far, and no policy is
-    better than `bound`.
+    better than `bound`. A sweep or a sensitivity counts its `solves_done`.
 
     >>> import mdsl
     >>> news = []
@@ -31,6 +31,7 @@ class Progress:
     seconds_left: float | None = None
     incumbent: float | None = None
     bound: float | None = None
+    solves_done: int | None = None
 
 
 def _ignore(progress: Progress) -> None:

@@ -47,6 +47,24 @@ def results(local, tasks, clock=None):
         return dict(client.map(tasks))
 
 
+def test_a_sweep_and_a_sensitivity_run_on_the_cluster(local):
+    model = mdsl.compile("stages 1  param cap = 2  var x >= 1.9 <= cap  minimize -x")
+    sent = []
+    local.scheduler.add_plugin(_Counting(sent))
+    on_cluster = {"scheduler": local.scheduler_address}
+    assert model.sweep("cap", [1, 2, 3], **on_cluster) == model.sweep("cap", [1, 2, 3], workers=1)
+    assert len(sent) == 3
+    assert model.sensitivity(steps=1, **on_cluster) == model.sensitivity(steps=1, workers=1)
+
+
+class _Counting(distributed.SchedulerPlugin):
+    def __init__(self, sent):
+        self.sent = sent
+
+    def transition(self, key, start, finish, *_, **__):
+        self.sent += [key] * (finish == "memory" and "run" in key)
+
+
 def once_started(action):
     in_background(lambda: jobs.STARTED.wait(jobs.PATIENCE) and action())
 

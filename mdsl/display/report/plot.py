@@ -78,6 +78,9 @@ class Plot:
 
         self._add([at], [np.nan], draw)
 
+    def label(self, x: float, y: float, words: str, colour: str = "") -> None:
+        self._add([x], [y], lambda x, y: _label(x[0], y[0] + 4, "start", words, colour))
+
     def include(self, x: Numbers = (), y: Numbers = ()) -> None:
         """Stretch the axes to these values."""
         self._add(x, y, lambda x, y: "")
