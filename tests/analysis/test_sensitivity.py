@@ -5,6 +5,7 @@ import pytest
 
 import mdsl
 from tests.analysis.support import stopping_after
+from tests.results.by_cuts import DEPOT, UNLISTED
 from tests.support import cli, saved
 
 SHOP = """stages 1  param fee = 96  param gain = 100  param idle = 0  param small = 1
@@ -87,14 +88,12 @@ def test_variables_count_where_there_is_no_choice_and_a_tie_is_no_change():
 
 
 def test_an_effect_within_the_interval_is_not_shown_as_real():
-    text = """stages 7  param dear = 50  param tiny = 1e-4  random d ~ uniform(1..6) initial 3
-        var buy >= 0 <= 4  var rush >= 0  var stock[1..2] >= 0 <= 3 initial 0
-        subject to b: sum(stock) == sum(prev(stock)) + buy + rush - d
-        subject to c: stock[1] <= prev(stock[2]) + 1
-        minimize buy + 3 * rush + dear + tiny * sum(stock)"""
-    found = mdsl.compile(text, limits={"listed_nodes": 3}).sensitivity(method="benders", workers=1)
+    model = mdsl.compile(
+        f"{DEPOT}  param dear = 50  param tiny = 1e-3  maximize dear + tiny", limits=UNLISTED
+    )
+    found = model.sensitivity(params=["tiny", "dear"], method="benders", workers=1)
     dear, tiny = found.rows
-    assert found.status == "estimated" and dear.up.change_range[0] < 35 < dear.up.change_range[1]
+    assert found.status == "estimated" and dear.up.change_range[0] < 20 < dear.up.change_range[1]
     assert (tiny.effect, tiny.up.change) == (None, None) and "unclear" in str(found)
 
 

@@ -191,7 +191,7 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
         texts = [self._switch_text(row, side.switch) for side in sides if side.switch]
         if len(texts) == 2 and all(text.startswith("changes with any") for text in texts):
             return "changes with any move"
-        if any(side.changed is None and side.status in ENDED for side in sides):
+        if self.choices and any(side.changed is None and side.status in ENDED for side in sides):
             texts.append("unclear")
         return "; ".join(texts)
 
@@ -223,6 +223,8 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
             yield f"No move changes the {self._decided}. A larger --by looks further."
         if any("unclear" in cell for row in self._cells() for cell in row[2:]):
             yield '"Unclear" is too small to tell from the gap or the 95% interval. A smaller --gap may help.'
+        if not self.choices and any(side.changed is None and side.status in ENDED for _, side in sides):
+            yield "An empty last column proves nothing here, as the variables of an estimate are not exact."
         if self.left_out:
             listed = [f"{name} {why}" for name, why in self.left_out.items()]
             yield printable(f"Not moved: {'; '.join(listed)}.")
