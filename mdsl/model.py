@@ -338,7 +338,8 @@ class Model:
         data, folder = (source.data, str(source.folder)) if source else ({}, None)
         method, time_limit = options.get("method", "auto"), options.get("time_limit")
         cuts = None if start is None else _cuts_of(start, method, settings.formulation)
-        return Request(self._portable(), data, folder, dict(fix or {}), method, time_limit, settings, cuts)
+        how = method, time_limit, settings, cuts, source.declared if source else Declared()
+        return Request(self._portable(), data, folder, dict(fix or {}), *how)
 
     def _portable(self) -> Source:
         if (source := self._source) is None:

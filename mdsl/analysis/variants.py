@@ -16,6 +16,7 @@ from itertools import islice
 from typing import TypeAlias
 
 from mdsl.analysis.compare.difference import Optimum
+from mdsl.data.declared import Declared
 from mdsl.errors import ModelError, SolverError, TooLarge
 from mdsl.ir.members import Member
 from mdsl.ir.tree import Tree
@@ -74,7 +75,9 @@ class Variants:
             request.settings.progress(replace(news, solves_done=self._done))
 
         settings, self._done = replace(request.settings, progress=counting), 0
-        self._request = replace(request, source=Source("", None), data={}, settings=settings)
+        self._request = replace(
+            request, source=Source("", None), data={}, declared=Declared(), settings=settings
+        )
         self._tree_at = tree_at
         self._workers: Workers | None = None
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mdsl.cli import values
 from mdsl.cli.outputs import checked_outputs, require_apart
@@ -20,6 +20,9 @@ from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, fault, warning
 from mdsl.model import Model, load
 from mdsl.results.solution import Solution
+
+if TYPE_CHECKING:
+    from mdsl.analysis.replications import Replications
 
 EXIT_CODES = {"optimal": 0, "estimated": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 INTERRUPTED = 130
@@ -98,7 +101,7 @@ def _solve(model: Model, arguments: Namespace) -> Output:
         explanation, fresh = solution.explanation, solution.out_of_sample
         prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
         rule = asked_rule(solution) if arguments.rule else None
-    _write_files(solution, arguments, interrupt)
+    _write_files(solution, replications, arguments, interrupt)
 
     def text() -> str:
         from mdsl.display.solution_text import solution_text
@@ -116,7 +119,9 @@ def _solve(model: Model, arguments: Namespace) -> Output:
     return Output(data, text, _exit_code(status, interrupt))
 
 
-def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.Event) -> None:
+def _write_files(
+    solution: Solution, replications: Replications | None, arguments: Namespace, interrupt: threading.Event
+) -> None:
     if arguments.report and arguments.time_limit is not None:  # show the limit as given, not what was left
         solution = copy(solution)  # with what it has worked out
         vars(solution)["_request"] = replace(solution._request, time_limit=arguments.time_limit)
@@ -126,7 +131,8 @@ def _write_files(solution: Solution, arguments: Namespace, interrupt: threading.
             writes.append((path, partial(solution.policy.write, cuts=cuts)))
         elif path:
             print(f"{path} was not written: there is no policy", file=sys.stderr)
-    writes += [(arguments.report, solution.report)] if arguments.report else []
+    if arguments.report:
+        writes.append((arguments.report, partial(solution.report, replications=replications)))
     _write(writes, arguments, interrupt)
 
 

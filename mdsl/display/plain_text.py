@@ -27,9 +27,19 @@ def figure(value: float) -> str:
     return f"{value:,.1f}".removesuffix(".0") if abs(value) < 1e4 else f"{value:,.0f}"
 
 
+def quantity(value: float) -> str:
+    """A decision or a draw, for a page: an `amount` with separators, though a year has none."""
+    return f"{value:,.2f}".rstrip("0").rstrip(".") if 1e4 <= abs(value) < 1e15 else amount(value)
+
+
 def percent(share: float) -> str:
     digits = f"{100 * share:.3g}"
     return ">99.9%" if digits == "100" and share < 1 - 1e-9 else f"{digits}%"
+
+
+def rough_percent(share: float) -> str:
+    """To two digits, unless that would make it a certainty."""
+    return percent(share if share > 0.99 else float(f"{share:.2g}"))
 
 
 def counted(count: int, noun: str) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,16 +17,20 @@ _SUMMARISED = 6  # decisions, or variables, of a stage that is too wide to list
 _FEW_DRAWS = 4  # more than these say little about a node, and get little room
 
 
-def node_text(graph: PolicyGraph, depth: int, node: int, width: int) -> tuple[str, str]:
+def node_text(
+    graph: PolicyGraph, depth: int, node: int, width: int, number: Callable[[float], str] = amount
+) -> tuple[str, str]:
     """What happened on the way into a node, and what is done there."""
     labels = graph.levels[depth].labels
     draws = graph.members(depth, node, "random")
-    happened = assignments_text(draws, width if len(draws) <= _FEW_DRAWS else width // 3)
+    happened = assignments_text(draws, width if len(draws) <= _FEW_DRAWS else width // 3, number=number)
     if labels is not None:
         happened = printable(str(labels[node])) + (f" ({happened})" if happened else "")
     if posterior := _posterior(graph, depth, node, width):
         happened = f"{happened} [{posterior}]".lstrip()
-    return happened, decision(graph.members(depth, node, "choice"), graph.members(depth, node, "var"), width)
+    return happened, decision(
+        graph.members(depth, node, "choice"), graph.members(depth, node, "var"), width, number
+    )
 
 
 def _posterior(graph: PolicyGraph, depth: int, node: int, width: int) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from mdsl.display.plain_text import amount, counted, member_text, printable, status_text, told_apart
@@ -65,15 +65,15 @@ def worth_lines(solution: SolveRecord, fresh: OutOfSample | None) -> list[tuple[
     return lines + ([("Unseen", fresh_text(fresh))] if fresh else [])
 
 
-def fresh_text(fresh: OutOfSample) -> str:
+def fresh_text(fresh: OutOfSample, number: Callable[[float], str] = amount) -> str:
     if fresh.mean is None or fresh.interval is None:
         return f"no value out of sample: {fresh.note}"
-    spread = interval_text(fresh.interval, fresh.paths)
-    return f"a mean of about {amount(fresh.mean)} out of sample ({spread} of fresh draws)"
+    spread = interval_text(fresh.interval, fresh.paths, number)
+    return f"a mean of about {number(fresh.mean)} out of sample ({spread} of fresh draws)"
 
 
-def interval_text(interval: tuple[float, float], paths: int) -> str:
-    return f"95% interval {amount(interval[0])} to {amount(interval[1])}, from {counted(paths, 'path')}"
+def interval_text(interval: tuple[float, float], paths: int, number: Callable[[float], str] = amount) -> str:
+    return f"95% interval {number(interval[0])} to {number(interval[1])}, from {counted(paths, 'path')}"
 
 
 def _gap_text(gap: float) -> str:
@@ -102,27 +102,33 @@ def _decisions(solution: SolveRecord) -> list[tuple[str, str]]:
     return [("" if k else "Do now", text) for k, text in enumerate(texts or ["nothing to decide at stage 1"])]
 
 
-def alternative_rows(listed: list[Alternative]) -> Iterator[tuple[str, str, str]]:
+def alternative_rows(
+    listed: list[Alternative], number: Callable[[float], str] = amount
+) -> Iterator[tuple[str, str, str]]:
     """The name, objective and margin of each first choice."""
     names = told_apart([each.choices for each in listed])
     for rank, each in enumerate(listed):
-        margin = "" if each.margin is None else difference_text(each.margin, each.margin_range)
+        margin = "" if each.margin is None else difference_text(each.margin, each.margin_range, number)
         if margin and not rank:
             in_doubt = any(other.margin_range and other.margin_range[0] < 0 for other in listed)
             margin = "seems best" if in_doubt else "best"
-        yield names[rank], objective_text(each.status, each.objective, each.bound), margin
+        yield names[rank], objective_text(each.status, each.objective, each.bound, number), margin
 
 
-def objective_text(status: str, objective: float | None, bound: float | None) -> str:
+def objective_text(
+    status: str, objective: float | None, bound: float | None, number: Callable[[float], str] = amount
+) -> str:
     """For a cell of a table. An estimate is no optimum, even where its policy's value is exact."""
     if status == "estimated" and objective is None:
-        return "not known" if bound is None else f"no better than {amount(bound)}"
+        return "not known" if bound is None else f"no better than {number(bound)}"
     return (
-        status_text(status) if objective is None else "about " * (status == "estimated") + amount(objective)
+        status_text(status) if objective is None else "about " * (status == "estimated") + number(objective)
     )
 
 
-def difference_text(difference: float, ends: tuple[float, float] | None) -> str:
+def difference_text(
+    difference: float, ends: tuple[float, float] | None, number: Callable[[float], str] = amount
+) -> str:
     if ends is None:
-        return amount(difference)
-    return f"about {amount(difference)} ({amount(ends[0])} to {amount(ends[1])})"
+        return number(difference)
+    return f"about {number(difference)} ({number(ends[0])} to {number(ends[1])})"

@@ -46,7 +46,7 @@ class Transitions:
     probability: Floats  # [edge] given the parent
     discount: Floats  # [edge]
 
-    @property
+    @cached_property
     def counts(self) -> Ints:
         return np.diff(self.starts)
 
@@ -116,6 +116,20 @@ class PolicyGraph:
         last = self.levels[-1]
         closing = replace(last, reward=last.value, edges=_no_edges(last.size))
         return replace(self, levels=[*self.levels, *[last] * (stages - len(self.levels) - 1), closing])
+
+    def from_root(self, node: int) -> PolicyGraph:
+        """For a `rewards_graph` whose first level has several nodes: with one of them alone."""
+        top, own = self.levels[0], slice(node, node + 1)
+        edges, kept = top.edges, slice(*top.edges.starts[node : node + 2])
+        starts = np.array([0, kept.stop - kept.start])
+        edges = Transitions(starts, edges.child[kept], edges.probability[kept], edges.discount[kept])
+        return replace(
+            self,
+            levels=[
+                replace(top, reward=top.reward[own], value=top.value[own], edges=edges),
+                *self.levels[1:],
+            ],
+        )
 
     @cached_property
     def first_ids(self) -> Ints:
@@ -190,6 +204,18 @@ def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
     kinds = {tree.layout(visit.block.stage): visit.block for visit in trace[1:]}
     examples = tuple(block.take(slice(1)).detached() for block in kinds.values())
     return PolicyGraph(levels, symbols, hidden=hidden, examples=examples)
+
+
+def rewards_graph(tree: Tree, trace: Trace) -> PolicyGraph:
+    """Enough for the totals along its paths, at little cost: its nodes have no names or probabilities."""
+    sense, nothing, levels = 1.0 if tree.maximize else -1.0, np.zeros(0), []
+    edges: dict[int, Transitions] = {}
+    for visit in trace:
+        if (key := id(getattr(visit.onward, "futures", visit))) not in edges:
+            edges[key] = _edges(visit)
+        worth = sense * visit.reward, sense * visit.value
+        levels.append(PolicyStage((), nothing, None, nothing, nothing, *worth, edges[key]))
+    return PolicyGraph(levels, Symbols())
 
 
 def available(names: Sequence[ValueName], codes: Floats) -> tuple[tuple[ValueName, ...], Floats]:

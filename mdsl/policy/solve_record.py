@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mdsl.data.declared import Declared
 from mdsl.evaluation.model_tree import ModelTree
 from mdsl.ir import paths
 from mdsl.ir.arrays import Floats
@@ -26,6 +27,7 @@ from mdsl.methods.check import check
 from mdsl.methods.protocol import Claim
 from mdsl.policy.decider import Decider, Source
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.history import Bounds, History
 from mdsl.runtime.settings import Settings
 
 
@@ -41,13 +43,17 @@ class Request:
     time_limit: float | None
     settings: Settings
     start: SavedCuts | None = None  # of an earlier solve of the same tree
+    declared: Declared = field(default_factory=Declared)
 
     def solve(self, tree: Tree) -> SolveRecord:
         tree, began = fixed(tree, self.fix), time.perf_counter()
-        result = run(tree, self.method if self.start is None else "benders", self.settings, self.start)
+        method, history = self.method if self.start is None else "benders", History(self.settings.progress)
+        result = run(tree, method, replace(self.settings, progress=history), self.start)
         # The caller's callback belongs to this call alone, and may not pickle.
         kept = replace(self, settings=replace(self.settings, progress=Settings().progress))
-        return _record_of(tree, result, time.perf_counter() - began, kept)
+        return replace(
+            _record_of(tree, result, time.perf_counter() - began, kept), _history=tuple(history.points)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +77,7 @@ class SolveRecord:
     _asked: Tree = field(repr=False)  # what to solve again
     _claim: Claim = field(repr=False)
     _request: Request = field(repr=False)
+    _history: tuple[Bounds, ...] = field(default=(), repr=False)
 
     @property
     def _tree(self) -> Tree:

@@ -9,11 +9,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mdsl.files import require_writable
+from mdsl.ir.views import unviewed
 from mdsl.policy.solve_record import SolveRecord, sampled_tree
 
 if TYPE_CHECKING:
     from mdsl.analysis.diagnosis.explanation import Explanation
     from mdsl.analysis.prices.shadow_prices import ShadowPrices
+    from mdsl.analysis.replications import Replications
     from mdsl.policy.out_of_sample import OutOfSample
     from mdsl.results.policy import Policy
     from mdsl.runtime.clock import Clock
@@ -99,22 +101,33 @@ class Solution(SolveRecord):
 
         return diagnose(self)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write an HTML page to `path` that works offline. Its margins over other choices take more solves.
+    def report(self, path: str | os.PathLike[str], *, replications: int | Replications | None = None) -> None:
+        """Write an HTML page to `path` that works offline. To compare the first choices takes more solves.
+
+        replications: for a sampled model, a number of seeds to solve under, or what `Model.replicate` gave.
 
         >>> solution.report("shop.html")
         """
-        from mdsl.analysis.compare.alternatives import margins
+        from mdsl.analysis.compare.for_report import first_choices
         from mdsl.display.report import page
 
         require_writable(path)  # first, so that a bad path costs no solve
+        seeds = None if replications is None else self._replicated(replications)
         if self.policy is None:
             body = page.without_policy(self, str(self.explanation or ""))
         elif self.policy.listed:
-            body = page.with_policy(self, self.policy._graph, self.out_of_sample, *margins(self))
+            body = page.with_policy(self, self.policy._graph, first_choices(self), self.out_of_sample, seeds)
         else:
-            body = page.with_cuts(self, self.out_of_sample, *margins(self))
+            body = page.with_cuts(self, first_choices(self), self.out_of_sample, seeds)
         page.write_report(self, body, path)
+
+    def _replicated(self, wanted: int | Replications) -> Replications:
+        from mdsl.analysis.replications import Replications, replicate
+
+        if isinstance(wanted, Replications):
+            return wanted
+        request = replace(self._request, settings=replace(self._request.settings, clock=self._time_left()))
+        return replicate(unviewed(self._asked), request, wanted, self)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, the explanation and the value out of sample, as `mdsl solve --json` prints them.

@@ -46,9 +46,14 @@ def test_under_risk_there_is_a_simulated_mean_and_no_objective(tmp_path):
 def test_the_report_of_an_unlisted_policy(tmp_path):
     estimated(SHORT).report(tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text()
-    for words in ("Estimated objective", "not proven best", "Estimated from 1,000 simulated paths", "about "):
+    for words in (
+        "profit is an estimate",
+        "not proven best",
+        "Estimated from 1,000 simulated paths",
+        "about ",
+    ):
         assert words in page
-    assert "Exact" not in page and "Margin over" not in page and "Choices by stage" in page
+    assert "Exact" not in page and "Lead over" not in page and "Choices by stage" in page
 
 
 def test_the_ranges_of_a_comparison_hold_the_exact_figures():

@@ -7,19 +7,19 @@ root barred from those already found, so that none left out is better than one l
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
 from mdsl.analysis.compare.difference import Optimum, advantage
 from mdsl.analysis.compare.joint_solve import optima_together
-from mdsl.display.plain_text import counted
-from mdsl.display.solution_text import ESTIMATES
-from mdsl.errors import ModelError, SolverError
+from mdsl.analysis.compare.leaders import Leaders, graph_under
+from mdsl.evaluation.beliefs import BeliefTree
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools
 from mdsl.ir.tree import Tree
-from mdsl.ir.views import FixedRoot
+from mdsl.ir.views import FixedRoot, unviewed
 from mdsl.methods import auto
 from mdsl.methods.protocol import Claim
 from mdsl.policy.solve_record import Alternative, SolveRecord, first_decisions, in_sense, interval_of
@@ -30,14 +30,15 @@ _Found: TypeAlias = dict[int, Claim]  # by combination
 _TIGHT_GAP = 1e-6  # a caller who allows more does not want to wait for exact solves
 _EACH = 128  # up to so many first choices are all solved
 _BEST = 10  # of more, so many are found, in order
-_MARGIN_SECONDS, _MARGIN_SOLVES = 10.0, 3.0  # with no time limit, margins may take the longer of these
 _RANK = {"unbounded": 0, "optimal": 1, "estimated": 1, "limit": 2, "infeasible": 3}
 _ENDED = ("optimal", "estimated")
 
 
-def alternatives(solution: SolveRecord, settings: Settings) -> tuple[list[Alternative], int]:
-    """The alternatives, best first, and how many are left out."""
-    tree, method = solution._tree, solution._request.method
+def alternatives(
+    solution: SolveRecord, settings: Settings, leaders: Leaders | None = None
+) -> tuple[list[Alternative], int]:
+    """The alternatives, best first, and how many are left out. `leaders` is offered each new policy."""
+    tree, leaders = solution._tree, leaders or Leaders()
     allowed = tree.problems(tree.root()).allowed[0]
     offered = tree.combinations if isinstance(tree, FixedRoot) else np.ones_like(allowed)
     found: _Found = {}
@@ -45,47 +46,18 @@ def alternatives(solution: SolveRecord, settings: Settings) -> tuple[list[Altern
         found[int(root.combination[0])] = solution._claim
     if allowed.sum() <= _EACH:
         found |= _each(
-            solution, [key for key in np.flatnonzero(allowed).tolist() if key not in found], settings
+            solution, [key for key in np.flatnonzero(allowed).tolist() if key not in found], settings, leaders
         )
         if offered.sum() <= _EACH:
             found |= dict.fromkeys(
                 np.flatnonzero(offered & ~allowed).tolist(), Claim("infeasible", solution.solver)
             )
     elif found:
-        _add_next_best(found, tree, allowed, method, settings)
+        _add_next_best(found, solution, allowed, settings, leaders)
     return _ranked(tree, found, solution.status in _ENDED), int(offered.sum()) - len(found)
 
 
-def margins(solution: SolveRecord) -> tuple[list[Alternative], str]:
-    """The alternatives that a report has time for, and a remark on what is missing."""
-    request = solution._request
-    if len(solution._tree.layout(1).combinations) == 1:
-        return [], ""
-    if solution.status not in _ENDED:
-        return [], "There are no margins, since the best first choice is not known."
-    seconds = max(_MARGIN_SECONDS, _MARGIN_SOLVES * solution.seconds)
-    if request.time_limit is not None:
-        seconds = request.time_limit - solution.seconds
-    clock = replace(request.settings.clock, deadline=float("inf")).within(seconds)
-    try:
-        listed, left_out = alternatives(solution, replace(request.settings, clock=clock))
-    except (ModelError, SolverError) as error:
-        return [], f"There are no margins, since solving under another first choice failed: {error}"
-    remarks = ["Each first choice is followed by the best policy for it."]
-    if any(each.status == "estimated" for each in listed):
-        remarks.append(ESTIMATES)
-    if request.fix:
-        remarks.append("What was fixed stays fixed.")
-    if left_out:
-        remarks.append(f"The list is cut to the best: it leaves out {counted(left_out, 'first choice')}.")
-    if any(each.status == "limit" for each in listed):
-        remarks.append(
-            "Time ran out for those that are not finished; `mdsl compare` takes as long as they need."
-        )
-    return listed, " ".join(remarks)
-
-
-def _each(solution: SolveRecord, combinations: list[int], settings: Settings) -> _Found:
+def _each(solution: SolveRecord, combinations: list[int], settings: Settings, leaders: Leaders) -> _Found:
     tree = solution._tree
     if solution.status == "infeasible" or (solution.status not in _ENDED and len(combinations) == 1):
         return dict.fromkeys(combinations, Claim(solution._claim.status, solution.solver))
@@ -93,11 +65,14 @@ def _each(solution: SolveRecord, combinations: list[int], settings: Settings) ->
     if (
         merging
         and not tree.cycle
+        and not (
+            leaders.most and isinstance(unviewed(tree), BeliefTree)
+        )  # their spread needs their own trees
         and solution.status == "optimal"
         and len(combinations) > 1
         and settings.gap <= _TIGHT_GAP
     ):
-        together = optima_together(tree, combinations, settings)
+        together = optima_together(tree, combinations, settings, leaders)
         if together:
             return {
                 key: Claim("optimal", solution.solver, objective=value) for key, value in together.items()
@@ -105,7 +80,7 @@ def _each(solution: SolveRecord, combinations: list[int], settings: Settings) ->
     found: _Found = {}
     for key in combinations:
         only = np.arange(len(tree.layout(1).combinations)) == key
-        found[key] = _figures(_among(tree, only, solution._request.method, settings))
+        found[key] = _figures(_among(solution, only, settings, leaders))
     return found
 
 
@@ -115,16 +90,24 @@ def _figures(claim: Claim) -> Claim:
     return replace(claim, plan=None, runaway=None, cells=None, estimate=estimate)
 
 
-def _among(tree: Tree, combinations: Bools, method: str, settings: Settings) -> Claim:
+def _among(solution: SolveRecord, combinations: Bools, settings: Settings, leaders: Leaders) -> Claim:
     if settings.clock.expired:
         return Claim("limit", settings.solver)
-    free = np.full(len(tree.layout(1).columns), np.nan)
-    return auto.run(FixedRoot(tree, combinations, free), method, settings).claim
+    tree = FixedRoot(solution._tree, combinations, np.full(len(solution._tree.layout(1).columns), np.nan))
+    claim = auto.run(tree, solution._request.method, settings).claim
+    if claim.status in _ENDED and (root := first_decisions(claim)) is not None:
+        worth = claim.objective if claim.objective > -np.inf else claim.bound
+        leaders.offer(int(root.combination[0]), worth, partial(graph_under, solution, tree, claim))
+    return claim
 
 
-def _add_next_best(found: _Found, tree: Tree, allowed: Bools, method: str, settings: Settings) -> None:
+def _add_next_best(
+    found: _Found, solution: SolveRecord, allowed: Bools, settings: Settings, leaders: Leaders
+) -> None:
     while len(found) < _BEST:
-        outcome = _among(tree, allowed & ~np.isin(np.arange(len(allowed)), list(found)), method, settings)
+        outcome = _among(
+            solution, allowed & ~np.isin(np.arange(len(allowed)), list(found)), settings, leaders
+        )
         if outcome.status not in _ENDED or (root := first_decisions(outcome)) is None:
             return
         found[int(root.combination[0])] = _figures(outcome)

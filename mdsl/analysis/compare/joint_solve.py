@@ -7,12 +7,14 @@ of the whole is optimal in each.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.analysis.compare.dummy_root import PART, DummyRoot, root_branches, root_problems
+from mdsl.analysis.compare.leaders import Leaders
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import Bools, Ints
 from mdsl.ir.node import Problems
@@ -20,6 +22,7 @@ from mdsl.ir.tree import SHOWN, Block, Branches, Kind, Origin, Size, Tree
 from mdsl.methods.check import CheckFailed, verify
 from mdsl.methods.protocol import Instance
 from mdsl.methods.staged.method import solve
+from mdsl.policy.policy_graph import rewards_graph
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 
@@ -72,7 +75,9 @@ def _inner(block: Block) -> Block:
     return Block(block.stage - 1, block.size, data)
 
 
-def optima_together(tree: Tree, combinations: list[int], settings: Settings) -> dict[int, float]:
+def optima_together(
+    tree: Tree, combinations: list[int], settings: Settings, leaders: Leaders
+) -> dict[int, float]:
     """For C = 0, the checked value of each combination. Empty unless all of them have one."""
     forked = _Forked(tree, np.array(combinations))
     try:
@@ -80,7 +85,11 @@ def optima_together(tree: Tree, combinations: list[int], settings: Settings) -> 
         outcome = solve(Instance(forked, settings), replace(settings, gap=0.0))
         if outcome.status != "optimal":
             return {}
-        firsts = verify(forked, outcome, settings.gap, settings.clock)[1]
+        trace = verify(forked, outcome, settings.gap, settings.clock)[1:]
     except (Stopped, CheckFailed, ModelError):
         return {}
-    return dict(zip(firsts.combination.tolist(), firsts.value.tolist(), strict=True))
+    optima = dict(zip(trace[0].combination.tolist(), trace[0].value.tolist(), strict=True))
+    shared = cache(lambda: rewards_graph(tree, trace))
+    for node, (combination, value) in enumerate(optima.items()):
+        leaders.offer(combination, value, partial(lambda own: shared().from_root(own), node))
+    return optima

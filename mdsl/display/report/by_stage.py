@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from mdsl.display.plain_text import amount, counted, member_text, percent
+from mdsl.display.plain_text import counted, figure, member_text, percent
 from mdsl.display.report import charts
 from mdsl.display.report.distribution import Distribution
 from mdsl.display.report.markup import legend, note, table, text
@@ -107,7 +107,7 @@ def _single_stage(graph: PolicyGraph, found: list[tuple[str, _Series]]) -> str:
     for name, [(stage, values)] in found[:_ROWS]:
         spread = Distribution.of(values, graph.levels[stage - 1].probability)
         figures = spread.mean, spread.values[0], *spread.quantiles((0.05, 0.5, 0.95)), spread.values[-1]
-        rows.append([text(name), str(stage), *map(amount, figures)])
+        rows.append([text(name), str(stage), *map(figure, figures)])
     head = ("Variable", "Stage", "Mean", "Lowest", "5%", "Median", "95%", "Highest")
     return table(head, rows) + (note(cuts) if (cuts := _cuts(found, _ROWS, "variable")) else "")
 

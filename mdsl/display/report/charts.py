@@ -17,24 +17,25 @@ _SPIKES, _BINS = 40, 48
 
 
 def distribution(
-    spread: Distribution, mean: float, title: str, across: str = "total", losses: bool = False
+    spread: Distribution, mean: float, title: str, across: str = "total", losses: int = 0
 ) -> str:
-    """With `losses`, what lies below 0 has a colour of its own."""
+    """Values that have the sign of `losses` get a colour of their own."""
     plot = Plot(across, "probability", shares=True)
     low, high = float(spread.values[0]), float(spread.values[-1])
     first = np.flatnonzero(np.diff(spread.values, prepend=-np.inf) > 1e-9 * max(abs(low), abs(high)))
     if len(first) <= _SPIKES:
         values, chances = spread.values[first], np.add.reduceat(spread.chances, first)
         half = (high - low or abs(low) or 1.0) / 160
-        left, right, lost = values - half, values + half, values < -1e-9 * high
+        left, right, lost = values - half, values + half, losses * values > 1e-9 * max(-low, high)
         plot.include([low - 12 * half, high + 12 * half])
     else:
         step = (high - low) / min(_BINS, len(first) // 3)
         start = np.floor(low / step) * step  # so that no bar holds both losses and gains
-        chances = np.bincount(np.maximum((spread.values - start) // step, 0).astype(int), spread.chances)
+        place = (spread.values - start) / step - 1e-9 * (losses or -1)  # 0 itself is no loss
+        chances = np.bincount(np.maximum(place, 0).astype(int), spread.chances)
         left = start + step * np.arange(len(chances))
-        right, lost = left + 0.92 * step, left < -step / 2
-    for own, colour in ((lost & losses, RED), (~(lost & losses), BLUE)):
+        right, lost = left + 0.92 * step, losses * (left + step / 2) > 0
+    for own, colour in ((lost, RED), (~lost, BLUE)):
         plot.bars(left[own], right[own], chances[own], colour)
     plot.upright(mean, ORANGE, "mean")
     return plot.svg(title)

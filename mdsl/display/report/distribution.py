@@ -14,12 +14,13 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats
 from mdsl.policy.policy_graph import PolicyGraph
-from mdsl.policy.simulation import drawn_totals, exact_totals
+from mdsl.policy.simulation import cumulative, drawn_totals, exact_totals
 
 _STEPS = 6_000_000  # of all simulated paths together
-_ROUNDING = 1e-12
+_ROUNDING, _NO_LOSS = 1e-12, 1e-9
 _FADED, _MOST_STAGES = 1e-5, 10_000
 _PATHS = (1_000, 100_000)
+_FEW_OUTCOMES = 8  # up to so many, to pass them one by one is quicker than to search
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,41 @@ class Distribution:
         position = np.searchsorted(np.cumsum(self.chances), np.array(shares) - 1e-10)
         return np.asarray(self.values.take(position, mode="clip"))
 
+    def beyond_zero(self, sign: int) -> tuple[float, float]:
+        """The chance of a value with this sign, and the mean size of those. Rounding error counts as 0."""
+        own = sign * self.values > _NO_LOSS * np.abs(self.values).max()
+        chance = float(self.chances[own].sum())
+        return min(chance, 1.0), float(
+            sign * self.values[own] @ self.chances[own] / chance
+        ) if chance else 0.0
 
-def fading_stage(graph: PolicyGraph) -> int:
+
+@dataclass(frozen=True)
+class Totals:
+    """The sum of the discounted rewards along a path of a policy."""
+
+    spread: Distribution
+    mean: float
+    deviation: float
+    drawn: int | None  # the paths behind `spread`, unless it is exact
+    stages: int  # after which a path is cut short, if it has no end
+
+
+def totals_of(graph: PolicyGraph) -> Totals:
+    whole = graph.summed_up(_fading_stage(graph)) if graph.endless else graph
+    (mean, deviation), drawn = moments(whole), None
+    if (exact := exact_totals(whole)) is not None:
+        spread = Distribution.of(*exact)
+    else:
+        drawn = int(np.clip(_STEPS // len(whole.levels) // 1000 * 1000, *_PATHS))
+        values = _quick_totals(whole, drawn) if graph.hidden is None else drawn_totals(whole, drawn, 0)
+        spread = Distribution.of(values, np.ones(drawn))
+    if graph.hidden is not None:  # the nodes have only the mean of each reward
+        deviation = float(spread.values.std())
+    return Totals(spread, mean, deviation, graph.paths or drawn, len(whole.levels))
+
+
+def _fading_stage(graph: PolicyGraph) -> int:
     """For a policy with no end: a stage whose mean discount is too small to show in a total."""
     last = graph.levels[-1]
     edges, parent, stage = last.edges, last.edges.parent, len(graph.levels)
@@ -56,22 +90,43 @@ def fading_stage(graph: PolicyGraph) -> int:
 
 
 def moments(graph: PolicyGraph) -> tuple[float, float]:
-    """The exact mean and standard deviation of the sum of the discounted rewards."""
-    mean, variance = np.zeros(0), np.zeros(0)
+    """The exact mean and standard deviation."""
+    mean, variance, edges, parent = np.zeros(0), np.zeros(0), None, np.zeros(0, np.int64)
     for level in reversed(graph.levels):
-        edges, parent = level.edges, level.edges.parent
+        if level.edges is not edges:
+            edges, parent = level.edges, level.edges.parent
         worth = edges.discount * mean[edges.child]
         ahead = np.bincount(parent, edges.probability * worth, level.size)
         squares = (worth - ahead[parent]) ** 2 + edges.discount**2 * variance[edges.child]
         mean = level.reward + ahead
-        variance = np.bincount(parent, edges.probability * squares, level.size).astype(np.float64)
+        variance = np.bincount(parent, edges.probability * squares, level.size).astype(np.float64, copy=False)
     deviation = math.sqrt(variance[0])
     return float(mean[0]), deviation if deviation > _ROUNDING * abs(mean[0]) else 0.0
 
 
-def total_outcome(graph: PolicyGraph) -> tuple[Distribution, int | None]:
-    """The sum of the discounted rewards along a path, and the number of paths drawn if it is not exact."""
-    if (exact := exact_totals(graph)) is not None:
-        return Distribution.of(*exact), None
-    count = int(np.clip(_STEPS // len(graph.levels) // 1000 * 1000, *_PATHS))
-    return Distribution.of(drawn_totals(graph, count, 0), np.ones(count)), count
+def _quick_totals(graph: PolicyGraph, count: int) -> Floats:
+    """As `drawn_totals`, with cheaper random numbers. All policies meet the same ones, to compare well."""
+    random, ended, edges = np.random.default_rng(0), [], None
+    node, total, discount = np.zeros(count, np.int64), np.zeros(count), np.ones(count)
+    for level in graph.levels:
+        if level.edges is not edges:
+            edges, counts, parent = level.edges, level.edges.counts, level.edges.parent
+            ends, widest, sums = not counts.all(), int(counts.max()), cumulative(edges.probability)
+            upto = sums[1:] - sums[edges.starts[parent]]  # [edge] the chance of it or an earlier outcome
+            upto[edges.starts[1:][counts > 0] - 1] = 1.0
+            places = parent + np.minimum(upto, 1.0)
+        total += discount * level.reward.take(node)
+        if ends:
+            going = counts[node] > 0
+            ended.append(total[~going])
+            node, total, discount = node[going], total[going], discount[going]
+        chance = random.random(len(node))
+        if widest <= _FEW_OUTCOMES:
+            edge = edges.starts.take(node)
+            for _ in range(widest - 1):
+                edge += upto.take(edge) <= chance
+        else:
+            edge = np.minimum(places.searchsorted(node + chance, side="right"), edges.starts[node + 1] - 1)
+        node = edges.child.take(edge)
+        discount *= edges.discount.take(edge)
+    return np.concatenate(ended)

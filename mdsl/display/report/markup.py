@@ -22,19 +22,32 @@ def section(title: str, *parts: str) -> str:
 
 def note(plain: str) -> str:
     """Words between backticks are set as code."""
-    marked = re.sub("`([^`]*)`", r"<code>\1</code>", escape(plain))
-    return f'<p class="note">{marked}</p>\n'
+    return f'<p class="note">{_marked(plain)}</p>\n'
+
+
+def sentences(question: str, answers: Iterable[str], warns: bool = False) -> str:
+    """Empty if there are no answers."""
+    told, style = " ".join(answers), "answer warning" if warns else "answer"
+    return told and f'<p class="{style}"><b>{question}</b> {_marked(told)}</p>\n'
+
+
+def _marked(plain: str) -> str:
+    return re.sub("`([^`]*)`", r"<code>\1</code>", escape(printable(" ".join(plain.split("\n")))))
+
+
+def folded(summary: str, inner: str) -> str:
+    return f'<details class="more"><summary>{text(summary)}</summary>{inner}</details>\n'
 
 
 def warning(plain: str) -> str:
     return f'<p class="warning">{escape(plain)}</p>\n'
 
 
-def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A column of names, then columns of numbers. Cells are HTML."""
+def table(head: Sequence[str], rows: Iterable[Sequence[str]], style: str = "numbers") -> str:
+    """A column of names, then columns of "numbers" or of "words". Cells are HTML."""
     top = "".join(f"<th>{cell}</th>" for cell in head)
     body = "".join(f"<tr>{''.join(f'<td>{cell}</td>' for cell in row)}</tr>\n" for row in rows)
-    return f'<div class="wide"><table class="numbers"><tr>{top}</tr>\n{body}</table></div>\n'
+    return f'<div class="wide"><table class="{style}"><tr>{top}</tr>\n{body}</table></div>\n'
 
 
 def tiles(figures: Iterable[tuple[str, str]]) -> str:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mdsl.display.plain_text import amount, assignments_text, counted, decision, percent
+from mdsl.display.plain_text import assignments_text, counted, decision, figure, percent, quantity
 from mdsl.display.policy_text import node_text
 from mdsl.display.report.markup import note, text
 from mdsl.policy.policy_graph import PolicyGraph
 
-_NODES = 1_500
+_NODES = 500
 _VALUES = 3_000_000  # looked at for all nodes together
 _OUTCOMES = 30  # of one node
 _DEPTH = 25
@@ -71,18 +71,18 @@ def _unfolded(graph: PolicyGraph) -> tuple[_TreeLine, int, bool]:
 def _branch_html(graph: PolicyGraph, branch: _TreeLine, opened: int, noun: str) -> str:
     depth, node = graph.depth_of(branch.depth + 1), branch.node
     level = graph.levels[depth]
-    happened, done = node_text(graph, depth, node, 64)
+    happened, done = node_text(graph, depth, node, 64, quantity)
     line = (
         f'<span class="chance">{text(percent(branch.chance)) if depth else "now"}</span>'
         f'<span class="what">{text(happened)}{" &rarr; " * bool(happened and done)}<b>{text(done)}</b></span>'
-        f'<span class="worth">{amount(level.value[node])}</span>'
+        f'<span class="worth">{figure(level.value[node])}</span>'
     )
     facts = [
-        f"Stage {branch.depth + 1}, {noun} {amount(level.reward[node])}, "
+        f"Stage {branch.depth + 1}, {noun} {figure(level.reward[node])}, "
         f"path probability {percent(branch.reach)}."
     ]
-    decided = decision(graph.members(depth, node, "choice"), graph.members(depth, node, "var"), 240)
-    data = assignments_text(graph.members(depth, node, "random", "let"), 160)
+    decided = decision(graph.members(depth, node, "choice"), graph.members(depth, node, "var"), 240, quantity)
+    data = assignments_text(graph.members(depth, node, "random", "let"), 160, number=quantity)
     facts += [f"{more}." for more, said in ((decided, done), (data, happened)) if more not in said]
     inner = [
         f"<p>{' '.join(map(text, facts))}</p>",

@@ -1,0 +1,38 @@
+"""The policies of the best few first choices, kept while the rest are solved and dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from mdsl.ir.tree import Tree
+from mdsl.methods.protocol import Claim
+from mdsl.policy.policy_graph import PolicyGraph, whole_graph
+from mdsl.policy.solve_record import SolveRecord
+
+_PATHS = 200  # of a policy that is too large to list
+
+
+@dataclass
+class Leaders:
+    most: int = 0
+    graphs: dict[int, Callable[[], PolicyGraph]] = field(default_factory=dict)  # by combination
+    _worth: dict[int, float] = field(default_factory=dict)
+
+    def offer(self, combination: int, worth: float, graph: Callable[[], PolicyGraph]) -> None:
+        self.graphs[combination], self._worth[combination] = graph, worth
+        if len(self.graphs) > self.most:
+            del self.graphs[min(reversed(self.graphs), key=self._worth.__getitem__)]
+
+
+def graph_under(solution: SolveRecord, tree: Tree, claim: Claim) -> PolicyGraph:
+    """The policy of a claim for `tree`, which is the solution's with another root."""
+    decider = replace(
+        solution, _asked=tree, _claim=claim, _request=replace(solution._request, start=None)
+    )._decider
+    assert decider is not None
+    if decider.plan is not None:
+        return whole_graph(decider.tree, decider.plan)
+    from mdsl.policy.cut_walk import simulated
+
+    return simulated(decider, _PATHS, 0, decider.trained.path_length)[0]

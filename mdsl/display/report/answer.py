@@ -1,0 +1,96 @@
+"""A solution with all that a report has found out about it, and the figures that several sections share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mdsl.display.plain_text import percent, rough_percent
+from mdsl.display.report.distribution import Totals
+from mdsl.display.report.findings import FirstChoices, Seeds
+from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.policy.solve_record import Alternative, SolveRecord
+
+if TYPE_CHECKING:
+    from mdsl.policy.out_of_sample import OutOfSample
+
+_CLEAR = 0.8  # of the seeds, under which a first choice must win
+_BAD = 0.05
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A solution that has a policy, with all that was found out about it."""
+
+    solution: SolveRecord
+    graph: PolicyGraph | None  # None, as are the totals, if its paths cannot be drawn
+    totals: Totals | None
+    first: FirstChoices
+    fresh: OutOfSample | None
+    seeds: Seeds | None
+
+    @property
+    def sign(self) -> int:
+        """Of a gain."""
+        return 1 if self.solution._tree.maximize else -1
+
+    @property
+    def noun(self) -> str:
+        return "profit" if self.sign > 0 else "cost"
+
+    @cached_property
+    def weighs_risk(self) -> bool:
+        """Whether the objective is other than the mean."""
+        objective, totals = self.solution.objective, self.totals
+        if objective is None or totals is None or self.graph is None or self.graph.paths:
+            return objective is None
+        return abs(totals.mean - objective) > 1e-9 * (abs(totals.mean) + totals.deviation)
+
+    @property
+    def objective_name(self) -> str:
+        return f"{'Risk-adjusted' if self.weighs_risk else 'Expected'} {self.noun}"
+
+    @cached_property
+    def spreads(self) -> dict[int, Totals]:
+        """By place among the first choices."""
+        own = (k for k, each in enumerate(self.first.listed) if each.choices == self.solution.choices)
+        return self.first.totals | ({} if self.totals is None else dict.fromkeys(own, self.totals))
+
+    @cached_property
+    def speaks_of_loss(self) -> bool:
+        """A cost is always a loss, so that says something only where it may also be a gain."""
+        known = filter(None, (self.totals, *self.first.totals.values()))
+        return self.sign > 0 or any(totals.spread.beyond_zero(-1)[0] for totals in known)
+
+    def loss(self, totals: Totals) -> float:
+        return totals.spread.beyond_zero(-self.sign)[0]
+
+    def loss_text(self, totals: Totals) -> str:
+        return f"about {rough_percent(self.loss(totals))}" if totals.drawn else percent(self.loss(totals))
+
+    def bad_case(self, totals: Totals) -> float:
+        """A total that is reached, or worse, at least one time in 20."""
+        spread = totals.spread
+        order = slice(None, None, self.sign)
+        return float(spread.values[order][np.searchsorted(np.cumsum(spread.chances[order]), _BAD - 1e-10)])
+
+    @property
+    def wins(self) -> int | None:
+        """The seeds under which the first choice is best, if there are both."""
+        if self.seeds is None or not self.solution.choices or not self.seeds.seeds:
+            return None
+        return sum(count for choices, count in self.seeds.wins if choices == self.solution.choices)
+
+    @property
+    def in_doubt(self) -> bool:
+        return self.seeds is not None and self.wins is not None and self.wins < _CLEAR * len(self.seeds.seeds)
+
+    @property
+    def runner_up(self) -> Alternative | None:
+        """The best other first choice, if all that might be that were solved."""
+        others = [each for each in self.first.listed if each.choices != self.solution.choices]
+        known = others and others[0].margin is not None and all(each.status != "limit" for each in others)
+        return others[0] if known else None
