@@ -125,10 +125,15 @@ class _Search:
             self._bounds[place] = min(self._bounds[place], bound * money)
             self._report()
 
-        OneChoice(Leaves(record.choices.tree_of(choice), self.shared), threshold, offer).run(z, report)
-        if self._bounds[place] > record.threshold():
-            claim = self.others.solve(choice)
-            record.take_in(claim, choice)
-            if claim.status == "limit":
-                raise Stopped
-            self._bounds[place] = np.nan
+        leaves = Leaves(record.choices.tree_of(choice), self.shared)
+        OneChoice(leaves, threshold, offer).run(z, report)
+        if self._bounds[place] <= record.threshold():
+            return
+        best, claim = record.value, self.others.solve(choice)
+        record.take_in(claim, choice)
+        if claim.status == "limit":
+            raise Stopped
+        self._bounds[place] = np.nan
+        if claim.plan is not None and claim.objective > best:
+            self._start = claim.plan[0].x[0] / units.of_columns(1)
+            leaves.solved(0, self._start)  # for its duals

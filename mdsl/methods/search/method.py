@@ -21,7 +21,7 @@ from mdsl.solvers.registry import backend
 
 REASON = "some first choices at a time, as they are many"
 
-_LEAST_COMBINATIONS, _LEAST_NUMBERS = 16, 30_000  # from which bounds pay; the numbers are those of all leaves
+_LEAST_COMBINATIONS, _LEAST_NUMBERS = 16, 3_000  # from which bounds pay; the numbers are those of all leaves
 _LEAST_UNCOUPLED_NUMBERS = 20_000_000
 
 

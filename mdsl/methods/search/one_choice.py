@@ -1,7 +1,7 @@
 """One first choice is closed by the L-shaped method, first with the root's integers relaxed.
 
 Its leaves are solved only at a point that the shared duals do not already cut off. What this cannot close,
-such as integer leaves or a future that is unbounded, is left to the other methods.
+such as integer leaves or a root with many variables, is left to the other methods.
 """
 
 from __future__ import annotations
@@ -19,7 +19,9 @@ from mdsl.methods.search.leaves import Cuts, Leaves
 from mdsl.methods.search.relaxations import farther, under_cuts
 from mdsl.runtime.clock import Stopped
 
-_MOST_STEPS, _MOST_STRIDES = 2_000, 12
+_MOST_STRIDES = 12
+# Steps in which the gap must halve. With many variables it does not, and one program is far quicker.
+_STEPS, _INTEGER_STEPS = 20, 100
 _MASTER_SHARE = 0.25  # of the gap, to which the root's integer program is solved
 _CLOSE = 1e-9  # relative: a cut that takes off no more than this is no news
 _RELAXED_GAP = 1e-3  # to which a relaxation is solved before its integers count
@@ -35,6 +37,8 @@ class OneChoice:
         self.leaves, self.threshold, self.offer = leaves, threshold, offer
         self.root, self.constant = leaves.roots, float(leaves.constant[0])
         self.bound = math.inf
+        self._reached = -math.inf  # the best value at a point whose leaves were solved
+        self._gaps: list[float] = []
         self._cuts: list[Cuts] = []
         programs = leaves.shared.solver.programs
         rough = replace(programs.settings, gap=_MASTER_SHARE * programs.settings.gap)
@@ -43,9 +47,10 @@ class OneChoice:
 
     def run(self, z: Floats, report: Callable[[float], None]) -> None:
         """From the point `z`, until it is closed or nothing more is learnt. `report` hears of each bound."""
-        is_relaxed, strides = bool(self.root.integer.any()), 0
+        is_relaxed = has_integers = bool(self.root.integer.any())
+        strides = 0
         self._cuts.append(self.leaves.cuts(_ONLY, z[None]))
-        for _ in range(_MOST_STEPS):
+        while self._is_closing(_STEPS if is_relaxed or not has_integers else _INTEGER_STEPS):
             found, hoped = self._best_point(is_relaxed)
             report(self.bound)
             if self.bound <= self.threshold() or (strides := strides + (found is None)) > _MOST_STRIDES:
@@ -64,9 +69,16 @@ class OneChoice:
             value = self._solve_leaves(z)
             is_above = value > self.threshold()  # so the leaves' relaxations cannot close it
             if is_relaxed and is_above and value >= hoped - max(noise, _RELAXED_GAP * size):
-                is_relaxed = False
+                is_relaxed, self._reached, self._gaps = False, -math.inf, []
             elif (is_above and not is_relaxed) or value >= hoped - noise or not self._is_news():
                 return
+
+    def _is_closing(self, steps: int) -> bool:
+        self._gaps.append(self.bound - max(self._reached, self.threshold()))
+        if len(self._gaps) <= steps:
+            return True
+        before = self._gaps[-1 - steps]
+        return self._gaps[-1] < before / 2 or (before == math.inf and len(self._gaps) < _INTEGER_STEPS)
 
     def _best_point(self, is_relaxed: bool) -> tuple[Floats | None, float]:
         """Under the cuts so far, with its value there. There is none if that is infeasible or unbounded."""
@@ -96,6 +108,7 @@ class OneChoice:
         """The value of a point, with the leaves' integers relaxed."""
         cuts, x = self.leaves.solved(0, z)
         value = self._cut(cuts, z)
+        self._reached = max(self._reached, value)
         parts = z[self.root.integer], x[:, self.leaves.leaves.integer]
         if math.isfinite(value) and all((part == part.round()).all() for part in parts):
             outcomes, none = np.arange(len(x)), np.zeros(len(x) + 1, np.int64)
