@@ -81,11 +81,11 @@ class Listing:
             if picks.shape[1] < len(self.options):
                 continue
             if sum(map(len, waiting)) + len(picks) > size:
-                yield self._codes(np.vstack(waiting))
+                yield self.codes(np.vstack(waiting))
                 waiting = []
             waiting.append(picks)
         if waiting:
-            yield self._codes(np.vstack(waiting))
+            yield self.codes(np.vstack(waiting))
 
     def part(self, table: Floats, numbers: Ints | None = None) -> Listing:
         """Some of the combinations. `numbers` saves looking them up."""
@@ -101,13 +101,19 @@ class Listing:
         order = np.argsort(ranks)
         return order.take(np.searchsorted(ranks, wanted, sorter=order), mode="clip")
 
+    def places(self, table: Floats) -> Ints:
+        """[combination, entry] the place of each code among the options of its entry."""
+        found = np.empty(table.T.shape, np.int64)
+        for row, codes, chosen in zip(found, self.options, table.T, strict=True):
+            order = np.argsort(codes)
+            row[:] = order[np.searchsorted(codes, chosen, sorter=order)]
+        return found.T
+
     def _ranks(self, table: Floats) -> Ints:
         """Past 2^64 they wrap round."""
         rank = np.zeros(len(table), np.uint64)
-        for codes, chosen in zip(self.options, table.T, strict=True):
-            order = np.argsort(codes)
-            rank *= np.uint64(len(codes))
-            rank += order[np.searchsorted(codes, chosen, sorter=order)].astype(np.uint64)
+        for codes, places in zip(self.options, self.places(table).T, strict=True):
+            rank = rank * np.uint64(len(codes)) + places.view(np.uint64)
         return rank.view(np.int64)
 
     def restricted(self, kept: list[Bools], limits: Limits) -> Listing:
@@ -147,7 +153,7 @@ class Listing:
             if entry + 1 == width and len(picks):
                 found.append(picks)
         # If none is left one stays, at which the conditions are found to fail.
-        return replace(self, table=self._codes(np.vstack(found or [np.zeros((1, width), np.int64)])))
+        return replace(self, table=self.codes(np.vstack(found or [np.zeros((1, width), np.int64)])))
 
     def _parts(self, size: int) -> Iterator[NDArray[Any]]:
         """[part, entry] places among the options, for the first entries. Depth first, and so in order."""
@@ -176,7 +182,8 @@ class Listing:
         least = [own.min(axis=0) for own in terms]
         return (sums[:, 0] + sum(least))[None], [own - low for own, low in zip(terms, least, strict=True)]
 
-    def _codes(self, picks: NDArray[Any]) -> Floats:
+    def codes(self, picks: NDArray[Any]) -> Floats:
+        """The inverse of `places`."""
         table = np.empty((len(self.options), len(picks)))
         for row, codes, own in zip(table, self.options, picks.T, strict=False):
             row[:] = codes[own]

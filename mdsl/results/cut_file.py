@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path, PurePath
+from typing import cast
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from mdsl.errors import ModelError, Span, fault
 from mdsl.files import require_writable
 from mdsl.formats.smps.input_files import InputFile, read_file
 from mdsl.ir import paths
-from mdsl.ir.tree import Tree
+from mdsl.ir.tree import Relisted, Tree
 from mdsl.ir.views import FixedRoot
 from mdsl.limits import Limits
 from mdsl.methods.benders.saving import fingerprint
@@ -63,10 +64,14 @@ def _model_records(decider: Decider, smps: Sequence[str]) -> Iterator[Record]:
     how = {"version": __version__, "solver": decider.solver, "gap": decider.gap, "limits": limits}
     yield {"record": "model", "name": PurePath(source.name).name, **text, **how}
     yield from (data_record(name, value) for name, value in source.data.items())
-    labels, fixed = list(column_labels(tree.layout(1))), None
+    labels = list(column_labels(tree.layout(1)))
+    fixed: Record | None = None
     if isinstance(tree, FixedRoot):
         values = {label: x for label, x in zip(labels, tree.values.tolist(), strict=True) if x == x}
         fixed = {"combinations": np.flatnonzero(tree.combinations).tolist(), "variables": values}
+        if (listing := tree.layout(1).listing).numbers is not None:
+            places = listing.places(listing.require_held())
+            fixed["part"] = {"options": places.tolist(), "numbers": listing.numbers.tolist()}
     yield {
         "record": "root",
         "combination": decider.combination,
@@ -113,6 +118,9 @@ def _decider(records: Sequence[Record]) -> Decider:
     smps = [model["smps"][kind] for kind in _SMPS_FILES] if "smps" in model else []
     source = Source(model["name"], model.get("text"), data, smps)
     tree = _compiled(source, limits)
+    if part := (root["fixed"] or {}).get("part"):
+        listing, places = tree.layout(1).listing, np.array(part["options"])
+        tree = cast(Relisted, tree).with_first(listing.part(listing.codes(places), np.array(part["numbers"])))
     labels, combinations = column_labels(tree.layout(1)), np.arange(len(tree.layout(1).combinations))
     if fixed := root["fixed"]:
         values = np.array([fixed["variables"].get(label, np.nan) for label in labels], np.float64)

@@ -165,3 +165,13 @@ def test_the_refusal_names_the_choice():
         mdsl.compile(text).solve()
     first = refusal.value.errors[0]
     assert (first.line, "`pick`" in first.message, "staged_nodes" in first.hint) == (2, True, True)
+
+
+def test_cuts_under_a_fix_open_again_where_the_root_has_no_table(tmp_path):
+    text = """stages 3  samples 2
+    stage 1 { choice pick[1..25] in {0, 1}  var x >= 0 <= 9  maximize -x - sum(pick) / 2 }
+    stage 2..3 { random w ~ uniform(0, 1 + sum(pick))  var y >= 0 <= w  subject to own: y <= x }
+    stage 2..3 { maximize y }"""
+    solution = mdsl.compile(text).solve("benders", fix={f"pick[{k}]": k % 2 for k in range(3, 26)})
+    solution.policy.write(tmp_path / "cuts.jsonl", cuts=True)
+    assert mdsl.read_policy(tmp_path / "cuts.jsonl").root.choices == solution.choices
