@@ -173,5 +173,5 @@ def test_cuts_under_a_fix_open_again_where_the_root_has_no_table(tmp_path):
     stage 2..3 { random w ~ uniform(0, 1 + sum(pick))  var y >= 0 <= w  subject to own: y <= x }
     stage 2..3 { maximize y }"""
     solution = mdsl.compile(text).solve("benders", fix={f"pick[{k}]": k % 2 for k in range(3, 26)})
-    solution.policy.write(tmp_path / "cuts.jsonl", cuts=True)
-    assert mdsl.read_policy(tmp_path / "cuts.jsonl").root.choices == solution.choices
+    solution.policy.write(tmp_path / "cuts.json", cuts=True)
+    assert mdsl.read_policy(tmp_path / "cuts.json").root.choices == solution.choices
