@@ -76,7 +76,7 @@ def _inner(block: Block) -> Block:
 
 
 def optima_together(
-    tree: Tree, combinations: list[int], settings: Settings, leaders: Leaders
+    tree: Tree, combinations: list[int], settings: Settings, leaders: Leaders | None = None
 ) -> dict[int, float]:
     """For C = 0, the checked value of each combination. Empty unless all of them have one."""
     forked = _Forked(tree, np.array(combinations))
@@ -89,7 +89,7 @@ def optima_together(
     except (Stopped, CheckFailed, ModelError):
         return {}
     optima = dict(zip(trace[0].combination.tolist(), trace[0].value.tolist(), strict=True))
-    shared = cache(lambda: rewards_graph(tree, trace))
+    shared, leaders = cache(lambda: rewards_graph(tree, trace)), leaders or Leaders()
     for node, (combination, value) in enumerate(optima.items()):
         leaders.offer(combination, value, partial(lambda own: shared().from_root(own), node))
     return optima
