@@ -95,11 +95,11 @@ def _solve(model: Model, arguments: Namespace) -> Output:
         if arguments.cuts and options["method"] == "auto" and arguments.formulation == "hull":
             options["method"] = "benders"
         solution = model.solve(**options)
+        prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
         if arguments.replications is not None:
             replications = replicate(model._tree, solution._request, arguments.replications, solution)
         # These take solves of their own, so they belong under the progress line.
         explanation, fresh = solution.explanation, solution.out_of_sample
-        prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
         rule = asked_rule(solution) if arguments.rule else None
     _write_files(solution, replications, arguments, interrupt)
 

@@ -67,6 +67,8 @@ def test_losing_or_gaining_feasibility_comes_first():
     text = "stages 1  param big = 1000  param cap = 10  var x >= 9.5 <= cap  minimize x + big"
     found, rows = moved(text)
     assert list(rows) == ["cap", "big"] and "infeasible below about 9.5" in str(found)
+    found, _ = moved(text.replace("minimize", "maximize"), params=["cap"])
+    assert "changes with any move; infeasible below about 9.5" in str(found)
     found, rows = moved(text.replace("9.5", "10.5"))
     assert (found.status, rows["cap"].up.objective, rows["cap"].up.switch.value) == (
         "infeasible",

@@ -109,12 +109,14 @@ def _own_rows(layout: Layout) -> Ints:
 
 def _prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> ShadowPrices:
     tree, plan, layout = solution._tree, solution._plan, solution._tree.layout(1)
-    if solution.status != "optimal" or plan is None:
+    if solution.status != "optimal":
         return ShadowPrices(note="they need an optimum, and the status is not `optimal`")
     if not len(rows := _own_rows(layout)):
         return ShadowPrices(note="no constraint of stage 1 has a variable")
     if layout.integer.all():
         return ShadowPrices(note="every variable of stage 1 is integer, so the objective moves in jumps")
+    if plan is None:
+        return ShadowPrices(note=_TOO_LARGE)
     from mdsl.analysis.prices.held_program import copied_size, held_program
     from mdsl.analysis.prices.rates import one_sided_rates
 

@@ -52,6 +52,7 @@ class Side:
     variables: dict[str, float]
     changed: bool | None  # whether the first decision is; None if that cannot be told
     switch: Switch | None
+    breaks: Switch | None  # where the model becomes infeasible or unbounded, if the move makes it so
     note: str | None  # the error, or how the move differs from the plain one
 
 
@@ -190,7 +191,12 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
         sides = row.down, row.up
         texts = [self._switch_text(row, side.switch) for side in sides if side.switch]
         if len(texts) == 2 and all(text.startswith("changes with any") for text in texts):
-            return "changes with any move"
+            texts = ["changes with any move"]
+        texts += [
+            self._switch_text(row, side.breaks)
+            for side in sides
+            if side.breaks and side.breaks != side.switch
+        ]
         if self.choices and any(side.changed is None and side.status in ENDED for side in sides):
             texts.append("unclear")
         return "; ".join(texts)

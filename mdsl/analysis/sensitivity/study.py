@@ -76,14 +76,24 @@ def sensitivity(
         brackets = {k: Bracket(points[k].move, answers[k]) for k, flag in enumerate(changed) if flag}
         exact = [each for each in brackets.values() if "estimated" not in (base.status, each.beyond.status)]
         narrow(solver, base, exact, asked.steps)
-    sides = [_side(tree, base, point, changed[k], brackets.get(k)) for k, point in enumerate(points)]
+        losses = {k: own for k, own in brackets.items() if answers[k].status not in ENDED}
+        later = {  # the decision changes first, and the optimum is lost further on
+            k: Bracket(own.move, answers[k], own.fails)
+            for k, own in losses.items()
+            if own.beyond.status in ENDED
+        }
+        narrow(solver, base, list(later.values()), asked.steps, by_status=True)
+    losses |= later
+    sides = [
+        _side(tree, base, point, changed[k], brackets.get(k), losses.get(k)) for k, point in enumerate(points)
+    ]
     rows = [_row(point.move.target, *sides[k : k + 2]) for k, point in enumerate(points) if k % 2 == 0]
     rows.sort(key=lambda row: _rank(row, base))
     statuses = {base.status, *(side.status for side in sides)}
     status = (
         base.status if base.status not in ENDED else "estimated" if "estimated" in statuses else "optimal"
     )
-    is_cut_short = any(each.is_stuck for each in exact) or None in changed
+    is_cut_short = any(each.is_stuck for each in [*exact, *later.values()]) or None in changed
     if "limit" in statuses or (is_cut_short and request.settings.clock.expired):
         status = "limit"
     answer = base.objective, base.choices, base.variables, base.interval, base.bound
@@ -129,7 +139,14 @@ def _laws_by_entry(points: list[_Point], chosen: Selection, most: int) -> list[T
     return found
 
 
-def _side(tree: Tree, base: Summary, point: _Point, changed: bool | None, bracket: Bracket | None) -> Side:
+def _side(
+    tree: Tree,
+    base: Summary,
+    point: _Point,
+    changed: bool | None,
+    bracket: Bracket | None,
+    loss: Bracket | None,
+) -> Side:
     answer, note = point.answer, point.note
     if (failure := answer.failure) is not None:
         note = str(failure)
@@ -147,6 +164,7 @@ def _side(tree: Tree, base: Summary, point: _Point, changed: bool | None, bracke
         variables=answer.variables,
         changed=changed,
         switch=_switch(bracket) if bracket else None,
+        breaks=_switch(loss) if loss else None,
         note=note,
     )
 

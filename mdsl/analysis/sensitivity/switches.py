@@ -33,7 +33,11 @@ def lead(first: Summary, second: Summary) -> tuple[float | None, tuple[float, fl
 
 
 def verdicts(
-    solver: Variants, base: Summary, points: Sequence[tuple[Move, float]], answers: Sequence[Summary]
+    solver: Variants,
+    base: Summary,
+    points: Sequence[tuple[Move, float]],
+    answers: Sequence[Summary],
+    by_status: bool = False,
 ) -> list[bool | None]:
     """Whether the first decision has changed, after that part of each move. None if that cannot be told."""
     found: list[bool | None] = [None] * len(answers)
@@ -43,7 +47,7 @@ def verdicts(
             continue
         if base.status not in ENDED or answer.status not in ENDED:
             found[k] = answer.status != base.status
-        elif base.decides_as(answer):
+        elif by_status or base.decides_as(answer):
             found[k] = False
         elif base.choices or base.status == answer.status == "optimal":  # an estimate's variables are noisy
             doubtful.append(k)
@@ -76,10 +80,15 @@ class Bracket:
         return self.move.values(part)[self.move.target.movable]
 
 
-def narrow(solver: Variants, base: Summary, brackets: Sequence[Bracket], steps: int) -> None:
-    """Halve each so many times. All are halved together, so that the workers share the solves."""
+def narrow(
+    solver: Variants, base: Summary, brackets: Sequence[Bracket], steps: int, by_status: bool = False
+) -> None:
+    """Halve each so many times. All are halved together, so that the workers share the solves.
+
+    With `by_status`, what is sought is not another decision but the loss of the optimum.
+    """
     # Variables often follow a param from the start, which one look at the least part shows.
-    looks = [0.5**steps] * (not base.choices and base.status in ENDED and steps > 1) + [0.5] * steps
+    looks = [0.5**steps] * (bool(base.variables) and not base.choices and steps > 1) + [0.5] * steps
     for look in looks:
         left = [
             each
@@ -88,7 +97,7 @@ def narrow(solver: Variants, base: Summary, brackets: Sequence[Bracket], steps: 
         ]
         points = [(each.move, each.holds + look * (each.fails - each.holds)) for each in left]
         answers = list(solver.solve(Variant(move.data(part)) for move, part in points))
-        found = verdicts(solver, base, points, answers)
+        found = verdicts(solver, base, points, answers, by_status)
         for each, (_, part), answer, changed in zip(left, points, answers, found, strict=True):
             if changed is None:
                 each.is_stuck = True
