@@ -106,7 +106,7 @@ class Sweep(ShownAsText, HasRows, HasSubject):
         body = section("The best objective at each value", sweep_charts(points, self._subject.objective))
         body += section("Every solve", aligned_table(*self._table()))
         status = "estimated" if self.status == "done" and self._is_estimated else self.status
-        write_what_if(self._subject, f"a sweep of {' and '.join(self.names)}", status, body, path)
+        write_what_if(self._subject, f"A sweep of {' and '.join(self.names)}", status, body, path)
 
     @property
     def _is_estimated(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import textwrap
 from collections.abc import Iterator
@@ -122,7 +123,7 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
         body = section("With nothing moved", tiles(self._facts()))
         body += section("What matters most", chart) if self.objective is not None else ""
         body += section(self._heading(), table, *map(note, self._remarks()))
-        write_what_if(self._subject, "sensitivity", self.status, body, path)
+        write_what_if(self._subject, "Which params matter most", self.status, body, path)
 
     def _frame_rows(self) -> Iterator[FrameRow]:
         for row in self.rows:
@@ -214,7 +215,8 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
             return f"{what} at {at(fails)}"
         if switch.value == start:
             return f"{what} with any {'rise' if fails > holds else 'fall'}"
-        return f"{what} {'above' if fails > holds else 'below'} about {at(switch.value)}"
+        known = -math.ceil(math.log10(abs(fails - holds) or 1e-300))  # decimal places
+        return f"{what} {'above' if fails > holds else 'below'} about {at(round(switch.value, known))}"
 
     def _remarks(self) -> Iterator[str]:
         sides = [(row, side) for row in self.rows for side in (row.down, row.up)]

@@ -9,6 +9,7 @@ from pathlib import PurePath
 from mdsl.display.notebook import facts_html, source_html
 from mdsl.display.plain_text import status_text
 from mdsl.display.report.document import write_page
+from mdsl.display.report.inputs import heading
 from mdsl.display.report.markup import note, section, text, warning
 from mdsl.display.subject import Subject
 from mdsl.version import __version__
@@ -25,9 +26,8 @@ def write_what_if(subject: Subject, title: str, status: str, body: str, path: st
     model = f'<div class="facts">{facts_html(facts)}</div>' + source_html(subject.text) * bool(subject.text)
     caveat = warning(_CAVEATS[status]) if status in _CAVEATS else ""
     beside = f'<span class="status">{status_text(status)}</span>' * (status not in ("done", "optimal"))
-    write_page(
-        f"{PurePath(subject.name).name}: {title}", beside, caveat + body + section("The model", model), path
-    )
+    about = heading(subject.text)[0] or PurePath(subject.name).name
+    write_page(title, beside, note(about) + caveat + body + section("The model", model), path)
 
 
 def aligned_table(cells: Sequence[Sequence[str]], aligns: str) -> str:
