@@ -34,8 +34,9 @@ if TYPE_CHECKING:
     from mdsl.model import Model, compile, load
     from mdsl.policy.decision import Decision
     from mdsl.policy.solve_record import Alternative
-    from mdsl.results.policy import Paths, Policy, read_policy
+    from mdsl.results.policy import Paths, Policy
     from mdsl.results.policy_node import Node, Outcome
+    from mdsl.results.reading import read_policy
     from mdsl.results.rule import Rule
     from mdsl.results.solution import Solution
     from mdsl.runtime.settings import Progress
@@ -72,7 +73,8 @@ _HOMES = {
     "mdsl.model": ["Model", "compile", "load"],
     "mdsl.policy.decision": ["Decision"],
     "mdsl.policy.solve_record": ["Alternative"],
-    "mdsl.results.policy": ["Paths", "Policy", "read_policy"],
+    "mdsl.results.policy": ["Paths", "Policy"],
+    "mdsl.results.reading": ["read_policy"],
     "mdsl.results.policy_node": ["Node", "Outcome"],
     "mdsl.results.rule": ["Rule"],
     "mdsl.results.solution": ["Solution"],

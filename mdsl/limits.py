@@ -26,6 +26,7 @@ _ADVICE = {
     "entries": "use smaller sets, or one set of the tuples that occur in place of a product of sets",
     "declared": "use smaller sets, or one set of the tuples that occur in place of a product of sets",
     "combinations": "all are listed, so use a `binary` or `integer` variable where no law reads the decision",
+    "bundles": "use fewer draws, or let them move only the bounds of variables and the sides of inequalities",
     "outcomes": "listed draws multiply out: draw a count with `binomial`, or sample them with few `samples`",
 }
 # Bytes per item at the peak of making them: the growth of resident memory on a model with millions of that
@@ -51,6 +52,7 @@ class Limits:
     graph_nodes: int = 5_000_000  # different nodes held in memory at once
     growing_stages: int = 10_000  # that bring new nodes, with `stages inf`
     listed_nodes: int = 300_000  # of a policy by cuts; past it, its value is estimated
+    bundles: int = 200_000  # sets of outcomes that share a decision, over all blocks of a last stage
     monolithic_size: int = 50_000_000  # columns, rows and coefficients of the one model
 
     def require(

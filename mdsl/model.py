@@ -424,7 +424,8 @@ def compile(
 
 
 def _cuts_of(start: object, method: str, formulation: str) -> SavedCuts:
-    from mdsl.results.policy import Policy, read_policy
+    from mdsl.results.policy import Policy
+    from mdsl.results.reading import read_policy
 
     if method not in ("auto", "benders", "sddp") or formulation != "hull":
         other = method if formulation == "hull" else "monolithic"

@@ -14,7 +14,7 @@ from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, Settings
 
-METHODS = ("auto", "staged", "monolithic", "benders", "sddp", "search")
+METHODS = ("auto", "staged", "monolithic", "benders", "sddp", "search", "bundles")
 FORMULATIONS = ("hull", "bigm")
 BIG_M = ("lp", "bounds")
 SOLVERS = ("auto", "highs", "cbc", "gurobi")

@@ -173,8 +173,7 @@ class _Drawing:
 
     def discrete(self) -> Floats:
         edges, draw = self.edges, self.draw
-        values, chances = zip(*map(self.chances, draw.law), strict=True)
-        value, chance = (parts[0] if len(parts) == 1 else joined(parts) for parts in (values, chances))
+        value, chance = law_at(edges, draw)
         chance = pooled(value, chance)
         chance = np.broadcast_to(
             chance, (*np.broadcast_shapes(value.shape, chance.shape)[:2], chance.shape[2])
@@ -245,6 +244,12 @@ class _Drawing:
         for k, column in enumerate(factors.T):  # column by column, so that no sum depends on the block
             values[k:] += take_nodes(column[k:], group) * noise[k]
         return values
+
+
+def law_at(edges: PartialEdges, draw: Definition) -> tuple[Floats, Floats]:
+    """The values of all its cases, and their checked probabilities: [outcome, entry, edge]."""
+    values, chances = zip(*map(_Drawing(edges, draw).chances, draw.law), strict=True)
+    return (values[0], chances[0]) if len(values) == 1 else (joined(values), joined(chances))
 
 
 def _picks(possible: Bools, counts: Ints, old: Ints, rank: Ints) -> Ints:

@@ -133,7 +133,7 @@ class ModelTree(CompiledModel):
             counts = [self._outcomes(draw) for draw in phase.draws]
             samples = self.samples if _samples(phase) else 1
             fan, exact = samples * math.prod(count for count, _ in counts), all(known for _, known in counts)
-            if exact and counts:
+            if exact and counts and (len(self.phases) > 2 or _samples(phase)):  # else they may be bundled
                 cause = "the draws of one node have {} outcomes together"
                 self.limits.require("outcomes", fan, cause, phase.draws[-1].span)
             fans[phase] = fan, exact

@@ -183,7 +183,9 @@ def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) ->
 
 def _surveyed(tree: Tree, limits: Limits) -> Survey:
     survey, numbers = Survey(), 0
-    with suppress(Stopped, MemoryError), Clock().within(_SECONDS).in_force() as clock:
+    # Outcomes that are too many to list may yet be bundled, which the forecast tells.
+    unlisted = [TooLarge] * (tree.stages == 2 and tree.fan(1) > limits.outcomes)
+    with suppress(Stopped, MemoryError, *unlisted), Clock().within(_SECONDS).in_force() as clock:
         # The scan ends by itself, so the size of the tree is no reason to refuse it.
         for block, problems, width in _scanned(tree, replace(limits, staged_nodes=_ANY_SIZE), clock):
             if numbers > _MOST_NUMBERS:

@@ -40,7 +40,8 @@ METHODS = (
     ("monolithic", "monolithic"),
 )
 # Under "auto" these go first if they pay, and otherwise not at all. They are asked only if the root is wide.
-FOR_WIDE_ROOTS = (("search", "search"),)
+_BUNDLES = ("bundles", "bundles")
+FOR_WIDE_ROOTS = (_BUNDLES, ("search", "search"))
 _WIDE = 200  # children of the root
 _GROWTH = 3  # of a budget that ran out
 _LEAST_BUDGET = 0.05  # seconds
@@ -84,7 +85,7 @@ def _run(instance: Instance, name: str) -> Result:
     unsolved = Claim("limit", backend(settings.solver, "lp").name)
     best = Result(unsolved, name, "stopped before a method was chosen", None)
     try:
-        best = replace(best, coupled=instance.coupling is not None)
+        best = replace(best, coupled=_is_coupled(instance))
         queue = Queue(instance, name)
         while candidate := queue.cheapest():
             budget = queue.budget(candidate)
@@ -115,6 +116,16 @@ def _run(instance: Instance, name: str) -> Result:
     raise _explained(instance, queue.most_telling())
 
 
+def _is_coupled(instance: Instance) -> bool | None:
+    """None if one combination has too many children to look at. The methods then say what is in their way."""
+    try:
+        return instance.coupling is not None
+    except TooLarge:
+        if instance.tree.fan(1) <= instance.settings.limits.outcomes:
+            raise
+        return None
+
+
 def solved(tree: Tree, name: str, settings: Settings) -> Claim:
     """A checked claim that is not at a limit."""
     settings.clock.check()
@@ -135,6 +146,10 @@ class Queue:
         known = (*(FOR_WIDE_ROOTS if is_wide or wanted != "auto" else ()), *METHODS)
         self._unasked = [(name, folder) for name, folder in known if wanted in (name, "auto")]
         self._obstacles: list[Diagnostic] = []  # why no method for wide roots takes the model
+        # Bundles take time to find, and their policy has another form: they are for leaves past listing.
+        is_listable = listing.is_held and listing.count * fan <= instance.settings.limits.outcomes
+        if wanted == "auto" and is_wide and (is_listable or instance.tree.stages != 2):
+            self._unasked.remove(_BUNDLES)
         self._candidates: list[Candidate] = []
         self._refusals: list[Exception] = []
         self._most = math.inf  # seconds that a try may take
@@ -170,6 +185,8 @@ class Queue:
         self._candidates.remove(candidate)
         traceback.clear_frames(failure.__traceback__)  # they hold its arrays
         self.failures.append(failure)
+        if candidate.name in _BUNDLES and isinstance(failure, TooLarge | Declined):
+            self._obstacles += [failure.why] if isinstance(failure, Declined) else failure.errors
 
     def most_telling(self) -> Exception:
         found = next(each for kind in _FAILURES for each in self.failures[::-1] if isinstance(each, kind))
@@ -245,7 +262,12 @@ def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
             if claim.estimate is not None:
                 verify_paths(tree, claim.estimate, clock)
                 return claim
-            value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
+            if claim.bundles is None:
+                value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
+            else:
+                from mdsl.methods.check_bundles import verify_bundles
+
+                value = verify_bundles(tree, claim, settings.gap, clock)
     except Stopped:  # a policy that is not checked is not shown
         return Claim("limit", claim.solver, bound=claim.bound)
     return replace(claim, objective=value, bound=max(value, claim.bound))

@@ -22,7 +22,7 @@ from mdsl.ir.node import Entries, Layout, Names, Problems
 from mdsl.ir.plan import Decisions, Estimate, Onward, Plan, Trace, Visited
 from mdsl.ir.repeats import problems_key
 from mdsl.ir.risk import risk_at
-from mdsl.ir.tree import Tree, are_integer
+from mdsl.ir.tree import Block, Tree, are_integer
 from mdsl.ir.units import Units, UnitsByLayout
 from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.big_m_guard import big_m_entries
@@ -40,12 +40,17 @@ def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
     """Check the plan of a claim, and what the claim claims for it."""
     assert claim.plan is not None
     trace = check(tree, claim.plan, clock)
-    value, noise = float(trace[0].value[0]), TOLERANCE * float(trace[0].gross[0])
-    sense = 1 if tree.maximize else -1
     for levels in levels_of(tree, trace) if first_across(tree) else ():
         if len(broken := np.flatnonzero(levels.shortfall > TOLERANCE)):
             label = levels.constraint.group.label(int(broken[0]))
             raise CheckFailed(f"`{label}` is violated at stage {levels.stage}")
+    require_as_claimed(tree, claim, float(trace[0].value[0]), float(trace[0].gross[0]), gap)
+    return trace
+
+
+def require_as_claimed(tree: Tree, claim: Claim, value: float, gross: float, gap: float) -> None:
+    """`value` is that of the claim's policy, and `gross` the same with no term negative."""
+    sense, noise = 1 if tree.maximize else -1, TOLERANCE * gross
     if value < claim.objective - noise or value > claim.bound + noise:
         told = f"{sense * claim.objective:.9g} with the bound {sense * claim.bound:.9g}"
         raise CheckFailed(f"the policy is worth {sense * value:.9g}, but the solver claims {told}")
@@ -53,7 +58,19 @@ def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
         raise CheckFailed(
             f"the policy is worth {sense * value:.9g}, far from the bound {sense * claim.bound:.9g}"
         )
-    return trace
+
+
+def tested(tree: Tree, block: Block, problems: Problems, x: Floats, units: UnitsByLayout) -> Visited:
+    """Test some nodes that have one combination and read no earlier variable. Their values are not known."""
+    nodes, none = np.arange(block.size), np.zeros(0, np.int64)
+    reward, value, gross = np.zeros((3, block.size))
+    visit, history = (
+        Visited(block, 0 * nodes, x.copy(), reward, value, gross, None),
+        np.zeros((block.size, 0)),
+    )
+    own = units.of(block.stage, problems)
+    _test(tree, visit, slice(0, block.size), problems, nodes, history, none, own, has_passed=False)
+    return visit
 
 
 def verify_paths(tree: Tree, estimate: Estimate, clock: Clock) -> None:

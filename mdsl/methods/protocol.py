@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, wraps
-from typing import Literal, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
 from mdsl.errors import Diagnostic, ModelError
 from mdsl.evaluation.first_choices import coupling_of
@@ -21,6 +21,9 @@ from mdsl.ir.units import Units
 from mdsl.kernels.stages import Stage, Unfolded, stages_of, unfolded_size
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.protocol import Status
+
+if TYPE_CHECKING:
+    from mdsl.ir.bundles import BundledPlan
 
 # Seconds that the check takes, from its CPU time on plans of 800 to 300,000 points.
 _CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 7e-3, 1e-6, 1e-7
@@ -96,11 +99,12 @@ class Claim:
     runaway: Plan | None = None  # if unbounded: choices under which it is, where the method knows them
     estimate: Estimate | None = None  # in place of a plan, for a policy that is too large to list
     cells: Cells | None = None  # the cuts by which the policy decides, in `Instance.units`
+    bundles: BundledPlan | None = None  # in place of a plan, for a last stage with too many outcomes to list
     tree: Tree | None = None  # that the plan belongs to, if it stands for the one that was asked
 
     @property
     def has_policy(self) -> bool:
-        return self.plan is not None or self.estimate is not None
+        return self.plan is not None or self.estimate is not None or self.bundles is not None
 
     @staticmethod
     def of_value(value: float, slack: float, plan: Plan, solver: str) -> Claim:

@@ -19,6 +19,7 @@ from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 
 if TYPE_CHECKING:
+    from mdsl.ir.bundles import BundledPlan
     from mdsl.methods.benders.trained import Trained
 
 
@@ -44,6 +45,7 @@ class Decider:
     plan: Plan | None  # if the policy is listed
     cuts: Cells | SavedCuts | None
     start: SavedCuts | None = None  # what the solve started from
+    bundles: BundledPlan | None = None  # if the policy lists those
 
     def settings(self) -> Settings:
         return Settings(self.solver, self.gap, workers=1, limits=self.limits)

@@ -24,6 +24,8 @@ from mdsl.ir.views import unviewed
 from mdsl.methods.auto import run
 from mdsl.methods.benders.unseen import Unforeseen, equal_nodes
 from mdsl.methods.check import check
+from mdsl.policy.bundle_decision import leaf_decision
+from mdsl.policy.bundle_policy import root_of
 from mdsl.policy.decider import Decider
 from mdsl.policy.given_node import GivenNode, given_node, inputs
 from mdsl.policy.given_values import Now, given_values
@@ -92,7 +94,8 @@ def decision(decider: Decider, stage: object, state: object, draws: object) -> D
         if draw.table is not None:
             given[draw.name, at] = entries_of(draw.table[row][..., None, None], draw.index.domain)[:, 0, 0]
     node = given_node(now, live[at - 1], given, row)
-    found = _in_plan(decider, node) or _by_cuts(decider, node, live[at]) or _by_solve(decider, node)
+    found = _in_plan(decider, node) or _in_bundles(decider, node, given)
+    found = found or _by_cuts(decider, node, live[at]) or _by_solve(decider, node)
     sense, is_leaf = 1.0 if tree.maximize else -1.0, bool(tree.problems(node.block).leaf[0])
     return Decision(
         stage=int(stage),
@@ -133,6 +136,16 @@ def _in_plan(decider: Decider, node: GivenNode) -> _Found | None:
     if not len(fitting) or (twin := _twin(visit.block.take(fitting), node)) < 0:
         return None
     return _at(visit, int(fitting[twin]), True, "plan")
+
+
+def _in_bundles(decider: Decider, node: GivenNode, given: dict[Slot, Floats]) -> _Found | None:
+    if decider.bundles is None:
+        return None
+    if node.block.stage == 1:
+        return _at(root_of(decider.tree, decider.bundles), 0, True, "plan")
+    if (found := leaf_decision(node.now.tree, decider.bundles, given)) is None:
+        return None
+    return _Found(0, *found, found[1], True, "plan")
 
 
 def _twin(known: Block, node: GivenNode) -> int:

@@ -17,7 +17,8 @@ from mdsl.errors import fault
 from mdsl.ir.members import Member, number
 from mdsl.policy.policy_graph import KINDS, ValueName
 
-FORMAT, VERSION = "mdsl-policy-", 2  # a file has the lowest version that can hold its policy
+FORMAT, VERSION = "mdsl-policy-", 3  # a file has the lowest version that can hold its policy
+BUNDLES = 3  # the version of a policy of bundles
 SUFFIXES = (".csv", ".json", ".parquet", ".xlsx")
 WAY_IN = ("parent", "outcome", "outcome_probability", "outcome_discount")
 COUNT = "model_columns"  # in the root's row, so that a lost column shows; older files lack it

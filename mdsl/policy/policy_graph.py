@@ -179,7 +179,7 @@ def first_levels(tree: Tree, plan: Plan, stages: int, nodes: int) -> PolicyGraph
 
 
 def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
-    names_of, sense = cache(_names), 1.0 if tree.maximize else -1.0
+    names_of, sense = cache(value_names), 1.0 if tree.maximize else -1.0
     probability, discount, levels = np.ones(1), np.ones(1), []
     made: dict[Hashable, tuple[tuple[ValueName, ...], Floats, Transitions]] = {}
     for visit, below in zip(trace, [*trace[1:], None], strict=True):
@@ -226,7 +226,7 @@ def available(names: Sequence[ValueName], codes: Floats) -> tuple[tuple[ValueNam
     return tuple(names[row] for row in np.flatnonzero(kept).tolist()), codes[kept]
 
 
-def _names(layout: Layout) -> tuple[ValueName, ...]:
+def value_names(layout: Layout) -> tuple[ValueName, ...]:
     """Two keys, such as the number 3 and the label "3", may read the same: the second gets ` #2`."""
     seen: Counter[ValueName] = Counter()
     names = []

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +20,11 @@ from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
+from mdsl.policy import bundle_table
+from mdsl.policy.bundle_policy import BundlePolicy
 from mdsl.policy.csv_text import csv_frame
 from mdsl.policy.file_format import (
+    BUNDLES,
     COUNT,
     FORMAT,
     VERSION,
@@ -46,9 +49,11 @@ _REQUIRED = ("node", "stage", "outcomes", *FIGURES)
 _REPEATED = r"_duplicated_\d+$"  # how polars renames a second column of one name
 _TOLERANCE = 1e-6
 
+_Content: TypeAlias = PolicyGraph | BundlePolicy | list[Record]
 
-def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> PolicyGraph | list[Record]:
-    """The nodes of a listed policy, or the records of a model with its cuts."""
+
+def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> _Content:
+    """The nodes of a listed policy, the bundles of one, or the records of a model with its cuts."""
     suffix, file = suffix_of(path), _PolicyFile(str(path), Symbols())
     try:
         limits.require("table_bytes", Path(path).stat().st_size, "the file has {} bytes", Span(file.name))
@@ -103,27 +108,35 @@ class _PolicyFile:
         return self.symbols.encode(members)
 
 
-def _is_known(column: str) -> bool:
-    return column in (*_REQUIRED, *WAY_IN, COUNT) or is_from_model(column)
+def _is_known(column: str, version: int) -> bool:
+    own = (*bundle_table.COLUMNS, bundle_table.ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN)
+    return column in (*own, COUNT) or is_from_model(column)
 
 
-def _from_json(raw: bytes, file: _PolicyFile) -> PolicyGraph | list[Record]:
+def _table(columns: dict[str, Floats], version: int, file: _PolicyFile) -> PolicyGraph | BundlePolicy:
+    if version == BUNDLES:
+        return bundle_table.policy_of(columns, file.symbols, file.damaged)
+    return _graph(columns, file)
+
+
+def _from_json(raw: bytes, file: _PolicyFile) -> _Content:
     try:
         whole = json.loads(decode(raw, file.name))
     except (ValueError, RecursionError) as error:
         raise file.damaged(f"it is not JSON: {error}") from None
-    if file.version(whole.get("format") if isinstance(whole, dict) else None) > 1 and "records" in whole:
+    version = file.version(whole.get("format") if isinstance(whole, dict) else None)
+    if version > 1 and "records" in whole:
         return file.records(lambda: whole["records"])
     rows = whole.get("rows")
     file.require(
         isinstance(rows, list) and all(isinstance(row, dict) for row in rows), "it has no list of rows"
     )
-    names = filter(_is_known, dict.fromkeys(name for row in rows for name in row))
+    names = [name for name in dict.fromkeys(name for row in rows for name in row) if _is_known(name, version)]
     columns = {name: file.codes(name, [row.get(name) for row in rows], member_of_json) for name in names}
-    return _graph(columns, file)
+    return _table(columns, version, file)
 
 
-def _from_workbook(raw: bytes, file: _PolicyFile, limits: Limits) -> PolicyGraph | list[Record]:
+def _from_workbook(raw: bytes, file: _PolicyFile, limits: Limits) -> _Content:
     from mdsl.policy.xlsx import DAMAGE, member_of_cell, read_rows
 
     try:
@@ -134,35 +147,33 @@ def _from_workbook(raw: bytes, file: _PolicyFile, limits: Limits) -> PolicyGraph
     except DAMAGE:
         raise file.damaged("it is not an xlsx workbook, or has a password") from None
     cells = {name: [row.get(at) for row in rows] for at, name in names.items()}
-    if max(map(file.version, set(cells.get("format", [None]))), default=1) > 1 and "records" in cells:
+    version = max(map(file.version, set(cells.get("format", [None]))), default=1)
+    if version > 1 and "records" in cells:
         pieces = (str(member_of_cell(cell)) for cell in cells["records"] if cell)
         return file.records(lambda: json.loads("".join(pieces)))
-    known = list(filter(_is_known, names.values()))
+    known = [name for name in names.values() if _is_known(name, version)]
     file.require(len(known) == len(set(known)), "a column is there twice")
-    return _graph({name: file.codes(name, cells[name], member_of_cell) for name in known}, file)
+    return _table({name: file.codes(name, cells[name], member_of_cell) for name in known}, version, file)
 
 
-def _from_frame(raw: bytes, suffix: str, file: _PolicyFile) -> PolicyGraph | list[Record]:
+def _from_frame(raw: bytes, suffix: str, file: _PolicyFile) -> _Content:
     import polars as pl
 
     try:
         frame = (
-            csv_frame(decode(raw, file.name), file.name, _is_known)
+            csv_frame(decode(raw, file.name), file.name, lambda column: _is_known(column, 1))
             if suffix == ".csv"
             else pl.read_parquet(io.BytesIO(raw))
         )
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         raise file.damaged(str(error).partition("\n")[0]) from None
     marks = frame["format"].unique().to_list() if "format" in frame.columns else [None]
-    if (
-        max(map(file.version, marks), default=1) > 1
-        and "record" in frame.columns
-        and "node" not in frame.columns
-    ):
+    version = max(map(file.version, marks), default=1)
+    if version > 1 and "record" in frame.columns and "stage" not in frame.columns:
         return file.records(lambda: [*map(json.loads, frame["record"])])
-    known = [name for name in frame.columns if _is_known(re.sub(_REPEATED, "", name))]
+    known = [name for name in frame.columns if _is_known(re.sub(_REPEATED, "", name), version)]
     file.require(not any(re.search(_REPEATED, name) for name in known), "a column is there twice")
-    return _graph({name: _series_codes(frame[name], file) for name in known}, file)
+    return _table({name: _series_codes(frame[name], file) for name in known}, version, file)
 
 
 def _series_codes(series: pl.Series, file: _PolicyFile) -> Floats:

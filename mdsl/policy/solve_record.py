@@ -96,7 +96,9 @@ class SolveRecord:
         whole = self._tree.layout(1).integer
         first = int(root.combination[0]), np.where(whole, root.x[0].round(), root.x[0]) + 0.0
         how = settings.solver, settings.gap, settings.limits
-        return Decider(self._tree, request.source, *how, *first, claim.plan, claim.cells, request.start)
+        return Decider(
+            self._tree, request.source, *how, *first, claim.plan, claim.cells, request.start, claim.bundles
+        )
 
 
 @dataclass(frozen=True)
@@ -173,6 +175,8 @@ def sampled_tree(tree: Tree) -> ModelTree | None:
 
 
 def first_decisions(claim: Claim) -> Decisions | None:
+    if claim.bundles is not None:
+        return claim.bundles.root
     plan = claim.plan or (claim.estimate.paths if claim.estimate else None)
     return plan[0] if plan else None
 

@@ -36,15 +36,19 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 def write_graph(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits) -> None:
-    suffix = suffix_of(path)
-    table, mark = _table(graph, limits), f"{FORMAT}{2 if graph.endless else 1}"
+    suffix_of(path)
+    write_table(_table(graph, limits), 2 if graph.endless else 1, path)
+
+
+def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) -> None:
+    suffix, mark = suffix_of(path), f"{FORMAT}{version}"
     with replacing(path) as scratch:
         if suffix == ".json":
             _write_json(table, mark, scratch)
         elif suffix == ".xlsx":
             from mdsl.policy.xlsx import SHEET, write_workbook
 
-            marks = np.full(len(table.columns["node"]), mark, object)
+            marks = np.full(len(table.columns["stage"]), mark, object)
             write_workbook({SHEET: PolicyTable(table.columns | {"format": marks}, table.symbols)}, scratch)
         else:
             with_polars(_write_frame, table, mark, scratch, suffix)
@@ -104,7 +108,7 @@ def _write_frame(table: PolicyTable, mark: str, scratch: Path, suffix: str) -> N
 
 
 def _write_json(table: PolicyTable, mark: str, scratch: Path) -> None:
-    size = len(table.columns["node"])
+    size = len(table.columns["stage"])
     with scratch.open("w", encoding="utf-8", newline="\n") as stream:
         stream.write(f'{{"format": "{mark}", "rows": [')
         for rows in slices(size, _CELLS_AT_ONCE // len(table.columns)):

@@ -38,7 +38,8 @@ class Policy(ShownAsText):
     """What to do at every node that the policy reaches, from `Solution.policy` or `read_policy`.
 
     Nodes with equal data and futures are one node. `len` counts the nodes; `print` shows the first stages.
-    A policy that is too large to be `listed` is the model with its cuts, and decides each node when asked.
+    A policy that is too large to be `listed` is the model with its cuts, and decides each node when asked; or
+    else it lists bundles, which are sets of outcomes that share a decision.
 
     >>> len(policy), policy.stages, policy.root.choices  # see help(mdsl)
     (3, 2, {'advertise': 'yes'})
@@ -151,6 +152,7 @@ class Policy(ShownAsText):
         With `edges`, one row per outcome: its parent, position, node, probability and discount.
         Unless the policy is `listed`, the rows are the nodes on up to 1,000 simulated paths. They have a
         `share_of_paths` in place of a probability, and a `value_bound` in place of a value.
+        A policy of bundles has a row for the root and one for each bundle.
 
         >>> policy.to_pandas()["reward"].tolist()
         [-35.0, 30.0, 90.0]
@@ -189,19 +191,23 @@ class Policy(ShownAsText):
         self._limits.require(
             "entries", int(n) * length, "these paths would have {} steps", advice=PATHS_ADVICE
         )
+        return self._simulated(int(n), int(seed), int(length))
+
+    def _simulated(self, count: int, seed: int, stages: int) -> Paths:
         if self._unlisted is None:
-            steps = simulated_steps(self._graph, int(n), int(seed), int(length))
-            return Paths(self._graph, int(n), int(seed), int(length), steps, self._limits)
+            steps = simulated_steps(self._graph, count, seed, stages)
+            return Paths(self._graph, count, seed, stages, steps, self._limits)
         from mdsl.policy.cut_walk import simulated
 
         with memory_refused(self._unlisted.tree):
-            graph, steps = simulated(self._unlisted, int(n), int(seed), int(length))
-        return Paths(graph, int(n), int(seed), int(length), steps, self._limits)
+            graph, steps = simulated(self._unlisted, count, seed, stages)
+        return Paths(graph, count, seed, stages, steps, self._limits)
 
     def write(self, path: str | os.PathLike[str], *, cuts: bool = False) -> None:
         """Write the whole policy to a `path` in `.csv`, `.json`, `.parquet` or `.xlsx`, for `read_policy`.
 
-        A listed policy is written as its nodes, unless `cuts`. Any other is the model, its data and its cuts.
+        A listed policy is written as its nodes, unless `cuts`, and one of bundles as those. Any other is the
+        model, its data and its cuts.
 
         >>> policy.write("shop.csv")
         """
@@ -228,7 +234,7 @@ class Policy(ShownAsText):
     def _as_start(self) -> SavedCuts:
         return self._with_cuts("cannot start from it").trained.saved()
 
-    def __reduce__(self) -> tuple[type[Policy], tuple[PolicyGraph | None, Limits, Decider | None]]:
+    def __reduce__(self) -> tuple[type[Policy], tuple[object, ...]]:
         """A listed policy leaves its model behind."""
         return Policy, (self._graph if self.listed else None, self._limits, self._unlisted)
 
@@ -317,20 +323,3 @@ def _hidden_along(graph: PolicyGraph, ids: Ints, seed: int) -> HiddenPaths | Non
             stacklevel=4,
         )
     return None
-
-
-def read_policy(path: str | os.PathLike[str]) -> Policy:
-    """The `Policy` that `Policy.write` put at `path`. It needs no other file. Damage raises `ModelError`.
-
-    >>> policy.write("shop.json")  # see help(mdsl)
-    >>> mdsl.read_policy("shop.json").root.variables
-    {'order': 30.0}
-    """
-    from mdsl.policy.read import read_policy_file
-
-    if isinstance(content := read_policy_file(path, Limits()), PolicyGraph):
-        return Policy(content, Limits())
-    from mdsl.results.cut_file import decider_of
-
-    decider = decider_of(content, str(path))
-    return Policy(None, decider.limits, decider)

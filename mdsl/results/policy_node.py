@@ -11,7 +11,9 @@ import numpy as np
 
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.fixing import entries_given
 from mdsl.ir.members import Member, is_symbol, show
+from mdsl.ir.node import Group
 from mdsl.policy.policy_graph import PolicyGraph, PolicyStage
 
 _LISTED = 10
@@ -117,7 +119,8 @@ class Node:
         """The next `Node`, by its `data`. Name as many values as tell it from the others.
 
         `outcome` is a position in `outcomes`, a label in an explicit tree, or a dict of data whose names
-        have an index, such as {"demand[north]": 150}. Unless just one node fits, it raises `ModelError`.
+        have an index, such as {"demand[north]": 150}. An indexed name also takes a dict or a list of its
+        entries. Unless just one node fits, it raises `ModelError`.
 
         >>> policy.root.after(demand=30) == policy.root.after(1)
         True
@@ -136,11 +139,21 @@ class Node:
                     hint="to go by a drawn value, name it, as in after(demand=150)",
                 )
             children = children[[outcome]]
-        for name, value in data.items():
+        labels = [self._next.names[row].label for row in self._next.rows("random", "let")]
+        for name, value in self._by_entry(data, labels).items():
             children = children[self._matching(children, name, value)]
         if (children != children[0]).any():
             raise self._ambiguous(children)
         return self._child(children[0])
+
+    @staticmethod
+    def _by_entry(data: Mapping[str, object], labels: list[str]) -> dict[str, object]:
+        """An indexed name may have a dict or a list for its entries, or one value for all."""
+        found: dict[str, object] = {}
+        for name, given in data.items():
+            keys = [label[len(str(name)) + 1 : -1] for label in labels if label.startswith(f"{name}[")]
+            found.update(entries_given(Group(name, None, keys), given) if keys else [(name, given)])
+        return found
 
     @property
     def _edges(self) -> slice:

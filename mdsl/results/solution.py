@@ -44,6 +44,13 @@ class Solution(SolveRecord):
         """The `Policy`: what to do at every node that is reached. None if no policy was found."""
         from mdsl.results.policy import Policy
 
+        if self._decider is not None and self._decider.bundles is not None:
+            from mdsl.policy.bundle_policy import bundle_policy
+            from mdsl.results.bundled_policy import BundledPolicy
+
+            return BundledPolicy(
+                bundle_policy(self._tree, self._decider.bundles), self._decider.limits, self._decider
+            )
         return None if self._decider is None else Policy(None, self._decider.limits, self._decider)
 
     @cached_property
@@ -110,11 +117,14 @@ class Solution(SolveRecord):
         """
         from mdsl.analysis.compare.for_report import first_choices
         from mdsl.display.report import page
+        from mdsl.results.bundled_policy import BundledPolicy
 
         require_writable(path)  # first, so that a bad path costs no solve
         seeds = None if replications is None else self._replicated(replications)
         if self.policy is None:
             body = page.without_policy(self, str(self.explanation or ""))
+        elif isinstance(self.policy, BundledPolicy):
+            body = page.with_bundles(self, self.policy._record, self.policy._graph, first_choices(self))
         elif self.policy.listed:
             body = page.with_policy(self, self.policy._graph, first_choices(self), self.out_of_sample, seeds)
         else:

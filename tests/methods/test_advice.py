@@ -54,7 +54,7 @@ def test_each_method_has_its_own_remedy():
     ("text", "advice"),
     [
         ("stages 1 choice c[1..40] in 0..1", "`binary`"),
-        ("stages 2 random r[1..40] ~ bernoulli(0.5)", "`binomial`"),
+        ("stages 3 random r[1..40] ~ bernoulli(0.5)", "`binomial`"),
         ("stages 1 set S = 1..10^4 var x[S, S]", "tuples"),
         ("stages 2 samples 10^5 random r[1..10^5] ~ normal(0, 1)", "fewer samples"),
     ],

@@ -21,6 +21,7 @@ from mdsl.runtime.settings import Settings
 
 _SECONDS, _SOLVES = 20.0, 10.0  # with no time limit, it may take the longer of these
 _LEAST_SECONDS = 0.5  # even at the time limit
+_ONE_OF_MANY = "Every other first choice fails too; --fix NAME=VALUE explains another."
 
 
 def diagnose(solution: SolveRecord) -> Explanation:
@@ -36,6 +37,9 @@ def diagnose(solution: SolveRecord) -> Explanation:
             return Explanation(solution.status, [], "No horizon that was tried shows the cause by itself.")
         tree, runaway = found
     if solution.status == "infeasible":
+        if solution._claim.tree is not None and solution._asked.layout(1).listing.count > 1:
+            one = explain_infeasible(tree, settings)
+            return replace(one, _note=one._note or _ONE_OF_MANY)
         if first_across(tree) is None:
             return explain_infeasible(tree, settings)
         return explain_across(tree, settings) or explain_infeasible(without_across(tree), settings)

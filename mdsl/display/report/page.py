@@ -6,6 +6,7 @@ import os
 from pathlib import PurePath
 from typing import TYPE_CHECKING
 
+from mdsl.display.bundles_text import bundles_text
 from mdsl.display.notebook import preformatted, source_html
 from mdsl.display.plain_text import figure, status_text
 from mdsl.display.report import charts
@@ -21,6 +22,7 @@ from mdsl.display.report.policy_tree import policy_tree
 from mdsl.display.report.rule_section import rule_html
 from mdsl.display.report.solving import bounds_html, settings_html
 from mdsl.display.report.verdict import what_to_do
+from mdsl.policy.bundle_policy import BundlePolicy
 from mdsl.policy.policy_graph import PolicyGraph
 from mdsl.policy.rule.derive import rule_of
 from mdsl.policy.solve_record import SolveRecord, sampled_tree
@@ -32,6 +34,10 @@ _LEVELS, _NODES = 8, 500  # of a policy that decides each node when asked
 _FIRST_STAGES = 50  # of those that repeat for ever, in the charts
 _EXPLANATION = 200_000  # characters
 _TREE = "What may happen next"
+_BUNDLES = (
+    "A block is a part of the last stage that shares no constraint with the rest. A bundle is a set of "
+    "outcomes in which a block does the same. These are the likeliest; `--policy FILE` lists all."
+)
 _NO_POLICY = {
     "infeasible": "The model is infeasible: no policy meets every constraint.",
     "unbounded": "The model is unbounded: the objective can be made as good as one likes.",
@@ -40,7 +46,7 @@ _NO_POLICY = {
 
 
 def write_report(solution: SolveRecord, body: str, path: str | os.PathLike[str]) -> None:
-    """`body` is from `with_policy`, `with_cuts` or `without_policy`."""
+    """`body` is from `with_policy`, `with_cuts`, `with_bundles` or `without_policy`."""
     source, status = solution._request.source, solution.status
     word, style = status_text(status), status
     if status == "optimal" and sampled_tree(solution._tree) is not None:
@@ -93,14 +99,21 @@ def with_cuts(
     return opening + section(_TREE, policy_tree(top, answer.noun, listed=False)) + by_stage
 
 
+def with_bundles(solution: SolveRecord, policy: BundlePolicy, graph: PolicyGraph, first: FirstChoices) -> str:
+    """`graph` has some drawn paths of the policy."""
+    answer = Answer(solution, graph, totals_of(graph), first, None, None)
+    listed = note(_BUNDLES) + preformatted(bundles_text(policy, most_blocks=20, most_bundles=10))
+    return _opening(answer, listed) + _by_stage(graph, answer.noun, _drawn(graph))
+
+
 def without_policy(solution: SolveRecord, explanation: str) -> str:
     bound = "" if solution.bound is None else f" No policy is better than {figure(solution.bound)}."
     why = explanation and preformatted(explanation[:_EXPLANATION])
     return section("No decision", warning(_NO_POLICY[solution.status] + bound), why)
 
 
-def _opening(answer: Answer) -> str:
-    rule = answer.graph and rule_html(rule_of(answer.graph, answer.solution._tree))
+def _opening(answer: Answer, later: str = "") -> str:
+    rule = later or (answer.graph and rule_html(rule_of(answer.graph, answer.solution._tree)))
     return (
         section("What to do now", what_to_do(answer))
         + section("First choices compared", compared(answer))

@@ -1,0 +1,1 @@
+"""Bundles and search, for a last stage with very many outcomes of independent draws."""
