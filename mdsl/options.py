@@ -12,7 +12,7 @@ from numbers import Integral, Real
 from mdsl.errors import did_you_mean, fault
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
-from mdsl.runtime.settings import Progress, Settings
+from mdsl.runtime.settings import Progress, Settings, SimulatedProgress
 
 METHODS = ("auto", "staged", "monolithic", "benders", "sddp", "search", "bundles")
 FORMULATIONS = ("hull", "bigm")
@@ -96,4 +96,8 @@ def _in_sense(report: Callable[[Progress], None], maximize: bool) -> Callable[[P
     def shown(value: float | None) -> float | None:
         return None if value is None or not math.isfinite(value) else value if maximize else -value
 
-    return lambda p: report(dataclasses.replace(p, incumbent=shown(p.incumbent), bound=shown(p.bound)))
+    def told(news: Progress) -> None:
+        incumbent = None if isinstance(news, SimulatedProgress) else shown(news.incumbent)
+        report(dataclasses.replace(Progress(**vars(news)), incumbent=incumbent, bound=shown(news.bound)))
+
+    return told

@@ -34,6 +34,10 @@ class Progress:
     solves_done: int | None = None
 
 
+class SimulatedProgress(Progress):
+    """Its incumbent is only an estimate. The history of a solve keeps that, but a caller does not get it."""
+
+
 def _ignore(progress: Progress) -> None:
     """Progress that nobody asked for."""
 

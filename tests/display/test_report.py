@@ -15,6 +15,7 @@ from mdsl.display.report.distribution import Distribution, _quick_totals, totals
 from mdsl.display.report.inputs import heading
 from mdsl.runtime.history import History
 from tests.policy.support import awkward, example, solved
+from tests.results.by_cuts import STORE, UNLISTED
 from tests.support import cli, saved
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -88,11 +89,12 @@ def test_a_trial_that_mostly_loses_says_so(report):
         report(mdsl.compile(TRIAL).solve()),
         "Should we run a trial? optimal Most fail, but a licence pays well.",
         "plan = trial with spend = 1,200,000 Expected profit 665,500",
-        "The chance of a loss is 72%, and the average loss is 1,136,806.",
+        "The chance of a loss is 72%, and such a loss averages 1,136,806.",
         "The worst news at stage 2 is works = 0 (chance 65%); the expected profit is then -1,200,000.",
         "A safer first choice is plan = sell. Its chance of a loss is 0%, but it is worse by 515,500.",
         "plan = pilot 399,500 266,000 85% -400,000 6,100,000",
         "With plan = rush: at the root, these cannot all hold: line 7 funds",
+        "line 7: stage 1 { choice plan in Plans",
     )
 
 
@@ -104,9 +106,11 @@ def test_a_cost_is_bad_when_high_and_no_loss_unless_it_may_be_a_gain(report):
     assert "Expected cost (a gain) -3.2 Chance of a loss 10%" in page.text
 
 
-@pytest.mark.parametrize("name", ["maintenance", "tiger", "campaign"])
-def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name):
-    model = example(name).with_data(weeks=4) if name == "maintenance" else example(name)
+@pytest.mark.parametrize(
+    ("name", "horizon"), [("maintenance", "weeks"), ("tiger", "rounds"), ("campaign", "seasons")]
+)
+def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name, horizon):
+    model = example(name).with_data({horizon: 3})
     first = first_choices(model.solve())
     assert sorted(first.totals) == [1, 2]
     for place, found in first.totals.items():
@@ -116,9 +120,9 @@ def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name):
         assert found.spread.quantiles([0.05, 0.5]) == pytest.approx(alone.spread.quantiles([0.05, 0.5]))
 
 
-@pytest.mark.parametrize("name", ["ragged", "seeds", "spare_parts", "dispatch"])
+@pytest.mark.parametrize("name", ["ragged", "seeds", "retrofit"])
 def test_drawn_totals_follow_the_listed_ones(name):
-    graph = dataclasses.replace(solved(name).policy._graph, hidden=None)
+    graph = solved(name).policy._graph
     exact, drawn = totals_of(graph).spread, np.sort(_quick_totals(graph, 20_000))
     between = exact.values[np.append(np.diff(exact.values) > 1e-6, True)] + 1e-7
     listed = np.cumsum(exact.chances)[np.searchsorted(exact.values, between) - 1]
@@ -148,7 +152,7 @@ def test_the_data_that_was_read(report, tmp_path):
     assert not missing(
         page,
         "most 4 2 + 1 fee[2] 9 [5, 6] old 0 gone.csv Files File Gave items.csv Items, gain Sets and params",
-        "set Items 20 members i1, i2,",
+        "set Items 20 i1, i2,",
         "gain 20 from 1000 to 20,000, mean 10,500 items.csv most 4 given",
         "fee 2 1: 5; 2: 9 the model, with entries given",
     )
@@ -172,10 +176,17 @@ def test_the_title_is_the_first_sentence_of_the_opening_comment(text, title, res
 
 
 def test_the_bounds_are_plotted_as_they_closed(report):
-    solution = example("campaign").solve("benders")
+    solution = example("campaign").solve("benders", fix={"plan": "advertise"})
     assert solution._history[0].bound > solution._history[-1].bound == pytest.approx(-solution.bound)
     assert "How the bounds closed" in report(solution).text
     assert "How the bounds closed" not in report(solved("used_car")).text
+
+
+def test_the_history_has_estimates_that_a_caller_is_not_told():
+    news = []
+    solution = mdsl.compile(STORE, limits=UNLISTED).solve("benders", progress=news.append)
+    assert solution._history[-1].incumbent == pytest.approx(-solution.objective)
+    assert {(type(each), each.incumbent) for each in news} == {(mdsl.Progress, None)}
 
 
 def test_the_history_stays_small_and_keeps_its_last_point():

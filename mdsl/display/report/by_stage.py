@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from mdsl.display.plain_text import counted, figure, member_text, percent
+from mdsl.display.plain_text import assignments_text, counted, figure, member_text, percent, quantity
 from mdsl.display.report import charts
 from mdsl.display.report.distribution import Distribution
 from mdsl.display.report.markup import legend, note, table, text
@@ -77,7 +77,10 @@ def fans(graph: PolicyGraph, noun: str) -> str:
     if len(graph.levels) == 1:
         return ""
     found = sorted(_series(graph, "var").items(), key=lambda item: not _varies(item[1]))
-    lasting = [(name, series) for name, series in found if len(series) > 1]
+    lasting = [(name, series) for name, series in found if len(series) > 1 and _varies(series)]
+    steady = {
+        name: float(series[0][1][0]) for name, series in found if len(series) > 1 and not _varies(series)
+    }
     once = [(name, series) for name, series in found if len(series) == 1 and series[0][0] > 1]
     rewards = (
         f"{noun.capitalize()}, not discounted",
@@ -85,6 +88,7 @@ def fans(graph: PolicyGraph, noun: str) -> str:
     )
     figures = "".join(_fan(graph, name, _thinned(series)) for name, series in [*lasting[:_CHARTS], rewards])
     told = "Over the paths that reach each stage. " + _cuts([*lasting, rewards], _CHARTS + 1, "chart")
+    told += f" Always the same: {assignments_text(steady, 300, number=quantity)}." * bool(steady)
     keys = [
         ("median", charts.BLUE),
         ("mean", charts.ORANGE),

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from mdsl.display.notebook import preformatted
 from mdsl.display.plain_text import counted, figure, told_apart
 from mdsl.display.report import charts
 from mdsl.display.report.answer import Answer
 from mdsl.display.report.distribution import Totals
+from mdsl.display.report.inputs import explanation_html
 from mdsl.display.report.markup import folded, legend, note, table, text
 from mdsl.display.report.plot import Plot
 from mdsl.display.solution_text import alternative_rows
 
-_SHOWN = 12  # first choices, before the rest are folded away
+_SHOWN = 8  # first choices, before the rest are folded away
 _BANDS = (0.05, 0.25, 0.75, 0.95)
-_EXPLANATION = 20_000  # characters
 
 
 def compared(answer: Answer) -> str:
@@ -51,7 +50,10 @@ def compared(answer: Answer) -> str:
         )
     )
     if why := answer.first.why_infeasible:
-        parts += ["<h3>Why a first choice is infeasible</h3>", preformatted(why[:_EXPLANATION])]
+        parts += [
+            "<h3>Why a first choice is infeasible</h3>",
+            explanation_html(why, answer.solution._request.source.text),
+        ]
     return "".join(parts)
 
 

@@ -14,9 +14,10 @@ from mdsl.compiler.outline import Outline
 from mdsl.data.declared import ParamArray
 from mdsl.data.entry_names import param_of
 from mdsl.data.sets import IndexSet
-from mdsl.display.plain_text import counted, figure, given_text, member_text
+from mdsl.display.notebook import preformatted
+from mdsl.display.plain_text import counted, figure, given_text, member_text, printable
 from mdsl.display.report.markup import folded, note, table, text
-from mdsl.errors import shortlist
+from mdsl.errors import shortened, shortlist
 from mdsl.ir.members import Member, is_symbol, show
 from mdsl.policy.solve_record import Request
 from mdsl.syntax import ast as s
@@ -26,7 +27,7 @@ _ROWS, _OPEN_ROWS = 300, 25
 _VALUES = 12  # of one set or param
 _WIDTH = 120  # of a value that was given
 _SENTENCE_END = re.compile(r"(?<=[^\s.]{3}[.?!])\s+(?=[^a-z])|(?<![,;:])\n(?=[A-Z])")
-_LONGEST_TITLE = 200
+_LONGEST_TITLE, _EXPLANATION = 200, 200_000  # characters
 
 
 def heading(model_text: str) -> tuple[str, str]:
@@ -40,6 +41,18 @@ def heading(model_text: str) -> tuple[str, str]:
     if len(first) > _LONGEST_TITLE:
         return "", " ".join([first, *rest])
     return first.removesuffix("."), "".join(rest)
+
+
+def explanation_html(explanation: str, model_text: str | None) -> str:
+    """With the lines that it names, since a reader of the page may not have the model open."""
+    lines = dict(enumerate((model_text or "").split("\n"), 1))
+    named = sorted(
+        {int(found) for found in re.findall(r"^ +line (\d+)", explanation, re.MULTILINE)} & lines.keys()
+    )
+    quoted = [
+        printable(f"line {k}: {shortened(' '.join(lines[k].split()), 2 * _WIDTH)}") for k in named[:_VALUES]
+    ]
+    return preformatted("\n\n".join(filter(None, [explanation[:_EXPLANATION], "\n".join(quoted)])))
 
 
 def data_html(request: Request) -> str:
@@ -61,10 +74,12 @@ def _listing(title: str, head: tuple[str, ...], rows: list[tuple[str, ...]]) -> 
     if not rows:
         return ""
     cells = [list(map(text, row)) for row in rows[:_ROWS]]
-    body = table(head, cells[:_OPEN_ROWS], "words")
+    body = table(head, cells[:_OPEN_ROWS], "words data")
     if len(rows) > _OPEN_ROWS:
         cut = note(f"Not shown: {len(rows) - _ROWS:,} more.") * (len(rows) > _ROWS)
-        body += folded(f"{len(rows) - _OPEN_ROWS:,} more", table(head, cells[_OPEN_ROWS:], "words") + cut)
+        body += folded(
+            f"{len(rows) - _OPEN_ROWS:,} more", table(head, cells[_OPEN_ROWS:], "words data") + cut
+        )
     return f"<figure><h3>{title}</h3>{body}</figure>\n"
 
 
@@ -109,7 +124,7 @@ def _constants(request: Request, outline: Outline) -> Iterator[tuple[str, ...]]:
         origin = _table_name(request, own) if isinstance(own, s.TableRef) else "the model"
         origin = "given" if name in request.data else origin + ", with entries given" * (name in changed)
         if name in sets:
-            yield f"set {name}", counted(len(sets[name]), "member"), _members(sets[name]), origin
+            yield f"set {name}", f"{len(sets[name]):,}", _members(sets[name]), origin
         elif name in params:
             shape = " × ".join(f"{size:,}" for size in params[name].domain.shape)  # noqa: RUF001
             yield name, shape, _entries(params[name]), origin

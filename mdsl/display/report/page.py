@@ -16,7 +16,7 @@ from mdsl.display.report.distribution import totals_of
 from mdsl.display.report.document import write_page
 from mdsl.display.report.findings import FirstChoices, Seeds
 from mdsl.display.report.first_choices import compared, over_samples
-from mdsl.display.report.inputs import data_html, heading
+from mdsl.display.report.inputs import data_html, explanation_html, heading
 from mdsl.display.report.markup import legend, note, section, table, tiles, warning
 from mdsl.display.report.policy_tree import policy_tree
 from mdsl.display.report.rule_section import rule_html
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 
 _LEVELS, _NODES = 8, 500  # of a policy that decides each node when asked
 _FIRST_STAGES = 50  # of those that repeat for ever, in the charts
-_EXPLANATION = 200_000  # characters
 _TREE = "What may happen next"
 _BUNDLES = (
     "A block is a part of the last stage that shares no constraint with the rest. A bundle is a set of "
@@ -108,7 +107,7 @@ def with_bundles(solution: SolveRecord, policy: BundlePolicy, graph: PolicyGraph
 
 def without_policy(solution: SolveRecord, explanation: str) -> str:
     bound = "" if solution.bound is None else f" No policy is better than {figure(solution.bound)}."
-    why = explanation and preformatted(explanation[:_EXPLANATION])
+    why = explanation and explanation_html(explanation, solution._request.source.text)
     return section("No decision", warning(_NO_POLICY[solution.status] + bound), why)
 
 

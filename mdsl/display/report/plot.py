@@ -64,8 +64,8 @@ class Plot:
         outlines = np.hstack([x, gaps]).ravel(), np.hstack([y, gaps]).ravel()
         self._add(*outlines, lambda x, y: f'<path d="{_path(x, y)}" fill="{colour}"/>')
 
-    def upright(self, at: float, colour: str, label: str = "") -> None:
-        """A dashed line from the top of the plot to its foot."""
+    def upright(self, at: float, colour: str, label: str = "", row: int = 0) -> None:
+        """A dashed line from the top of the plot to its foot. Labels in different rows keep apart."""
 
         def draw(x: Floats, _: Floats) -> str:
             style, foot = (
@@ -74,7 +74,9 @@ class Plot:
             )
             rule = f'<path d="M{x[0]:.1f} {_TOP}V{foot}" {style}/>'
             side = "end" if x[0] > self.width / 2 else "start"
-            return rule + _label(x[0] + (5 if side == "start" else -5), _TOP + 12, side, label, colour)
+            return rule + _label(
+                x[0] + (5 if side == "start" else -5), _TOP + 12 + 15 * row, side, label, colour
+            )
 
         self._add([at], [np.nan], draw)
 
@@ -88,7 +90,7 @@ class Plot:
     def svg(self, title: str) -> str:
         xs, ys = (np.concatenate([[], *(mark[axis] for mark in self._marks)]) for axis in (0, 1))
         foot = self.height - _BOTTOM
-        low, high, rows = _axis(ys, (foot - _TOP) // 42, False, self.up_names, True)
+        low, high, rows = _axis(ys, (foot - _TOP) // 28, False, self.up_names, True)
         rows = [(at, percent(at)) for at, _ in rows] if self.shares else rows
         left = 14 + _LETTER * max(4, *(len(label) for _, label in rows))
         room = self.width - left - _RIGHT

@@ -32,7 +32,7 @@ def rule_html(rule: RuleRecord) -> str:
 
 def _table(own: Table, all_exact: bool) -> str:
     rows = [
-        [stages, text(when), f"<b>{text(do)}</b> {text(how)}"]
+        [stages, text(when), f"<b>{text(do)}</b> <small>{text(how)}</small>"]
         for stages, when, do, how in cells(own, quantity)
     ]
     columns = [0, 1, 2] if any(row.when for row in own.rows) else [0, 2]
@@ -65,8 +65,11 @@ def _plot(own: Table, points: Scatter) -> str:
         if not names and np.diff(x).all() and own.right is not None:
             plot.line(x, y, f"{charts.COLOURS[rank]}55")
     switches = _switches([row for row in own.rows if (row.first, row.last) == runs[0]], points.factor)
-    for below, above in switches if len(switches) <= _SWITCHES else ():
-        plot.upright(below / 2 + above / 2, charts.BLUE, f"switches between {show(below)} and {show(above)}")
+    for k, (below, above) in enumerate(switches if len(switches) <= _SWITCHES and own.right else ()):
+        label = f"switches between {show(below)} and {show(above)}"
+        plot.upright(below / 2 + above / 2, charts.BLUE, label, k)
+    margin = np.ptp(points.x) / 50
+    plot.include([points.x.min() - margin, points.x.max() + margin])
     keys = [(stages_text(*run), colour) for run, colour in zip(runs, charts.COLOURS, strict=False)]
     return plot.svg(f"{table_title(own)} against {points.factor}") + legend(
         keys + [("other stages", "#c5ccd3")] * bool(others.any())

@@ -27,7 +27,7 @@ def what_to_do(answer: Answer) -> str:
     style = "decision long" if len(headline) > _LARGE_LINE else "decision"
     parts = [f'<p class="{style}">{text(headline or "There is nothing to decide at stage 1.")}</p>']
     whole = decision(solution.choices, solution.variables, 10**9, quantity)
-    if whole != headline:
+    if whole != headline and (solution.choices or " more" in headline):
         rest = f"<p>with {text(decision({}, solution.variables, 10**9, quantity))}</p>"
         parts.append(rest if len(whole) <= _ONE_LINE else _values(solution))
     doubtful = solution.status != "optimal" or answer.in_doubt
@@ -92,7 +92,8 @@ def _how_sure(answer: Answer) -> Iterator[str]:
         if tree is not None:
             yield f"The figures are for one sample of the future (seed {tree.seed})."
     if (other := answer.runner_up) and other.margin is not None:
-        yield _lead(solution, other, other.margin)
+        lead = _lead(solution, other, other.margin)
+        yield lead if tree is None else f"In that sample, {lead[0].lower()}{lead[1:]}"
     if seeds and seeds.interval:
         low, high = map(figure, seeds.interval)
         yield f"Over all samples, the {answer.objective_name.lower()} has the 95% interval {low} to {high}."
@@ -152,17 +153,17 @@ def _risks(answer: Answer) -> Iterator[str]:
     totals, noun = answer.totals, answer.noun
     if totals is None:
         return
+    kind = "simulated " if totals.drawn else "sampled " if sampled_tree(answer.solution._tree) else ""
     if not totals.deviation:
-        which = "simulated " * bool(answer.graph and answer.graph.paths)
-        yield f"The {noun} is {figure(totals.mean)} on every {which}path."
+        yield f"The {noun} is {figure(totals.mean)} on every {kind}path."
         return
     chance, size = totals.spread.beyond_zero(-answer.sign)
     if answer.speaks_of_loss and chance:
-        yield f"The chance of a loss is {answer.loss_text(totals)}, and the average loss is {figure(size)}."
+        yield f"The chance of a loss is {answer.loss_text(totals)}, and such a loss averages {figure(size)}."
     elif answer.speaks_of_loss:
-        yield f"No {'simulated ' * bool(totals.drawn)}path ends in a loss."
+        yield f"No {kind}path ends in a loss."
     bad, worst = figure(answer.bad_case(totals)), figure(totals.spread.values[-(answer.sign < 0)])
-    which = "the worst simulated" if totals.drawn else "the worst possible"
+    which = f"the worst on any {kind}path" if kind else "the worst possible"
     if bad == worst:
         yield f"At least one time in 20 the {noun} is {bad}, which is {which}."
     else:

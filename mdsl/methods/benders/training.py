@@ -31,7 +31,7 @@ from mdsl.methods.benders.stalling import Valuation, has_slowed, is_stuck
 from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.methods.protocol import Ending, check_seconds
 from mdsl.runtime.clock import Stopped
-from mdsl.runtime.settings import Progress
+from mdsl.runtime.settings import Progress, SimulatedProgress
 
 _TINY = 1e-9  # an objective nearer to 0 counts as this in the relative gap
 _SOLVER_NOISE = 1e-6  # of the rewards: what may be left of the gap when no cut is missing
@@ -174,11 +174,9 @@ class Training:
         return found
 
     def _report(self) -> None:
-        incumbent, bound = (
-            self.objective if self.plan else None,
-            self.bound if self.bound < math.inf else None,
-        )
-        self.settings.progress(Progress("benders", incumbent=incumbent, bound=bound))
+        incumbent, bound = (value if math.isfinite(value) else None for value in (self.objective, self.bound))
+        kind = Progress if self.plan else SimulatedProgress
+        self.settings.progress(kind("benders", incumbent=incumbent, bound=bound))
 
     def _slack(self) -> float:
         """What a decision or a missing cut may cost at one stage, while the gap is far wider."""
