@@ -86,8 +86,12 @@ class FirstChoices:
 
     @cached_property
     def _width(self) -> int:
-        first = np.array([[codes[0] for codes in self.listing.options]])
-        return max(first.size, self.tree_with(first, np.zeros(1, np.int64)).width(1))
+        return max(len(self.listing.options), self.example().width(1))
+
+    def example(self) -> Tree:
+        """The tree of the first combination, which need not be allowed."""
+        options = self.options if self.count else self.listing.options
+        return self.tree_with(np.array([[codes[0] for codes in options]]))
 
     def lots(self, size: int, clock: Clock) -> Iterator[Some]:
         """All of them in order, at most `size` at a time."""

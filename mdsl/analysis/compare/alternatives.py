@@ -16,6 +16,7 @@ from mdsl.analysis.compare.difference import Optimum, advantage
 from mdsl.analysis.compare.joint_solve import optima_together
 from mdsl.analysis.compare.leaders import Leaders, graph_under
 from mdsl.evaluation.beliefs import BeliefTree
+from mdsl.evaluation.first_choices import first_choices
 from mdsl.ir import paths
 from mdsl.ir.arrays import Bools
 from mdsl.ir.tree import Tree
@@ -39,6 +40,10 @@ def alternatives(
 ) -> tuple[list[Alternative], int]:
     """The alternatives, best first, and how many are left out. `leaders` is offered each new policy."""
     tree, leaders = solution._tree, leaders or Leaders()
+    if solution._claim.tree is not None:  # the root has too many to bar some, so only the best is listed
+        best = {0: solution._claim} if solution.status in _ENDED else {}
+        choices = first_choices(solution._asked)
+        return _ranked(tree, best, bool(best)), (choices.count if choices else 1) - len(best)
     allowed = tree.problems(tree.root()).allowed[0]
     offered = tree.combinations if isinstance(tree, FixedRoot) else np.ones_like(allowed)
     found: _Found = {}

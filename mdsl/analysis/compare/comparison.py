@@ -156,6 +156,8 @@ def _figures(solution: SolveRecord, settings: Settings) -> tuple[list[Difference
         causes = {"limit": STOPPED, "estimated": UNDER_RISK}
         why_not = causes.get(solution.status, f"the model is {solution.status}")
         return [Difference(why_not=why_not)] * 3, {}
+    if solution._claim.tree is not None:
+        return [Difference(why_not="it needs every first choice and outcome, and they are too many")] * 3, {}
     choices: dict[str, Member] = {}
 
     def held() -> Optimum:

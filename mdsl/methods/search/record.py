@@ -91,7 +91,8 @@ class Record:
         if self.runaway is not None:
             return self.runaway
         if self.best is None:
-            return Claim("infeasible" if has_ended else "limit", self.solver, bound=self.bound)
+            tree = self.choices.example() if has_ended and not self.choices.listing.is_held else None
+            return Claim("infeasible" if has_ended else "limit", self.solver, bound=self.bound, tree=tree)
         plan, tree = self._placed(self.best.choice, self.best.plan)
         status: Ending = "optimal" if has_ended else "limit"
         return Claim(status, self.solver, plan, self.value, self.bound, tree=tree)

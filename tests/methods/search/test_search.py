@@ -175,3 +175,16 @@ def test_cuts_under_a_fix_open_again_where_the_root_has_no_table(tmp_path):
     solution = mdsl.compile(text).solve("benders", fix={f"pick[{k}]": k % 2 for k in range(3, 26)})
     solution.policy.write(tmp_path / "cuts.json", cuts=True)
     assert mdsl.read_policy(tmp_path / "cuts.json").root.choices == solution.choices
+
+
+def test_compare_lists_only_the_best_of_a_root_without_its_table():
+    found = mdsl.compile(WIDE, limits=NOT_HELD).compare()
+    assert [each.choices for each in found.alternatives] == [mdsl.compile(WIDE).solve().choices]
+    assert (found.alternatives_left_out, found.evpi, found.vss) == (31, None, None)
+
+
+def test_an_infeasible_root_without_its_table_is_explained():
+    text = WIDE + "\nstage 2 { var x >= 9  subject to low: x <= sum(pick) }"
+    solution = mdsl.compile(text, limits=NOT_HELD).solve()
+    assert solution.status == "infeasible"
+    assert "low" in str(solution.explanation)
