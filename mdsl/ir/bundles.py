@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -90,37 +91,35 @@ def is_partition(draws: Values, boxes: Bools) -> bool:
 
     That succeeds for all partitions that were made by such cuts.
     """
-    counts = draws.totals(boxes)
-    if not len(boxes) or not counts.all():
+    if not len(boxes) or not draws.totals(boxes).all():
         return False
-    waiting = [(np.ones(len(draws.codes), np.bool_), draws.sizes, np.arange(len(boxes)))]
+    # A set of values is the bits of an integer.
+    of_draws = [(1 << end) - (1 << start) for start, end in pairwise(draws.starts.tolist())]
+    packed = np.packbits(boxes, axis=1, bitorder="little")
+    waiting = [(sum(of_draws), [int.from_bytes(box.tobytes(), "little") for box in packed])]
     while waiting:
-        region, sizes, inside = waiting.pop()
+        region, inside = waiting.pop()
         if len(inside) == 1:
-            if (boxes[inside[0]] != region).any():
+            if inside[0] != region:
                 return False
             continue
-        for draw in np.flatnonzero((counts[inside] < sizes).all(axis=0)).tolist():
-            own = draws.of(draw)
-            groups = _apart(boxes[inside, own])
-            if len(groups) > 1 and (np.any([values for values, _ in groups], axis=0) == region[own]).all():
+        lacking = region & ~inside[0]
+        for values in (region & own for own in of_draws if own & lacking and own & ~inside[-1] & region):
+            groups = _apart({box & values for box in inside})
+            if len(groups) > 1 and sum(groups) == values:
                 break
         else:
             return False
-        for values, members in groups:
-            part, fewer = region.copy(), sizes.copy()
-            part[own], fewer[draw] = values, values.sum()
-            waiting.append((part, fewer, inside[members]))
+        waiting += [(region & ~values | group, [box for box in inside if box & group]) for group in groups]
     return True
 
 
-def _apart(sets: Bools) -> list[tuple[Bools, Bools]]:
-    """The groups of the sets [set, value] that share no value: the values and the sets of each."""
-    groups, left = [], np.ones(len(sets), np.bool_)
-    while left.any():
-        values = sets[left.argmax()]
-        while ((wider := sets[members := sets[:, values].any(axis=1)].any(axis=0)) != values).any():
-            values = wider
-        groups.append((values, np.asarray(members)))
-        left &= ~members
+def _apart(sets: set[int]) -> list[int]:
+    """The unions of those that overlap."""
+    groups: list[int] = []
+    for own in sets:
+        groups = [
+            own | sum(group for group in groups if group & own),
+            *(group for group in groups if not group & own),
+        ]
     return groups

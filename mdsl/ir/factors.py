@@ -38,7 +38,7 @@ class Values:
 
     def totals(self, weights: Floats | Bools) -> Floats:
         """From [..., value] to [..., factor]."""
-        return by_segment(np.add, weights.astype(np.float64), self.factor, len(self))
+        return np.add.reduceat(weights, self.starts[:-1], axis=-1, dtype=np.float64)
 
 
 @dataclass(frozen=True)
@@ -124,5 +124,14 @@ class Tables:
 
     def ranges(self, boxes: Bools) -> tuple[Floats, Floats]:
         """The same for each number, [..., number]."""
-        least, most = (by_segment(np.add, ends, self.number, len(self)) for ends in self.term_ranges(boxes))
-        return self.base + least, self.base + most
+        least, most = (self._summed(ends) for ends in self.term_ranges(boxes))
+        return least, most
+
+    def _summed(self, terms: Floats) -> Floats:
+        if self._has_one_term_each:
+            return self.base + terms
+        return self.base + by_segment(np.add, terms, self.number, len(self))
+
+    @cached_property
+    def _has_one_term_each(self) -> bool:
+        return np.array_equal(self.number, np.arange(len(self)))

@@ -2,7 +2,7 @@
 
 The laws and the leaves are worked out afresh, under the one combination that is chosen. The bundles of each
 block must cover each outcome once, and each decision must meet each row and bound at its tightest over its
-box. Some whole outcomes, at least one of each bundle, are then made and tested like the nodes of any plan.
+box. Some hundred whole outcomes are also made by the evaluator, and tested like the nodes of any plan.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Clock
 
 _NUMBERS_AT_ONCE = 2_000_000
-_DRAWN = 200  # outcomes, beyond one of each bundle
+_DRAWN, _MOST_SHOWN = 200, 500  # outcomes: drawn by their laws, and one each from so many bundles
 
 
 def verify_bundles(tree: Tree, claim: Claim, gap: float, clock: Clock) -> float:
@@ -47,6 +47,12 @@ def verify_bundles(tree: Tree, claim: Claim, gap: float, clock: Clock) -> float:
     q, entries = tables.leaf.q, np.ones(len(tables.factors) - tables.factors.draws)
     mean = float(q.base[0] + q.cells @ q.chances(np.append(bundles.chances, entries)))
     for block, reward in zip(bundles.blocks, _test_tightest(tree, tables.leaf, bundles, units), strict=True):
+        if (
+            len(block.columns)
+            and len(block.x) > 1
+            and (np.abs(reward - block.reward) > TOLERANCE * (gross + np.abs(reward))).any()
+        ):
+            raise CheckFailed("the rewards of some bundles are not those of their variables")
         mean += float(bundles.probability(block.boxes) @ reward)
     value = float(root.reward[0]) + tables.discount * mean
     require_as_claimed(tree, claim, value, float(root.gross[0]) + tables.discount * gross, gap)
@@ -133,6 +139,7 @@ def _test_outcomes(model: ModelTree, tables: Tabulated, bundles: Bundles, units:
     key, draws = sampling.root_key(0), bundles.draws
     drawn = bundles.drawn(sampling.uniforms(sampling.branch_key(key, np.arange(_DRAWN)), len(draws)))
     boxes = np.concatenate([block.boxes for block in bundles.blocks])
+    boxes = boxes[:: 1 + len(boxes) // _MOST_SHOWN]
     ranks = np.where(
         boxes, sampling.uniforms(sampling.branch_key(key, np.arange(len(boxes))), boxes.shape[1]).T, 0
     )

@@ -7,6 +7,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -15,6 +16,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
+from mdsl.evaluation.first_choices import Some
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
 from mdsl.methods.bundles.policy import bundles_of, listed
@@ -31,9 +33,10 @@ REASON = "outcomes that share a decision are solved as one, and the first choice
 
 _MOST_LISTED = 5_000_000  # numbers in the leaves of a policy that lists each outcome
 _FEW_OUTCOMES, _MANY_CHOICES = 1000, 12
-_FOR_SPLITTING = 0.8  # of a time limit
-_OVERTIME, _SPARE = 0.4, 0.1  # seconds past the time limit: to find a policy, and to improve it
-_CHECK_PER_BUNDLE = 1e-4  # seconds
+_FOR_SPLITTING, _FOR_CHECKING = 0.6, 0.4  # of a time limit, and of the time that the splitting took
+# Under a loose gap the splitting need not end. It is enough once the open boxes are too unlikely to matter.
+_LOOSE_GAP, _FIRST_LOOK, _BETWEEN_LOOKS = 1e-5, 1000, 3  # the last two in bundles, and as a factor
+_OVERTIME = 0.5  # seconds past the time limit, to come to a policy
 
 _STRUCTURES: WeakKeyDictionary[Instance, Structure] = WeakKeyDictionary()
 
@@ -68,39 +71,53 @@ def _structure(instance: Instance) -> Structure:
 
 
 def solve(instance: Instance, settings: Settings) -> Claim:
-    model, clock = _structure(instance), settings.clock
+    model, clock, began = _structure(instance), settings.clock, time.monotonic()
     clock.check()
-    early, leaves = (
-        [Splitting(own, model.tables.factors) for own in each] for each in (model.early, model.leaves)
-    )
-    with suppress(Stopped), _solver(settings, clock.within(_FOR_SPLITTING * clock.remaining)) as solver:
-        _split(early + leaves, solver, instance)
-    clock.reserved = min(_CHECK_PER_BUNDLE * _count(leaves), clock.remaining / 2)
-    with _solver(settings, _overtime(clock, _OVERTIME) if clock.expired else clock) as solver:
-        search = Search(model.first, model.tables, model.root, early, leaves)
-        with suppress(Stopped):
-            search.guess(solver)
+    factors = model.tables.factors
+    early, leaves = ([Splitting(block, factors) for block in each] for each in (model.early, model.leaves))
+    until = clock.within(_FOR_SPLITTING * clock.remaining)
+    most = _FIRST_LOOK if settings.gap >= _LOOSE_GAP else math.inf
+    while True:
+        with suppress(Stopped), _solver(settings, until) as solver:
+            _split(early + leaves, solver, instance, most)
+        is_last = until.expired or _are_done(early + leaves)
+        clock.reserved = _FOR_CHECKING * (time.monotonic() - began)
+        if (claim := _searched(model, early, leaves, settings)).status != "limit" or is_last:
+            return claim
+        most *= _BETWEEN_LOOKS
+
+
+def _searched(model: Structure, early: list[Splitting], leaves: list[Splitting], settings: Settings) -> Claim:
+    """The best that the trees of splits give as they stand."""
+    clock = settings.clock
+    search, is_exact = Search(model.first, model.tables, model.root, early, leaves), _are_done(leaves)
+    with suppress(Stopped), _solver(settings, _overtime(clock)) as solver:
+        search.guess(solver, clock)
 
     def report(incumbent: float, bound: float) -> None:
-        is_exact = all(splitting.is_done for splitting in leaves)
         settings.progress(
             Progress("bundles", 1, _count(leaves), None, incumbent if is_exact else None, bound)
         )
 
-    with suppress(Stopped), _solver(settings, clock) as solver:
+    # Open boxes get their decisions in the time that is left.
+    with (
+        suppress(Stopped),
+        _solver(settings, clock if is_exact else clock.within(clock.remaining / 2)) as solver,
+    ):
         clock.check()
         search.run(solver, report)
-    with (
-        _solver(settings, _overtime(clock, _OVERTIME)) as solver,
-        _solver(settings, _overtime(clock, _SPARE)) as spare,
-    ):
+    with _solver(settings, clock) as spare, _solver(settings, _overtime(clock)) as solver:
         search.conclude(solver)
         return _claim(model, leaves, search, solver, spare)
 
 
-def _overtime(clock: Clock, seconds: float) -> Clock:
+def _overtime(clock: Clock) -> Clock:
     """After an interrupt it counts from now."""
-    return clock.overtime(seconds).within(seconds) if clock.interrupt.is_set() else clock.overtime(seconds)
+    return clock.overtime(_OVERTIME).within(_OVERTIME if clock.interrupt.is_set() else math.inf)
+
+
+def _are_done(splittings: list[Splitting]) -> bool:
+    return all(splitting.is_done for splitting in splittings)
 
 
 @contextmanager
@@ -113,12 +130,11 @@ def _count(splittings: list[Splitting]) -> int:
     return sum(splitting.bundles for splitting in splittings)
 
 
-def _split(splittings: list[Splitting], solver: NodeSolver, instance: Instance) -> None:
-    """The blocks take turns, so that a time limit finds them all about as far."""
+def _split(splittings: list[Splitting], solver: NodeSolver, instance: Instance, most: float) -> None:
+    """Up to about so many bundles. The blocks take turns, so that all get about as far."""
     settings, draws = solver.programs.settings, instance.tree.layout(2).draws.groups
-    while waiting := [splitting for splitting in splittings if not splitting.is_done]:
-        count = _count(splittings)
-        for splitting in waiting:
+    while (count := _count(splittings)) < most and not _are_done(splittings):
+        for splitting in (each for each in splittings if not each.is_done):
             settings.clock.check()
             count -= splitting.bundles
             splitting.advance(solver)
@@ -136,7 +152,7 @@ def _claim(
     if best is None and search.bound == -math.inf:
         tree = witness(model, leaves, search.least_at_fault(solver), -math.inf)
         return Claim("infeasible", name, bound=-math.inf, tree=tree)
-    is_done = all(splitting.is_done for splitting in leaves)
+    is_done = _are_done(leaves)
     if best is None or (best.value == math.inf and not is_done):
         return Claim("limit", name, bound=search.bound)
     if best.value == math.inf:
@@ -146,7 +162,7 @@ def _claim(
     if (bundles := bundles_of(model.tables, leaves, best, solver, spare)) is None:
         return Claim("limit", name, bound=search.bound)
     value = best.reward + model.tables.discount * bundles.mean_reward
-    status: Ending = "optimal" if is_done and search.is_within(settings.gap) else "limit"
+    status: Ending = "optimal" if search.closes(value, settings.gap) else "limit"
     claim, leaf = (
         Claim(status, name, None, value, max(value, search.bound), tree=best.tree),
         best.tree.layout(2),
@@ -155,7 +171,13 @@ def _claim(
     if (
         size <= _MOST_LISTED
         and bundles.outcomes <= min(settings.limits.listed_nodes, settings.limits.outcomes)
+        and is_done
         and status == "optimal"
     ):
-        return replace(claim, plan=listed(best.tree, bundles))
+        root, last = listed(best.tree, bundles)
+        first = best.tree.layout(1)
+        assert first.listing.numbers is not None
+        if (place := model.first.place_of(Some(first.combinations, first.listing.numbers))) is None:
+            return replace(claim, plan=[root, last])
+        return replace(claim, plan=[replace(root, combination=np.array([place])), last], tree=None)
     return replace(claim, bundles=bundles)

@@ -26,7 +26,7 @@ from mdsl.methods.bundles.diagram import Diagram
 from mdsl.methods.bundles.master import Master
 from mdsl.methods.bundles.splitting import Box, Splitting
 from mdsl.methods.protocol import Declined
-from mdsl.runtime.clock import Stopped
+from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.protocol import Answer, Watcher
 from mdsl.solvers.registry import backend
 
@@ -74,7 +74,7 @@ class Search:
         for box in (box for box in ends if box.value == -math.inf):
             self._master.avoid(box)
 
-    def guess(self, solver: NodeSolver) -> None:
+    def guess(self, solver: NodeSolver, hurry: Clock) -> None:
         """A quick start: the best combination if each option were worth its slope, again and again."""
         diagram, options = self._diagram, self._diagram.options
         rest = self._solved(self._master, solver).bound
@@ -87,6 +87,7 @@ class Search:
             if (x := self._solved(master, solver).x) is None:
                 return
             self._try(taken := master.taken(x), solver)
+            hurry.check()
             chosen = np.append(taken - master.factors.starts[master.factors.draws : -1], 0)
             shares = (shares + (np.arange(len(options))[:, None] == chosen)) / 2
 
@@ -97,7 +98,7 @@ class Search:
             runaway.reach_one(self._unbounded)
             if self._any_point(runaway, solver):
                 return
-        if self.is_within(solver.programs.settings.gap):
+        if self.is_within(solver.programs.settings.gap / 2):
             return
         if self._diagram.depth > _SHORT_PRODUCT and self._master.told_states() is not None:
             self._by_branching(solver, report)
@@ -170,7 +171,12 @@ class Search:
             return self.bound == -math.inf
         if best.value == math.inf:
             return True
-        return self.bound - best.value <= gap * abs(best.value) + _ROUNDING * best.gross
+        return self.closes(best.value, gap)
+
+    def closes(self, value: float, gap: float) -> bool:
+        """For the value of a policy under the best combination."""
+        assert self.best is not None
+        return self.bound - value <= gap * abs(value) + _ROUNDING * self.best.gross
 
     def _solved(
         self, master: Master, solver: NodeSolver, gap: float = 0.01, watch: Watcher | None = None

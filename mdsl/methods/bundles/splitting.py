@@ -46,6 +46,9 @@ class Splitting:
         self.bundles = 1  # with the open boxes
         self._open = [(0.0, 0)]  # a heap of places in `boxes`
         self._needed = np.zeros(len(factors))  # how often a point has needed each
+        read = np.unique(factors.factor[np.append(block.ceilings.states, block.coefficients.states)])
+        entries, followers = np.unique(factors.follows[read], return_counts=True)
+        self._shared = set(entries[followers > 1].tolist())  # whose factors may rule each other out
 
     @property
     def is_done(self) -> bool:
@@ -86,7 +89,6 @@ class Splitting:
         least, most = ceilings.ranges(solved.holds)
         # The solver has judged the loosest bounds. A ray, unlike a point, needs all infinite ones.
         needs = np.where((most == np.inf) & (value == math.inf), np.inf, np.minimum(needs, most))
-        self._needed[self._moving_factors(ceilings, solved.holds, least < needs)[0]] += 1
         waiting = [(solved, least)]
         while waiting:
             box, least = waiting.pop()
@@ -94,6 +96,7 @@ class Splitting:
                 box.value, box.x = value, x
                 continue
             among, spread = self._moving_factors(ceilings, box.holds, unmet)
+            self._needed[among] += box is solved
             factor = int(among[np.lexsort((spread, self._needed[among]))[-1]])
             values = self._values(box, factor)
             least, most = ceilings.ranges(self._narrowed(box, factor, list(values[:, None])))
@@ -143,9 +146,10 @@ class Splitting:
         """The place of each part, or None if no option of its entry leads to it."""
         factors, places = self._factors, list[int | None]()
         box.entry, whole = int(factors.follows[factor]), factors.masses(box.holds, factor)
+        is_shared = box.entry >= 0 and box.entry in self._shared
         for holds in self._narrowed(box, factor, groups):
             given = factors.masses(holds, factor) / np.where(whole > 0, whole, 1.0)
-            if box.entry >= 0 and not factors.admits(holds, box.entry).any():
+            if is_shared and not factors.admits(holds, box.entry).any():
                 places.append(None)
                 continue
             places.append(len(self.boxes))

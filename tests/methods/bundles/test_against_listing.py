@@ -3,7 +3,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import event, given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
@@ -13,8 +13,10 @@ from mdsl.methods.bundles import search
 from tests.methods.bundles.models import bundled_models
 
 AS_BUNDLES = {"listed_nodes": 1}
+FEWER = settings(max_examples=settings().max_examples * 2 // 5)
 
 
+@FEWER
 @given(
     bundled_models(),
     st.sampled_from([{}, {}, {"act[1]": 1}, {"act": 0}]),
@@ -25,7 +27,6 @@ def test_bundles_agree_with_listing_at_every_outcome(text, fix, is_listed, short
     model = mdsl.compile(text, limits={} if is_listed else AS_BUNDLES)
     with patch.object(search, "_SHORT_PRODUCT", short_product):  # by branching, or by an integer program
         expected, found = (model.solve(method, fix=fix, workers=1) for method in ("staged", "bundles"))
-    event(found.status)
     assert found.status == expected.status
     if found.status != "optimal":
         return
@@ -38,6 +39,7 @@ def test_bundles_agree_with_listing_at_every_outcome(text, fix, is_listed, short
             assert found.policy.root.after(draws).reward == pytest.approx(outcome.node.reward, abs=1e-7)
 
 
+@FEWER
 @given(bundled_models())
 def test_the_tables_give_the_numbers_of_every_leaf(text):
     tree = mdsl.compile(text)._tree

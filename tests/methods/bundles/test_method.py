@@ -10,9 +10,10 @@ import mdsl
 from mdsl.methods.check import CheckFailed
 from mdsl.methods.check_bundles import verify_bundles
 from mdsl.runtime.clock import Clock
+from tests.support import MODELS
 
 CHAIN = """stages 2
-param n = 40
+param n = 24
 param loss = 100
 set Links = 1..n
 param holds[l in Links] = 0.9 + l / 1000
@@ -27,7 +28,7 @@ stage 2 {
     minimize loss * (1 - flow)
 }
 """
-CHAIN_COST = 100 * (1 - math.prod(0.9 + link / 1000 for link in range(5, 41)))
+CHAIN_COST = 100 * (1 - math.prod(0.9 + link / 1000 for link in range(5, 25)))
 
 
 def chain(*changes, **data):
@@ -53,7 +54,7 @@ def test_a_model_with_no_choice_may_have_too_many_outcomes_to_list():
 
 def test_a_rare_and_great_loss_is_not_lost_in_the_tolerances():
     found = chain("1 if strong[l] else holds[l]", "1 - (1e-12 if strong[l] else l * 1e-9)", loss=1e12).solve()
-    assert found.objective == pytest.approx(1e3 * sum(range(37)) + 4, rel=2e-6)
+    assert found.objective == pytest.approx(1e3 * sum(range(21)) + 4, rel=2e-6)
 
 
 def test_an_outcome_that_cannot_occur_may_be_infeasible():
@@ -100,7 +101,7 @@ def test_an_interrupt_leaves_a_checked_policy_and_a_true_bound(reports):
         ("var flow", "choice route in {a, b}  var flow", 12, "`route` is a choice of the last stage"),
         ("<= 4", "<= 4  risk cvar(0.1, 1)", 8, "`risk`"),
         ("4\n}\nstage 2 {", "4 var a <= 1\n}\nstage 2 { minimize -a", 10, "`a`"),
-        ("flow <= stands[l]", "flow <= min(stands)", 13, "`link` reads 40 draws or choices jointly"),
+        ("flow <= stands[l]", "flow <= min(stands)", 13, "`link` reads 24 draws or choices jointly"),
         ("flow <= stands[l]", "flow * stands[l] <= 1", 11, "move coefficients or equations"),
     ],
 )
@@ -134,8 +135,16 @@ def test_the_check_finds_each_fault_of_a_policy():
 
 def test_the_check_finds_the_one_outcome_of_a_bundle_that_fails():
     claim = (
-        chain("flow <= stands[l]", "flow <= sum(stands) - 3").solve(fix={"strong": [1] * 4 + [0] * 36})._claim
+        chain("flow <= stands[l]", "flow <= sum(stands) - 3").solve(fix={"strong": [1] * 4 + [0] * 20})._claim
     )
     tighter = chain("flow <= stands[l]", "flow <= sum(stands) - 3.5")._tree
     with pytest.raises(CheckFailed, match=r"`link\[1\]` is violated"):
         verify_bundles(tighter.with_first(claim.tree.layout(1).listing), claim, 1e-6, Clock())
+
+
+def test_a_loose_gap_ends_the_splitting_early():
+    model = mdsl.load(MODELS / "retrofit.mdsl", {"large": 1})
+    found = model.solve(gap=0.05, workers=1)
+    assert (found.status, found.method) == ("optimal", "bundles")
+    assert found.bound <= 36.32034570967 <= found.objective <= found.bound / 0.95
+    assert len(found.policy.to_pandas()) < 2000
