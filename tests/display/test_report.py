@@ -11,7 +11,7 @@ import pytest
 
 import mdsl
 from mdsl.analysis.compare.for_report import first_choices
-from mdsl.display.report.distribution import Distribution, _quick_totals, totals_of
+from mdsl.display.report.distribution import Distribution, _onward, _quick_totals, totals_of
 from mdsl.display.report.inputs import heading
 from mdsl.runtime.history import History
 from tests.policy.support import awkward, example, solved
@@ -91,7 +91,8 @@ def test_a_trial_that_mostly_loses_says_so(report):
         "plan = trial with spend = 1,200,000 Expected profit 665,500",
         "The chance of a loss is 72%, and such a loss averages 1,136,806.",
         "The worst news at stage 2 is works = 0 (chance 65%); the expected profit is then -1,200,000.",
-        "A safer first choice is plan = sell. Its chance of a loss is 0%, but it is worse by 515,500.",
+        "A safer first choice is plan = sell. Its chance of a loss is 0%, but its expected profit is worse by",
+        "With a chance of 65% the profit is -1,200,000, which is the worst possible.",
         "plan = pilot 399,500 266,000 85% -400,000 6,100,000",
         "With plan = rush: at the root, these cannot all hold: line 7 funds",
         "line 7: stage 1 { choice plan in Plans",
@@ -123,10 +124,19 @@ def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name, horizon)
 @pytest.mark.parametrize("name", ["ragged", "seeds", "retrofit"])
 def test_drawn_totals_follow_the_listed_ones(name):
     graph = solved(name).policy._graph
-    exact, drawn = totals_of(graph).spread, np.sort(_quick_totals(graph, 20_000))
+    exact, drawn = totals_of(graph).spread, np.sort(_quick_totals(graph, 20_000, _onward(graph)))
     between = exact.values[np.append(np.diff(exact.values) > 1e-6, True)] + 1e-7
     listed = np.cumsum(exact.chances)[np.searchsorted(exact.values, between) - 1]
     assert np.searchsorted(drawn, between) / len(drawn) == pytest.approx(listed, abs=0.015)
+
+
+def test_paths_that_end_early_have_all_but_the_same_totals(monkeypatch):
+    text = "stages 160  discount 0.8  random d ~ {0: 0.7, 9: 0.3} initial 0  maximize d + 1.25 ^ stage"
+    graph = mdsl.compile(text).solve().policy._graph
+    early = _quick_totals(graph, 200, _onward(graph))
+    monkeypatch.setattr("mdsl.display.report.distribution._LOOK", 1000)
+    whole = _quick_totals(graph, 200, _onward(graph))
+    assert 0 < np.abs(early - whole).max() < whole.std() / 300
 
 
 def test_replications_reach_the_page(report, tmp_path):

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,15 @@ _STEPS = 6_000_000  # of all simulated paths together
 _ROUNDING, _NO_LOSS = 1e-12, 1e-9
 _FADED, _MOST_STAGES = 1e-5, 10_000
 _PATHS = (1_000, 100_000)
+_SETTLED, _LOOK = 1e-6, 50  # a share of the variance, and the stages between tests for it
 _FEW_OUTCOMES = 8  # up to so many, to pass them one by one is quicker than to search
+
+
+class _Moments(NamedTuple):
+    """[node] of the total from there on."""
+
+    mean: Floats
+    variance: Floats
 
 
 @dataclass(frozen=True)
@@ -66,12 +75,15 @@ class Totals:
 
 def totals_of(graph: PolicyGraph) -> Totals:
     whole = graph.summed_up(_fading_stage(graph)) if graph.endless else graph
-    (mean, deviation), drawn = moments(whole), None
+    onward, drawn = _onward(whole), None
+    mean, deviation = _of_root(onward)
     if (exact := exact_totals(whole)) is not None:
         spread = Distribution.of(*exact)
     else:
         drawn = int(np.clip(_STEPS // len(whole.levels) // 1000 * 1000, *_PATHS))
-        values = _quick_totals(whole, drawn) if graph.hidden is None else drawn_totals(whole, drawn, 0)
+        values = (
+            _quick_totals(whole, drawn, onward) if graph.hidden is None else drawn_totals(whole, drawn, 0)
+        )
         spread = Distribution.of(values, np.ones(drawn))
     if graph.hidden is not None:  # the nodes have only the mean of each reward
         deviation = float(spread.values.std())
@@ -91,7 +103,17 @@ def _fading_stage(graph: PolicyGraph) -> int:
 
 def moments(graph: PolicyGraph) -> tuple[float, float]:
     """The exact mean and standard deviation."""
-    mean, variance, edges, parent = np.zeros(0), np.zeros(0), None, np.zeros(0, np.int64)
+    return _of_root(_onward(graph))
+
+
+def _of_root(onward: list[_Moments]) -> tuple[float, float]:
+    mean, deviation = float(onward[0].mean[0]), math.sqrt(onward[0].variance[0])
+    return mean, deviation if deviation > _ROUNDING * abs(mean) else 0.0
+
+
+def _onward(graph: PolicyGraph) -> list[_Moments]:
+    """By stage."""
+    mean, variance, edges, parent, found = np.zeros(0), np.zeros(0), None, np.zeros(0, np.int64), []
     for level in reversed(graph.levels):
         if level.edges is not edges:
             edges, parent = level.edges, level.edges.parent
@@ -100,15 +122,22 @@ def moments(graph: PolicyGraph) -> tuple[float, float]:
         squares = (worth - ahead[parent]) ** 2 + edges.discount**2 * variance[edges.child]
         mean = level.reward + ahead
         variance = np.bincount(parent, edges.probability * squares, level.size).astype(np.float64, copy=False)
-    deviation = math.sqrt(variance[0])
-    return float(mean[0]), deviation if deviation > _ROUNDING * abs(mean[0]) else 0.0
+        found.append(_Moments(mean, variance))
+    return found[::-1]
 
 
-def _quick_totals(graph: PolicyGraph, count: int) -> Floats:
-    """As `drawn_totals`, with cheaper random numbers. All policies meet the same ones, to compare well."""
-    random, ended, edges = np.random.default_rng(0), [], None
+def _quick_totals(graph: PolicyGraph, count: int, onward: list[_Moments]) -> Floats:
+    """As `drawn_totals`, with cheaper random numbers. All policies meet the same ones, to compare well.
+
+    Once the discount has left next to no variance in what follows, the paths count that at its mean.
+    """
+    random, edges = np.random.default_rng(0), None
+    ended: list[Floats] = []
     node, total, discount = np.zeros(count, np.int64), np.zeros(count), np.ones(count)
-    for level in graph.levels:
+    little = _SETTLED * onward[0].variance[0]
+    for depth, (level, ahead) in enumerate(zip(graph.levels, onward, strict=True)):
+        if depth % _LOOK == _LOOK - 1 and (discount**2 * ahead.variance[node] <= little).all():
+            return np.concatenate([*ended, total + discount * ahead.mean[node]])
         if level.edges is not edges:
             edges, counts, parent = level.edges, level.edges.counts, level.edges.parent
             ends, widest, sums = not counts.all(), int(counts.max()), cumulative(edges.probability)

@@ -162,10 +162,13 @@ def _risks(answer: Answer) -> Iterator[str]:
         yield f"The chance of a loss is {answer.loss_text(totals)}, and such a loss averages {figure(size)}."
     elif answer.speaks_of_loss:
         yield f"No {kind}path ends in a loss."
-    bad, worst = figure(answer.bad_case(totals)), figure(totals.spread.values[-(answer.sign < 0)])
+    values = totals.spread.values
+    bad, worst = figure(answer.bad_case(totals)), figure(end := values[-(answer.sign < 0)])
     which = f"the worst on any {kind}path" if kind else "the worst possible"
-    if bad == worst:
-        yield f"At least one time in 20 the {noun} is {bad}, which is {which}."
+    if abs(answer.bad_case(totals) - end) <= (noise := 1e-9 * np.abs(values).max()):
+        share = float(totals.spread.chances[np.abs(values - end) <= noise].sum())
+        often = f"about {rough_percent(share)}" if totals.drawn else percent(share)
+        yield f"With a chance of {often} the {noun} is {bad}, which is {which}."
     else:
         yield f"One time in 20 the {noun} is {bad} or worse; {which} is {worst}."
     yield from _worst_news(answer)
@@ -188,6 +191,7 @@ def _worst_news(answer: Answer) -> Iterator[str]:
 
 def _safer(answer: Answer, own: Totals) -> Iterator[str]:
     """The best first choice that is clearly less likely to lose, or does clearly better in the bad case."""
+    name = answer.objective_name.lower()
     for place, totals in sorted(answer.first.totals.items()):
         other, loss = answer.first.listed[place], answer.loss(totals)
         gain = answer.sign * (answer.bad_case(totals) - answer.bad_case(own))
@@ -197,6 +201,6 @@ def _safer(answer: Answer, own: Totals) -> Iterator[str]:
             how = f"Its bad case is {figure(answer.bad_case(totals))}"
         else:
             continue
-        price = f", but it is worse by {figure(other.margin)}" if other.margin else ""
+        price = f", but its {name} is worse by {figure(other.margin)}" if other.margin else ""
         yield f"A safer first choice is {_choice(other.choices)}. {how}{price}."
         return
