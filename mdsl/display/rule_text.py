@@ -11,7 +11,7 @@ from mdsl.ir.members import show
 from mdsl.policy.rule.tables import About, Action, Condition, Linear, Range, Row, RuleRecord, Table
 
 _NAMES = 8  # in a list of those that are left out
-_WIDTH = 100  # of what one row does
+_WIDTH = 200  # of what one row does
 
 
 def rule_text(rule: RuleRecord) -> str:
@@ -22,7 +22,7 @@ def rule_text(rule: RuleRecord) -> str:
         rows = [("", stages, when and f"if {when}", do, how) for stages, when, do, how in cells(table)]
         used = [any(column) or not k for k, column in enumerate(zip(*rows, strict=True))]
         kept = [[cell for cell, shown in zip(row, used, strict=True) if shown] for row in rows]
-        title = "" if rule.exact else f"{table_title(table)}: {fit_text(table)}\n"
+        title = "" if rule.exact or table.rows[-1].last == 1 else f"{table_title(table)}: {fit_text(table)}\n"
         blocks.append(title + table_text(kept, "<" * sum(used)))
     close = rule.exact and all(len(table.rows) == 1 for table in rule.tables[:-1])
     return "\n".join([f"Rule: {standing(rule)}", ("\n" if close else "\n\n").join(blocks), *remarks(rule)])
@@ -61,7 +61,9 @@ def remarks(rule: RuleRecord) -> Iterator[str]:
     if rule.sampled:
         yield "The tree is a sample, so a condition may hold in it by chance."
     told = [f"It does not depend on {_listed(rule.idle)}."] * bool(rule.idle)
-    told += [f"It leaves out the values of {_listed(rule.left_out)}."] * bool(rule.left_out)
+    partly = {label.partition("[")[0] for table in rule.tables for label in table.decisions}
+    left_out = ["the rest of " * (name in partly) + name for name in rule.left_out]
+    told += [f"It leaves out {_listed(left_out)}."] * bool(left_out)
     if told:
         yield " ".join(told)
 

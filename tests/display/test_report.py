@@ -91,7 +91,7 @@ def test_a_trial_that_mostly_loses_says_so(report):
         "plan = trial with spend = 1,200,000 Expected profit 665,500",
         "The chance of a loss is 72%, and such a loss averages 1,136,806.",
         "The worst news at stage 2 is works = 0 (chance 65%); the expected profit is then -1,200,000.",
-        "A safer first choice is plan = sell. Its chance of a loss is 0%, but its expected profit is worse by",
+        "A safer first choice is plan = sell. Its chance of a loss is 0%, but its expected profit is",
         "With a chance of 65% the profit is -1,200,000, which is the worst possible.",
         "plan = pilot 399,500 266,000 85% -400,000 6,100,000",
         "With plan = rush: at the root, these cannot all hold: line 7 funds",

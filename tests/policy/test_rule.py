@@ -105,7 +105,7 @@ def test_the_rule_of_maintenance_fits_in_ten_lines():
         "if machine = worn care = service",
         "if machine = broken care = replace",
         "stage 52 care = run",
-        "It does not depend on orders. It leaves out the values of make.",
+        "It does not depend on orders. It leaves out make.",
     ]
 
 
@@ -221,6 +221,15 @@ def test_a_policy_by_cuts_has_only_a_summary():
     assert not rule.exact and not any(table["exact"] for table in found["tables"])
     assert f"a summary of what the policy does on {found['paths']:,} simulated paths" in str(rule)
     assert [table["decisions"] for table in found["tables"]] == [["plan"], ["make"], ["sold"]]
+
+
+def test_of_many_variables_those_that_vary_most_get_a_table():
+    text = """stages 2  stage 2 { random d ~ {1: 0.5, 2: 0.5}
+              var x[k in 1..100] <= d * max(0, k - 95)  maximize sum(x) }"""
+    rule = checked(mdsl.compile(text).solve().policy)
+    found = rule.to_dict()
+    assert [table["decisions"] for table in found["tables"]] == [["x[97]", "x[98]", "x[99]", "x[100]"]]
+    assert found["left_out"] == ["x"] and str(rule).endswith("It leaves out the rest of x.")
 
 
 def test_awkward_labels_and_a_pickled_policy():

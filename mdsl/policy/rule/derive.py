@@ -21,7 +21,7 @@ from mdsl.policy.rule.splitting import unordered
 from mdsl.policy.rule.tables import Linear, Row, RuleRecord, Table, Wording, table_of
 from mdsl.policy.solve_record import sampled_tree
 
-_VARIABLES = 6  # that get a table without being asked for
+_VARIABLES, _RECOURSE = 6, 4  # that get a table unasked: of those that bear on later stages, or else of all
 _FACTORS, _NUMBERS = 40, 20_000_000  # for one decision; and over all nodes, unless that leaves under four
 _LONG_LIST = 6  # entries of one name
 _ALONE = 6  # factors that are each tried alone
@@ -41,10 +41,8 @@ def rule_of(graph: PolicyGraph, tree: Tree | None, asked: Sequence[str] = ()) ->
         key = name.kind, _stem(name) if name.kind == "choice" else name.label
         groups.setdefault(key if name in nodes.later else ("now", ""), []).append(name)
     tables = _joined([_table(nodes, names, roles or Roles(), sampled) for names in groups.values()])
-    taken, whole = set(chosen), set(map(_stem, chosen))
-    left_out = (
-        name.label if _stem(name) in whole else _stem(name) for name in decisions if name not in taken
-    )
+    taken = set(chosen)
+    left_out = (_stem(name) for name in decisions if name not in taken)
     draws = {name.label: _stem(name) for name in nodes.names if name.kind == "random"}
     read = {factor for table in tables for factor in _factors_read(table)}
     found = RuleRecord(
@@ -75,18 +73,19 @@ def _named(decisions: list[ValueName], asked: Sequence[str]) -> list[ValueName]:
 
 
 def _usual(decisions: list[ValueName], nodes: Situations, roles: Roles | None) -> list[ValueName]:
-    """The choices, and the variables that bear on later stages. If no later stage has any, all variables."""
+    """The choices, and the variables that bear on later stages. If no later stage has any, any variables."""
     kept = [name for name in decisions if name.kind == "choice" or name not in nodes.later]
-    variables = [name for name in decisions if name.kind == "var" and name in nodes.later][: 8 * _VARIABLES]
+    variances = nodes.variances()
+    variables = sorted(variances, key=lambda name: -variances[name])
     if roles is None:
-        lasting = [name for name in variables if not nodes.follows_from_draws(name)]
+        lasting = [name for name in variables[: 4 * _VARIABLES] if not nodes.follows_from_draws(name)]
     else:
         lasting = [ValueName("var", label) for label in roles.lasting(name.label for name in variables)]
+        lasting.sort(key=lambda name: name.label not in roles.carried)
     if not lasting and nodes.later.isdisjoint(kept):
-        lasting = variables
-    carried = roles.carried if roles else set()
-    lasting.sort(key=lambda name: (not _varies(nodes, Factor(name)), name.label not in carried))
-    return kept + lasting[:_VARIABLES]
+        lasting = variables[:_RECOURSE]
+    taken = set(lasting[:_VARIABLES])
+    return kept + [name for name in decisions if name in taken]
 
 
 def _varies(nodes: Situations, factor: Factor) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,16 @@ class Situations:
             name, lag = factor
             self._columns[factor] = self._handed_down(self[Factor(name, lag - 1)]) if lag else self._own(name)
         return self._columns[factor]
+
+    def variances(self) -> dict[ValueName, float]:
+        """Of each variable of the later stages, roughly: stages that share their arrays count once."""
+        sums: dict[ValueName, Floats] = defaultdict(lambda: np.zeros(3))
+        for level in {id(level.codes): level for level in self.graph.levels[1:]}.values():
+            rows, weight = level.rows("var"), level.probability
+            moments = np.column_stack([level.codes[rows] ** power @ weight for power in range(3)])
+            for row, own in zip(rows, moments, strict=True):
+                sums[level.names[row]] += own
+        return {name: float(own[2] - own[1] ** 2 / (own[0] or 1.0)) for name, own in sums.items()}
 
     def follows_from_draws(self, name: ValueName) -> bool:
         """Whether nodes of a stage that have the same data have the same value for it."""

@@ -85,7 +85,7 @@ class RuleRecord:
     """The fields of a `Rule`."""
 
     tables: list[Table]
-    left_out: list[str]  # the decisions that have no table
+    left_out: list[str]  # the names of decisions of which some entry has no table
     idle: list[str]  # the draws that change no decision in the tables
     nodes: int
     paths: int | None  # if the nodes are only those of so many simulated paths
