@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
+from tests.methods.specs import specs
 from tests.policy.support import MODELS, awkward, example, markov, solved
 from tests.results.by_cuts import MODELS as BY_CUTS
 from tests.results.by_cuts import estimated
@@ -143,6 +144,14 @@ def test_each_exact_table_of_a_stock_is_its_policy(weeks, fee, most, unit, lag):
         SHOP.replace("LAG", str(lag)), {"weeks": weeks, "fee": fee, "most": most, "unit": unit}
     )
     assert checked(model.solve().policy, "promote", "order", "sold").to_dict()["left_out"] == ["stock"]
+
+
+@settings(max_examples=settings().max_examples // 5)
+@given(specs(coupled=True), st.sampled_from([1, 1e-5, 1e7]))
+def test_each_exact_table_of_a_random_model_is_its_policy(spec, unit):
+    solution = mdsl.compile(spec.text(unit)).solve("monolithic")
+    if solution.policy is not None:
+        assert checked(solution.policy, *solution.choices, *solution.variables).to_dict()["tables"]
 
 
 def test_a_stock_has_a_threshold_and_a_level_to_order_up_to():
