@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.auto import auto
+from benchmarks.choices import choices
 from benchmarks.cuts import brazil, campaign, stocks
 from benchmarks.markov import hidden, markov, storm
 from benchmarks.measure import ROOT
@@ -20,7 +21,8 @@ from benchmarks.suites import SUITES, Bench
 
 def main() -> int:
     suites = SUITES | {
-        suite.__name__: suite for suite in (campaign, stocks, brazil, storm, markov, hidden, auto, study)
+        suite.__name__: suite
+        for suite in (campaign, stocks, brazil, storm, markov, hidden, choices, auto, study)
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(

@@ -7,7 +7,7 @@ import math
 import mdsl
 from benchmarks.suites import MODELS, Bench, Ratios
 
-_METHODS = ("auto", "staged", "monolithic", "benders")
+_METHODS = ("auto", "staged", "monolithic", "benders", "search")
 _MOST_RUNS, _SECONDS = 20, 2.0  # for each method; the quickest run counts
 
 
