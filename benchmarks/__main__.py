@@ -20,10 +20,8 @@ from benchmarks.suites import SUITES, Bench
 
 
 def main() -> int:
-    suites = SUITES | {
-        suite.__name__: suite
-        for suite in (campaign, stocks, brazil, storm, markov, hidden, choices, auto, study)
-    }
+    more = campaign, stocks, brazil, storm, markov, hidden, choices, auto, study
+    suites = SUITES | {suite.__name__: suite for suite in more}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
         "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(suites)}; by default all"

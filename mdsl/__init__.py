@@ -31,7 +31,8 @@ if TYPE_CHECKING:
     from mdsl.analysis.replications import Replications
     from mdsl.analysis.sensitivity.result import Sensitivity
     from mdsl.analysis.sweep import Sweep, SweepRow
-    from mdsl.model import Model, compile, load
+    from mdsl.loading import compile, load
+    from mdsl.model import Model
     from mdsl.policy.decision import Decision
     from mdsl.policy.solve_record import Alternative
     from mdsl.results.policy import Paths, Policy
@@ -70,7 +71,8 @@ _HOMES = {
     "mdsl.analysis.replications": ["Replications"],
     "mdsl.analysis.sensitivity.result": ["Sensitivity"],
     "mdsl.analysis.sweep": ["Sweep", "SweepRow"],
-    "mdsl.model": ["Model", "compile", "load"],
+    "mdsl.loading": ["compile", "load"],
+    "mdsl.model": ["Model"],
     "mdsl.policy.decision": ["Decision"],
     "mdsl.policy.solve_record": ["Alternative"],
     "mdsl.results.policy": ["Paths", "Policy"],

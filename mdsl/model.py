@@ -1,40 +1,34 @@
-"""A compiled model, and the two ways to get one."""
+"""A compiled model, and all that can be asked of it."""
 
 from __future__ import annotations
 
-import copy
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdsl.compiler.outline import Outline
-from mdsl.compiler.pipeline import compile_model
 from mdsl.data.declared import ByName, Declared, ParamArray
-from mdsl.data.entry_names import param_of
-from mdsl.data.frames import in_one_piece
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
 from mdsl.evaluation.first_choices import coupling_of
-from mdsl.formats.smps.input_files import find_files, is_smps
+from mdsl.inputs import Inputs
 from mdsl.ir.fixing import fixed
-from mdsl.ir.graph import visit_first_nodes
 from mdsl.ir.growth import memory_refused
 from mdsl.ir.members import Member
 from mdsl.ir.saved_cuts import SavedCuts
 from mdsl.ir.tree import Tree, horizon_of
 from mdsl.limits import Limits
-from mdsl.options import limits_of, settings_of
+from mdsl.options import settings_of
 from mdsl.policy.decider import Source
 from mdsl.policy.solve_record import Request
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress
-from mdsl.syntax.ast import Expr, Module, TreeFrom
-from mdsl.syntax.parser import parse, parse_file
+from mdsl.syntax.ast import Expr
 
 if TYPE_CHECKING:
     import mip
@@ -46,17 +40,6 @@ if TYPE_CHECKING:
     from mdsl.inspection.model_statistics import ModelStatistics
     from mdsl.inspection.node_view import NodeView
     from mdsl.results.policy import Policy
-
-
-@dataclass(frozen=True)
-class _Inputs:
-    """What `with_data` compiles again."""
-
-    module: Module
-    data: Mapping[str, object]
-    folder: Path
-    loaded: Mapping[str, object] = field(default_factory=dict)  # what compiling has read of them
-    declared: Declared = field(default_factory=Declared)
 
 
 class Model:
@@ -75,7 +58,7 @@ class Model:
         tree: Tree,
         warnings: list[Diagnostic],
         limits: Limits,
-        source: _Inputs | None,
+        source: Inputs | None,
         smps_files: Sequence[Path] = (),
     ) -> None:
         self.name = name
@@ -122,11 +105,7 @@ class Model:
         """
         if self._source is None:
             raise fault(f"{self.name} is in SMPS, which has no sets or params to replace")
-        module = self._source.module
-        new = {**_own_copy(data, module), **_own_copy(values, module)}
-        # A whole param replaces the entries that were given for it, and of two entries the later counts.
-        old = {key: own for key, own in self._source.data.items() if not {key, param_of(key)} & new.keys()}
-        return _compiled(replace(self._source, data=old | new), self._limits)
+        return Model(self.name, *self._source.with_data(data, values).compiled(self._limits))
 
     def check(self) -> ModelStatistics:
         """What `mdsl check` finds: how large the job is, and which method a solve would take.
@@ -358,71 +337,6 @@ class Model:
         return f"<mdsl.Model {self.name}: {self.stages} stage{'s' * (self.stages > 1)}>"
 
 
-def load(
-    path: str | os.PathLike[str],
-    data: Mapping[str, object] | None = None,
-    data_dir: str | os.PathLike[str] | None = None,
-    *,
-    limits: Mapping[str, float] | None = None,
-    time_file: str | os.PathLike[str] | None = None,
-    stoch_file: str | os.PathLike[str] | None = None,
-) -> Model:
-    """The `Model` in a `.mdsl` file or in SMPS. A fault in it or in its data raises `ModelError`.
-
-    data: replaces sets and params by name, entries of params as in {"fee[sale]": 30}, and tables by their
-        path in the model. It takes numbers, labels, lists, dicts, numpy arrays, and pandas or polars frames.
-    data_dir: the folder of the model's tables; by default that of the model.
-    limits: moves limits on size by name, such as {"outcomes": 1e8}.
-    time_file, stoch_file: the other two files of an SMPS problem, unless they lie beside `path`.
-
-    >>> mdsl.load("models/campaign.mdsl", data={"seasons": 3}).stages
-    3
-    """
-    if not isinstance(path, str | os.PathLike) or "\n" in str(path):
-        raise fault("`load` takes the path of a model", hint="`compile` takes its text")
-    file, own_limits = Path(path), limits_of(limits)
-    if not (is_smps(file) or time_file or stoch_file):
-        module = parse_file(file, own_limits)
-        piped = not file.is_file() or file == Path("/dev/stdin")
-        folder = _folder(data_dir, Path() if piped else file.parent)
-        return _compiled(_Inputs(module, _own_copy(data, module), folder), own_limits)
-    if data or data_dir:
-        raise fault(f"{file} is in SMPS, which has no sets, params or tables to replace")
-
-    from mdsl.formats.smps.reader import read_smps
-
-    time, stoch = (Path(given) if given else None for given in (time_file, stoch_file))
-    with memory_refused():
-        tree, warnings = read_smps(file, own_limits, time, stoch)
-    return Model(str(file), tree, warnings, own_limits, None, find_files(file, time, stoch, own_limits))
-
-
-def compile(
-    text: str,
-    data: Mapping[str, object] | None = None,
-    data_dir: str | os.PathLike[str] | None = None,
-    *,
-    name: str = "<model>",
-    limits: Mapping[str, float] | None = None,
-) -> Model:
-    """The `Model` in `text`, which messages call `name`. The other arguments are as in `load`.
-
-    Its tables are in `data_dir`, or else in the current folder.
-
-    >>> mdsl.compile("stages 1  param most  var x <= most  maximize x", {"most": 4}).solve().objective
-    4.0
-    """
-    if not isinstance(text, str):
-        raise fault(
-            f"`compile` takes the text of a model, not {type(text).__name__}", hint="`load` takes a path"
-        )
-    if text.endswith(".mdsl") and len(text.split()) == 1:
-        raise fault(f"`compile` takes the text of a model, not the name {text}", hint="`load` takes a path")
-    own_limits = limits_of(limits)
-    module = parse(text, name, own_limits)
-    return _compiled(_Inputs(module, _own_copy(data, module), _folder(data_dir, Path())), own_limits)
-
-
 def _cuts_of(start: object, method: str, formulation: str) -> SavedCuts:
     from mdsl.results.policy import Policy
     from mdsl.results.reading import read_policy
@@ -435,47 +349,3 @@ def _cuts_of(start: object, method: str, formulation: str) -> SavedCuts:
         hint = "give its `policy`" if isinstance(start, Solution) else None
         raise fault(f"`start` must be a policy or the path of one, not {type(start).__name__}", hint=hint)
     return policy._as_start()
-
-
-def _folder(given: str | os.PathLike[str] | None, default: Path) -> Path:
-    if given is not None and not Path(given).is_dir():
-        raise fault(f"the data folder {given} does not exist")
-    return default if given is None else Path(given)
-
-
-def _own_copy(data: Mapping[str, object] | None, module: Module) -> dict[str, Any]:
-    """Later changes to the caller's arrays must not reach `with_data`."""
-    if data is not None and not isinstance(data, Mapping):
-        raise fault(f"`data` must be a dict from names to values, not {type(data).__name__}")
-    copied = {}
-    for key, value in (data or {}).items():
-        name = _input_name(key, module)
-        try:
-            copied[name] = in_one_piece(copy.deepcopy(value))
-        except TypeError:  # a view, such as a dict's keys
-            copied[name] = list(value) if isinstance(value, Iterable) else value
-    return copied
-
-
-def _input_name(key: str | PurePath, module: Module) -> str:
-    """`tree` stands for the path of the tree's table, unless the model declares that name."""
-    if key == "tree":
-        outline = Outline.of(module)
-        if (statement := outline.first(TreeFrom)) and "tree" not in outline.declared:
-            return statement.table.path
-    return key.as_posix() if isinstance(key, PurePath) else key
-
-
-def _compiled(source: _Inputs, limits: Limits) -> Model:
-    loaded: dict[str, object] = {}
-    declared = Declared()
-    with memory_refused():
-        tree, warnings = compile_model(source.module, source.data, source.folder, limits, loaded, declared)
-        visit_first_nodes(tree)
-    return Model(
-        source.module.file,
-        tree,
-        warnings,
-        limits,
-        replace(source, folder=source.folder.absolute(), loaded=loaded, declared=declared),
-    )

@@ -130,7 +130,7 @@ def test_auto_goes_on_after_a_limit_on_size():
 @pytest.mark.parametrize(
     ("failing", "call"),
     [
-        ("mdsl.model.compile_model", lambda model, _: model.with_data()),
+        ("mdsl.inputs.compile_model", lambda model, _: model.with_data()),
         ("mdsl.formats.export.formulate", lambda model, folder: model.export(folder / "a.lp")),
         ("mdsl.formats.export.formulate", lambda model, _: model.to_mip()),
         ("mdsl.analysis.compare.comparison.compare", lambda model, _: model.compare()),

@@ -18,7 +18,8 @@ from mdsl.cli.outputs import checked_outputs, require_apart
 from mdsl.cli.policy_view import asked_rule, policy_view
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, fault, warning
-from mdsl.model import Model, load
+from mdsl.loading import load
+from mdsl.model import Model
 from mdsl.results.solution import Solution
 
 if TYPE_CHECKING:
