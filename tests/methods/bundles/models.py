@@ -57,6 +57,8 @@ COSTS = [
     "2 * max(extra - x[2], 0)",
     "-sum(x[i] * (1 + up[i]) for i in I)",
     "-free * (up[1] == 0)",
+    "sum(pair[i, j] for i in I for j in I if i < j) * -1",
+    "-prev(act)[1] * other",
 ]
 ROOTS = [
     "",
@@ -111,6 +113,9 @@ def bundled_models(draw: st.DrawFn) -> str:
             var short >= 0 <= {draw(st.sampled_from(["inf", "inf", "2"]))}
             var other >= 0 <= 1 + extra
             var free >= 0
+            let both[i in I, j in I if i < j] = min(up[i], up[j])
+            var pair[i in I, j in I if i < j] >= 0
+            subject to paired[i in I, j in I if i < j]: pair[i, j] <= both[i, j]
             let flow = sum(x[i] / size[i] for i in I)
             {"  ".join(f"subject to row{k}: {row}" for k, row in enumerate(some(ROWS, 2)))}
             GOAL SIGN * (price @ x + 7 * short + {" + ".join(f"({cost})" for cost in some(COSTS, 2))})
