@@ -29,7 +29,6 @@ class Branching:
         self._sets, self._bounds = diagram.options[None], np.array([math.inf])  # [set, option, entry]
         self._dropped = -math.inf  # the greatest bound of a set that was not good enough
         self._size = min(max(_NUMBERS_AT_ONCE // (len(diagram) + self._root.size), _FEWEST_SETS), _MOST_SETS)
-        self.count = 0  # of the sets that were bounded
 
     @property
     def is_done(self) -> bool:
@@ -64,7 +63,6 @@ class Branching:
         order = np.argsort(found, kind="stable")
         self._sets = np.concatenate([self._sets[:rest], children[order]])
         self._bounds = np.append(self._bounds[:rest], found[order])
-        self.count += len(bounds)
 
 
 class _Root:
