@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
-from mdsl.evaluation.first_choices import Some
+from mdsl.evaluation.first_choices import FirstChoices, Some
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
 from mdsl.methods.bundles.policy import bundles_of, listed
@@ -77,13 +77,18 @@ def solve(instance: Instance, settings: Settings) -> Claim:
     early, leaves = ([Splitting(block, factors) for block in each] for each in (model.early, model.leaves))
     until = clock.within(_FOR_SPLITTING * clock.remaining)
     most = _FIRST_LOOK if settings.gap >= _LOOSE_GAP else math.inf
+    claims = []
     while True:
         with suppress(Stopped), _solver(settings, until) as solver:
             _split(early + leaves, solver, instance, most)
         is_last = until.expired or _are_done(early + leaves)
         clock.reserved = _FOR_CHECKING * (time.monotonic() - began)
-        if (claim := _searched(model, early, leaves, settings)).status != "limit" or is_last:
+        claims.append(claim := _searched(model, early, leaves, settings))
+        if claim.status != "limit":
             return claim
+        if is_last:
+            best = max(claims, key=lambda own: own.objective)
+            return replace(best, bound=max(best.objective, min(own.bound for own in claims)))
         most *= _BETWEEN_LOOKS
 
 
@@ -163,21 +168,18 @@ def _claim(
         return Claim("limit", name, bound=search.bound)
     value = best.reward + model.tables.discount * bundles.mean_reward
     status: Ending = "optimal" if search.closes(value, settings.gap) else "limit"
-    claim, leaf = (
-        Claim(status, name, None, value, max(value, search.bound), tree=best.tree),
-        best.tree.layout(2),
-    )
+    claim = Claim(status, name, None, value, max(value, search.bound), bundles=bundles, tree=best.tree)
+    leaf, limits = best.tree.layout(2), settings.limits
     size = bundles.outcomes * (1 + len(leaf.columns) + len(leaf.rows) + len(leaf.draws))
-    if (
-        size <= _MOST_LISTED
-        and bundles.outcomes <= min(settings.limits.listed_nodes, settings.limits.outcomes)
-        and is_done
-        and status == "optimal"
-    ):
-        root, last = listed(best.tree, bundles)
-        first = best.tree.layout(1)
-        assert first.listing.numbers is not None
-        if (place := model.first.place_of(Some(first.combinations, first.listing.numbers))) is None:
-            return replace(claim, plan=[root, last])
-        return replace(claim, plan=[replace(root, combination=np.array([place])), last], tree=None)
-    return replace(claim, bundles=bundles)
+    are_few = size <= _MOST_LISTED and bundles.outcomes <= min(limits.listed_nodes, limits.outcomes)
+    return _as_listed(claim, model.first) if are_few and is_done and status == "optimal" else claim
+
+
+def _as_listed(claim: Claim, choices: FirstChoices) -> Claim:
+    """With an ordinary plan: of the tree that was asked, if that has its table of combinations."""
+    assert claim.tree is not None and claim.bundles is not None
+    (root, last), first = listed(claim.tree, claim.bundles), claim.tree.layout(1)
+    assert first.listing.numbers is not None
+    place = choices.place_of(Some(first.combinations, first.listing.numbers))
+    plan = [replace(root, combination=np.array([place or 0])), last]
+    return replace(claim, plan=plan, bundles=None, tree=claim.tree if place is None else None)

@@ -112,8 +112,9 @@ class Search:
         branching = Branching(self._master, self._diagram, order)
 
         def enough() -> float:
-            best = self.best
-            return -math.inf if best is None else best.value + settings.gap / 2 * abs(best.value)
+            if (best := self.best) is None:
+                return -math.inf
+            return best.value + (settings.gap * abs(best.value) + _ROUNDING * best.gross) / 2
 
         while not branching.is_done:
             settings.clock.check()
@@ -227,10 +228,8 @@ class Search:
             for box, chance in reached
             if box.x is not None and box.value is not None and box.value < math.inf
         )
-        value, gross = (
-            reward + tables.discount * sum(terms),
-            abs(reward) + tables.discount * sum(map(abs, terms)),
-        )
+        value = reward + tables.discount * sum(terms)
+        gross = abs(reward) + tables.discount * sum(map(abs, terms))
         bound = value + float(root.slack[0]) + tables.discount * slack
         found = Candidate(taken, tree, root.x[0], reward, value, bound, gross)
         if value > self._value:
