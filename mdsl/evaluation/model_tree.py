@@ -224,7 +224,7 @@ class ModelTree(CompiledModel):
     def _by_common_draws(self, block: Block, source: Store, wanted: Bools) -> _Children | None:
         """None where that does not apply or pay, and where a fault or a limit is to be reported."""
         stage, pairs = block.stage, int(np.count_nonzero(wanted))
-        if self.explicit is not None or self._keyed(stage) or self._edge_type is not PartialEdges:
+        if self.explicit is not None or KEY in block.data or self._edge_type is not PartialEdges:
             return None
         phase = self.phases[stage]
         if pairs < 2 or pairs * self.fan(stage) < LEAST_EDGES or not are_common(source, phase):

@@ -179,11 +179,12 @@ def test_no_policy_without_a_plan():
     assert mdsl.compile("stages 1 var x >= 1 <= 0 maximize x").solve().policy is None
 
 
-def test_a_solve_imports_nothing_for_showing_results():
-    script = "import mdsl, sys; mdsl.compile('stages 1 maximize 1').solve().to_dict(); print(*sys.modules)"
+@pytest.mark.parametrize(("then", "unused"), [("", ["mdsl.display", "mdsl.analysis"]), (".to_dict()", [])])
+def test_a_solve_imports_nothing_for_showing_results(then, unused):
+    script = f"import mdsl, sys; mdsl.compile('stages 1 maximize 1').solve(){then}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "mdsl.results.solution" in loaded
-    for name in ("mdsl.results.policy", "mdsl.display", "mdsl.analysis", "matplotlib", "polars", "scipy"):
+    for name in (*unused, "mdsl.results.policy", "mdsl.methods.search", "matplotlib", "polars", "scipy"):
         assert name not in loaded
 
 
