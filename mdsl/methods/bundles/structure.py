@@ -92,7 +92,9 @@ def _hold_to_offered(master: Master, first: FirstChoices) -> None:
             found[:, entry] = factors.starts[factors.draws + entry] + place
         return np.asarray(found[(factors.codes[found] == table).all(axis=1)])
 
-    barred = values(listing.table[:0] if first.offered is None else listing.table[~first.offered])
+    barred = values(listing.table[:0])
+    if first.offered is not None:  # what the conditions rule out needs no row of its own
+        barred = values(listing.table[first.model.problems(first.model.root()).allowed[0] & ~first.offered])
     # A longer part of the model's listing comes from `--fix`, and has all that its options allow.
     if len(barred) > _FEW or (listing.whole is not None and first.count <= _FEW):
         if first.count > _FEW:

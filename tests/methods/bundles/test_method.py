@@ -148,3 +148,11 @@ def test_a_loose_gap_ends_the_splitting_early():
     assert (found.status, found.method) == ("optimal", "bundles")
     assert found.bound <= 36.32034570967 <= found.objective <= found.bound / 0.95
     assert len(found.policy.to_pandas()) < 2000
+
+
+def test_the_next_best_first_choices_are_found_by_bundles_too():
+    model = chain("<= 4", "<= 6", n=12)
+    listed = model.compare(method="bundles", workers=1).alternatives
+    assert [each.objective for each in listed[:2]] == pytest.approx(
+        [100 * (1 - math.prod(0.9 + link / 1000 for link in (weakest, *range(8, 13)))) for weakest in (7, 6)]
+    )
