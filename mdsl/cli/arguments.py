@@ -168,5 +168,5 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--method", default="auto", metavar="auto|staged|monolithic|benders|sddp", help="(default: auto)")
     add("--gap", type=float, metavar="G", help="relative (default: 1e-6, and 0.01 for an estimate)")
     add("--time-limit", type=float, metavar="SECONDS", help="then report the best checked policy and a bound")
-    add("--workers", type=int, metavar="N", help="local processes (default: as many as pay)")
+    add("--workers", type=int, metavar="N", help="local processes (default: as many as save time)")
     add("--scheduler", metavar="ADDRESS", help="a Dask cluster to share the work with")

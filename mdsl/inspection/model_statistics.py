@@ -132,7 +132,7 @@ class ModelStatistics:
         rows = [["" if k else name, printable(line)] for name in parts for k, line in enumerate(parts[name])]
         text = table_text(rows, "<<")
         if not survey.is_complete:
-            text += f"\nOnly the first {survey.nodes:,} different nodes were evaluated."
+            text += f"\nThe tree is large, so check evaluated only {counted(survey.nodes, 'node')}."
         return text
 
     __repr__ = __str__
