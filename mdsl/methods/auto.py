@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib import import_module
 from itertools import islice
@@ -39,9 +40,13 @@ METHODS = (
     ("benders", "benders"),
     ("monolithic", "monolithic"),
 )
-# Under "auto" these go first if they pay, and otherwise not at all. They are asked only if the root is wide.
-_BUNDLES = ("bundles", "bundles")
-FOR_WIDE_ROOTS = (_BUNDLES, ("search", "search"))
+# Under "auto" these go first if they pay, and otherwise not at all. Each is asked only if the root is wide
+# enough for it. Bundles take time to find, and give another form of policy, so they are only for what is past
+# listing.
+FOR_WIDE_ROOTS: dict[tuple[str, str], Callable[[Instance], bool]] = {
+    ("bundles", "bundles"): lambda own: own.is_past_listing and (own.tree.stages == 2 or not own.is_held),
+    ("search", "search"): lambda own: own.is_past_listing or own.first_children >= _WIDE,
+}
 _WIDE = 200  # children of the root
 _GROWTH = 3  # of a budget that ran out
 _LEAST_BUDGET = 0.05  # seconds
@@ -141,15 +146,11 @@ class Queue:
     def __init__(self, instance: Instance, wanted: str) -> None:
         self.instance, self._wanted = instance, wanted
         self.failures: list[Exception] = []
-        listing, fan = instance.tree.layout(1).listing, max(1, instance.tree.fan(1))
-        is_wide = instance.solve_part is not None and (listing.count * fan >= _WIDE or not listing.is_held)
-        known = (*(FOR_WIDE_ROOTS if is_wide or wanted != "auto" else ()), *METHODS)
-        self._unasked = [(name, folder) for name, folder in known if wanted in (name, "auto")]
+        wide = list(FOR_WIDE_ROOTS)
+        if wanted == "auto":
+            wide = [key for key in wide if instance.solve_part and FOR_WIDE_ROOTS[key](instance)]
+        self._unasked = [(name, folder) for name, folder in (*wide, *METHODS) if wanted in (name, "auto")]
         self._obstacles: list[Diagnostic] = []  # why no method for wide roots takes the model
-        # Bundles take time to find, and their policy has another form: they are for leaves past listing.
-        is_listable = listing.is_held and listing.count * fan <= instance.settings.limits.outcomes
-        if wanted == "auto" and is_wide and (is_listable or instance.tree.stages != 2):
-            self._unasked.remove(_BUNDLES)
         self._candidates: list[Candidate] = []
         self._refusals: list[Exception] = []
         self._most = math.inf  # seconds that a try may take
@@ -185,7 +186,7 @@ class Queue:
         self._candidates.remove(candidate)
         traceback.clear_frames(failure.__traceback__)  # they hold its arrays
         self.failures.append(failure)
-        if candidate.name in _BUNDLES and isinstance(failure, TooLarge | Declined):
+        if candidate.name in dict(FOR_WIDE_ROOTS.keys()) and isinstance(failure, TooLarge | Declined):
             self._obstacles += [failure.why] if isinstance(failure, Declined) else failure.errors
 
     def most_telling(self) -> Exception:
@@ -194,9 +195,7 @@ class Queue:
 
     def _with_obstacles(self, refusal: TooLarge) -> TooLarge:
         """If it is the root that is too large, the statements that keep it from being taken apart."""
-        tree, limits = self.instance.tree, self.instance.settings.limits
-        listing = tree.layout(1).listing
-        if not self._obstacles or (listing.is_held and listing.count * tree.fan(1) <= limits.outcomes):
+        if not self._obstacles or not self.instance.is_past_listing:
             return refusal
         return TooLarge(list({error.span: error for error in (*refusal.errors, *self._obstacles)}.values()))
 

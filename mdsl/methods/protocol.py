@@ -52,6 +52,20 @@ class Instance:
         self._graph = cache(lambda: _graph_of(tree, settings, as_written))
 
     @property
+    def is_held(self) -> bool:
+        """Whether the root has its table of combinations."""
+        return self.tree.layout(1).listing.is_held
+
+    @property
+    def first_children(self) -> int:
+        """The most that the root can have, over all its combinations."""
+        return self.tree.layout(1).listing.count * max(1, self.tree.fan(1))
+
+    @property
+    def is_past_listing(self) -> bool:
+        return not self.is_held or self.first_children > self.settings.limits.outcomes
+
+    @property
     def coupling(self) -> Coupling | None:
         return self._coupling()
 
