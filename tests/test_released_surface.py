@@ -38,6 +38,8 @@ RUNS = {
     "compare": "compare sampled.mdsl --replications 2",
     "compare, no choices": "compare scaled.mdsl",
     "sweep": "sweep sampled.mdsl --over n=1,2",
+    "solve, with a rule and prices": "solve scaled.mdsl --rule --prices",
+    "sensitivity": "sensitivity sampled.mdsl --param n --steps 0",
 }
 
 
@@ -82,7 +84,7 @@ def python_facts():
     for instance in (
         *(model, solution, policy, policy.root, policy.root.outcomes[0], policy.simulate(1)),
         *(comparison, comparison.alternatives[0], comparison.replications, sweep, sweep.rows[0]),
-        *(fault, mdsl.Progress("staged")),
+        *(fault, mdsl.Progress("staged"), policy.rule(), model.sensitivity(params=["n"], steps=0)),
     ):
         assert isinstance(instance, getattr(mdsl, type(instance).__name__))
         yield from member_facts(type(instance).__name__, instance)
@@ -168,6 +170,14 @@ def test_a_released_policy_file_opens_whole(name, suffix, tmp_path):
         for path in (tmp_path / "again.json", stored.with_suffix(".json"))
     )
     assert all(row.items() <= written.items() for row, written in zip(rows, again, strict=True))
+
+
+@pytest.mark.parametrize("suffix", ["csv", "json", "parquet", "xlsx"])
+def test_a_released_policy_of_bundles_opens(suffix):
+    root = mdsl.read_policy(TESTS / f"policy/fixtures/bundles_v3.{suffix}").root
+    node = root.after(runs=[1, 0, 1])
+    assert (root.choices, root.value) == ({"mend[1]": 0, "mend[2]": 1, "mend[3]": 1}, pytest.approx(3.8))
+    assert (node.variables, node.reward) == ({"water[1]": 1, "water[2]": 0, "water[3]": 3}, 4)
 
 
 if __name__ == "__main__":
