@@ -36,9 +36,10 @@ def auto(bench: Bench) -> Ratios:
             f"  {path.name:<26}" + "".join(f"{cell:>12}" for cell in cells) + f"  {first.method}", flush=True
         )
         solved = [run for run in runs if run is not None and run.status == "optimal"]
-        if not all(math.isclose(run.objective, first.objective, rel_tol=1e-5) for run in solved):
+        if not all(math.isclose(run.objective, solved[0].objective, rel_tol=1e-5) for run in solved):
             bench.disagreements.append(
                 f"the methods differ on {path.name}: {[run.objective for run in solved]}"
             )
-        worst = max(worst, first.seconds / min(run.seconds for run in solved))
+        ended = (run for run in runs if run is not None and run.status == first.status)
+        worst = max(worst, first.seconds / min(run.seconds for run in ended))
     yield "time of auto / the best method, at worst", worst
