@@ -40,11 +40,18 @@ METHODS = (
     ("benders", "benders"),
     ("monolithic", "monolithic"),
 )
-# Under "auto" these go first if they pay, and otherwise not at all. Each is asked only if the root is wide
-# enough for it. Bundles take time to find, and give another form of policy, so they are only for what is past
-# listing.
+
+
+def _may_need_bundles(instance: Instance) -> bool:
+    """They take time to find, and give another form of policy. A longer tree is only told why it has none."""
+    if instance.tree.stages == 2:
+        return instance.is_past_listing
+    return instance.tree.stages > 2 and not instance.is_held
+
+
+# Under "auto" these go first if they pay, and otherwise not at all. Each has a test of whether to ask it.
 FOR_WIDE_ROOTS: dict[tuple[str, str], Callable[[Instance], bool]] = {
-    ("bundles", "bundles"): lambda own: own.is_past_listing and (own.tree.stages == 2 or not own.is_held),
+    ("bundles", "bundles"): _may_need_bundles,
     ("search", "search"): lambda own: own.is_past_listing or own.first_children >= _WIDE,
 }
 _WIDE = 200  # children of the root

@@ -73,7 +73,8 @@ def write_workbook(sheets: Mapping[str, PolicyTable], scratch: Path) -> None:
         _require_fit(len(table.columns), _MOST_COLUMNS, "this policy needs {} columns")
     with zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
         for name, text in _frame_parts(list(sheets)).items():
-            book.writestr(name, _HEAD + text)
+            with book.open(name, "w") as part:  # which, unlike `writestr`, records no time
+                part.write((_HEAD + text).encode())
         for k, table in enumerate(sheets.values(), 1):
             is_huge = _height(table) * len(table.columns) > 10_000_000  # the part may pass 2 GB
             with book.open(f"xl/worksheets/sheet{k}.xml", "w", force_zip64=is_huge) as part:
