@@ -12,10 +12,9 @@ import numpy as np
 
 from mdsl.core import expressions as c
 from mdsl.core.phase import Definition, Rule
-from mdsl.evaluation.axes import product_of
 from mdsl.evaluation.evaluate import Env, numbers
 from mdsl.evaluation.store import entries_of, scattered
-from mdsl.ir.arrays import Floats, starts_of
+from mdsl.ir.arrays import Floats, product_of, starts_of
 from mdsl.ir.listing import Listing
 from mdsl.limits import Limits
 

@@ -107,12 +107,6 @@ def contract(left: Floats, right: Floats, sizes: tuple[int, ...], ndim: int) -> 
     return (left @ right).reshape([shape[a] for a in order]).transpose(np.argsort(order))
 
 
-def product_of(counts: Ints) -> int:
-    """Exact, and quick for millions of counts."""
-    sizes, times = np.unique(counts, return_counts=True)
-    return math.prod(int(size) ** int(time) for size, time in zip(sizes, times, strict=True))
-
-
 def repeats(codes: Floats) -> tuple[Ints, NDArray[np.bool_]]:
     """The stable order along the first axis, and where in that order a code equals the one before."""
     order = np.argsort(codes, axis=0, kind="stable")

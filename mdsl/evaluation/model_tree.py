@@ -19,7 +19,6 @@ from mdsl.errors import Diagnostic
 from mdsl.evaluation import sampling
 from mdsl.evaluation.affine import Affine, stacked
 from mdsl.evaluation.assemble import assemble, row_constants
-from mdsl.evaluation.axes import product_of
 from mdsl.evaluation.common_draws import LEAST_EDGES, Grid, are_common
 from mdsl.evaluation.draws import PartialEdges, draw_all, outcomes, pooled
 from mdsl.evaluation.evaluate import NAN, Env, numbers
@@ -27,7 +26,7 @@ from mdsl.evaluation.handover import Handover
 from mdsl.evaluation.kinds import one_stage_on, stage_kinds
 from mdsl.evaluation.locate import Site
 from mdsl.evaluation.store import Store, block_data, entries_of, one_stage_back, store_of
-from mdsl.ir.arrays import Bools, Floats, Ints, matches
+from mdsl.ir.arrays import Bools, Floats, Ints, matches, product_of
 from mdsl.ir.listing import Listing
 from mdsl.ir.members import show
 from mdsl.ir.node import Layout, Problems, RowConstants

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import is_dataclass
 from typing import Any, TypeAlias, TypeVar
@@ -121,6 +122,12 @@ def bits_of(array: NDArray[Any]) -> Bits:
     if array.dtype.kind == "f":
         return (array.astype(np.float64, copy=False) + 0.0).view(np.uint64)  # + 0.0 turns -0.0 into 0.0
     return array.astype(np.uint64)
+
+
+def product_of(counts: Ints) -> int:
+    """Exact, and quick for millions of counts."""
+    sizes, times = np.unique(counts, return_counts=True)
+    return math.prod(int(size) ** int(time) for size, time in zip(sizes, times, strict=True))
 
 
 def starts_of(counts: Ints) -> Ints:

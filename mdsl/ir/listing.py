@@ -7,9 +7,7 @@ tested at each node.
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_right
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.errors import Diagnostic, Span, TooLarge
-from mdsl.ir.arrays import Bools, Floats, Ints, mix, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, mix, product_of, slices
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
 
@@ -48,9 +46,13 @@ class Listing:
         return self.table is not None
 
     @cached_property
+    def _sizes(self) -> Ints:
+        return np.array([len(codes) for codes in self.options], np.int64)
+
+    @cached_property
     def count(self) -> int:
         """The rows of the table; with none, the combinations before any condition."""
-        return _product(self.options) if self.table is None else len(self.table)
+        return product_of(self._sizes) if self.table is None else len(self.table)
 
     def require_held(self) -> Floats:
         if self.table is None:
@@ -95,7 +97,7 @@ class Listing:
 
     def numbers_of(self, table: Floats) -> Ints:
         """[combination] its place in the table; with none, the place that it would have with no condition."""
-        if self.table is None or len(self.table) == _product(self.options):
+        if self.table is None or len(self.table) == product_of(self._sizes):
             return self._ranks(table)
         ranks, wanted = self._ranks(self.table), self._ranks(table)
         order = np.argsort(ranks)
@@ -139,7 +141,7 @@ class Listing:
         if self.sums is None:
             count = 1
             for end in filter(None, ends):
-                require_room(end - 1, count := _product(self.options[:end]), end)
+                require_room(end - 1, count := product_of(self._sizes[:end]), end)
             table, stride = np.empty((width, count)), count
             for row, codes in zip(table, self.options, strict=True):
                 stride //= len(codes)
@@ -157,7 +159,7 @@ class Listing:
 
     def _parts(self, size: int) -> Iterator[NDArray[Any]]:
         """[part, entry] places among the options, for the first entries. Depth first, and so in order."""
-        sizes = list(map(len, self.options))
+        sizes = self._sizes.tolist()
         first, steps = self._steps()
         kind = np.min_scalar_type(max(sizes))
         waiting = [(np.zeros((1, 0), kind), first)]
@@ -176,7 +178,7 @@ class Listing:
 
     def _steps(self) -> tuple[Floats, list[Floats]]:
         """[1, row] the least that the sums can be, and per entry [option, row] what each adds to that."""
-        sizes = list(map(len, self.options))
+        sizes = self._sizes.tolist()
         sums = np.zeros((0, 1 + sum(sizes))) if self.sums is None else self.sums
         terms = [own.T for own in np.split(sums[:, 1:], np.cumsum(sizes)[:-1], axis=1)]
         least = [own.min(axis=0) for own in terms]
@@ -188,8 +190,3 @@ class Listing:
         for row, codes, own in zip(table, self.options, picks.T, strict=False):
             row[:] = codes[own]
         return table.T
-
-
-def _product(options: Sequence[Floats]) -> int:
-    """Quick for millions of entries."""
-    return math.prod(size**times for size, times in Counter(map(len, options)).items())
