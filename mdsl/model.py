@@ -22,7 +22,7 @@ from mdsl.ir.members import Member
 from mdsl.ir.saved_cuts import SavedCuts
 from mdsl.ir.tree import Tree, horizon_of
 from mdsl.limits import Limits
-from mdsl.options import settings_of
+from mdsl.options import METHODS_WITH_CUTS, settings_of
 from mdsl.policy.decider import Source
 from mdsl.policy.solve_record import Request
 from mdsl.results.solution import Solution
@@ -341,7 +341,7 @@ def _cuts_of(start: object, method: str, formulation: str) -> SavedCuts:
     from mdsl.results.policy import Policy
     from mdsl.results.reading import read_policy
 
-    if method not in ("auto", "benders", "sddp") or formulation != "hull":
+    if method not in METHODS_WITH_CUTS or formulation != "hull":
         other = method if formulation == "hull" else "monolithic"
         raise fault(f"a start is made of cuts, so it belongs to the method `benders`, not to `{other}`")
     policy = read_policy(start) if isinstance(start, str | os.PathLike) else start

@@ -15,6 +15,7 @@ from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, Settings, SimulatedProgress
 
 METHODS = ("auto", "staged", "monolithic", "benders", "sddp", "search", "bundles")
+METHODS_WITH_CUTS = ("auto", "benders", "sddp")
 FORMULATIONS = ("hull", "bigm")
 BIG_M = ("lp", "bounds")
 SOLVERS = ("auto", "highs", "cbc", "gurobi")

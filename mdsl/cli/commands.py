@@ -20,6 +20,7 @@ from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, fault, warning
 from mdsl.loading import load
 from mdsl.model import Model
+from mdsl.options import METHODS, METHODS_WITH_CUTS
 from mdsl.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -86,7 +87,8 @@ def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[
 
 def _solve(model: Model, arguments: Namespace) -> Output:
     interrupt, replications = threading.Event(), None
-    if arguments.cuts and (arguments.method in ("staged", "monolithic") or arguments.formulation != "hull"):
+    has_none = arguments.method in METHODS and arguments.method not in METHODS_WITH_CUTS
+    if arguments.cuts and (has_none or arguments.formulation != "hull"):
         raise fault("--cuts belongs to the method `benders`, as no other makes any")
     if arguments.replications is not None:
         from mdsl.analysis.replications import replicate, seeded

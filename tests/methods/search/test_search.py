@@ -14,6 +14,7 @@ from mdsl.methods.search.leaves import Shared
 from tests.methods.oracle import optimum
 from tests.methods.search.models import two_stages
 from tests.methods.specs import specs
+from tests.support import cli, saved
 
 MODELS = Path(__file__).parents[3] / "benchmarks" / "models"
 FEW = settings(max_examples=settings().max_examples // 3)
@@ -188,3 +189,9 @@ def test_an_infeasible_root_without_its_table_is_explained():
     solution = mdsl.compile(text, limits=NOT_HELD).solve()
     assert solution.status == "infeasible"
     assert "low" in str(solution.explanation)
+
+
+@pytest.mark.parametrize("method", ["search", "bundles"])
+def test_cuts_are_refused_before_the_solve(method, tmp_path):
+    ran = cli("solve", saved(tmp_path, WIDE), "--method", method, "--cuts", tmp_path / "cuts.json")
+    assert (ran.code, "--cuts belongs to the method `benders`" in ran.err) == (2, True)
