@@ -32,9 +32,9 @@ if TYPE_CHECKING:
     from mdsl.analysis.sensitivity.result import Sensitivity
     from mdsl.analysis.sweep import Sweep, SweepRow
     from mdsl.loading import compile, load
+    from mdsl.methods.solve_record import Alternative
     from mdsl.model import Model
     from mdsl.policy.decision import Decision
-    from mdsl.policy.solve_record import Alternative
     from mdsl.results.policy import Paths, Policy
     from mdsl.results.policy_node import Node, Outcome
     from mdsl.results.reading import read_policy
@@ -74,7 +74,7 @@ _HOMES = {
     "mdsl.loading": ["compile", "load"],
     "mdsl.model": ["Model"],
     "mdsl.policy.decision": ["Decision"],
-    "mdsl.policy.solve_record": ["Alternative"],
+    "mdsl.methods.solve_record": ["Alternative"],
     "mdsl.results.policy": ["Paths", "Policy"],
     "mdsl.results.reading": ["read_policy"],
     "mdsl.results.policy_node": ["Node", "Outcome"],

@@ -14,9 +14,9 @@ from mdsl.data.declared import Declared
 from mdsl.data.entry_names import param_of
 from mdsl.data.frames import in_one_piece
 from mdsl.errors import Diagnostic, fault
-from mdsl.ir.graph import visit_first_nodes
-from mdsl.ir.growth import memory_refused
-from mdsl.ir.tree import Tree
+from mdsl.ir.graph.merging import visit_first_nodes
+from mdsl.ir.nodes.growth import memory_refused
+from mdsl.ir.nodes.tree import Tree
 from mdsl.limits import Limits
 from mdsl.syntax.ast import Module, TreeFrom
 

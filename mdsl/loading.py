@@ -9,7 +9,7 @@ from pathlib import Path
 from mdsl.errors import fault
 from mdsl.formats.smps.input_files import find_files, is_smps
 from mdsl.inputs import Inputs
-from mdsl.ir.growth import memory_refused
+from mdsl.ir.nodes.growth import memory_refused
 from mdsl.model import Model
 from mdsl.options import limits_of
 from mdsl.syntax.parser import parse, parse_file

@@ -11,20 +11,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdsl.compiler.outline import Outline
+from mdsl.cuts.saved import SavedCuts
 from mdsl.data.declared import ByName, Declared, ParamArray
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
-from mdsl.evaluation.first_choices import coupling_of
+from mdsl.evaluation.wide_roots.first_choices import coupling_of
 from mdsl.inputs import Inputs
-from mdsl.ir.fixing import fixed
-from mdsl.ir.growth import memory_refused
 from mdsl.ir.members import Member
-from mdsl.ir.saved_cuts import SavedCuts
-from mdsl.ir.tree import Tree, horizon_of
+from mdsl.ir.nodes.fixing import fixed
+from mdsl.ir.nodes.growth import memory_refused
+from mdsl.ir.nodes.tree import Tree, horizon_of
 from mdsl.limits import Limits
+from mdsl.methods.solve_record import Request
 from mdsl.options import METHODS_WITH_CUTS, settings_of
-from mdsl.policy.decider import Source
-from mdsl.policy.solve_record import Request
+from mdsl.policy.decider import ModelSource
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress
@@ -320,12 +320,12 @@ class Model:
         how = method, time_limit, settings, cuts, source.declared if source else Declared()
         return Request(self._portable(), data, folder, dict(fix or {}), *how)
 
-    def _portable(self) -> Source:
+    def _portable(self) -> ModelSource:
         if (source := self._source) is None:
-            return Source(self.name, None, smps=[path.absolute() for path in self._smps_files])
+            return ModelSource(self.name, None, smps=[path.absolute() for path in self._smps_files])
         given = source.data.items()
         written = {key: value for key, value in given if isinstance(value, Expr) and key not in source.loaded}
-        return Source(self.name, source.module.text, {**written, **source.loaded})
+        return ModelSource(self.name, source.module.text, {**written, **source.loaded})
 
     def _repr_html_(self) -> str:
         from mdsl.display.notebook import model_html

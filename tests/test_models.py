@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 import mdsl
-from mdsl.ir.tree import SHOWN
+from mdsl.ir.nodes.tree import SHOWN
 from tests.compiler.support import MODELS
 
 

@@ -64,7 +64,7 @@ def numpy_noise() -> Noise:
 
 def mdsl_noise() -> Noise:
     """The random numbers of `football.mdsl`, so that a peer solves the very same tree."""
-    from mdsl.evaluation import sampling
+    from mdsl.evaluation.draws import sampling
 
     keys = [sampling.root_key(SEED)]
 

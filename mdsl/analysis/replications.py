@@ -17,11 +17,11 @@ from typing import Any
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, counted, percent, table_text, told_apart
 from mdsl.errors import fault
-from mdsl.evaluation.model_tree import ModelTree
+from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.members import Member
-from mdsl.ir.tree import Tree
-from mdsl.policy.frames import FrameRow, HasRows
-from mdsl.policy.solve_record import Request, SolveRecord
+from mdsl.ir.nodes.tree import Tree
+from mdsl.methods.solve_record import Request, SolveRecord
+from mdsl.policy.tables.frames import FrameRow, HasRows
 
 _CONFIDENCE = 0.95
 _WINNERS_SHOWN = 10

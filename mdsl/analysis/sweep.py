@@ -19,8 +19,8 @@ from mdsl.display.solution_text import objective_text
 from mdsl.display.subject import HasSubject
 from mdsl.errors import ModelError, fault
 from mdsl.ir.members import Member, number
-from mdsl.policy.frames import FrameRow, HasRows, ends
-from mdsl.policy.solve_record import Request
+from mdsl.methods.solve_record import Request
+from mdsl.policy.tables.frames import FrameRow, HasRows, ends
 from mdsl.syntax.ast import Expr, Text
 
 _OF_ESTIMATES = ("interval", "bound")

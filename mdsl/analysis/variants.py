@@ -19,9 +19,9 @@ from mdsl.analysis.compare.difference import Optimum
 from mdsl.data.declared import Declared
 from mdsl.errors import ModelError, SolverError, TooLarge
 from mdsl.ir.members import Member
-from mdsl.ir.tree import Tree
-from mdsl.policy.decider import Source
-from mdsl.policy.solve_record import Request
+from mdsl.ir.nodes.tree import Tree
+from mdsl.methods.solve_record import Request
+from mdsl.policy.decider import ModelSource
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.runtime.workers import Workers
@@ -76,7 +76,7 @@ class Variants:
 
         settings, self._done = replace(request.settings, progress=counting), 0
         self._request = replace(
-            request, source=Source("", None), data={}, declared=Declared(), settings=settings
+            request, source=ModelSource("", None), data={}, declared=Declared(), settings=settings
         )
         self._tree_at = tree_at
         self._workers: Workers | None = None
@@ -110,7 +110,7 @@ class Variants:
     def _started(self) -> Workers:
         if self._workers is None:
             quiet = replace(self._request.settings, progress=Settings().progress)
-            self._workers = Workers(partial(_Worker, replace(self._request, settings=quiet)), quiet)
+            self._workers = Workers(partial(_VariantWorker, replace(self._request, settings=quiet)), quiet)
         return self._workers
 
     def _solved(self, tasks: list[_Task]) -> list[Summary]:
@@ -153,7 +153,7 @@ def _starting_soon(workers: Workers) -> Iterator[None]:
         timer.join()
 
 
-class _Worker:
+class _VariantWorker:
     def __init__(self, request: Request, settings: Settings) -> None:
         self._request = replace(request, settings=replace(request.settings, clock=settings.clock))
 

@@ -19,9 +19,9 @@ from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
 from mdsl.core.phase import Definition
 from mdsl.errors import fault
-from mdsl.evaluation.store import entries_of
+from mdsl.evaluation.formulas.store import entries_of
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.node import Across, Group, Names
+from mdsl.ir.nodes.problems import Across, Group, Names
 from mdsl.syntax import ast as s
 
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}

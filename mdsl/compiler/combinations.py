@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.core import expressions as c
-from mdsl.core.phase import Definition, Rule
-from mdsl.evaluation.evaluate import Env, numbers
-from mdsl.evaluation.store import entries_of, scattered
+from mdsl.core.phase import ConstraintFamily, Definition
+from mdsl.evaluation.formulas.evaluate import Env, numbers
+from mdsl.evaluation.formulas.store import entries_of, scattered
 from mdsl.ir.arrays import Floats, product_of, starts_of
-from mdsl.ir.listing import Listing
+from mdsl.ir.nodes.combinations import Combinations
 from mdsl.limits import Limits
 
 _SIDES = {"nearly <=": (1,), "nearly >=": (-1,), "nearly ==": (1, -1)}
@@ -24,8 +24,11 @@ _MOST_PROBED = 10_000_000  # options times entries
 
 
 def listing_of(
-    choices: Sequence[Definition], options: Sequence[list[Floats]], conditions: Sequence[Rule], limits: Limits
-) -> Listing:
+    choices: Sequence[Definition],
+    options: Sequence[list[Floats]],
+    conditions: Sequence[ConstraintFamily],
+    limits: Limits,
+) -> Combinations:
     """Without a table. `options` has, for each choice, the options of each of its entries."""
     entries = tuple(codes for own in options for codes in own)
     sizes = np.array([len(codes) for codes in entries], np.int64)
@@ -34,8 +37,8 @@ def listing_of(
     if too_many and sizes.sum() * len(sizes) <= _MOST_PROBED:
         sums = list(_sums(choices, entries, conditions, limits))
         if sums:
-            return Listing(entries, None, np.concatenate(sums))
-    return Listing(entries, None)
+            return Combinations(entries, None, np.concatenate(sums))
+    return Combinations(entries, None)
 
 
 @dataclass(frozen=True)
@@ -50,9 +53,12 @@ class _Probes:
 
 
 def _sums(
-    choices: Sequence[Definition], entries: Sequence[Floats], conditions: Sequence[Rule], limits: Limits
+    choices: Sequence[Definition],
+    entries: Sequence[Floats],
+    conditions: Sequence[ConstraintFamily],
+    limits: Limits,
 ) -> Iterator[Floats]:
-    """As a `Listing` has them. They are read off the first combination, with one entry changed at a time."""
+    """As in `Combinations`. They are read off the first combination, with one entry changed at a time."""
     starts = starts_of(np.array([len(codes) for codes in entries]))
     table = np.repeat([[codes[0]] for codes in entries], 1 + starts[-1], axis=1)
     for row, codes, start in zip(table, entries, starts, strict=False):

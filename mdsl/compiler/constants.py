@@ -62,7 +62,7 @@ class Faults:
 
 
 @dataclass
-class Inputs:
+class GivenData:
     """What the caller gives: values by name, frames by table path, and the folder of the other tables."""
 
     values: Mapping[str, object]
@@ -97,7 +97,7 @@ def value_column(source: object) -> str | None:
     return source.columns[0] if isinstance(source, s.TableRef) and source.columns else None
 
 
-def declare_set(elaborator: Elaborator, statement: s.Set, inputs: Inputs, outline: Outline) -> None:
+def declare_set(elaborator: Elaborator, statement: s.Set, inputs: GivenData, outline: Outline) -> None:
     names, name, span = elaborator.names, statement.name, statement.span
     source = _source(statement, inputs)
     columns = statement.value.columns if isinstance(statement.value, s.TableRef) else ()
@@ -149,7 +149,7 @@ def _titles(outline: Outline, table: s.TableRef) -> tuple[list[str], bool]:
     return list(dict.fromkeys(titles)), has_keys
 
 
-def declare_param(elaborator: Elaborator, statement: s.Param, inputs: Inputs) -> None:
+def declare_param(elaborator: Elaborator, statement: s.Param, inputs: GivenData) -> None:
     names, name, span = elaborator.names, statement.name, statement.span
     index = indexing(elaborator, statement.index)
     default = elaborator.fit(statement.default, index, Scope()) if statement.default else None
@@ -200,7 +200,7 @@ def with_default(names: Namespace, given: Floats, default: c.Core | None, index:
     return np.where(np.isnan(given), names.tabulate(default, index.loops, index.domain), given)
 
 
-def _source(statement: s.Set | s.Param, inputs: Inputs, in_entries: bool = False) -> object:
+def _source(statement: s.Set | s.Param, inputs: GivenData, in_entries: bool = False) -> object:
     name = statement.name
     if name in inputs.loaded:
         return inputs.loaded[name]
@@ -218,7 +218,7 @@ def _given(
     statement: s.Param,
     index: Indexing,
     source: object,
-    inputs: Inputs,
+    inputs: GivenData,
     replaced: Bools | None,
 ) -> Floats:
     """The source may lack the entries that are `replaced`."""

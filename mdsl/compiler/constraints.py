@@ -13,7 +13,7 @@ from mdsl.compiler.elaborate.shapes import Array, conformed
 from mdsl.compiler.hidden import require_seen
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.core.phase import Rule
+from mdsl.core.phase import ConstraintFamily
 from mdsl.errors import ModelError, fault
 from mdsl.syntax import ast as s
 
@@ -35,11 +35,13 @@ def body_of(
     return index, tests, value
 
 
-def rules_of(elaborator: Elaborator, statement: s.Constraint, scope: Scope) -> list[Rule]:
+def rules_of(elaborator: Elaborator, statement: s.Constraint, scope: Scope) -> list[ConstraintFamily]:
     index, tests, value = body_of(elaborator, statement, scope)
     parts = [_guarded(part, *tests) for part in parts_of(value)]
     names = [statement.name, *(f"{statement.name}.{k + 1}" for k in range(1, len(parts)))]
-    return [Rule(name, statement.span, index, *part) for name, part in zip(names, parts, strict=True)]
+    return [
+        ConstraintFamily(name, statement.span, index, *part) for name, part in zip(names, parts, strict=True)
+    ]
 
 
 def _index(elaborator: Elaborator, statement: s.Constraint, scope: Scope) -> tuple[Indexing, list[c.Core]]:

@@ -10,9 +10,9 @@ from mdsl.compiler.liveness import kept_slots
 from mdsl.core import expressions as c
 from mdsl.core.phase import Phase
 from mdsl.errors import Span, fault
-from mdsl.evaluation.kinds import all_reads, node_cores, one_stage_on, stage_read_in
-from mdsl.ir.cycles import NOT_DISCOUNTED
-from mdsl.ir.tree import Cycle
+from mdsl.evaluation.nodes.kinds import all_reads, node_cores, one_stage_on, stage_read_in
+from mdsl.ir.graph.cycles import NOT_DISCOUNTED
+from mdsl.ir.nodes.tree import Cycle
 from mdsl.limits import Limits
 
 LOOK_BACK = 2_000  # stages

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mdsl.compiler.constants import Inputs, value_column, with_default
+from mdsl.compiler.constants import GivenData, value_column, with_default
 from mdsl.compiler.elaborate.scope import Scope
 from mdsl.compiler.resolve import Timeline
 from mdsl.core.compiled import ExplicitEdges
@@ -21,7 +21,7 @@ from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
 from mdsl.ir.members import show
-from mdsl.ir.node import Layout
+from mdsl.ir.nodes.problems import Layout
 from mdsl.syntax import ast as s
 
 TREE = "tree from"  # the key of the tree in `Inputs.loaded`
@@ -30,7 +30,7 @@ TREE = "tree from"  # the key of the tree in `Inputs.loaded`
 class TreeReader:
     """The tables of `tree from` and of each `random ... from`."""
 
-    def __init__(self, timeline: Timeline, inputs: Inputs, statement: s.TreeFrom, choices: list[s.Choice]):
+    def __init__(self, timeline: Timeline, inputs: GivenData, statement: s.TreeFrom, choices: list[s.Choice]):
         self.timeline, self.inputs, self.names = timeline, inputs, timeline.elaborator.names
         options, ref = self._options_by_column(choices), statement.table
         symbols = self.names.symbols

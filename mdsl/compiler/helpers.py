@@ -20,13 +20,13 @@ from mdsl.compiler.elaborate.shapes import Array, named, source_text
 from mdsl.compiler.hidden import require_seen
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.core.phase import Curve, Definition, Rule
+from mdsl.core.phase import ConstraintFamily, Curve, Definition
 from mdsl.core.rewriting import structure, with_args
 from mdsl.data.sets import Domain
 from mdsl.errors import Span
-from mdsl.evaluation.affine import spread
-from mdsl.evaluation.evaluate import numbers
-from mdsl.ir.node import Helper, Names
+from mdsl.evaluation.formulas.affine import spread
+from mdsl.evaluation.formulas.evaluate import numbers
+from mdsl.ir.nodes.problems import Helper, Names
 from mdsl.syntax import ast as s
 
 _Around = tuple[c.Clause, ...]  # the loops and tests under which an expression is evaluated
@@ -39,7 +39,7 @@ class Helpers:
     names: Namespace
     definitions: dict[str, Definition]  # of the stage; the helpers join them
     variables: list[Definition] = field(default_factory=list)
-    rows: list[Rule] = field(default_factory=list)
+    rows: list[ConstraintFamily] = field(default_factory=list)
     _senses: dict[str, int] = field(default_factory=dict)
     _shown: dict[str, str] = field(default_factory=dict)
     _functions: dict[Hashable, Definition] = field(default_factory=dict)  # by their structure
@@ -180,7 +180,7 @@ class Helpers:
         count = sum(rule.defines == variable.name for rule in self.rows)
         name, sides = variable.name + f".{count + 1}" * bool(count), (sense >= 0, sense <= 0)
         lower, upper = (zero if has else None for has in sides)
-        self.rows.append(Rule(name, variable.span, index, body, lower, upper, variable.name))
+        self.rows.append(ConstraintFamily(name, variable.span, index, body, lower, upper, variable.name))
 
 
 def read(variable: Definition, loops: Sequence[c.Loop]) -> c.Core:

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from mdsl.compiler import constants
-from mdsl.compiler.constants import Faults, Inputs, whole_number
+from mdsl.compiler.constants import Faults, GivenData, whole_number
 from mdsl.compiler.elaborate import kinds
 from mdsl.compiler.elaborate.elaborator import Elaborator
 from mdsl.compiler.elaborate.index_sets import constant_set
@@ -33,8 +33,8 @@ from mdsl.core.indexing import Indexing
 from mdsl.data.declared import Declared
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, Span, fault, warning
-from mdsl.evaluation.beliefs import BeliefTree
-from mdsl.evaluation.model_tree import ModelTree
+from mdsl.evaluation.hidden.beliefs import BeliefTree
+from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import show
 from mdsl.limits import Limits
@@ -54,7 +54,7 @@ def compile_model(
     `loaded` is filled with all that is read from tables and from `values` other than expressions. Given
     again, it stands in for those. `declared` is filled with every set and param.
     """
-    inputs = Inputs(
+    inputs = GivenData(
         values, folder, limits, loaded={} if loaded is None else loaded, declared=declared or Declared()
     )
     with np.errstate(all="ignore"):
@@ -62,7 +62,7 @@ def compile_model(
 
 
 class _Compilation:
-    def __init__(self, module: s.Module, inputs: Inputs) -> None:
+    def __init__(self, module: s.Module, inputs: GivenData) -> None:
         module, self.readers_of_totals = with_totals(module)
         self.file, self.inputs, self.outline, self.faults = module.file, inputs, Outline.of(module), Faults()
         if declared := self.outline.first(s.DecimalMark):

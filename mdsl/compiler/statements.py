@@ -19,19 +19,19 @@ from mdsl.compiler.elaborate.scope import Scope, Use
 from mdsl.compiler.hidden import require_seen
 from mdsl.compiler.resolve import StageNames
 from mdsl.core import expressions as c
-from mdsl.core.phase import Bounds, Definition, Phase, Rule
+from mdsl.core.phase import Bounds, ConstraintFamily, Definition, Phase
 from mdsl.errors import Span, TooLarge, fault, warning
-from mdsl.evaluation.evaluate import numbers
+from mdsl.evaluation.formulas.evaluate import numbers
 from mdsl.ir.arrays import Floats
-from mdsl.ir.listing import Listing
 from mdsl.ir.members import show
-from mdsl.ir.node import Layout, Names
+from mdsl.ir.nodes.combinations import Combinations
+from mdsl.ir.nodes.problems import Layout, Names
 from mdsl.syntax import ast as s
 
 _MOST_SEARCHED = 10_000  # entries of the choices of a root without its table
 
 
-def _names(items: Sequence[Definition | Rule]) -> Names:
+def _names(items: Sequence[Definition | ConstraintFamily]) -> Names:
     return Names(tuple(item.index.group(item.name, item.span) for item in items))
 
 
@@ -41,7 +41,7 @@ def compile_phase(
     """A phase with whatever compiles; the rest is in `faults`."""
     elaborator, helpers = names.timeline.elaborator, names.helpers
     pending: list[Pending] = []
-    rules: list[Rule] = []
+    rules: list[ConstraintFamily] = []
     bounds: list[Bounds] = []
     terms: dict[type, list[c.Core]] = {s.Reward: [], s.Terminal: [], s.Discount: []}
     risk = None
@@ -61,7 +61,7 @@ def compile_phase(
                 terms[type(statement)].append(helpers.linear(reward))
             elif isinstance(statement, s.Discount):
                 terms[s.Discount].append(_discount(names, statement))
-            elif isinstance(statement, s.Risk):
+            elif isinstance(statement, s.RiskStatement):
                 if risk is not None:
                     raise fault(
                         "a node has one `risk`, and this is a second",
@@ -75,7 +75,7 @@ def compile_phase(
     draws = [d for d in declared if d.kind == "random"]
     derived = [d for d in names.definitions.values() if d.body is not None and not d.awaits_decision]
     rows, conditions = [r for r in rules if r.is_row] + helpers.rows, [r for r in rules if not r.is_row]
-    listing = Listing()
+    listing = Combinations()
     with faults.collecting(horizon):
         options = [_options(names, choice) for choice in choices]
         listing = listing_of(choices, options, conditions, elaborator.names.limits)
@@ -117,7 +117,7 @@ def compile_phase(
     )
     with faults.collecting(horizon):
         return _with_table(phase, names)
-    return phase.with_listing(Listing())
+    return phase.with_listing(Combinations())
 
 
 def _with_table(phase: Phase, names: StageNames) -> Phase:
@@ -172,7 +172,7 @@ def _discount(names: StageNames, statement: s.Discount) -> c.Core:
     return c.require_between(factor, sys.float_info.min, sys.float_info.max, message)
 
 
-def _risk(names: StageNames, statement: s.Risk) -> tuple[c.Core, c.Core]:
+def _risk(names: StageNames, statement: s.RiskStatement) -> tuple[c.Core, c.Core]:
     measure = statement.measure
     if not isinstance(measure, s.Call) or measure.function.name != "cvar" or len(measure.arguments) != 2:
         raise fault("this is not a risk measure", measure.span, "write risk cvar(tail, weight)")

@@ -12,7 +12,7 @@ from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints, matches
 from mdsl.ir.members import Symbols
-from mdsl.ir.tree import Cycle
+from mdsl.ir.nodes.tree import Cycle
 from mdsl.limits import Limits
 
 

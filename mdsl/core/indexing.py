@@ -10,7 +10,7 @@ from mdsl.core import expressions as c
 from mdsl.data.sets import Domain
 from mdsl.errors import Span
 from mdsl.ir.members import Member
-from mdsl.ir.node import Group
+from mdsl.ir.nodes.problems import Group
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from mdsl.core.laws import Continuous, Discrete, Law, law_cores
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
 from mdsl.ir.arrays import Floats
-from mdsl.ir.listing import Listing
-from mdsl.ir.node import Layout
+from mdsl.ir.nodes.combinations import Combinations
+from mdsl.ir.nodes.problems import Layout
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Definition:
 
 
 @dataclass(frozen=True)
-class Rule:
+class ConstraintFamily:
     """`lower <= body <= upper` at each entry of `index`; with neither bound, `body` is a condition."""
 
     name: str
@@ -96,14 +96,14 @@ class Phase:
     draws: list[Definition]  # in the order written
     derived: list[Definition]  # the lets that are known before anything is decided
     bounds: list[Bounds]
-    rows: list[Rule]
-    conditions: list[Rule]
+    rows: list[ConstraintFamily]
+    conditions: list[ConstraintFamily]
     reward: c.Core  # in the model's own sense
     terminal: c.Core | None
     discount: c.Core | None
     risk: tuple[c.Core, c.Core] | None  # tail and weight
 
-    def with_listing(self, listing: Listing) -> Phase:
+    def with_listing(self, listing: Combinations) -> Phase:
         return replace(self, layout=replace(self.layout, listing=listing))
 
     @cached_property

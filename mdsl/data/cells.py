@@ -11,7 +11,7 @@ import numpy as np
 
 from mdsl.data.amounts import Amount, read_amount
 from mdsl.data.columns import EXACT, UNCOMPUTED, Cells, clean
-from mdsl.data.grid import Rows, listing, refuse
+from mdsl.data.grid import SheetRows, listing, refuse
 from mdsl.data.numerals import (
     EITHER_WAY,
     INTEGER,
@@ -38,14 +38,14 @@ _SHEET_ERROR = re.compile(r"#(?:N/[ADV]|NV|[A-Z]+(?:/0)?[!?])")
 _NUMERAL_START = frozenset("0123456789+-.,\u2212\u2013\u221eiI")
 
 
-def marks_of(rows: Rows, *places: int) -> Marks:
+def marks_of(rows: SheetRows, *places: int) -> Marks:
     table = rows.table
     return find_marks(
         [rows.column(place) for place in places], table.columns, table.kind, table.reading.decimal
     )
 
 
-def read_values(rows: Rows, places: list[int], symbols: Symbols | None) -> Floats:
+def read_values(rows: SheetRows, places: list[int], symbols: Symbols | None) -> Floats:
     """[column, row]: all numbers or, given `symbols`, all labels. NaN stands for an empty cell."""
     marks = Marks()
     usual = _has_usual_marks(rows, places)
@@ -72,7 +72,7 @@ def read_values(rows: Rows, places: list[int], symbols: Symbols | None) -> Float
     return np.array([numbers for _, numbers, _ in read])
 
 
-def _has_usual_marks(rows: Rows, places: list[int]) -> bool:
+def _has_usual_marks(rows: SheetRows, places: list[int]) -> bool:
     """Whether plain numbers have decimal points, as far as a quick look shows."""
     table = rows.table
     if table.reading.decimal or table.kind not in ("commas", "sheet"):
@@ -85,7 +85,7 @@ def _has_usual_marks(rows: Rows, places: list[int]) -> bool:
     )
 
 
-def _warn_of_marks(rows: Rows, places: list[int], marks: Marks) -> None:
+def _warn_of_marks(rows: SheetRows, places: list[int], marks: Marks) -> None:
     for place in places:
         if rows.column(place).has(EITHER_WAY):
             cells = rows.column(place).split(INTEGER)
@@ -97,7 +97,7 @@ def _warn_of_marks(rows: Rows, places: list[int], marks: Marks) -> None:
             return
 
 
-def _marks_hint(rows: Rows, text: str) -> str:
+def _marks_hint(rows: SheetRows, text: str) -> str:
     rewrite = (
         f"write {re.sub('(?<=[0-9])[.,](?=[0-9])', '', text)} or {re.sub('(?<=[.,][0-9]{3})', '0', text)}"
     )
@@ -106,7 +106,7 @@ def _marks_hint(rows: Rows, text: str) -> str:
     return f"add the line `decimal point` or `decimal comma` to the model, or {rewrite}"
 
 
-def _numbers(rows: Rows, place: int, cells: Cells, marks: Marks) -> tuple[Floats, Ints]:
+def _numbers(rows: SheetRows, place: int, cells: Cells, marks: Marks) -> tuple[Floats, Ints]:
     """The number in each row, and the rows that hold labels or amounts."""
     _refuse_sheet_errors(rows, place, cells)
     read = _parse(rows, place, cells, marks, [text * (text[0] in _NUMERAL_START) for text in cells.texts])
@@ -116,7 +116,7 @@ def _numbers(rows: Rows, place: int, cells: Cells, marks: Marks) -> tuple[Floats
     return cells.filled(numbers), cells.rows_of(np.isnan(numbers))
 
 
-def _amounts(rows: Rows, place: int, cells: Cells, marks: Marks, currencies: list[str]) -> Floats:
+def _amounts(rows: SheetRows, place: int, cells: Cells, marks: Marks, currencies: list[str]) -> Floats:
     """The amount in each row, or NaN. `currencies` holds those of the name's other columns, and grows."""
     amounts = [read_amount(text) or Amount(1, "", "") for text in cells.texts]
     currencies += dict.fromkeys(amount.currency for amount in amounts if amount.currency)
@@ -138,7 +138,7 @@ def _amounts(rows: Rows, place: int, cells: Cells, marks: Marks, currencies: lis
     )
 
 
-def _refuse_sheet_errors(rows: Rows, place: int, cells: Cells) -> None:
+def _refuse_sheet_errors(rows: SheetRows, place: int, cells: Cells) -> None:
     """`#DIV/0!` and its like are neither labels nor empty cells."""
 
     def describe(row: int) -> tuple[str, str]:
@@ -159,7 +159,9 @@ def _only_words(cells: Cells, labels: Ints) -> bool:
     return len(amounts) < len(cells.texts) or not any(amount and amount.is_surely_money for amount in amounts)
 
 
-def _parse(rows: Rows, place: int, cells: Cells, marks: Marks, numerals: list[str]) -> list[float | None]:
+def _parse(
+    rows: SheetRows, place: int, cells: Cells, marks: Marks, numerals: list[str]
+) -> list[float | None]:
     """The number that each text spells, if any. `numerals` has the part of each to read, or nothing."""
     read: list[float | None] = [None] * len(cells.texts)
     doubtful = [False] * len(cells.texts)
@@ -182,7 +184,7 @@ def _parse(rows: Rows, place: int, cells: Cells, marks: Marks, numerals: list[st
     return read
 
 
-def _not_numbers(rows: Rows, place: int, labels: Ints) -> list[Diagnostic]:
+def _not_numbers(rows: SheetRows, place: int, labels: Ints) -> list[Diagnostic]:
     def describe(row: int) -> tuple[str, str | None]:
         text, hint = rows.text(place, row), None
         if text.lower() in ("na", "n/a", "nan", "null", "none", "-", "?"):
@@ -200,7 +202,7 @@ def _not_numbers(rows: Rows, place: int, labels: Ints) -> list[Diagnostic]:
     return rows.faults(labels, describe)
 
 
-def _too_low(rows: Rows, place: int, numbers: Floats) -> list[Diagnostic]:
+def _too_low(rows: SheetRows, place: int, numbers: Floats) -> list[Diagnostic]:
     """Such numbers would pass for the codes of labels."""
     return rows.faults(
         np.flatnonzero(is_symbol(numbers)),
@@ -208,7 +210,7 @@ def _too_low(rows: Rows, place: int, numbers: Floats) -> list[Diagnostic]:
     )
 
 
-def read_names(rows: Rows, place: int, symbols: Symbols) -> Floats:
+def read_names(rows: SheetRows, place: int, symbols: Symbols) -> Floats:
     """Codes for the names of nodes: whole numbers and labels, so that `1.1` and `1.10` differ."""
     cells = rows.column(place).split(INTEGER)
     _refuse_sheet_errors(rows, place, cells)
@@ -223,7 +225,7 @@ def _whole_or_label(text: str) -> Member:
     return int(whole[1]) if abs(float(whole[1])) < EXACT else whole[1]
 
 
-def read_keys(rows: Rows, place: int, symbols: Symbols) -> Floats:
+def read_keys(rows: SheetRows, place: int, symbols: Symbols) -> Floats:
     """Codes for new members. Only a plain numeral is a number: `007`, `12E3` and `1/2` are labels."""
     cells = rows.column(place).split(INTEGER)
     _refuse_sheet_errors(rows, place, cells)
@@ -300,14 +302,14 @@ def _locate_numbers(numbers: Floats, within: IndexSet, labels: dict[str, int]) -
     return positions
 
 
-def read_positions(rows: Rows, place: int, within: IndexSet) -> Ints:
+def read_positions(rows: SheetRows, place: int, within: IndexSet) -> Ints:
     """`locate` for one column."""
     cells = rows.column(place).split(INTEGER)
     has_marks = any(text[0] in _NUMERAL_START and ("." in text or "," in text) for text in cells.texts)
     return locate(cells, within, marks_of(rows, place) if has_marks else Marks())
 
 
-def beyond_range(rows: Rows, place: int, positions: Ints, within: IndexSet) -> Floats:
+def beyond_range(rows: SheetRows, place: int, positions: Ints, within: IndexSet) -> Floats:
     """[row]: the whole number in each cell that a range stops short of, and NaN in the others."""
     numbers = np.full(len(rows), np.nan)
     if within.is_range and len(missed := np.flatnonzero(positions == OUTSIDE)):
@@ -325,7 +327,7 @@ def member_hint(text: str, within: IndexSet) -> str:
     return near or f"`{within.name}` has {listing(names)}"
 
 
-def outside(rows: Rows, place: int, positions: Ints, within: IndexSet) -> list[Diagnostic]:
+def outside(rows: SheetRows, place: int, positions: Ints, within: IndexSet) -> list[Diagnostic]:
     """Errors for the cells that are not in the set."""
 
     def describe(row: int) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.data.footers import count_doubtful, is_headed, is_total
-from mdsl.data.grid import Rows
+from mdsl.data.grid import SheetRows
 from mdsl.data.numerals import INTEGER, Marks
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Symbols, is_symbol
@@ -16,7 +16,7 @@ _LOOKED_AT = 5000  # rows at the end
 _DELETE = "if that row adds up the others, delete it from the table"
 
 
-def warn_of_members(rows: Rows, places: list[int], codes: Floats, symbols: Symbols) -> None:
+def warn_of_members(rows: SheetRows, places: list[int], codes: Floats, symbols: Symbols) -> None:
     """`codes` is [column, row], for the columns at `places` that a set is read from."""
     if rows.notes:
         _warn_of_notes(rows, places)
@@ -31,7 +31,7 @@ def warn_of_members(rows: Rows, places: list[int], codes: Floats, symbols: Symbo
         _warn_of_labels(rows, place, column, symbols)
 
 
-def warn_of_rows(rows: Rows) -> None:
+def warn_of_rows(rows: SheetRows) -> None:
     """For a set that counts the rows."""
     places = list(range(len(rows.header)))
     if rows.notes:
@@ -48,7 +48,7 @@ def warn_of_rows(rows: Rows) -> None:
         )
 
 
-def _warn_of_notes(rows: Rows, places: list[int]) -> None:
+def _warn_of_notes(rows: SheetRows, places: list[int]) -> None:
     notes = replace(rows, rows=np.array(rows.notes, np.int64))
     for place in places:
         if len(filled := np.flatnonzero(~notes.column(place).empty())):
@@ -59,7 +59,7 @@ def _warn_of_notes(rows: Rows, places: list[int]) -> None:
             return
 
 
-def _warn_of_labels(rows: Rows, place: int, codes: Floats, symbols: Symbols) -> None:
+def _warn_of_labels(rows: SheetRows, place: int, codes: Floats, symbols: Symbols) -> None:
     filled = np.flatnonzero(~np.isnan(codes))[-_LOOKED_AT:]
     labelled = filled[is_symbol(codes[filled])]
     starts = labelled[np.sort(np.unique(codes[labelled], return_index=True)[1])]
@@ -81,7 +81,7 @@ def _warn_of_labels(rows: Rows, place: int, codes: Floats, symbols: Symbols) -> 
         rows.warn(first[notes[0]], message, "move notes to the end of the table")
 
 
-def _ends_in_sums(rows: Rows, key_column: int) -> bool:
+def _ends_in_sums(rows: SheetRows, key_column: int) -> bool:
     """Whether each plain number in the last row is the sum of at least three above it."""
     if not 3 < len(rows) <= _LOOKED_AT:
         return False

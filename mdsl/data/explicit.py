@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 
 from mdsl.data.cells import EMPTY, OUTSIDE, member_hint, outside, read_names, read_positions, read_values
-from mdsl.data.grid import Rows, Table, listing, refuse, under_header
+from mdsl.data.grid import SheetRows, Table, listing, refuse, under_header
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct, runs, starts_of
@@ -78,7 +78,7 @@ def _name(nodes: IndexSet, row: int) -> str:
     return show(nodes.symbols.decode(nodes.codes[row]))
 
 
-def _read_nodes(rows: Rows, place: int, symbols: Symbols) -> IndexSet:
+def _read_nodes(rows: SheetRows, place: int, symbols: Symbols) -> IndexSet:
     if not len(rows):
         raise fault(f"the tree in {rows.table.file} has no nodes", rows.span)
     nodes = IndexSet("node", read_names(rows, place, symbols), symbols)
@@ -97,7 +97,7 @@ def _read_nodes(rows: Rows, place: int, symbols: Symbols) -> IndexSet:
     return nodes
 
 
-def _read_parents(rows: Rows, place: int, nodes: IndexSet) -> Ints:
+def _read_parents(rows: SheetRows, place: int, nodes: IndexSet) -> Ints:
     parent = read_positions(rows, place, nodes)
     roots = np.flatnonzero(parent == EMPTY)
     for_root = "leave `parent` empty for the root"
@@ -118,7 +118,7 @@ def _read_parents(rows: Rows, place: int, nodes: IndexSet) -> Ints:
     return np.maximum(parent, -1)
 
 
-def _breadth_first(rows: Rows, nodes: IndexSet, parent: Ints) -> tuple[Ints, Ints]:
+def _breadth_first(rows: SheetRows, nodes: IndexSet, parent: Ints) -> tuple[Ints, Ints]:
     """The rows in order, and the stage of each row, from 0."""
     by_parent = np.argsort(parent, kind="stable")  # the root comes first
     counts = np.bincount(parent[by_parent[1:]], minlength=len(parent))
@@ -136,7 +136,7 @@ def _breadth_first(rows: Rows, nodes: IndexSet, parent: Ints) -> tuple[Ints, Int
     return np.concatenate(levels), stage
 
 
-def _cycle(rows: Rows, nodes: IndexSet, parent: Ints, row: int) -> list[Diagnostic]:
+def _cycle(rows: SheetRows, nodes: IndexSet, parent: Ints, row: int) -> list[Diagnostic]:
     """Parents that never reach the root must come round."""
     path: dict[int, int] = {}
     while row not in path:
@@ -147,7 +147,7 @@ def _cycle(rows: Rows, nodes: IndexSet, parent: Ints, row: int) -> list[Diagnost
     return rows.faults(np.array([row]), lambda _: (message, None))
 
 
-def _read_probabilities(rows: Rows, place: int, root: int) -> Floats:
+def _read_probabilities(rows: SheetRows, place: int, root: int) -> Floats:
     given: Floats = read_values(rows, [place], None)[0]
     if np.isnan(given[root]):
         given[root] = 1
@@ -166,7 +166,7 @@ def _read_probabilities(rows: Rows, place: int, root: int) -> Floats:
     return given
 
 
-def _read_choice(rows: Rows, name: str, options: IndexSet, root: int) -> Ints:
+def _read_choice(rows: SheetRows, name: str, options: IndexSet, root: int) -> Ints:
     place = rows.find(name)
     if place is None:
         return np.full(len(rows), EMPTY)
@@ -192,7 +192,7 @@ def _below_zero(given: Floats, parent: Ints, root: int) -> Bools:
 
 
 def _conditional(
-    rows: Rows,
+    rows: SheetRows,
     nodes: IndexSet,
     parent: Ints,
     given: Floats,

@@ -44,7 +44,7 @@ def is_headed(label: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Line:
+class TableLine:
     """A row that is not empty."""
 
     cells: Sequence[str]  # [column]
@@ -59,7 +59,7 @@ class Line:
         return next(place for place, cell in enumerate(self.cells) if cell)
 
 
-def count_notes(lines: Sequence[Line]) -> int:
+def count_notes(lines: Sequence[TableLine]) -> int:
     """How many of the last rows of a table are notes. The first of `lines` is taken to be data."""
     for first in range(1, len(lines)):
         body, notes = lines[:first], lines[first:]
@@ -68,7 +68,7 @@ def count_notes(lines: Sequence[Line]) -> int:
     return 0
 
 
-def count_doubtful(lines: Sequence[Line]) -> int:
+def count_doubtful(lines: Sequence[TableLine]) -> int:
     """How many of the last rows may as well be notes as data: a few words each, set apart from the rest."""
     for first in range(len(lines) - 1, max(len(lines) - 4, 0), -1):
         line, body = lines[first], lines[:first]
@@ -84,7 +84,7 @@ def count_doubtful(lines: Sequence[Line]) -> int:
     return 0
 
 
-def _opens_notes(line: Line, body: Sequence[Line]) -> bool:
+def _opens_notes(line: TableLine, body: Sequence[TableLine]) -> bool:
     """One sign alone is too little, since a member may have a long name or follow an empty row."""
     apart, bare = _is_apart(line, body), _is_bare(line, body)
     if is_headed(line.filled[0]) and not any(map(is_headed, _above(line, body))):
@@ -97,7 +97,7 @@ def _opens_notes(line: Line, body: Sequence[Line]) -> bool:
     return apart and prose and (bare or len(line.filled) == 1)
 
 
-def _goes_on(line: Line, opener: Line, body: Sequence[Line]) -> bool:
+def _goes_on(line: TableLine, opener: TableLine, body: Sequence[TableLine]) -> bool:
     if is_headed(line.filled[0]):
         return True
     if _has_numbers(line):
@@ -106,32 +106,32 @@ def _goes_on(line: Line, opener: Line, body: Sequence[Line]) -> bool:
     return listed or _is_bare(line, body) or _is_marked(line, body) or _is_wordy(line, body, 3)
 
 
-def _above(line: Line, body: Sequence[Line]) -> list[str]:
+def _above(line: TableLine, body: Sequence[TableLine]) -> list[str]:
     start = line.start
     return [other.cells[start] for other in body]
 
 
-def _has_numbers(line: Line) -> bool:
+def _has_numbers(line: TableLine) -> bool:
     return any(map(_NUMBER.fullmatch, line.filled[1:]))
 
 
-def _is_apart(line: Line, body: Sequence[Line]) -> bool:
+def _is_apart(line: TableLine, body: Sequence[TableLine]) -> bool:
     """An empty row means nothing in a table that has one after most rows."""
     return line.apart and 2 * sum(other.apart for other in body[1:]) < len(body)
 
 
-def _is_bare(line: Line, body: Sequence[Line]) -> bool:
+def _is_bare(line: TableLine, body: Sequence[TableLine]) -> bool:
     """It has one cell, or no number, where every row above has more."""
     if len(line.filled) == 1:
         return all(len(other.filled) > 1 for other in body)
     return line.apart and not _has_numbers(line) and all(map(_has_numbers, body))
 
 
-def _is_marked(line: Line, body: Sequence[Line]) -> bool:
+def _is_marked(line: TableLine, body: Sequence[TableLine]) -> bool:
     return bool(_MARKED.fullmatch(line.filled[0])) and not any(map(_MARKED.fullmatch, _above(line, body)))
 
 
-def _is_sentence(line: Line, body: Sequence[Line]) -> bool:
+def _is_sentence(line: TableLine, body: Sequence[TableLine]) -> bool:
     """It has a colon or a full stop as no cell above it does, or it has words where those have numbers."""
     text, above = line.filled[0], [cell for cell in _above(line, body) if cell]
     if _SENTENCE.fullmatch(text):
@@ -139,7 +139,7 @@ def _is_sentence(line: Line, body: Sequence[Line]) -> bool:
     return len(re.findall(r"[^\W\d]{2,}", text)) > 2 and bool(above) and all(map(_NUMBER.fullmatch, above))
 
 
-def _is_wordy(line: Line, body: Sequence[Line], least: int) -> bool:
+def _is_wordy(line: TableLine, body: Sequence[TableLine], least: int) -> bool:
     """It has so many words, and over twice as many as any cell above it."""
     longest = max(len(cell.split()) for cell in _above(line, body))
     return len(line.filled[0].split()) >= max(least, 2 * longest + 1)

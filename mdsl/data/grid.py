@@ -12,7 +12,7 @@ from pathlib import PurePath
 import numpy as np
 
 from mdsl.data.columns import Column, clean
-from mdsl.data.footers import TAIL, Line, count_notes, is_headed
+from mdsl.data.footers import TAIL, TableLine, count_notes, is_headed
 from mdsl.data.numerals import Source
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, shortened, shortlist, warning
 from mdsl.ir.arrays import Ints
@@ -75,7 +75,7 @@ class Table:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class SheetRows:
     """The rows of a table below its header, as one name of the model reads them."""
 
     table: Table
@@ -89,7 +89,7 @@ class Rows:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def at(self, rows: Ints) -> Rows:
+    def at(self, rows: Ints) -> SheetRows:
         return replace(self, rows=self.rows[rows])
 
     def column(self, place: int) -> Column:
@@ -158,14 +158,14 @@ class Rows:
         if found not in self.table.reading.warnings:
             self.table.reading.warnings.append(found)
 
-    def tail(self) -> list[Line]:
+    def tail(self) -> list[TableLine]:
         """The last rows, among which notes are sought."""
         rows = self.rows[-TAIL:]
         apart = np.diff(rows, prepend=rows[:1]) > 1
         last = len(self.header) - 1  # cells after it are the rest of a sentence with commas
         texts = ([column.text(row) for column in self.table.columns] for row in rows.tolist())
         return [
-            Line([*cells[:last], ", ".join(filter(None, cells[last:]))], bool(gap))
+            TableLine([*cells[:last], ", ".join(filter(None, cells[last:]))], bool(gap))
             for cells, gap in zip(texts, apart, strict=True)
         ]
 
@@ -192,7 +192,7 @@ def under_header(
     name: str,
     span: Span,
     is_key: Callable[[str], bool] = lambda _: False,
-) -> Rows:
+) -> SheetRows:
     """The rows that are neither empty nor notes. `wanted` has, for each column sought, the names it may have.
 
     A row is no note if its first cell `is_key`.
@@ -204,7 +204,7 @@ def under_header(
     blank = places
     for column in table.columns:
         blank = blank[column.take(blank).empty()]
-    rows = Rows(
+    rows = SheetRows(
         table, header, top, np.delete(places, blank - places[0]) if len(blank) else places, name, span
     )
     if top is not None:
@@ -217,7 +217,7 @@ def under_header(
     return rows
 
 
-def _without_notes(rows: Rows, is_key: Callable[[str], bool]) -> Rows:
+def _without_notes(rows: SheetRows, is_key: Callable[[str], bool]) -> SheetRows:
     lines = rows.tail()
     notes = lines[len(lines) - count_notes(lines) :]
     count = len(list(takewhile(lambda line: not is_key(line.filled[0]), reversed(notes))))

@@ -23,7 +23,7 @@ from mdsl.data.columns import BLANKS, from_texts
 from mdsl.data.doubts import warn_of_members
 from mdsl.data.entries import Key, entry_name, finish, flat_positions, keys_of, missing_entries
 from mdsl.data.footers import is_total
-from mdsl.data.grid import Rows, Table, fold, refuse, under_header
+from mdsl.data.grid import SheetRows, Table, fold, refuse, under_header
 from mdsl.data.numerals import INTEGER, Marks
 from mdsl.data.sets import Domain
 from mdsl.data.shapes import with_row_numbers
@@ -62,7 +62,7 @@ def read_set(table: Table, name: str, columns: tuple[str, ...], symbols: Symbols
     return symbols.encode(zip(*(map(symbols.decode, part) for part in parts[:, first].tolist()), strict=True))
 
 
-def _only_column(rows: Rows) -> int:
+def _only_column(rows: SheetRows) -> int:
     if (place := rows.find(rows.name)) is not None:
         return place
     titled = [place for place, title in enumerate(rows.header) if title]
@@ -154,7 +154,7 @@ def read_array(
     return finish(values, name, domain, has_default, optional, table.file, span)
 
 
-def _key_columns(rows: Rows, keys: Sequence[Key]) -> list[int | None]:
+def _key_columns(rows: SheetRows, keys: Sequence[Key]) -> list[int | None]:
     places = [rows.find(*key.names) for key in keys]
     if places == [None] and rows.header and not rows.header[0] and rows.column(0).has(_LABEL):
         return [0]  # labels under no title, as pandas keeps and saves its index
@@ -166,7 +166,7 @@ def _key_columns(rows: Rows, keys: Sequence[Key]) -> list[int | None]:
     return places
 
 
-def _no_key(rows: Rows, key: Key, keys: Sequence[Key]) -> Diagnostic:
+def _no_key(rows: SheetRows, key: Key, keys: Sequence[Key]) -> Diagnostic:
     within = key.members.name
     if not key.names:
         return Diagnostic(
@@ -187,7 +187,7 @@ def _no_key(rows: Rows, key: Key, keys: Sequence[Key]) -> Diagnostic:
 
 
 def read_long(
-    rows: Rows, domain: Domain, keys: Sequence[Key], places: Sequence[int], value: int, symbols: Symbols
+    rows: SheetRows, domain: Domain, keys: Sequence[Key], places: Sequence[int], value: int, symbols: Symbols
 ) -> Given:
     """One value in each row. Rows in which all of these columns are empty belong to other names."""
     positions = [read_positions(rows, place, key.members) for key, place in zip(keys, places, strict=True)]
@@ -204,7 +204,7 @@ def read_long(
 
 
 def _read_wide(
-    rows: Rows, domain: Domain, keys: Sequence[Key], places: Sequence[int | None], symbols: Symbols
+    rows: SheetRows, domain: Domain, keys: Sequence[Key], places: Sequence[int | None], symbols: Symbols
 ) -> Given | None:
     layout = find_layout(rows, keys, places)
     if layout is None:
@@ -223,7 +223,7 @@ def _read_wide(
 
 
 def _rows_in_use(
-    rows: Rows, keys: Sequence[Key], places: Sequence[int], positions: Sequence[Ints], no_value: Bools
+    rows: SheetRows, keys: Sequence[Key], places: Sequence[int], positions: Sequence[Ints], no_value: Bools
 ) -> tuple[Bools, list[int], list[Diagnostic]]:
     """Which rows give entries, the first that is past the end of a range, and the faults of the keys."""
     spare = no_value  # rows whose keys need no check
@@ -249,7 +249,7 @@ def _rows_in_use(
     return used, past_end, errors
 
 
-def _totals(rows: Rows, place: int, key: Key, outsiders: Ints) -> Ints:
+def _totals(rows: SheetRows, place: int, key: Key, outsiders: Ints) -> Ints:
     """The rows of totals among those whose key is no member. `Total` beside a member `total` is a slip."""
     cells = rows.column(place).take(outsiders).split(INTEGER)
     totals = set(filter(is_total, cells.texts))
@@ -257,14 +257,14 @@ def _totals(rows: Rows, place: int, key: Key, outsiders: Ints) -> Ints:
     return outsiders[cells.rows_of([text in totals and fold(text) not in members for text in cells.texts])]
 
 
-def _bad_keys(rows: Rows, place: int, key: Key, found: Ints) -> list[Diagnostic]:
+def _bad_keys(rows: SheetRows, place: int, key: Key, found: Ints) -> list[Diagnostic]:
     message = f"{rows.title(place)} is empty, so this row names no entry of `{rows.name}`"
     empty = rows.faults(np.flatnonzero(found == EMPTY), lambda _: (message, None))
     return empty + outside(rows, place, found, key.members)
 
 
 def _placed(
-    rows: Rows, domain: Domain, keys: Sequence[Key], positions: Sequence[Ints], values: Floats, row: Ints
+    rows: SheetRows, domain: Domain, keys: Sequence[Key], positions: Sequence[Ints], values: Floats, row: Ints
 ) -> Given:
     flat = np.broadcast_to(flat_positions(domain, keys, positions), row.shape)
     if (flat >= 0).all():
@@ -280,7 +280,7 @@ def _placed(
     return Given(flat[flat >= 0], values[flat >= 0], row[flat >= 0])
 
 
-def scatter(rows: Rows, domain: Domain, given: Given) -> Floats:
+def scatter(rows: SheetRows, domain: Domain, given: Given) -> Floats:
     """Put each value in its entry, which must have no other."""
     size = math.prod(domain.shape)
     seen = np.zeros(size, bool)
@@ -303,7 +303,7 @@ def scatter(rows: Rows, domain: Domain, given: Given) -> Floats:
 
 
 def _at_values(
-    rows: Rows,
+    rows: SheetRows,
     domain: Domain,
     given: Given,
     chosen: Ints,

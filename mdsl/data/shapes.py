@@ -13,7 +13,7 @@ from mdsl.data.columns import from_numbers, from_texts
 from mdsl.data.doubts import warn_of_rows
 from mdsl.data.entries import Key
 from mdsl.data.footers import is_total
-from mdsl.data.grid import Rows, Table, fold, under_header
+from mdsl.data.grid import SheetRows, Table, fold, under_header
 from mdsl.errors import ModelError, Span, fault, warning
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Symbols, is_symbol
@@ -27,7 +27,7 @@ def row_numbers(table: Table, name: str, titles: Sequence[str], span: Span) -> F
     return np.arange(1.0, len(rows) + 1)
 
 
-def with_row_numbers(rows: Rows, keys: Sequence[Key]) -> tuple[Rows, int | None]:
+def with_row_numbers(rows: SheetRows, keys: Sequence[Key]) -> tuple[SheetRows, int | None]:
     """The rows with a last column that counts them, and the key that this gives, if one is such a set."""
     table = rows.table
     key = next((k for k, key in enumerate(keys) if key.members.rows_of == table.file), None)
@@ -61,7 +61,7 @@ def header_members(
     texts = [rows.header[k] for k in places if rows.header[k]]
     lines = np.full(len(texts), table.lines[rows.header_row] if rows.header_row is not None else 1)
     column = replace(table, columns=[from_texts(texts)], lines=lines)
-    codes = read_keys(Rows(column, [name], None, np.arange(len(texts)), name, span), 0, symbols)
+    codes = read_keys(SheetRows(column, [name], None, np.arange(len(texts)), name, span), 0, symbols)
     for place, text in enumerate(texts):
         if codes[place] in codes[:place]:
             message = f"the header has `{text}` twice, so `{name}` cannot tell those columns apart"
@@ -74,7 +74,7 @@ def header_members(
     return codes
 
 
-def _holds_labels(rows: Rows, place: int, symbols: Symbols) -> bool:
+def _holds_labels(rows: SheetRows, place: int, symbols: Symbols) -> bool:
     with suppress(ModelError):
         return bool(is_symbol(read_values(rows, [place], symbols)).any())
     return False

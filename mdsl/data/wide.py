@@ -10,7 +10,7 @@ import numpy as np
 from mdsl.data.cells import EMPTY, OUTSIDE, locate, member_hint, read_positions
 from mdsl.data.columns import from_texts
 from mdsl.data.entries import Key
-from mdsl.data.grid import MOST_ERRORS, Rows, fold, refuse
+from mdsl.data.grid import MOST_ERRORS, SheetRows, fold, refuse
 from mdsl.data.numerals import Marks
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, fault
@@ -18,7 +18,7 @@ from mdsl.ir.arrays import Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class WideLayout:
     key: int  # which of the two keys runs down
     key_column: int
     down: Ints  # [row]: positions in that key's members
@@ -31,7 +31,7 @@ class Layout:
         return len(self.strays) + int(np.count_nonzero(self.down == OUTSIDE))
 
 
-def find_layout(rows: Rows, keys: Sequence[Key], places: Sequence[int | None]) -> Layout | None:
+def find_layout(rows: SheetRows, keys: Sequence[Key], places: Sequence[int | None]) -> WideLayout | None:
     """The way round that fits best; None if the header names no member.
 
     A column with a key's name holds that key. Otherwise the keys are in one of the first
@@ -54,7 +54,7 @@ def find_layout(rows: Rows, keys: Sequence[Key], places: Sequence[int | None]) -
     return best
 
 
-def find_row(rows: Rows, key: Key) -> tuple[int, list[int], Ints] | None:
+def find_row(rows: SheetRows, key: Key) -> tuple[int, list[int], Ints] | None:
     """For one set across the header: the row of values, their columns, and the position of each in the set.
 
     Of several rows it is the one that starts with the name that is read.
@@ -72,18 +72,18 @@ def find_row(rows: Rows, key: Key) -> tuple[int, list[int], Ints] | None:
         hint = f"start one row with `{rows.name}`, or give `{rows.name}` a second index for the rows"
         raise fault(message, rows.header_span, hint)
     strays = [place for place in np.flatnonzero(across == OUTSIDE).tolist() if not (named and place == first)]
-    layout = Layout(0, first, np.zeros(0, np.int64), columns, across[columns], strays)
+    layout = WideLayout(0, first, np.zeros(0, np.int64), columns, across[columns], strays)
     refuse(_header_faults(rows, layout, key.members))
     return named[0] if named else 0, columns, layout.across
 
 
-def _layout(rows: Rows, keys: Sequence[Key], key: int, place: int) -> Layout:
+def _layout(rows: SheetRows, keys: Sequence[Key], key: int, place: int) -> WideLayout:
     across = _locate_titles(rows.header, keys[1 - key].members)
     others = [k for k in range(len(rows.header)) if k != place]
     columns = [k for k in others if across[k] >= 0]
     untitled = [k for k in others if k > place and across[k] == EMPTY and not rows.column(k).empty().all()]
     strays = [k for k in others if across[k] == OUTSIDE] + untitled
-    return Layout(
+    return WideLayout(
         key, place, read_positions(rows, place, keys[key].members), columns, across[columns], strays
     )
 
@@ -101,7 +101,7 @@ def _locate_titles(header: Sequence[str], within: IndexSet) -> Ints:
     return positions
 
 
-def _header_faults(rows: Rows, layout: Layout, within: IndexSet) -> list[Diagnostic]:
+def _header_faults(rows: SheetRows, layout: WideLayout, within: IndexSet) -> list[Diagnostic]:
     faults: list[tuple[str, str | None]] = []
     first: dict[int, int] = {}
     for column, position in zip(layout.columns, layout.across.tolist(), strict=True):

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Floats, pick
-from mdsl.ir.node import Entries, Problems
-from mdsl.ir.tree import Tree, variable_of
+from mdsl.ir.nodes.problems import Entries, Problems
+from mdsl.ir.nodes.tree import Tree, variable_of
 
 _MOST_TERMS = 40
 

@@ -9,10 +9,10 @@ import numpy as np
 from mdsl.display.plain_text import amount, assignments_text, counted, decision, member_text, percent
 from mdsl.display.policy_text import node_text
 from mdsl.errors import shortlist
-from mdsl.ir.bundles import BundledBlock
+from mdsl.ir.plans.bundles import BundledBlock
 from mdsl.limits import format_count
-from mdsl.policy.bundle_policy import BundlePolicy
-from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 _BLOCKS, _BUNDLES, _WIDTH, _VALUES = 3, 3, 48, 5
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from mdsl.display.plain_text import decision, printable
 from mdsl.display.solution_text import worth_lines
-from mdsl.policy.solve_record import SolveRecord
+from mdsl.methods.solve_record import SolveRecord
 
 if TYPE_CHECKING:
     from mdsl.policy.out_of_sample import OutOfSample

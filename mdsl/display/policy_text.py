@@ -9,7 +9,7 @@ import numpy as np
 
 from mdsl.display.plain_text import amount, assignments_text, counted, decision, percent, printable
 from mdsl.ir.arrays import distinct
-from mdsl.policy.policy_graph import PolicyGraph, ValueName
+from mdsl.policy.tables.policy_graph import PolicyGraph, ValueName
 
 SHOWN_STAGES = 4
 SHOWN_NODES = 20  # below the root

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from mdsl.display.plain_text import amount, counted, decision, percent, printable, table_text
 from mdsl.errors import shortlist
 from mdsl.ir.members import show
-from mdsl.policy.rule.tables import About, Action, Condition, Linear, Range, Row, RuleRecord, Table
+from mdsl.policy.rule.tables import About, Action, Between, Condition, Linear, Row, RuleRecord, RuleTable
 
 _NAMES = 8  # in a list of those that are left out
 _WIDTH = 200  # of what one row does
@@ -39,7 +39,7 @@ def standing(rule: RuleRecord) -> str:
     return f"{kind} of {where}; it does not cover other states."
 
 
-def table_title(table: Table) -> str:
+def table_title(table: RuleTable) -> str:
     return _listed(
         list(
             dict.fromkeys(
@@ -49,7 +49,7 @@ def table_title(table: Table) -> str:
     )
 
 
-def fit_text(table: Table) -> str:
+def fit_text(table: RuleTable) -> str:
     if table.exact:
         return "exact"
     if table.right is not None:
@@ -72,7 +72,7 @@ def _listed(names: list[str]) -> str:
     return printable(shortlist(names, _NAMES))
 
 
-def cells(table: Table, number: Callable[[float], str] = amount) -> Iterator[tuple[str, str, str, str]]:
+def cells(table: RuleTable, number: Callable[[float], str] = amount) -> Iterator[tuple[str, str, str, str]]:
     """Of each row: its stages unless they are those above, its conditions, what to do, and how surely."""
     above = None
     for row in table.rows:
@@ -90,7 +90,7 @@ def stages_text(first: int, last: float) -> str:
 
 def _condition_text(name: str, condition: Condition) -> str:
     """Its numbers are rounded already, to as few digits as keep the rows apart."""
-    if not isinstance(condition, Range):
+    if not isinstance(condition, Between):
         return f"{name} = {' or '.join(printable(show(member)) for member in condition)}"
     low, high = map(show, condition)
     if condition.low == -math.inf:
@@ -122,7 +122,7 @@ def _roughly(value: float, about: About, number: Callable[[float], str]) -> str:
     return number(round(value, 1 - math.floor(math.log10(scale))))
 
 
-def _surely(row: Row, table: Table, number: Callable[[float], str]) -> str:
+def _surely(row: Row, table: RuleTable, number: Callable[[float], str]) -> str:
     for action in row.do.values():
         if isinstance(action, About):
             low, high = (_roughly(end, action, number) for end in (action.low, action.high))

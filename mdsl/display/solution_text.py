@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from mdsl.display.plain_text import amount, counted, member_text, printable, status_text, told_apart
-from mdsl.policy.solve_record import Alternative, SolveRecord
+from mdsl.methods.solve_record import Alternative, SolveRecord
 
 if TYPE_CHECKING:
     from mdsl.policy.out_of_sample import OutOfSample

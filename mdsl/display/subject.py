@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Self
 
 from mdsl.display.plain_text import given_text
-from mdsl.policy.solve_record import Request
+from mdsl.methods.solve_record import Request
 
 _GIVEN = 100  # values that are listed
 

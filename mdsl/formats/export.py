@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mdsl.errors import fault, warn, warning
+from mdsl.extensive.formulation import Formulation
 from mdsl.files import replacing
 from mdsl.formats.lp import lp_lines
 from mdsl.formats.misreadings import misreadings
 from mdsl.formats.mps import mps_lines
 from mdsl.formats.portable import PortableProgram, portable
-from mdsl.ir.tree import Tree
-from mdsl.methods.monolithic.formulation import Formulation
+from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.monolithic.method import formulate
 from mdsl.methods.protocol import Instance
 from mdsl.runtime.settings import Settings

@@ -12,12 +12,12 @@ import numpy as np
 
 from mdsl.display.plain_text import counted, printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, warning
-from mdsl.evaluation.first_choices import coupling_of, first_choices, in_parts
+from mdsl.evaluation.wide_roots.first_choices import coupling_of, first_choices, in_parts
 from mdsl.ir.arrays import Floats
-from mdsl.ir.coupling import Coupling, couplings
-from mdsl.ir.graph import expand, scan
-from mdsl.ir.node import Layout, Problems, matters
-from mdsl.ir.tree import Block, Tree
+from mdsl.ir.graph.coupling import Coupling, couplings
+from mdsl.ir.graph.merging import expand, scan
+from mdsl.ir.nodes.problems import Layout, Problems, matters
+from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.limits import Limits, format_count
 from mdsl.memory import format_bytes
 from mdsl.methods.forecast import Forecast, forecast

@@ -13,11 +13,11 @@ import numpy as np
 from mdsl.display.algebra import NodeAlgebra, earlier_name, number_text, relation
 from mdsl.display.plain_text import assignments_text, printable, table_text
 from mdsl.errors import fault
-from mdsl.ir import paths
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.graph import scan
-from mdsl.ir.node import Entries
-from mdsl.ir.tree import SHOWN, Block, Tree
+from mdsl.ir.graph.merging import scan
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.problems import Entries
+from mdsl.ir.nodes.tree import SHOWN, Block, Tree
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
 

@@ -15,7 +15,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, matches, runs, start
 
 
 @dataclass(frozen=True)
-class Values:
+class FactorValues:
     """What each factor can be."""
 
     starts: Ints  # [factor + 1]
@@ -42,7 +42,7 @@ class Values:
 
 
 @dataclass(frozen=True)
-class Factors(Values):
+class Factors(FactorValues):
     """The draws, and then the entries of the first choices. Given those, the draws are independent.
 
     The values of an entry are its options. It follows itself, and is sure to be the option that is taken.

@@ -10,7 +10,7 @@ import numpy as np
 
 from mdsl.errors import ModelError, fault
 from mdsl.ir.arrays import Floats, Ints, pick
-from mdsl.ir.node import Risk
+from mdsl.ir.nodes.problems import Risk
 
 _ROUNDING = 1e-12
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, rows_of, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
-from mdsl.ir.node import Layout, Problems
+from mdsl.ir.nodes.problems import Layout, Problems
 
 NUMBERS = ("objective", "lower", "upper", "values", "row_lower", "row_upper")
 ROW_TOLERANCE = 1e-9  # relative, wherever mdsl itself decides that a row holds

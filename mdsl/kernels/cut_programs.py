@@ -12,9 +12,9 @@ import numpy as np
 
 from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Floats, Ints, grouped, slices
-from mdsl.ir.cells import FEASIBILITY, Cell
 from mdsl.ir.linear import LinearProgram
 from mdsl.kernels.batch import Batch, Optima, beside, widened
+from mdsl.kernels.cells import FEASIBILITY, Cell
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.simplex import CutBatch, CutOptima, pivoted, suits
 from mdsl.kernels.warm_starts import WarmStarts
@@ -72,7 +72,7 @@ class UnderCuts:
         return self.for_solver(np.array([index])).program(0)
 
 
-class _Worker(Programs):
+class _CutWorker(Programs):
     def __call__(self, task: Batch | CutBatch | Callable[[Settings], object]) -> object:  # type: ignore[override]
         if isinstance(task, Batch):
             return super().__call__(task)
@@ -84,7 +84,7 @@ class CutSolver:
 
     def __init__(self, settings: Settings, warm: bool = True) -> None:
         self.settings, self.warm = settings, warm
-        self.programs = Programs(settings, 0.0, duals=True, job=partial(_Worker, gap=0.0, duals=True))
+        self.programs = Programs(settings, 0.0, duals=True, job=partial(_CutWorker, gap=0.0, duals=True))
         self.tolerant = False  # set once a feasibility cut proves too fine for the parent's solver
         self._rows: WeakKeyDictionary[Cell, Floats] = WeakKeyDictionary()
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Floats, by_segment
-from mdsl.ir.node import Helper
+from mdsl.ir.nodes.problems import Helper
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.propagation import term_ranges
 

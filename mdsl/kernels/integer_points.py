@@ -24,7 +24,7 @@ _SCORES = 200_000  # at a time
 _CANCELLATION = 1e-5  # with `widened`, some 50 roundings of the largest sum that a row can have
 
 
-class Listing:
+class IntegerPoints:
     """Partial points of a batch, grown one column at a time within what the rows still allow.
 
     Columns that have no value yet count with their bounds, so no feasible point is ever lost.
@@ -40,7 +40,7 @@ class Listing:
         )
         self._open = np.ones(len(batch.rows), np.bool_)
 
-    def copy(self) -> Listing:
+    def copy(self) -> IntegerPoints:
         """One that grows apart from this."""
         other = copy.copy(self)
         other.values, other.activity, other._open = dict(self.values), dict(self.activity), self._open.copy()
@@ -137,7 +137,7 @@ def listed(one: Batch) -> Floats | None:
     one, infeasible = propagated(one)
     if infeasible[0]:
         return np.zeros((0, one.width))
-    listing = Listing(one)
+    listing = IntegerPoints(one)
     for column in np.argsort(one.upper[0] - one.lower[0], kind="stable").tolist():
         first, counts = listing.whole_range(column)
         if not counts.sum() <= MOST_POINTS:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, digest, pick
-from mdsl.ir.node import Layout, Problems
+from mdsl.ir.nodes.problems import Layout, Problems
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, Optima, widened
 from mdsl.kernels.programs import Programs

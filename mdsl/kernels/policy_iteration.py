@@ -14,9 +14,9 @@ from typing import TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.chains import chain_of, chain_values
-from mdsl.ir.futures import Futures
-from mdsl.ir.node import Risk
+from mdsl.ir.graph.chains import chain_of, chain_values
+from mdsl.ir.graph.futures import Futures
+from mdsl.ir.nodes.problems import Risk
 from mdsl.runtime.clock import checkpoint
 
 # From the worth of each future, to each node's greatest value and the future of the option that has it.

@@ -87,7 +87,7 @@ def suits(height: int, width: int, reads: int, groups: int) -> bool:
 def pivoted(task: CutBatch) -> Pivoted:
     """No program may have crossed bounds."""
     system = System.of(task.batch, task.reads, task.groups, task.scale)
-    search = _Search(task, system)
+    search = _DualSimplex(task, system)
     with np.errstate(all="ignore"):  # a basis that is spoilt proves nothing
         if task.starts is None:
             tableaus = Tableaus.slack(system, task.defined, search.first_cuts())
@@ -103,7 +103,7 @@ def pivoted(task: CutBatch) -> Pivoted:
     return Pivoted(optima, tableaus.bases if task.keeps_bases else None, search.rounds, search.pivots)
 
 
-class _Search:
+class _DualSimplex:
     def __init__(self, task: CutBatch, system: System) -> None:
         self.task, self.system = task, system
         self.rounds = self.pivots = 0

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Ints, pick, runs
-from mdsl.ir.graph import Layer
-from mdsl.ir.tree import Tree
+from mdsl.ir.graph.merging import Layer
+from mdsl.ir.nodes.tree import Tree
 from mdsl.kernels.batch import Batch, beside
 
 _MOST_COPIES = 1e100  # so that costs, which square it, stay finite

@@ -17,15 +17,15 @@ from itertools import islice
 from typing import cast
 
 from mdsl import memory
+from mdsl.checking.plans import CheckFailed, verify, verify_paths
+from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
-from mdsl.evaluation.first_choices import in_parts
-from mdsl.ir.graph import scan
-from mdsl.ir.growth import memory_refused
-from mdsl.ir.levels import first_across
-from mdsl.ir.saved_cuts import SavedCuts
-from mdsl.ir.tree import Tree
-from mdsl.ir.units import worst_fitting
-from mdsl.methods.check import CheckFailed, verify, verify_paths
+from mdsl.evaluation.wide_roots.first_choices import in_parts
+from mdsl.ir.graph.merging import scan
+from mdsl.ir.nodes.growth import memory_refused
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.units import worst_fitting
+from mdsl.ir.plans.levels import first_across
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, Refused
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
@@ -271,7 +271,7 @@ def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
             if claim.bundles is None:
                 value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
             else:
-                from mdsl.methods.check_bundles import verify_bundles
+                from mdsl.checking.bundled_plans import verify_bundles
 
                 value = verify_bundles(tree, claim, settings.gap, clock)
     except Stopped:  # a policy that is not checked is not shown

@@ -11,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from mdsl.errors import Diagnostic, ModelError, SolverError, TooLarge
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
 from mdsl.limits import Limits
 from mdsl.methods.auto import Candidate, Queue, solve_part
 from mdsl.methods.protocol import Declined, Instance, Refused

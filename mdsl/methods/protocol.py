@@ -8,22 +8,22 @@ from dataclasses import dataclass, replace
 from functools import cache, wraps
 from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
+from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic, ModelError
-from mdsl.evaluation.first_choices import coupling_of
-from mdsl.ir.cells import Cells
-from mdsl.ir.coupling import Coupling
-from mdsl.ir.graph import layers
-from mdsl.ir.levels import first_across
-from mdsl.ir.plan import Estimate, Plan
-from mdsl.ir.saved_cuts import SavedCuts
-from mdsl.ir.tree import Tree
-from mdsl.ir.units import Units
+from mdsl.evaluation.wide_roots.first_choices import coupling_of
+from mdsl.ir.graph.coupling import Coupling
+from mdsl.ir.graph.merging import layers
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.units import Units
+from mdsl.ir.plans.levels import first_across
+from mdsl.ir.plans.plan import Estimate, Plan
+from mdsl.kernels.cells import Cells
 from mdsl.kernels.stages import Stage, Unfolded, stages_of, unfolded_size
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.protocol import Status
 
 if TYPE_CHECKING:
-    from mdsl.ir.bundles import BundledPlan
+    from mdsl.ir.plans.bundles import BundledPlan
 
 # Seconds that the check takes, from its CPU time on plans of 800 to 300,000 points.
 _CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 7e-3, 1e-6, 1e-7

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from mdsl.core.expressions import VARIABLE, Slot
-from mdsl.evaluation.affine import as_affine
-from mdsl.evaluation.model_tree import ModelTree
-from mdsl.evaluation.store import entries_of, store_of
+from mdsl.evaluation.formulas.affine import as_affine
+from mdsl.evaluation.formulas.store import entries_of, store_of
+from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
-from mdsl.ir.bundles import BundledPlan
+from mdsl.ir.plans.bundles import BundledPlan
 
 
 def leaf_decision(

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.cuts.trained import Taken
 from mdsl.errors import Diagnostic, ModelError, SolverError
 from mdsl.ir.arrays import Ints, distinct, runs
-from mdsl.ir.graph import expand
-from mdsl.ir.plan import Visited
-from mdsl.ir.tree import Block, Branches
-from mdsl.methods.benders.trained import Taken
+from mdsl.ir.graph.merging import expand
+from mdsl.ir.nodes.tree import Block, Branches
+from mdsl.ir.plans.plan import Visited
 from mdsl.policy.decider import Decider
-from mdsl.policy.policy_graph import PolicyGraph, graph_of
 from mdsl.policy.simulation import Steps, cumulative, drawn_edges, path_keys
+from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.runtime.clock import Clock
 
 _FEWEST_PATHS, _MOST_PATHS = 100, 1000

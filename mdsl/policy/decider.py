@@ -8,23 +8,23 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mdsl.checking.plans import check
+from mdsl.cuts.saved import SavedCuts
 from mdsl.ir.arrays import Floats
-from mdsl.ir.cells import Cells
-from mdsl.ir.plan import Plan, Trace
-from mdsl.ir.saved_cuts import SavedCuts
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.plans.plan import Plan, Trace
+from mdsl.kernels.cells import Cells
 from mdsl.limits import Limits
-from mdsl.methods.check import check
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 
 if TYPE_CHECKING:
-    from mdsl.ir.bundles import BundledPlan
-    from mdsl.methods.benders.trained import Trained
+    from mdsl.cuts.trained import Trained
+    from mdsl.ir.plans.bundles import BundledPlan
 
 
 @dataclass(frozen=True)
-class Source:
+class ModelSource:
     """Enough to compile a model again, with no table at hand."""
 
     name: str
@@ -36,7 +36,7 @@ class Source:
 @dataclass(frozen=True, eq=False)
 class Decider:
     tree: Tree
-    source: Source
+    source: ModelSource
     solver: str
     gap: float
     limits: Limits
@@ -52,7 +52,7 @@ class Decider:
 
     @cached_property
     def trained(self) -> Trained:
-        from mdsl.methods.benders.trained import Trained
+        from mdsl.cuts.trained import Trained
 
         assert self.cuts is not None
         return Trained(self.tree, self.settings(), self.cuts, self.start)

@@ -8,29 +8,29 @@ from numbers import Integral
 
 import numpy as np
 
+from mdsl.checking.plans import check
 from mdsl.compiler.liveness import kept_slots
 from mdsl.core.expressions import Slot
+from mdsl.cuts.unseen import Unforeseen, equal_nodes
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
-from mdsl.evaluation.beliefs import BeliefTree
-from mdsl.evaluation.model_tree import KEY, ModelTree
-from mdsl.evaluation.store import entries_of
-from mdsl.ir import paths
+from mdsl.evaluation.formulas.store import entries_of
+from mdsl.evaluation.hidden.beliefs import BeliefTree
+from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
 from mdsl.ir.arrays import Bools, Floats
-from mdsl.ir.levels import first_across
 from mdsl.ir.members import Member, show
-from mdsl.ir.plan import Trace, Visited
-from mdsl.ir.tree import Block, horizon_of
-from mdsl.ir.views import unviewed
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.tree import Block, horizon_of
+from mdsl.ir.nodes.views import unviewed
+from mdsl.ir.plans.levels import first_across
+from mdsl.ir.plans.plan import Trace, Visited
 from mdsl.methods.auto import run
-from mdsl.methods.benders.unseen import Unforeseen, equal_nodes
-from mdsl.methods.check import check
+from mdsl.methods.solve_record import variables_of
 from mdsl.policy.bundle_decision import leaf_decision
-from mdsl.policy.bundle_policy import root_of
 from mdsl.policy.decider import Decider
-from mdsl.policy.given_node import GivenNode, given_node, inputs
-from mdsl.policy.given_values import Now, given_values
-from mdsl.policy.rest_of_tree import rest_of
-from mdsl.policy.solve_record import variables_of
+from mdsl.policy.forms.bundled import root_of
+from mdsl.policy.given.given_node import GivenNode, given_node, inputs
+from mdsl.policy.given.given_values import Now, given_values
+from mdsl.policy.given.rest_of_tree import rest_of
 from mdsl.runtime.clock import Clock
 
 _CLOSE = 1e-9  # relative

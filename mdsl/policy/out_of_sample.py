@@ -12,16 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from mdsl.cuts.unseen import Unforeseen
 from mdsl.errors import ModelError, SolverError
-from mdsl.evaluation import sampling
-from mdsl.evaluation.model_tree import KEY, ModelTree
+from mdsl.evaluation.draws import sampling
+from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
 from mdsl.ir.arrays import Bits, Floats, Ints, starts_of
-from mdsl.ir.graph import parent_block_size
+from mdsl.ir.graph.merging import parent_block_size
 from mdsl.methods.benders.sampling import interval
-from mdsl.methods.benders.unseen import Unforeseen
+from mdsl.methods.solve_record import ends_in_sense, in_sense, sampled_tree
 from mdsl.policy.decider import Decider
 from mdsl.policy.simulation import cumulative, drawn_edges
-from mdsl.policy.solve_record import ends_in_sense, in_sense, sampled_tree
 from mdsl.runtime.clock import Clock, Stopped
 
 _FIRST_PATHS, _MOST_PATHS = 128, 4096

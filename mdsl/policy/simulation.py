@@ -11,9 +11,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mdsl.evaluation import sampling
+from mdsl.evaluation.draws import sampling
 from mdsl.ir.arrays import Bits, Floats, Ints, distinct
-from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 _EXACT_STEPS = 4_000_000
 

@@ -12,15 +12,15 @@ import numpy as np
 from mdsl.display.bundles_text import bundles_text, size_text
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.ir.arrays import Bools, Ints
-from mdsl.ir.fixing import tight
 from mdsl.ir.members import show
+from mdsl.ir.nodes.fixing import tight
 from mdsl.limits import PATHS_ADVICE, Limits, format_count
-from mdsl.policy.bundle_policy import BundlePolicy
-from mdsl.policy.bundle_table import bundle_table
 from mdsl.policy.decider import Decider
-from mdsl.policy.file_format import BUNDLES
-from mdsl.policy.policy_graph import PolicyGraph, available
-from mdsl.policy.policy_table import PolicyTable, path_table
+from mdsl.policy.files.file_format import BUNDLES
+from mdsl.policy.forms.bundle_table import bundle_table
+from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.tables.policy_graph import PolicyGraph, available
+from mdsl.policy.tables.policy_table import PolicyTable, path_table
 from mdsl.results.policy import Paths, Policy
 from mdsl.results.policy_node import Node, Outcome
 
@@ -64,7 +64,7 @@ class BundledPolicy(Policy):
         return _BundledPaths(self._record, count, seed, stages, self._limits)
 
     def write(self, path: str | os.PathLike[str], *, cuts: bool = False) -> None:
-        from mdsl.policy.write import write_table
+        from mdsl.policy.files.write import write_table
 
         if cuts:
             raise fault(f"cannot write cuts to {path}: this policy lists bundles, and has no cuts")

@@ -11,21 +11,21 @@ from typing import cast
 import numpy as np
 
 from mdsl.compiler.pipeline import compile_model
+from mdsl.cuts.saving import fingerprint
 from mdsl.errors import ModelError, Span, fault
 from mdsl.files import require_writable
 from mdsl.formats.smps.input_files import InputFile, read_file
-from mdsl.ir import paths
-from mdsl.ir.tree import Relisted, Tree
-from mdsl.ir.views import FixedRoot
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.tree import Relisted, Tree
+from mdsl.ir.nodes.views import FixedRoot
 from mdsl.limits import Limits
-from mdsl.methods.benders.saving import fingerprint
 from mdsl.methods.protocol import Instance
-from mdsl.policy.cut_records import column_labels, saved_cuts, stage_records
-from mdsl.policy.data_records import data_record, data_value
-from mdsl.policy.decider import Decider, Source
-from mdsl.policy.file_format import suffix_of
-from mdsl.policy.policy_table import PolicyTable
-from mdsl.policy.records import Record, write_records
+from mdsl.policy.decider import Decider, ModelSource
+from mdsl.policy.files.data_records import data_record, data_value
+from mdsl.policy.files.file_format import suffix_of
+from mdsl.policy.files.records import Record, write_records
+from mdsl.policy.forms.cut_records import column_labels, saved_cuts, stage_records
+from mdsl.policy.tables.policy_table import PolicyTable
 from mdsl.solvers.registry import backend
 from mdsl.syntax.ast import Expr
 from mdsl.syntax.parser import parse
@@ -81,7 +81,7 @@ def _model_records(decider: Decider, smps: Sequence[str]) -> Iterator[Record]:
     }
 
 
-def _compiled(source: Source, limits: Limits) -> Tree:
+def _compiled(source: ModelSource, limits: Limits) -> Tree:
     if source.text is None:
         from mdsl.formats.smps.reader import smps_tree
 
@@ -116,7 +116,7 @@ def _decider(records: Sequence[Record]) -> Decider:
     limits = Limits(**{name: int(size) for name, size in model["limits"].items() if hasattr(Limits, name)})
     data = {record["name"]: data_value(record, limits) for record in of_kind("data")}
     smps = [model["smps"][kind] for kind in _SMPS_FILES] if "smps" in model else []
-    source = Source(model["name"], model.get("text"), data, smps)
+    source = ModelSource(model["name"], model.get("text"), data, smps)
     tree = _compiled(source, limits)
     if part := (root["fixed"] or {}).get("part"):
         listing, places = tree.layout(1).listing, np.array(part["options"])

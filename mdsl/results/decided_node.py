@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.ir.plan import Visited
-from mdsl.ir.tree import Branches
+from mdsl.ir.nodes.tree import Branches
+from mdsl.ir.plans.plan import Visited
 from mdsl.policy import cut_walk
 from mdsl.policy.cut_walk import Points
 from mdsl.policy.decider import Decider
-from mdsl.policy.policy_graph import PolicyGraph, graph_of
+from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.results.policy_node import Node, Outcome
 
 

@@ -16,21 +16,21 @@ from mdsl.display.notebook import ShownAsText
 from mdsl.display.policy_text import SHOWN_NODES, SHOWN_STAGES, policy_text
 from mdsl.errors import fault
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.growth import memory_refused
+from mdsl.ir.nodes.growth import memory_refused
 from mdsl.limits import PATHS_ADVICE, Limits
 from mdsl.policy.decider import Decider
-from mdsl.policy.hidden_paths import HiddenPaths
-from mdsl.policy.policy_graph import PolicyGraph, first_levels, whole_graph
 from mdsl.policy.simulation import Steps, simulated_steps
+from mdsl.policy.tables.hidden_paths import HiddenPaths
+from mdsl.policy.tables.policy_graph import PolicyGraph, first_levels, whole_graph
 from mdsl.results.policy_node import Node
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-    from mdsl.ir.saved_cuts import SavedCuts
+    from mdsl.cuts.saved import SavedCuts
     from mdsl.policy.decision import Decision
-    from mdsl.policy.policy_table import PolicyTable
+    from mdsl.policy.tables.policy_table import PolicyTable
     from mdsl.results.rule import Rule
 
 
@@ -168,7 +168,7 @@ class Policy(ShownAsText):
         return self._table(edges).to_polars()
 
     def _table(self, edges: bool) -> PolicyTable:
-        from mdsl.policy.policy_table import edge_table, node_table
+        from mdsl.policy.tables.policy_table import edge_table, node_table
 
         return edge_table(self._graph) if edges else node_table(self._graph, self._limits)
 
@@ -212,7 +212,7 @@ class Policy(ShownAsText):
         >>> policy.write("shop.csv")
         """
         if self.listed and not cuts:
-            from mdsl.policy.write import write_graph
+            from mdsl.policy.files.write import write_graph
 
             write_graph(self._graph, path, self._limits)
         else:
@@ -301,7 +301,7 @@ class Paths:
         return self._table().to_polars()
 
     def _table(self) -> PolicyTable:
-        from mdsl.policy.policy_table import path_table
+        from mdsl.policy.tables.policy_table import path_table
 
         return path_table(self._graph, self.nodes, self._discounts, self._hidden, self._limits)
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.ir.arrays import Bools, Floats, Ints
-from mdsl.ir.fixing import entries_given
 from mdsl.ir.members import Member, is_symbol, show
-from mdsl.ir.node import Group
-from mdsl.policy.policy_graph import PolicyGraph, PolicyStage
+from mdsl.ir.nodes.fixing import entries_given
+from mdsl.ir.nodes.problems import Group
+from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage
 
 _LISTED = 10
 _CLOSE = 1e-9  # relative: a number typed in decimals finds the one that the model computed

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 
 from mdsl.limits import Limits
-from mdsl.policy.bundle_policy import BundlePolicy
-from mdsl.policy.policy_graph import PolicyGraph
-from mdsl.policy.read import read_policy_file
+from mdsl.policy.files.read import read_policy_file
+from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.tables.policy_graph import PolicyGraph
 from mdsl.results.bundled_policy import BundledPolicy
 from mdsl.results.policy import Policy
 

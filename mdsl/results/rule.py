@@ -7,7 +7,7 @@ from typing import Any
 
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.rule_text import rule_text
-from mdsl.policy.rule.tables import About, Action, Condition, Linear, Range, Row, RuleRecord, Table
+from mdsl.policy.rule.tables import About, Action, Between, Condition, Linear, Row, RuleRecord, RuleTable
 
 
 class Rule(ShownAsText):
@@ -41,7 +41,7 @@ class Rule(ShownAsText):
         return f"<mdsl.Rule: {'exact' if self.exact else 'a summary'}>"
 
 
-def _table(table: Table) -> dict[str, Any]:
+def _table(table: RuleTable) -> dict[str, Any]:
     fit = {"exact": table.exact, "right": table.right, "explained": table.explained}
     return {"decisions": list(table.decisions), **fit, "rows": list(map(_row, table.rows))}
 
@@ -55,7 +55,7 @@ def _row(row: Row) -> dict[str, Any]:
 
 
 def _condition(condition: Condition) -> dict[str, Any]:
-    if isinstance(condition, Range):
+    if isinstance(condition, Between):
         return {"from": _finite(condition.low), "to": _finite(condition.high)}
     return {"in": list(condition)}
 

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mdsl.files import require_writable
-from mdsl.ir.views import unviewed
-from mdsl.policy.solve_record import SolveRecord, sampled_tree
+from mdsl.ir.nodes.views import unviewed
+from mdsl.methods.solve_record import SolveRecord, sampled_tree
 
 if TYPE_CHECKING:
     from mdsl.analysis.diagnosis.explanation import Explanation
@@ -45,7 +45,7 @@ class Solution(SolveRecord):
         from mdsl.results.policy import Policy
 
         if self._decider is not None and self._decider.bundles is not None:
-            from mdsl.policy.bundle_policy import bundle_policy
+            from mdsl.policy.forms.bundled import bundle_policy
             from mdsl.results.bundled_policy import BundledPolicy
 
             return BundledPolicy(

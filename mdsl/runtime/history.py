@@ -13,7 +13,7 @@ _SPACING = 1.03  # of the times that are kept, which gives under 700 in a day
 _FIRST = 1e-3  # seconds
 
 
-class Bounds(NamedTuple):
+class BoundsInTime(NamedTuple):
     """Values are to be maximised, and NaN if not known."""
 
     seconds: float
@@ -25,7 +25,7 @@ class History:
     """Takes the place of a function for `Progress`, and passes everything on to it."""
 
     def __init__(self, onward: Callable[[Progress], None]) -> None:
-        self.points: list[Bounds] = []
+        self.points: list[BoundsInTime] = []
         self._onward, self._began = onward, time.perf_counter()
 
     def __call__(self, news: Progress) -> None:
@@ -35,7 +35,7 @@ class History:
         seconds, points = time.perf_counter() - self._began, self.points
         if len(points) > 1 and points[-1].seconds < max(_SPACING * points[-2].seconds, _FIRST):
             points.pop()
-        points.append(Bounds(seconds, _known(news.incumbent), _known(news.bound)))
+        points.append(BoundsInTime(seconds, _known(news.incumbent), _known(news.bound)))
 
 
 def _known(value: float | None) -> float:

@@ -40,7 +40,7 @@ def proven_optimum(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floa
     if not np.isfinite(duals.sum()):
         return None
     x = np.minimum(np.maximum(x, program.lower), program.upper)
-    point = _Point(program, x)
+    point = _PrimalPoint(program, x)
     if len(point.missed()):
         return None
     return next(((x, y) for y in _denoised(duals, program) if not len(point.mispriced(y))), None)
@@ -70,12 +70,12 @@ def rows_hold(activity: Floats, sizes: Floats, lower: Floats, upper: Floats) -> 
 
 
 def residuals(program: FlatProgram, x: Floats, duals: Floats) -> Residuals:
-    point = _Point(program, x)
+    point = _PrimalPoint(program, x)
     return Residuals(point.missed(), point.mispriced(duals))
 
 
 def is_feasible(program: FlatProgram, x: Floats) -> bool:
-    return not len(_Point(program, x).missed())
+    return not len(_PrimalPoint(program, x).missed())
 
 
 def proves_infeasible(program: FlatProgram, duals: Floats) -> bool:
@@ -93,7 +93,7 @@ def proves_unbounded(program: FlatProgram, ray: Floats) -> bool:
     lower, upper = program.sides()
     ray = np.where(np.isinf(np.where(ray > 0, program.upper, program.lower)), ray, 0.0)
     for direction in _denoised(ray):
-        point, gains = _Point(program, direction), program.objective * direction
+        point, gains = _PrimalPoint(program, direction), program.objective * direction
         blocked = np.isfinite(np.where(point.values > 0, upper, lower))
         stays = np.abs(point.values) <= _PRICE * point.sizes()
         if (stays | ~blocked).all() and gains.sum() > _PRICE * np.abs(gains).sum():
@@ -101,7 +101,7 @@ def proves_unbounded(program: FlatProgram, ray: Floats) -> bool:
     return False
 
 
-class _Point:
+class _PrimalPoint:
     """The values of the columns and then the rows. Most tests pass without the sizes of their terms."""
 
     def __init__(self, program: FlatProgram, x: Floats) -> None:

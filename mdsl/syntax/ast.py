@@ -130,11 +130,11 @@ class Product(Chain):
     """`*`, `/`, `%` and `@`, from left to right."""
 
 
-class Comparison(Chain):
+class RelationChain(Chain):
     """`<`, `<=`, `>`, `>=`, `==`, `!=`, `in` and `not in`."""
 
 
-class Logic(Chain):
+class Connective(Chain):
     """All `and`, or all `or`."""
 
 
@@ -279,11 +279,11 @@ class Discount(Statement):
 
 
 @dataclass(frozen=True, eq=False)
-class Risk(Statement):
+class RiskStatement(Statement):
     measure: Expr  # `cvar(tail, weight)`
 
 
-AT_NODES = Choice | Random | Let | Var | Constraint | Reward | Terminal | Discount | Risk
+AT_NODES = Choice | Random | Let | Var | Constraint | Reward | Terminal | Discount | RiskStatement
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,12 +23,12 @@ _SETTINGS = {  # a keyword and a value
     "seed": ast.Seed,
     "terminal": ast.Terminal,
     "discount": ast.Discount,
-    "risk": ast.Risk,
+    "risk": ast.RiskStatement,
 }
 _CHAINS = {  # operands with operators between them
-    "disjunction": ast.Logic,
-    "conjunction": ast.Logic,
-    "comparison": ast.Comparison,
+    "disjunction": ast.Connective,
+    "conjunction": ast.Connective,
+    "comparison": ast.RelationChain,
     "sum": ast.Sum,
     "product": ast.Product,
 }

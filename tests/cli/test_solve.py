@@ -121,7 +121,7 @@ def test_unknown_commands():
 
 
 def test_an_internal_failure_is_no_traceback(monkeypatch):
-    monkeypatch.setattr("mdsl.policy.solve_record.run", lambda *_: 1 / 0)
+    monkeypatch.setattr("mdsl.methods.solve_record.run", lambda *_: 1 / 0)
     ran = cli("solve", USED_CAR)
     assert (ran.code, "Traceback" in ran.err, "internal failure" in ran.err) == (1, False, True)
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import mdsl
-from mdsl.ir.graph import layers
+from mdsl.ir.graph.merging import layers
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
 from mdsl.syntax.parser import parse_expression

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.evaluation.first_choices import first_choices
+from mdsl.evaluation.wide_roots.first_choices import first_choices
 from mdsl.runtime.clock import Clock
 
 HEAD = "stages 1  param w[1..5] = [3, -1, 0.1, 2, 0.2]  choice a[1..5] in {0, 1}  choice b in {0, 2, 5}\n"

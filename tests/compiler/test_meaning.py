@@ -346,7 +346,7 @@ def test_optimum(case):
 
 @pytest.mark.parametrize("case", TIME)
 def test_blocks_of_one_node_give_the_same(case, monkeypatch):
-    monkeypatch.setattr("mdsl.ir.graph.BLOCK_NUMBERS", 1)
+    monkeypatch.setattr("mdsl.ir.graph.merging.BLOCK_NUMBERS", 1)
     text, expected = TIME[case]
     assert optimum(text) == pytest.approx(expected)
 

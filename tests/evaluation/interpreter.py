@@ -53,7 +53,7 @@ def interpret(expr, names):
             return not value(expr.operand) if expr.operator == "not" else -value(expr.operand)
         case s.Conditional():
             return value(expr.then if value(expr.test) else expr.otherwise)
-        case s.Logic():
+        case s.Connective():
             return (all if expr.operators[0] == "and" else any)(map(value, expr.operands))
         case s.Chain():
             result = value(expr.operands[0])

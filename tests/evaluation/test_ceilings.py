@@ -6,7 +6,7 @@ from hypothesis import assume, given, note
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.evaluation.ceilings import ceilings
+from mdsl.evaluation.wide_roots.ceilings import ceilings
 
 ATOMS = ["2", "-0.5", "w", "u", "a[1]", "a[2]", "a[1 + z]", "p[1 + z]", "p[1 + a[1]]", "later", "stage"]
 FORMS = [

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.evaluation import model_tree
-from mdsl.ir.futures import Room, futures_of
+from mdsl.evaluation.nodes import model_tree
+from mdsl.ir.graph.futures import Room, futures_of
 from mdsl.runtime.clock import Clock
 
 LAWS = [

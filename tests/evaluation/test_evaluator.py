@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import mdsl
 from mdsl.compiler.pipeline import compile_model
-from mdsl.evaluation.affine import as_affine, triplets
-from mdsl.evaluation.evaluate import evaluate
-from mdsl.evaluation.store import store_of
-from mdsl.evaluation.undefined import undefined_entries
-from mdsl.ir.tree import SHOWN
+from mdsl.evaluation.formulas.affine import as_affine, triplets
+from mdsl.evaluation.formulas.evaluate import evaluate
+from mdsl.evaluation.formulas.store import store_of
+from mdsl.evaluation.formulas.undefined import undefined_entries
+from mdsl.ir.nodes.tree import SHOWN
 from mdsl.limits import Limits
 from mdsl.syntax.parser import parse
 from tests.compiler.support import literal

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.ir.tree import SHOWN
+from mdsl.ir.nodes.tree import SHOWN
 from tests.compiler.support import graph_of, optimum
 
 N = 20_000
@@ -190,7 +190,7 @@ def test_the_optimum_does_not_depend_on_the_size_of_blocks_or_the_method(monkeyp
     expected = optimum(text)
     assert mdsl.compile(text).solve("monolithic").objective == pytest.approx(expected)
     for numbers in (1, 100, 1000):
-        monkeypatch.setattr("mdsl.ir.graph.BLOCK_NUMBERS", numbers)
+        monkeypatch.setattr("mdsl.ir.graph.merging.BLOCK_NUMBERS", numbers)
         assert optimum(text) == expected
 
 

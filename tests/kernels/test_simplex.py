@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mdsl.ir.cells import FEASIBILITY
+from mdsl.cuts.value_function import new_cell
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.cells import FEASIBILITY
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.kernels.warm import WarmModel
 from mdsl.kernels.warm_starts import WarmStarts
-from mdsl.methods.benders.cuts import new_cell
 from mdsl.runtime.settings import Settings
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.ir.plan import Decisions
-from mdsl.methods.check import CheckFailed, check
+from mdsl.checking.plans import CheckFailed, check
+from mdsl.ir.plans.plan import PlanStage
 from mdsl.runtime.clock import Clock
 
 AWKWARD = Path(__file__).parent / "awkward"
@@ -48,7 +48,7 @@ def test_a_binary_cannot_be_fixed_at_a_half(way):
 def test_a_large_amount_elsewhere_excuses_no_leak():
     text = """stages 1  var loan >= 1e12 <= 1e12  var open binary  var build >= 0 <= 2
     subject to link: build <= 1e9 * open  maximize build - open"""
-    plan = [Decisions(np.zeros(1, int), np.array([[1e12, 0, 0.01]]), np.zeros(2, int), np.zeros(0, int))]
+    plan = [PlanStage(np.zeros(1, int), np.array([[1e12, 0, 0.01]]), np.zeros(2, int), np.zeros(0, int))]
     with pytest.raises(CheckFailed, match="`link` is violated"):
         check(mdsl.compile(text)._tree, plan, Clock())
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.methods.check import CheckFailed, check
+from mdsl.checking.plans import CheckFailed, check
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.session import SolverSession
 from tests.support import MODELS, cli

@@ -9,11 +9,11 @@ from hypothesis import given, note, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.ir import chains
+from mdsl.checking.plans import CheckFailed, verify
 from mdsl.ir.arrays import starts_of
-from mdsl.ir.futures import Futures
+from mdsl.ir.graph import chains
+from mdsl.ir.graph.futures import Futures
 from mdsl.ir.register import Register
-from mdsl.methods.check import CheckFailed, verify
 from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Clock
 from tests.methods.markov_models import markov_models

@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.ir import arrays, graph
+from mdsl.ir import arrays
 from mdsl.ir.arrays import distinct
+from mdsl.ir.graph import merging as graph
 from mdsl.methods import auto, protocol
 from mdsl.methods.finite_state import transitions
 from mdsl.runtime.clock import Clock, Stopped

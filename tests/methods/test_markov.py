@@ -7,7 +7,7 @@ from hypothesis import given, note
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.ir import futures
+from mdsl.ir.graph import futures
 from tests.methods.markov_models import markov_models
 from tests.support import ROOT
 

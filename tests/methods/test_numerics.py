@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.ir.plan import Decisions
-from mdsl.methods.benders.subproblems import numerical_trouble
-from mdsl.methods.check import CheckFailed, check
+from mdsl.checking.plans import CheckFailed, check
+from mdsl.cuts.subproblems import numerical_trouble
+from mdsl.ir.plans.plan import PlanStage
 from mdsl.methods.protocol import Cost
 from mdsl.runtime.clock import Clock
 from tests.methods.specs import specs
@@ -127,7 +127,7 @@ def test_the_check_sees_through_an_earlier_big_m():
     text = """stages 2
     stage 1 { var z binary }
     stage 2 { var x >= 0 <= 1  subject to gate: x <= 1e9 * z  maximize x }"""
-    first = Decisions(np.zeros(1, int), np.zeros((1, 1)), np.array([0, 1]), np.zeros(1, int))
-    second = Decisions(np.zeros(1, int), np.ones((1, 1)), np.array([0, 0]), np.zeros(0, int))
+    first = PlanStage(np.zeros(1, int), np.zeros((1, 1)), np.array([0, 1]), np.zeros(1, int))
+    second = PlanStage(np.zeros(1, int), np.ones((1, 1)), np.array([0, 0]), np.zeros(0, int))
     with pytest.raises(CheckFailed, match="`gate` is violated"):
         check(mdsl.compile(text)._tree, [first, second], Clock())

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.policy.file_format import cell_text, heading, member_of_text, name_of
-from mdsl.policy.policy_graph import ValueName
+from mdsl.policy.files.file_format import cell_text, heading, member_of_text, name_of
+from mdsl.policy.tables.policy_graph import ValueName
 from tests.policy.support import FIXTURES, awkward, described, solved
 
 SUFFIXES = ["csv", "json", "parquet"]

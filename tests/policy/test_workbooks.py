@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.policy import xlsx
+from mdsl.policy.files import xlsx
 from tests.policy.support import FIXTURES, described, solved
 from tests.support import MODELS, cli
 

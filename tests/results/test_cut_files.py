@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import mdsl
-from mdsl.ir.units import Units
-from mdsl.methods.benders import stage_data
+from mdsl.cuts import stage_data
+from mdsl.ir.nodes.units import Units
 from tests.formats.smps import sample
 from tests.results.by_cuts import DEPOT, MODELS, SHOP, STORE, UNLISTED, decisions, estimated
 from tests.support import MODELS as EXAMPLES

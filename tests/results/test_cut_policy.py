@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.ir.plan import NOT_FOLLOWED
+from mdsl.ir.plans.plan import NOT_FOLLOWED
 from mdsl.results.policy import Policy
 from tests.results.by_cuts import DEPOT, MODELS, SHOP, STORE, UNLISTED, estimated, nodes_below
 

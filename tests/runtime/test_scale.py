@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.ir import graph
+from mdsl.ir.graph import merging as graph
 from mdsl.methods.staged import backward
 from mdsl.runtime import workers
 from tests.methods.specs import specs

@@ -12,9 +12,9 @@ import numpy as np
 from mdsl.analysis.compare.difference import NoFigure, Optimum
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Member
-from mdsl.ir.node import Layout, Problems
-from mdsl.ir.tree import Block, Tree
-from mdsl.ir.views import SameBranches
+from mdsl.ir.nodes.problems import Layout, Problems
+from mdsl.ir.nodes.tree import Block, Tree
+from mdsl.ir.nodes.views import SameBranches
 from mdsl.limits import format_count
 from mdsl.methods.auto import solved
 from mdsl.runtime.settings import Settings

@@ -15,15 +15,15 @@ import numpy as np
 from mdsl.analysis.compare.difference import Optimum, advantage
 from mdsl.analysis.compare.joint_solve import optima_together
 from mdsl.analysis.compare.leaders import Leaders, graph_under
-from mdsl.evaluation.beliefs import BeliefTree
-from mdsl.evaluation.first_choices import first_choices
-from mdsl.ir import paths
+from mdsl.evaluation.hidden.beliefs import BeliefTree
+from mdsl.evaluation.wide_roots.first_choices import first_choices
 from mdsl.ir.arrays import Bools
-from mdsl.ir.tree import Tree
-from mdsl.ir.views import FixedRoot, unviewed
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.views import FixedRoot, unviewed
 from mdsl.methods import auto
 from mdsl.methods.protocol import Claim
-from mdsl.policy.solve_record import Alternative, SolveRecord, first_decisions, in_sense, interval_of
+from mdsl.methods.solve_record import Alternative, SolveRecord, first_decisions, in_sense, interval_of
 from mdsl.runtime.settings import Settings
 
 _Found: TypeAlias = dict[int, Claim]  # by combination

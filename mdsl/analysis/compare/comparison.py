@@ -15,9 +15,9 @@ from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, counted, decision, table_text
 from mdsl.display.solution_text import ESTIMATES, alternative_rows, difference_text
 from mdsl.ir.members import Member
-from mdsl.ir.tree import Tree
-from mdsl.policy.frames import FrameRow, HasRows, ends
-from mdsl.policy.solve_record import Alternative, Request, SolveRecord
+from mdsl.ir.nodes.tree import Tree
+from mdsl.methods.solve_record import Alternative, Request, SolveRecord
+from mdsl.policy.tables.frames import FrameRow, HasRows, ends
 from mdsl.runtime.settings import Settings
 
 _TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS"}

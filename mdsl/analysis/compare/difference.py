@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mdsl.errors import ModelError, SolverError
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.protocol import Claim
-from mdsl.policy.solve_record import in_sense
+from mdsl.methods.solve_record import in_sense
 from mdsl.runtime.clock import Stopped
 
 STOPPED = "the time limit or an interrupt stopped a solve that it needs"

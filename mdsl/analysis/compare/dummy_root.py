@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.ir.arrays import Floats
-from mdsl.ir.listing import Listing
-from mdsl.ir.node import Entries, Layout, Names, Problems
-from mdsl.ir.tree import SHOWN, Block, Branches, Origin
-from mdsl.ir.views import View
+from mdsl.ir.nodes.combinations import Combinations
+from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems
+from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Origin
+from mdsl.ir.nodes.views import View
 
 PART = "part"  # in a block: which of the problems each node belongs to
 
 _NONE = np.zeros(0, np.bool_)
-_START = Layout(Names(), _NONE, _NONE, Names(), Names(), Names(), Listing(), Names(), Names())
+_START = Layout(Names(), _NONE, _NONE, Names(), Names(), Names(), Combinations(), Names(), Names())
 
 
 @dataclass(frozen=True)

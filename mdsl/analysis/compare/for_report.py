@@ -12,13 +12,13 @@ from mdsl.analysis.compare.alternatives import alternatives
 from mdsl.analysis.compare.leaders import Leaders
 from mdsl.display.plain_text import counted
 from mdsl.display.report.distribution import Totals, totals_of
-from mdsl.display.report.findings import FirstChoices
+from mdsl.display.report.findings import RankedChoices
 from mdsl.display.solution_text import ESTIMATES
 from mdsl.errors import ModelError, SolverError
-from mdsl.ir import paths
-from mdsl.ir.views import FixedRoot
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.views import FixedRoot
 from mdsl.methods.protocol import Claim
-from mdsl.policy.solve_record import Alternative, SolveRecord
+from mdsl.methods.solve_record import Alternative, SolveRecord
 from mdsl.runtime.clock import Clock
 
 _SECONDS, _SOLVES = 10.0, 3.0  # with no time limit, margins may take the longer of these
@@ -26,17 +26,17 @@ _AFTERWARDS = 0.5  # and spreads and explanations this share of that again
 _LEADERS, _EXPLAINED = 4, 4  # besides the solution's own
 
 
-def first_choices(solution: SolveRecord) -> FirstChoices:
+def first_choices(solution: SolveRecord) -> RankedChoices:
     """As much as there is time for, with a remark on what is missing."""
     request = solution._request
     if solution._claim.tree is not None:  # it has only some of them
-        return FirstChoices(
+        return RankedChoices(
             remark="The first choices are too many to compare; `--fix` gives the worth of one."
         )
     if len(solution._tree.layout(1).combinations) == 1:
-        return FirstChoices()
+        return RankedChoices()
     if solution.status not in ("optimal", "estimated"):
-        return FirstChoices(remark="There are no margins, since the best first choice is not known.")
+        return RankedChoices(remark="There are no margins, since the best first choice is not known.")
     seconds = max(_SECONDS, _SOLVES * solution.seconds)
     if request.time_limit is not None:
         seconds = request.time_limit - solution.seconds
@@ -45,13 +45,13 @@ def first_choices(solution: SolveRecord) -> FirstChoices:
     try:
         listed, left_out = alternatives(solution, replace(request.settings, clock=clock), leaders)
     except (ModelError, SolverError) as error:
-        return FirstChoices(
+        return RankedChoices(
             remark=f"There are no margins, since solving under another first choice failed: {error}"
         )
     if request.time_limit is None:
         clock = unlimited.within(_AFTERWARDS * seconds)
     totals = _totals(solution, listed, leaders, clock)
-    return FirstChoices(
+    return RankedChoices(
         listed, _remark(solution, listed, left_out), totals, _why_infeasible(solution, listed, clock)
     )
 

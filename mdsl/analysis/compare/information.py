@@ -17,16 +17,16 @@ import numpy as np
 from mdsl.analysis.compare.adapting import has_choices
 from mdsl.analysis.compare.difference import NoFigure, Optimum
 from mdsl.analysis.compare.scenario_fan import ScenarioFan, with_numbers
-from mdsl.evaluation.beliefs import BeliefTree
+from mdsl.checking.plans import check
+from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.arrays import Floats, Ints, runs, slices
-from mdsl.ir.graph import Layer, layers, scan
-from mdsl.ir.levels import first_across
-from mdsl.ir.node import Problems
-from mdsl.ir.tree import Tree
-from mdsl.ir.views import FixedRoot, unviewed
+from mdsl.ir.graph.merging import Layer, layers, scan
+from mdsl.ir.nodes.problems import Problems
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.views import FixedRoot, unviewed
+from mdsl.ir.plans.levels import first_across
 from mdsl.limits import format_count
 from mdsl.methods.auto import solved
-from mdsl.methods.check import check
 from mdsl.runtime.settings import Settings
 
 _MOST_SCENARIOS = 100_000

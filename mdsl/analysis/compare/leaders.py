@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.protocol import Claim
-from mdsl.policy.policy_graph import PolicyGraph, whole_graph
-from mdsl.policy.solve_record import SolveRecord
+from mdsl.methods.solve_record import SolveRecord
+from mdsl.policy.tables.policy_graph import PolicyGraph, whole_graph
 
 _PATHS = 200  # of a policy that is too large to list
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from mdsl.analysis.compare.dummy_root import PART, DummyRoot, root_branches, root_problems
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
-from mdsl.ir.node import Problems
-from mdsl.ir.tree import Block, Branches, Origin, Size
+from mdsl.ir.nodes.problems import Problems
+from mdsl.ir.nodes.tree import Block, Branches, Origin, Size
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from mdsl.analysis.diagnosis.infeasible import explain_infeasible
 from mdsl.analysis.diagnosis.infeasible_across import explain_across, without_across
 from mdsl.analysis.diagnosis.unbounded import explain_unbounded
 from mdsl.errors import ModelError, SolverError
-from mdsl.ir.levels import first_across
-from mdsl.ir.plan import Plan
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.plans.levels import first_across
+from mdsl.ir.plans.plan import Plan
 from mdsl.methods.auto import solved
-from mdsl.policy.solve_record import SolveRecord
+from mdsl.methods.solve_record import SolveRecord
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
 

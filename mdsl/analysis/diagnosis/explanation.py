@@ -9,8 +9,8 @@ from typing import Any
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import printable, table_text
 from mdsl.errors import Span
-from mdsl.ir import paths
 from mdsl.ir.members import Member
+from mdsl.ir.nodes import paths
 
 _LINES = 30
 _VERBS = {  # of one item, and of several
@@ -45,7 +45,7 @@ class Item:
 @dataclass(frozen=True)
 class Finding:
     choices: dict[str, Member]  # at the root
-    path: list[paths.Step]  # to a node where it goes wrong
+    path: list[paths.RouteStep]  # to a node where it goes wrong
     last_choices: dict[str, Member]  # at that node
     items: list[Item]
     minimal: bool = True  # no item can be left out

@@ -16,16 +16,16 @@ from mdsl.analysis.diagnosis.deletion_filter import deletion_filter
 from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
 from mdsl.analysis.diagnosis.subtree import Subtree, path_subtree, reached
 from mdsl.analysis.diagnosis.truncated_tree import TruncatedTree
+from mdsl.checking.plans import check
+from mdsl.checking.reached import walk
 from mdsl.display.algebra import relation
 from mdsl.errors import ModelError, SolverError
-from mdsl.ir import paths
 from mdsl.ir.arrays import Bools, pick
 from mdsl.ir.linear import LinearProgram
-from mdsl.ir.tree import Tree
-from mdsl.ir.views import FixedRoot
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.views import FixedRoot
 from mdsl.methods.auto import solved
-from mdsl.methods.check import check
-from mdsl.methods.reached import walk
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend

@@ -12,10 +12,10 @@ from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
 from mdsl.analysis.diagnosis.truncated_tree import TruncatedTree
 from mdsl.display.algebra import number_text
 from mdsl.ir.arrays import Bools
-from mdsl.ir.node import Across, Layout
-from mdsl.ir.paths import ROOT
-from mdsl.ir.tree import Tree
-from mdsl.ir.views import FixedRoot, View
+from mdsl.ir.nodes.paths import ROOT
+from mdsl.ir.nodes.problems import Across, Layout
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.views import FixedRoot, View
 from mdsl.methods.auto import solved
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings

@@ -8,17 +8,17 @@ from functools import cached_property
 
 import numpy as np
 
+from mdsl.checking.reached import Pairs, held_to
 from mdsl.display.algebra import NodeAlgebra
-from mdsl.ir import paths
 from mdsl.ir.arrays import Floats, Ints, pick, runs, spans
+from mdsl.ir.builder import Builder
 from mdsl.ir.linear import LinearProgram
 from mdsl.ir.members import Member
-from mdsl.ir.node import Problems
-from mdsl.ir.plan import Plan
-from mdsl.ir.tree import Block, Tree, variable_of
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.problems import Problems
+from mdsl.ir.nodes.tree import Block, Tree, variable_of
+from mdsl.ir.plans.plan import Plan
 from mdsl.kernels.batch import Batch
-from mdsl.kernels.builder import Builder
-from mdsl.methods.reached import Pairs, held_to
 
 _MOST_NUMBERS = 5_000_000
 
@@ -119,7 +119,9 @@ class Subtree:
             self.route(depth, copy)
         )
 
-    def way_to(self, depth: int, copy: int) -> tuple[dict[str, Member], list[paths.Step], dict[str, Member]]:
+    def way_to(
+        self, depth: int, copy: int
+    ) -> tuple[dict[str, Member], list[paths.RouteStep], dict[str, Member]]:
         """The choices at the root, the path to a copy, and the choices there."""
         first, last = int(self.levels[0].combination[0]), int(self.levels[depth].combination[copy])
         return (

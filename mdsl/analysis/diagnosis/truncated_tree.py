@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.ir.arrays import Floats
-from mdsl.ir.node import Entries, Group, Layout, Names, Problems
-from mdsl.ir.tree import Block, Kind, Size
-from mdsl.ir.views import SameBranches
+from mdsl.ir.nodes.problems import Entries, Group, Layout, Names, Problems
+from mdsl.ir.nodes.tree import Block, Kind, Size
+from mdsl.ir.nodes.views import SameBranches
 from mdsl.kernels.batch import whole_bounds
 
 

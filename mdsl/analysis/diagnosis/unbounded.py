@@ -14,16 +14,16 @@ import numpy as np
 from mdsl.analysis.diagnosis.deletion_filter import deletion_filter
 from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
 from mdsl.analysis.diagnosis.subtree import Subtree, path_subtree, reached
+from mdsl.checking.reached import Pairs, walk
 from mdsl.display.algebra import number_text
 from mdsl.errors import ModelError, SolverError
-from mdsl.ir import paths
 from mdsl.ir.arrays import Bools
-from mdsl.ir.plan import Plan
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.plans.plan import Plan
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.programs import Programs
 from mdsl.methods.auto import run
-from mdsl.methods.reached import Pairs, walk
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend

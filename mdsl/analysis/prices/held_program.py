@@ -12,16 +12,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.analysis.diagnosis.subtree import Subtree, SubtreeStage, Written, reached
+from mdsl.checking.plans import TOLERANCE
+from mdsl.checking.reached import Pairs, walk
 from mdsl.ir.arrays import Floats, Ints, pick
+from mdsl.ir.builder import ONE, Builder
 from mdsl.ir.linear import LinearProgram
-from mdsl.ir.node import Across
-from mdsl.ir.plan import Plan
+from mdsl.ir.nodes.problems import Across
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.units import Units
+from mdsl.ir.plans.plan import Plan
 from mdsl.ir.risk import risk_at
-from mdsl.ir.tree import Tree
-from mdsl.ir.units import Units
-from mdsl.kernels.builder import ONE, Builder
-from mdsl.methods.check import TOLERANCE
-from mdsl.methods.reached import Pairs, walk
 from mdsl.runtime.clock import Clock
 
 

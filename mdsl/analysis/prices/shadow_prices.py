@@ -13,8 +13,8 @@ from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, printable, table_text
 from mdsl.errors import ModelError, NumericalTrouble, SolverError
 from mdsl.ir.arrays import Ints
-from mdsl.ir.node import Layout
-from mdsl.policy.solve_record import SolveRecord, in_sense
+from mdsl.ir.nodes.problems import Layout
+from mdsl.methods.solve_record import SolveRecord, in_sense
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.registry import backend
 

@@ -24,7 +24,7 @@ from mdsl.display.solution_text import objective_text
 from mdsl.display.subject import HasSubject
 from mdsl.errors import shortlist
 from mdsl.ir.members import Member
-from mdsl.policy.frames import FrameRow, HasRows, ends
+from mdsl.policy.tables.frames import FrameRow, HasRows, ends
 
 _ALIGNS = "<>>><"
 

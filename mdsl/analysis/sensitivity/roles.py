@@ -43,7 +43,7 @@ def _places(statement: s.Statement) -> Iterator[tuple[object, str]]:
         elif isinstance(part, s.Product):
             divisors = zip(part.operators, part.operands[1:], strict=True)
             yield tuple(operand for operator, operand in divisors if operator == "%"), "stands after `%`"
-        elif isinstance(part, s.Comparison):
+        elif isinstance(part, s.RelationChain):
             names = tuple(operand for operand in part.operands if isinstance(operand, s.Name))
             if any(name.name == "stage" for name in names):
                 yield part, "names a stage"

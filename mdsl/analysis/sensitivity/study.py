@@ -17,8 +17,8 @@ from mdsl.compiler.outline import Outline
 from mdsl.data.declared import ParamArray
 from mdsl.errors import ModelError, fault
 from mdsl.ir.members import number
-from mdsl.ir.tree import Tree
-from mdsl.policy.solve_record import Request, ends_in_sense, in_sense
+from mdsl.ir.nodes.tree import Tree
+from mdsl.methods.solve_record import Request, ends_in_sense, in_sense
 
 _LAW_ENTRIES = 20  # probabilities that add up to 1 can move only one by one, so more of them do
 _MOST_STEPS = 30

@@ -15,7 +15,7 @@ from mdsl.errors import Span
 from mdsl.syntax import ast as s
 
 
-def comparison(elaborator: Elaborates, expr: s.Comparison, scope: Scope) -> Shaped:
+def comparison(elaborator: Elaborates, expr: s.RelationChain, scope: Scope) -> Shaped:
     def combine(args: list[c.Core]) -> c.Core:
         links = []
         for left, operator, right in zip(args, expr.operators, args[1:], strict=False):
@@ -29,7 +29,7 @@ def comparison(elaborator: Elaborates, expr: s.Comparison, scope: Scope) -> Shap
     return elementwise(expr.span, _operands(elaborator, expr, scope), combine)
 
 
-def _operands(elaborator: Elaborates, expr: s.Comparison, scope: Scope) -> list[Shaped]:
+def _operands(elaborator: Elaborates, expr: s.RelationChain, scope: Scope) -> list[Shaped]:
     """A word that is both a label and a name is read in the light of what it is compared with."""
     names, operands = elaborator.names, expr.operands
     values: dict[int, Shaped] = {

@@ -95,9 +95,9 @@ class Elaborator:
                 return self._product(expr, scope)
             case s.Power():
                 return self._apply(span, "^", self.each([expr.base, expr.exponent], scope), "in a power")
-            case s.Comparison():
+            case s.RelationChain():
                 return comparison(self, expr, scope)
-            case s.Logic():
+            case s.Connective():
                 return _logic(span, expr.operators[0], self.each(expr.operands, scope))
         assert isinstance(expr, s.Conditional)
         return self._conditional(expr, scope)
@@ -283,7 +283,7 @@ def _wrong_arguments(call: s.Call) -> ModelError:
     if (
         function in REDUCTIONS
         and count == 2
-        and isinstance(call.arguments[0], s.Name | s.Tuple | s.Comparison)
+        and isinstance(call.arguments[0], s.Name | s.Tuple | s.RelationChain)
     ):
         message = f"`{function}` takes its term first, and then a `for`"  # not as in GAMS
         return fault(message, call.span, f"write {function}(x[i] for i in S)")

@@ -16,8 +16,8 @@ from mdsl.core.indexing import Indexing
 from mdsl.core.rewriting import substituting
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import ModelError, Span, fault
-from mdsl.evaluation.evaluate import iterate, numbers, require_loops, set_members
-from mdsl.evaluation.undefined import cause
+from mdsl.evaluation.formulas.evaluate import iterate, numbers, require_loops, set_members
+from mdsl.evaluation.formulas.undefined import cause
 from mdsl.ir.arrays import Floats
 from mdsl.syntax import ast as s
 

@@ -23,7 +23,7 @@ from mdsl.compiler.elaborate.shapes import (
 from mdsl.core import expressions as c
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import ModelError, Span, did_you_mean, fault
-from mdsl.evaluation.evaluate import iterate, numbers
+from mdsl.evaluation.formulas.evaluate import iterate, numbers
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import show
 from mdsl.syntax import ast as s

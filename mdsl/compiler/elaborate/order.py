@@ -13,7 +13,7 @@ from mdsl.compiler.elaborate.shapes import Axis, Shaped, conformed, constant_arr
 from mdsl.core import expressions as c
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import Span, fault
-from mdsl.evaluation.evaluate import numbers
+from mdsl.evaluation.formulas.evaluate import numbers
 from mdsl.ir.members import show
 from mdsl.syntax import ast as s
 

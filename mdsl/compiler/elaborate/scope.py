@@ -14,9 +14,9 @@ from mdsl.compiler.elaborate.shapes import Shaped
 from mdsl.core import expressions as c
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault
-from mdsl.evaluation.affine import spread
-from mdsl.evaluation.evaluate import Env, numbers
-from mdsl.evaluation.undefined import at_point, cause
+from mdsl.evaluation.formulas.affine import spread
+from mdsl.evaluation.formulas.evaluate import Env, numbers
+from mdsl.evaluation.formulas.undefined import at_point, cause
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Symbols, is_symbol
 from mdsl.limits import Limits

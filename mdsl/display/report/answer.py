@@ -10,9 +10,9 @@ import numpy as np
 
 from mdsl.display.plain_text import percent, rough_percent
 from mdsl.display.report.distribution import Totals
-from mdsl.display.report.findings import FirstChoices, Seeds
-from mdsl.policy.policy_graph import PolicyGraph
-from mdsl.policy.solve_record import Alternative, SolveRecord
+from mdsl.display.report.findings import RankedChoices, Seeds
+from mdsl.methods.solve_record import Alternative, SolveRecord
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 if TYPE_CHECKING:
     from mdsl.policy.out_of_sample import OutOfSample
@@ -22,13 +22,13 @@ _BAD = 0.05
 
 
 @dataclass(frozen=True)
-class Answer:
+class ReportedSolution:
     """A solution that has a policy, with all that was found out about it."""
 
     solution: SolveRecord
     graph: PolicyGraph | None  # None, as are the totals, if its paths cannot be drawn
     totals: Totals | None
-    first: FirstChoices
+    first: RankedChoices
     fresh: OutOfSample | None
     seeds: Seeds | None
 

@@ -14,7 +14,7 @@ from mdsl.display.report.distribution import Distribution
 from mdsl.display.report.markup import legend, note, table, text
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import is_symbol
-from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 _Series: TypeAlias = list[tuple[int, Floats]]  # a stage, and a value per node of it
 _Item = TypeVar("_Item")

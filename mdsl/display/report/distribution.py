@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mdsl.ir.arrays import Floats
-from mdsl.policy.policy_graph import PolicyGraph
 from mdsl.policy.simulation import cumulative, drawn_totals, exact_totals
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 _STEPS = 6_000_000  # of all simulated paths together
 _ROUNDING, _NO_LOSS = 1e-12, 1e-9

@@ -7,11 +7,11 @@ from typing import Protocol
 
 from mdsl.display.report.distribution import Totals
 from mdsl.ir.members import Member
-from mdsl.policy.solve_record import Alternative
+from mdsl.methods.solve_record import Alternative
 
 
 @dataclass(frozen=True)
-class FirstChoices:
+class RankedChoices:
     listed: list[Alternative] = field(default_factory=list)  # best first
     remark: str = ""
     totals: dict[int, Totals] = field(

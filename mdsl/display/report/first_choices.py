@@ -6,7 +6,7 @@ import numpy as np
 
 from mdsl.display.plain_text import counted, figure, told_apart
 from mdsl.display.report import charts
-from mdsl.display.report.answer import Answer
+from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.distribution import Totals
 from mdsl.display.report.inputs import explanation_html
 from mdsl.display.report.markup import folded, legend, note, table, text
@@ -17,7 +17,7 @@ _SHOWN = 8  # first choices, before the rest are folded away
 _BANDS = (0.05, 0.25, 0.75, 0.95)
 
 
-def compared(answer: Answer) -> str:
+def compared(answer: ReportedSolution) -> str:
     listed, spreads = answer.first.listed, answer.spreads
     if not listed:
         return answer.first.remark and note(answer.first.remark)
@@ -57,7 +57,7 @@ def compared(answer: Answer) -> str:
     return "".join(parts)
 
 
-def _risks(answer: Answer, totals: Totals, low: float, high: float) -> list[str]:
+def _risks(answer: ReportedSolution, totals: Totals, low: float, high: float) -> list[str]:
     """The cells of one first choice. Its bar is on a scale from `low` to `high`."""
     bands = totals.spread.quantiles(_BANDS).tolist()
 
@@ -71,7 +71,7 @@ def _risks(answer: Answer, totals: Totals, low: float, high: float) -> list[str]
     return [*loss, figure(bands[0]), figure(bands[3]), f'<div class="spread">{bar}</div>']
 
 
-def over_samples(answer: Answer) -> str:
+def over_samples(answer: ReportedSolution) -> str:
     if (seeds := answer.seeds) is None:
         return ""
     told = [f"The model was solved under {counted(len(seeds.seeds), 'seed')}. Each draws another sample."]

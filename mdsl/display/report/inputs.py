@@ -19,7 +19,7 @@ from mdsl.display.plain_text import counted, figure, given_text, member_text, pr
 from mdsl.display.report.markup import folded, note, table, text
 from mdsl.errors import shortened, shortlist
 from mdsl.ir.members import Member, is_symbol, show
-from mdsl.policy.solve_record import Request
+from mdsl.methods.solve_record import Request
 from mdsl.syntax import ast as s
 from mdsl.syntax.parser import parse
 

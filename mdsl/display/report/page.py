@@ -10,11 +10,11 @@ from mdsl.display.bundles_text import bundles_text
 from mdsl.display.notebook import preformatted, source_html
 from mdsl.display.plain_text import figure, status_text
 from mdsl.display.report import charts
-from mdsl.display.report.answer import Answer
+from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.by_stage import choices_by_stage, fans
 from mdsl.display.report.distribution import totals_of
 from mdsl.display.report.document import write_page
-from mdsl.display.report.findings import FirstChoices, Seeds
+from mdsl.display.report.findings import RankedChoices, Seeds
 from mdsl.display.report.first_choices import compared, over_samples
 from mdsl.display.report.inputs import data_html, explanation_html, heading
 from mdsl.display.report.markup import legend, note, section, table, tiles, warning
@@ -22,10 +22,10 @@ from mdsl.display.report.policy_tree import policy_tree
 from mdsl.display.report.rule_section import rule_html
 from mdsl.display.report.solving import bounds_html, settings_html
 from mdsl.display.report.verdict import what_to_do
-from mdsl.policy.bundle_policy import BundlePolicy
-from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.methods.solve_record import SolveRecord, sampled_tree
+from mdsl.policy.forms.bundled import BundlePolicy
 from mdsl.policy.rule.derive import rule_of
-from mdsl.policy.solve_record import SolveRecord, sampled_tree
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 if TYPE_CHECKING:
     from mdsl.policy.out_of_sample import OutOfSample
@@ -61,11 +61,15 @@ def write_report(solution: SolveRecord, body: str, path: str | os.PathLike[str])
 def with_policy(
     solution: SolveRecord,
     graph: PolicyGraph,
-    first: FirstChoices,
+    first: RankedChoices,
     fresh: OutOfSample | None,
     seeds: Seeds | None,
 ) -> str:
-    answer, shown, remark = Answer(solution, graph, totals_of(graph), first, fresh, seeds), graph, ""
+    answer, shown, remark = (
+        ReportedSolution(solution, graph, totals_of(graph), first, fresh, seeds),
+        graph,
+        "",
+    )
     if graph.endless:
         shown = graph.unrolled(len(graph.levels) + _FIRST_STAGES)
         remark = note(f"The model has no end. These are its first {len(shown.levels):,} stages.")
@@ -77,7 +81,7 @@ def with_policy(
 
 
 def with_cuts(
-    solution: SolveRecord, first: FirstChoices, fresh: OutOfSample | None, seeds: Seeds | None
+    solution: SolveRecord, first: RankedChoices, fresh: OutOfSample | None, seeds: Seeds | None
 ) -> str:
     """For a policy that is too large to list."""
     from mdsl.policy import cut_walk
@@ -87,20 +91,22 @@ def with_cuts(
     try:
         graph = cut_walk.typical_paths(decider)
     except cut_walk.DeadEnd as error:
-        answer, by_stage = Answer(solution, None, None, first, fresh, seeds), ""
+        answer, by_stage = ReportedSolution(solution, None, None, first, fresh, seeds), ""
         opening = _opening(answer) + section(
             "How it may turn out", warning(f"No simulation: {error.errors[0].message}.")
         )
     else:
-        answer = Answer(solution, graph, totals_of(graph), first, fresh, seeds)
+        answer = ReportedSolution(solution, graph, totals_of(graph), first, fresh, seeds)
         opening, by_stage = _opening(answer), _by_stage(graph, answer.noun, _drawn(graph))
     top = cut_walk.first_levels(decider, _LEVELS, _NODES)
     return opening + section(_TREE, policy_tree(top, answer.noun, listed=False)) + by_stage
 
 
-def with_bundles(solution: SolveRecord, policy: BundlePolicy, graph: PolicyGraph, first: FirstChoices) -> str:
+def with_bundles(
+    solution: SolveRecord, policy: BundlePolicy, graph: PolicyGraph, first: RankedChoices
+) -> str:
     """`graph` has some drawn paths of the policy."""
-    answer = Answer(solution, graph, totals_of(graph), first, None, None)
+    answer = ReportedSolution(solution, graph, totals_of(graph), first, None, None)
     listed = note(_BUNDLES) + preformatted(bundles_text(policy, most_blocks=20, most_bundles=10))
     return _opening(answer, listed) + _by_stage(graph, answer.noun, _drawn(graph))
 
@@ -111,7 +117,7 @@ def without_policy(solution: SolveRecord, explanation: str) -> str:
     return section("No decision", warning(_NO_POLICY[solution.status] + bound), why)
 
 
-def _opening(answer: Answer, later: str = "") -> str:
+def _opening(answer: ReportedSolution, later: str = "") -> str:
     rule = later or (answer.graph and rule_html(rule_of(answer.graph, answer.solution._tree)))
     return (
         section("What to do now", what_to_do(answer))
@@ -133,7 +139,7 @@ def _by_stage(graph: PolicyGraph, noun: str, remark: str) -> str:
     )
 
 
-def _outcome(answer: Answer) -> str:
+def _outcome(answer: ReportedSolution) -> str:
     graph, totals, endless = answer.graph, answer.totals, answer.solution._tree.cycle is not None
     if graph is None or totals is None:
         return ""

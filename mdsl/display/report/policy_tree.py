@@ -10,7 +10,7 @@ import numpy as np
 from mdsl.display.plain_text import assignments_text, counted, decision, figure, percent, quantity
 from mdsl.display.policy_text import node_text
 from mdsl.display.report.markup import note, text
-from mdsl.policy.policy_graph import PolicyGraph
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 _NODES = 500
 _VALUES = 3_000_000  # looked at for all nodes together

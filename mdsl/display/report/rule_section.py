@@ -14,7 +14,7 @@ from mdsl.display.report.markup import folded, legend, note, table, text
 from mdsl.display.report.plot import Plot
 from mdsl.display.rule_text import cells, fit_text, remarks, stages_text, standing, table_title
 from mdsl.ir.members import show
-from mdsl.policy.rule.tables import Range, Row, RuleRecord, Scatter, Table
+from mdsl.policy.rule.tables import Between, Row, RuleRecord, RuleTable, Scatter
 
 _OPEN = 3  # tables, before the rest are folded away
 _RUNS = 3  # of stages, that get a colour of their own in a plot
@@ -30,7 +30,7 @@ def rule_html(rule: RuleRecord) -> str:
     return note(" ".join([f"This rule is {standing(rule)}", *remarks(rule)])) + "".join(parts)
 
 
-def _table(own: Table, all_exact: bool) -> str:
+def _table(own: RuleTable, all_exact: bool) -> str:
     rows = [
         [stages, text(when), f"<b>{text(do)}</b> <small>{text(how)}</small>"]
         for stages, when, do, how in cells(own, quantity)
@@ -44,7 +44,7 @@ def _table(own: Table, all_exact: bool) -> str:
     return f"<figure><figcaption><h3>{text(table_title(own))}</h3>{fit}</figcaption>{body}{plot}</figure>\n"
 
 
-def _plot(own: Table, points: Scatter) -> str:
+def _plot(own: RuleTable, points: Scatter) -> str:
     """The longest runs of stages have colours of their own, and the first of them has its switches marked."""
     names = [decision(action, {}, 36) for action in points.actions or ()]
     height = min(300, 100 + 34 * len(names)) if names else 250
@@ -89,7 +89,7 @@ def _switches(rows: list[Row], factor: str) -> list[tuple[float, float]]:
 
 def _ends(row: Row, factor: str) -> tuple[float, float]:
     condition = row.when[factor]
-    if isinstance(condition, Range):
+    if isinstance(condition, Between):
         return condition
     (only, *more) = condition
     return (only, only) if isinstance(only, int | float) and not more else (-math.inf, math.inf)

@@ -11,8 +11,8 @@ from mdsl.display.plain_text import given_text
 from mdsl.display.report import charts
 from mdsl.display.report.markup import legend, note
 from mdsl.display.report.plot import Plot
-from mdsl.ir.tree import horizon_of
-from mdsl.policy.solve_record import SolveRecord
+from mdsl.ir.nodes.tree import horizon_of
+from mdsl.methods.solve_record import SolveRecord
 from mdsl.version import __version__
 
 _FIXED = 100

@@ -8,20 +8,20 @@ import numpy as np
 
 from mdsl.display.plain_text import counted, decision, figure, member_text, percent, quantity, rough_percent
 from mdsl.display.policy_text import node_text
-from mdsl.display.report.answer import Answer
+from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.distribution import Totals
 from mdsl.display.report.findings import Seeds
 from mdsl.display.report.markup import note, sentences, text, tiles
 from mdsl.display.solution_text import fresh_text, interval_text, level_lines
 from mdsl.ir.members import Member
-from mdsl.policy.solve_record import Alternative, SolveRecord, sampled_tree
+from mdsl.methods.solve_record import Alternative, SolveRecord, sampled_tree
 
 _VARIABLES = 40
 _LARGE_LINE, _ONE_LINE = 48, 120  # characters
 _TIGHT_GAP = 1e-6
 
 
-def what_to_do(answer: Answer) -> str:
+def what_to_do(answer: ReportedSolution) -> str:
     solution = answer.solution
     headline = decision(solution.choices, {} if solution.choices else solution.variables, 160, quantity)
     style = "decision long" if len(headline) > _LARGE_LINE else "decision"
@@ -54,7 +54,7 @@ def _values(solution: SolveRecord) -> str:
     return f'<div class="values">{"".join(cells)}</div>' + (told and note(f"Not shown: {told}."))
 
 
-def _key_figures(answer: Answer) -> Iterator[tuple[str, str]]:
+def _key_figures(answer: ReportedSolution) -> Iterator[tuple[str, str]]:
     solution, totals, other = answer.solution, answer.totals, answer.runner_up
     about = "about " * bool(solution.paths)
     if solution.objective is not None:
@@ -78,7 +78,7 @@ def _choice(choices: Mapping[str, Member]) -> str:
     return decision(choices, {}, 60)
 
 
-def _how_sure(answer: Answer) -> Iterator[str]:
+def _how_sure(answer: ReportedSolution) -> Iterator[str]:
     solution, seeds, tree = answer.solution, answer.seeds, sampled_tree(answer.solution._tree)
     if seeds and answer.wins is not None:
         yield _agreement(answer, seeds)
@@ -103,7 +103,7 @@ def _how_sure(answer: Answer) -> Iterator[str]:
         yield f"The policy has {fresh_text(answer.fresh, figure)}."
 
 
-def _agreement(answer: Answer, seeds: Seeds) -> str:
+def _agreement(answer: ReportedSolution, seeds: Seeds) -> str:
     own, samples = answer.solution.choices, counted(len(seeds.seeds), "sample")
     won = f"{_choice(own)} is best in {answer.wins} of {samples}"
     rivals = [f", and {_choice(choices)} in {count}" for choices, count in seeds.wins if choices != own]
@@ -130,7 +130,7 @@ def _with_share(difference: float, objective: float | None) -> str:
     return f"{figure(difference)} ({rough_percent(difference / abs(objective))})"
 
 
-def _unproven(answer: Answer) -> Iterator[str]:
+def _unproven(answer: ReportedSolution) -> Iterator[str]:
     solution = answer.solution
     if solution.status == "limit":
         yield "The solve stopped at a limit."
@@ -149,7 +149,7 @@ def _unproven(answer: Answer) -> Iterator[str]:
         yield f"A better policy could gain at most {room}{', if that interval holds' * bool(solution.paths)}."
 
 
-def _risks(answer: Answer) -> Iterator[str]:
+def _risks(answer: ReportedSolution) -> Iterator[str]:
     totals, noun = answer.totals, answer.noun
     if totals is None:
         return
@@ -175,7 +175,7 @@ def _risks(answer: Answer) -> Iterator[str]:
     yield from _safer(answer, totals)
 
 
-def _worst_news(answer: Answer) -> Iterator[str]:
+def _worst_news(answer: ReportedSolution) -> Iterator[str]:
     graph = answer.graph
     if graph is None or graph.paths or len(graph.levels) < 2:
         return
@@ -189,7 +189,7 @@ def _worst_news(answer: Answer) -> Iterator[str]:
         yield f"The worst news at stage 2 is {news}; {after}."
 
 
-def _safer(answer: Answer, own: Totals) -> Iterator[str]:
+def _safer(answer: ReportedSolution, own: Totals) -> Iterator[str]:
     """The best first choice that is clearly less likely to lose, or does clearly better in the bad case."""
     name = answer.objective_name.lower()
     for place, totals in sorted(answer.first.totals.items()):

@@ -14,10 +14,10 @@ import numpy as np
 
 from mdsl.errors import Span
 from mdsl.formats.smps.core_file import CoreProgram, Entry
-from mdsl.formats.smps.records import NameIndex, Notes, Record
+from mdsl.formats.smps.records import NameIndex, Notes, SmpsRecord
 from mdsl.formats.smps.time_file import Periods
 from mdsl.ir.arrays import Floats
-from mdsl.ir.node import Across, Group, Helper, Layout
+from mdsl.ir.nodes.problems import Across, Group, Helper, Layout
 
 _SIGNS = {"L": [1.0], "G": [-1.0], "E": [1.0, -1.0]}  # a row holds where each of these times s is at least 0
 
@@ -26,7 +26,7 @@ _SIGNS = {"L": [1.0], "G": [-1.0], "E": [1.0, -1.0]}  # a row holds where each o
 class Demand:
     """Some rows hold together with a probability, or one is violated by at most so much on average."""
 
-    record: Record
+    record: SmpsRecord
     level: float
     rows: list[int]
 
@@ -39,7 +39,7 @@ class DemandParser:
     _sets: dict[str, str] = field(default_factory=dict)  # the name in use in each section
     _joint: Demand | None = None  # the one that the next lines fill
 
-    def read(self, record: Record) -> None:
+    def read(self, record: SmpsRecord) -> None:
         section, code = record.section, record.words[0].upper()
         if record.is_header:
             self._joint = None
@@ -67,7 +67,7 @@ class DemandParser:
             message = f"{section} has several sets: `{first}` is used and `{record.words[1]}` is ignored"
             self.notes.warn(section, message, record.span(1))
 
-    def _row(self, record: Record, word: int) -> int:
+    def _row(self, record: SmpsRecord, word: int) -> int:
         row = self.core.rows.find(record, word, self.notes)
         if self.core.senses[row] == "N":
             raise record.fault(f"row `{record.words[word]}` is of type N, so it cannot fail", word)
@@ -103,7 +103,7 @@ class Relaxation:
         margin = self._helper(f"margin of {name}", span, period, -1, [{violation: 1.0}], demand.level)
         self._across.append((demand, [margin], violation))
 
-    def _slack(self, row: int, record: Record, random: Mapping[Entry, Floats]) -> tuple[int, list[float]]:
+    def _slack(self, row: int, record: SmpsRecord, random: Mapping[Entry, Floats]) -> tuple[int, list[float]]:
         core, rhs, spread = self.core, Entry("rhs", row), Entry("range", row)
         if row not in self._slacks:
             name = core.rows.names[row]

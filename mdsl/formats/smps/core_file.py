@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from mdsl.errors import Span, fault
-from mdsl.formats.smps.records import NameIndex, Notes, Record
+from mdsl.formats.smps.records import NameIndex, Notes, SmpsRecord
 
 SECTIONS = ("NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS")
 
@@ -68,9 +68,9 @@ class CoreProgram:
         return f"{entry.kind}[{','.join(index.names[at] for index, at in axes if at >= 0)}]"
 
 
-def parse_core(records: Iterator[Record], notes: Notes) -> CoreProgram:
+def parse_core(records: Iterator[SmpsRecord], notes: Notes) -> CoreProgram:
     core, in_marker, file = CoreProgram(), False, ""
-    objective_name: Record | None = None
+    objective_name: SmpsRecord | None = None
     for record in records:
         section, file = record.section, record.file
         if record.is_header and not (section.startswith("OBJ") and len(record.words) > 1):
@@ -98,14 +98,14 @@ def parse_core(records: Iterator[Record], notes: Notes) -> CoreProgram:
     return core
 
 
-def _maximizes(record: Record) -> bool:
+def _maximizes(record: SmpsRecord) -> bool:
     sense = record.words[-1].upper()
     if sense not in ("MAX", "MAXIMIZE", "MAXIMISE", "MIN", "MINIMIZE", "MINIMISE"):
         raise record.fault(f"the sense must be MAX or MIN, not `{record.words[-1]}`", -1)
     return sense.startswith("MAX")
 
 
-def _row(core: CoreProgram, record: Record) -> None:
+def _row(core: CoreProgram, record: SmpsRecord) -> None:
     record.expect((2,), "type name")
     if record.words[0].upper() not in ("N", "L", "G", "E"):
         raise record.fault(f"a row's type must be N, L, G or E, not `{record.words[0]}`")
@@ -113,19 +113,19 @@ def _row(core: CoreProgram, record: Record) -> None:
     core.senses.append(record.words[0].upper())
 
 
-def _is_marker(core: CoreProgram, record: Record) -> bool:
+def _is_marker(core: CoreProgram, record: SmpsRecord) -> bool:
     *_, before, last = "", *map(str.upper, record.words[-2:])
     return last in ("INTORG", "INTEND") or (before == "MARKER" and before not in core.rows)
 
 
-def _marker(record: Record) -> bool:
+def _marker(record: SmpsRecord) -> bool:
     kind = record.words[-1].upper()
     if kind not in ("INTORG", "INTEND"):
         raise record.fault(f"the marker {kind} is not supported", -1, "only INTORG and INTEND are")
     return kind == "INTORG"
 
 
-def _column(core: CoreProgram, record: Record, integer: bool, notes: Notes) -> None:
+def _column(core: CoreProgram, record: SmpsRecord, integer: bool, notes: Notes) -> None:
     record.expect((3, 5), "column row value [row value]")
     column = core.columns.exact.get(record.words[0])
     if column is None:
@@ -137,12 +137,12 @@ def _column(core: CoreProgram, record: Record, integer: bool, notes: Notes) -> N
         _set(core, entry, record.number(word + 1), record, word)
 
 
-def _set(core: CoreProgram, entry: Entry, value: float, record: Record, word: int) -> None:
+def _set(core: CoreProgram, entry: Entry, value: float, record: SmpsRecord, word: int) -> None:
     if (first := core.values.setdefault(entry, value)) != value:
         raise record.fault(f"{core.label(entry)} is given twice, as {first:g} and as {value:g}", word)
 
 
-def _in_use(core: CoreProgram, record: Record, word: int | None, notes: Notes) -> bool:
+def _in_use(core: CoreProgram, record: SmpsRecord, word: int | None, notes: Notes) -> bool:
     """Whether the record belongs to the first vector of its section. `word` holds its name, if it has one."""
     if word is None:
         return core.latest.get(record.section, "").upper() == core.vectors.get(record.section, "").upper()
@@ -154,7 +154,7 @@ def _in_use(core: CoreProgram, record: Record, word: int | None, notes: Notes) -
     return first.upper() == name.upper()
 
 
-def _vector(core: CoreProgram, record: Record, notes: Notes) -> None:
+def _vector(core: CoreProgram, record: SmpsRecord, notes: Notes) -> None:
     record.expect((2, 3, 4, 5), "[name] row value [row value]")
     named = len(record.words) % 2
     for word in range(named, len(record.words), 2):
@@ -164,7 +164,7 @@ def _vector(core: CoreProgram, record: Record, notes: Notes) -> None:
             _set(core, Entry("rhs" if record.section == "RHS" else "range", row), value, record, word)
 
 
-def _bound(core: CoreProgram, record: Record, notes: Notes) -> None:
+def _bound(core: CoreProgram, record: SmpsRecord, notes: Notes) -> None:
     words, kind = record.words, record.words[0].upper()
     if kind in BOUND_SIDES:
         record.expect((3, 4), "type [name] column value")
@@ -185,7 +185,7 @@ def _bound(core: CoreProgram, record: Record, notes: Notes) -> None:
             core.integer.add(column)
 
 
-def _choose_objective(core: CoreProgram, named: Record | None, notes: Notes) -> None:
+def _choose_objective(core: CoreProgram, named: SmpsRecord | None, notes: Notes) -> None:
     free = [row for row, sense in enumerate(core.senses) if sense == "N"]
     if not free:
         raise fault("the core file has no objective: no row is of type N", core.rows.spans[0])

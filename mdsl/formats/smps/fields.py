@@ -18,7 +18,7 @@ _COMMENT = re.compile(r"(?:^|\s)\$.*")
 
 
 @dataclass(frozen=True)
-class Layout:
+class FieldLayout:
     fixed: bool = False
     dollars: bool = False  # a `$` opens a comment even if a word follows at once
     cards: bool = False  # what follows the last field is ignored
@@ -46,11 +46,11 @@ class Layout:
 
 # In the order tried. The later ones drop text that the earlier ones read as names.
 LAYOUTS = (
-    Layout(),
-    Layout(fixed=True),
-    Layout(dollars=True),
-    Layout(fixed=True, dollars=True),
-    Layout(fixed=True, dollars=True, cards=True),
+    FieldLayout(),
+    FieldLayout(fixed=True),
+    FieldLayout(dollars=True),
+    FieldLayout(fixed=True, dollars=True),
+    FieldLayout(fixed=True, dollars=True, cards=True),
 )
 
 

@@ -12,8 +12,8 @@ from mdsl.formats.smps.randomness import OutcomeTable, Randomness
 from mdsl.formats.smps.records import NameIndex
 from mdsl.formats.smps.time_file import Periods
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
-from mdsl.ir.listing import Listing
-from mdsl.ir.node import Entries, Group, Layout, Names
+from mdsl.ir.nodes.combinations import Combinations
+from mdsl.ir.nodes.problems import Entries, Group, Layout, Names
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ class _PeriodBuilder:
             rows=_names(core.rows, rows),
             conditions=Names(),
             choices=Names(),
-            listing=Listing(),
+            listing=Combinations(),
             draws=Names(tuple(Group(core.label(entry), spans[entry]) for entry in self.drawn)),
             derived=Names(),
             reward_spans=(core.rows.spans[objective],),

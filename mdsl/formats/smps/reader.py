@@ -14,7 +14,7 @@ from mdsl.formats.smps.period_problems import period_problems
 from mdsl.formats.smps.randomness import tabulate
 from mdsl.formats.smps.records import Notes, parse
 from mdsl.formats.smps.smps_tree import SmpsTree
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
 from mdsl.limits import SMPS_ADVICE, Limits
 
 

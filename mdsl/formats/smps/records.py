@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, warning
-from mdsl.formats.smps.fields import LAYOUTS, Layout
+from mdsl.formats.smps.fields import LAYOUTS, FieldLayout
 from mdsl.formats.smps.input_files import InputFile
 
 _Parsed = TypeVar("_Parsed")
@@ -49,7 +49,7 @@ class Notes:
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class SmpsRecord:
     file: str
     line: int
     text: str
@@ -98,7 +98,7 @@ class NameIndex:
         self.exact: dict[str, int] = {}
         self._folded: dict[str, int | None] = {}
 
-    def add(self, record: Record, word: int) -> int:
+    def add(self, record: SmpsRecord, word: int) -> int:
         name, position = record.words[word], len(self.names)
         if name in self.exact:
             first = self.spans[self.exact[name]].line
@@ -112,7 +112,7 @@ class NameIndex:
     def __contains__(self, name: str) -> bool:
         return name in self.exact or self._folded.get(name.upper()) is not None
 
-    def find(self, record: Record, word: int, notes: Notes) -> int:
+    def find(self, record: SmpsRecord, word: int, notes: Notes) -> int:
         name = record.words[word]
         if (position := self.exact.get(name)) is not None:
             return position
@@ -125,7 +125,7 @@ class NameIndex:
 def parse(
     file: InputFile,
     sections: Collection[str],
-    parser: Callable[[Iterator[Record], Notes], _Parsed],
+    parser: Callable[[Iterator[SmpsRecord], Notes], _Parsed],
     warnings: list[Diagnostic],
 ) -> _Parsed:
     """Run `parser` on the records of the first layout in which the file has no fault."""
@@ -148,7 +148,9 @@ def _progress(error: ModelError) -> tuple[float, bool]:
     return first.line or math.inf, not first.message.startswith(_MISCOUNTED)
 
 
-def _records(file: InputFile, sections: Collection[str], layout: Layout, notes: Notes) -> Iterator[Record]:
+def _records(
+    file: InputFile, sections: Collection[str], layout: FieldLayout, notes: Notes
+) -> Iterator[SmpsRecord]:
     section, name = "", None  # `name` is the one that a blank name repeats
     rows: set[str] = set()
     for line, text in enumerate(file.lines, 1):
@@ -161,7 +163,7 @@ def _records(file: InputFile, sections: Collection[str], layout: Layout, notes: 
         if name and len(words) > 1 and layout.lacks_name(text):
             words = [name, *words]
         header = _is_header(words, text[0].isspace(), section, sections, rows)
-        record = Record(file.name, line, text, words, words[0].upper() if header else section, header)
+        record = SmpsRecord(file.name, line, text, words, words[0].upper() if header else section, header)
         if rest or (header and record.section in _BARE and len(words) > 2):
             ignored = rest or " ".join(words[1:])
             notes.warn("rest", f"`{ignored}` at the end of this line is ignored", record.span(-1))

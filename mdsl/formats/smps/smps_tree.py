@@ -16,8 +16,8 @@ from mdsl.errors import Span
 from mdsl.formats.smps.period_problems import PeriodProblem
 from mdsl.ir.arrays import Bools, Floats, Ints, runs
 from mdsl.ir.members import Symbols
-from mdsl.ir.node import Layout, Problems, RowConstants
-from mdsl.ir.tree import SHOWN, Block, Branches, Origin, Size
+from mdsl.ir.nodes.problems import Layout, Problems, RowConstants
+from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Origin, Size
 
 _VALUES = "values"  # [live entry, node]
 _FUTURE = "future"  # [node] which list of outcomes of the scenario tree comes next

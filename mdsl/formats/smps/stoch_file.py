@@ -10,7 +10,7 @@ from typing import Literal
 from mdsl.errors import Span, did_you_mean
 from mdsl.formats.smps.chance_rows import Demand, DemandParser
 from mdsl.formats.smps.core_file import BOUND_SIDES, CoreProgram, Entry
-from mdsl.formats.smps.records import NameIndex, Notes, Record
+from mdsl.formats.smps.records import NameIndex, Notes, SmpsRecord
 from mdsl.formats.smps.time_file import Periods
 
 SECTIONS = ("STOCH", "NAME", "CHANCE", "ICC", "INDEP", "BLOCKS", "SCENARIOS")
@@ -19,7 +19,7 @@ _MODES = ("REPLACE", "ADD", "MULTIPLY")
 
 @dataclass(frozen=True)
 class Realization:
-    record: Record
+    record: SmpsRecord
     probability: float
     values: dict[Entry, float] = field(default_factory=dict)
 
@@ -50,7 +50,7 @@ class Stoch:
     demands: list[Demand] = field(default_factory=list)
 
 
-def parse_stoch(core: CoreProgram, periods: Periods, records: Iterator[Record], notes: Notes) -> Stoch:
+def parse_stoch(core: CoreProgram, periods: Periods, records: Iterator[SmpsRecord], notes: Notes) -> Stoch:
     parser = _StochParser(core, periods, notes)
     demands = DemandParser(core, notes, parser.stoch.demands)
     for record in records:
@@ -66,7 +66,7 @@ class _StochParser:
         self.outcome: Realization | None = None  # the one that the next lines fill
         self.last_period: dict[Hashable, int | None] = {}
 
-    def read(self, record: Record) -> None:
+    def read(self, record: SmpsRecord) -> None:
         opener = {"BLOCKS": "BL", "SCENARIOS": "SC"}.get(record.section)
         if record.is_header:
             self._header(record)
@@ -81,7 +81,7 @@ class _StochParser:
         else:
             self._values(record, self.outcome)
 
-    def _header(self, record: Record) -> None:
+    def _header(self, record: SmpsRecord) -> None:
         self.mode, self.outcome = "REPLACE", None
         if record.section in ("STOCH", "NAME"):
             return
@@ -92,7 +92,7 @@ class _StochParser:
                 hint = did_you_mean(text, ("DISCRETE", *_MODES)) or "list the outcomes under DISCRETE"
                 raise record.fault(f"{record.section} {text} is not supported", word, hint)
 
-    def _independent(self, record: Record) -> None:
+    def _independent(self, record: SmpsRecord) -> None:
         record.expect((4, 5, 6), "column row value [period] probability")
         entries, word = self._bound(record) or (self._in_row(record, 1), 2)
         record.expect((word + 2, word + 3), "column row value [period] probability")
@@ -101,7 +101,7 @@ class _StochParser:
         self._store(record, entries, word, outcome)
         self._source(tuple(entries), self.core.label(entries[0]), period).outcomes.append(outcome)
 
-    def _block(self, record: Record) -> Realization:
+    def _block(self, record: SmpsRecord) -> Realization:
         record.expect((3, 4), "BL block [period] probability")
         period = self._period(record, 2) if len(record.words) == 4 else None
         outcome = Realization(record, _probability(record, -1))
@@ -113,7 +113,7 @@ class _StochParser:
         period = self.last_period[key] = self.last_period.get(key) if period is None else period
         return self.stoch.sources.setdefault((key, period, self.mode), RandomElement(name, period, self.mode))
 
-    def _scenario(self, record: Record) -> Realization:
+    def _scenario(self, record: SmpsRecord) -> Realization:
         index, names = self.periods.index, self.stoch.names
         two_periods = len(index.names) == 2  # then there is only one place to branch
         record.expect((4, 5) if two_periods else (5,), "SC scenario parent probability period")
@@ -131,14 +131,14 @@ class _StochParser:
         self.stoch.scenarios.append(Scenario(parent, period, Realization(record, _probability(record, 3))))
         return self.stoch.scenarios[-1].outcome
 
-    def _period(self, record: Record, word: int) -> int | None:
+    def _period(self, record: SmpsRecord, word: int) -> int | None:
         if record.words[word] in self.periods.index:
             return self.periods.index.find(record, word, self.notes)
         message = f"there is no period `{record.words[word]}`; values are drawn in the period that uses them"
         self.notes.warn("period", message, record.span(word))
         return None
 
-    def _values(self, record: Record, outcome: Realization) -> None:
+    def _values(self, record: SmpsRecord, outcome: Realization) -> None:
         record.expect((3, 4, 5), "column row value [row value]")
         if bound := self._bound(record):
             record.expect((bound[1] + 1,), "type name column value")
@@ -148,12 +148,12 @@ class _StochParser:
         for word in range(1, len(record.words), 2):
             self._store(record, self._in_row(record, word), word + 1, outcome)
 
-    def _names_coefficient(self, record: Record) -> bool:
+    def _names_coefficient(self, record: SmpsRecord) -> bool:
         """A column may be called BL, SC or UP."""
         words = record.words
         return len(words) > 1 and words[0] in self.core.columns.exact and words[1] in self.core.rows.exact
 
-    def _bound(self, record: Record) -> tuple[list[Entry], int] | None:
+    def _bound(self, record: SmpsRecord) -> tuple[list[Entry], int] | None:
         """The bounds that a record sets, if any, and the word that holds their value."""
         core, words = self.core, record.words
         if (kind := words[0].upper()) in BOUND_SIDES and not self._names_coefficient(record):
@@ -164,7 +164,7 @@ class _StochParser:
             raise record.fault("a random bound needs its type", hint="start the line with UP, LO or FX")
         return None
 
-    def _in_row(self, record: Record, word: int) -> list[Entry]:
+    def _in_row(self, record: SmpsRecord, word: int) -> list[Entry]:
         core, name = self.core, record.words[0]
         row = core.rows.find(record, word, self.notes)
         rhs, ranges = (core.vectors.get(section, section).upper() for section in ("RHS", "RANGES"))
@@ -181,7 +181,7 @@ class _StochParser:
             return [Entry("rhs", row)]
         return [Entry("coefficient", row, core.columns.find(record, 0, self.notes))]
 
-    def _column_or_vector(self, record: Record, *entries: Entry) -> Entry:
+    def _column_or_vector(self, record: SmpsRecord, *entries: Entry) -> Entry:
         """Of two entries that a line may mean, the one for which the core has a number."""
         first, second = map(self.core.label, entries)
         message = f"`{record.words[0]}` names both a column and a vector, so this may be {first} or {second}"
@@ -193,7 +193,7 @@ class _StochParser:
         self.notes.warn("vector", f"{message}; {taken}", record.span(), hint)
         return given[0]
 
-    def _store(self, record: Record, entries: list[Entry], word: int, outcome: Realization) -> None:
+    def _store(self, record: SmpsRecord, entries: list[Entry], word: int, outcome: Realization) -> None:
         core = self.core
         for entry in entries:
             value = record.number(word, self.mode == "REPLACE" and core.may_be_infinite(entry))
@@ -217,7 +217,7 @@ def _vector_named(core: CoreProgram, name: str) -> Literal["rhs", "range"] | Non
     return "range" if name == core.vectors.get("RANGES") else None
 
 
-def _probability(record: Record, word: int) -> float:
+def _probability(record: SmpsRecord, word: int) -> float:
     value = record.number(word)
     if not 0 <= value <= 1:
         raise record.fault(f"a probability must be between 0 and 1, not {record.words[word]}", word)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from mdsl.errors import Span, fault
 from mdsl.formats.smps.core_file import CoreProgram, Entry
-from mdsl.formats.smps.records import NameIndex, Notes, Record
+from mdsl.formats.smps.records import NameIndex, Notes, SmpsRecord
 
 SECTIONS = ("TIME", "NAME", "PERIODS", "ROWS", "COLUMNS")
 
@@ -36,7 +36,7 @@ class Periods:
             )
 
 
-def parse_periods(file: str, core: CoreProgram, records: Iterator[Record], notes: Notes) -> Periods:
+def parse_periods(file: str, core: CoreProgram, records: Iterator[SmpsRecord], notes: Notes) -> Periods:
     data = [record for record in records if not record.is_header]
     heads = [record for record in data if record.section not in ("ROWS", "COLUMNS")]
     if not heads:
@@ -55,7 +55,7 @@ def parse_periods(file: str, core: CoreProgram, records: Iterator[Record], notes
     return Periods(index, of_rows, _ranges(core.columns, heads, 0, notes))
 
 
-def _ranges(names: NameIndex, heads: list[Record], word: int, notes: Notes) -> list[int]:
+def _ranges(names: NameIndex, heads: list[SmpsRecord], word: int, notes: Notes) -> list[int]:
     """Implicit form: a period runs from the name on its line to that on the next."""
     names.find(heads[0], word, notes)  # often the objective, wherever that is: the first period starts at 0
     starts = [0]
@@ -71,7 +71,7 @@ def _ranges(names: NameIndex, heads: list[Record], word: int, notes: Notes) -> l
 
 
 def _listed(
-    names: NameIndex, section: str, data: list[Record], index: NameIndex, notes: Notes
+    names: NameIndex, section: str, data: list[SmpsRecord], index: NameIndex, notes: Notes
 ) -> dict[int, int]:
     periods: dict[int, int] = {}
     for record in data:

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdsl.cuts.aggregation import Planes, add_cuts
+from mdsl.cuts.branch_and_bound import GreedyDecisions, decide, lists_integers
+from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.subproblems import Subproblems
+from mdsl.cuts.value_function import EDGE
 from mdsl.ir.arrays import Floats, Ints, distinct, grouped, rounded
-from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.cuts import EDGE
-from mdsl.methods.benders.deciding import Decided, decide, lists_integers
 from mdsl.methods.benders.envelopes import cut_cells
 from mdsl.methods.benders.one_state import cut_lines
-from mdsl.methods.benders.planes import Planes, add_cuts
-from mdsl.methods.benders.subproblems import Subproblems
 
 _PER_BOUND = 2e-10  # seconds, for each point and number of a pool
 _FEW_EDGES = 200  # of all the futures of a stage, up to which each is cut at every trial state
@@ -25,11 +25,11 @@ class Trials:
     """The exits of one stage at which to cut. If their children are `known`, most need no new solve."""
 
     exits: Exits
-    known: tuple[Children, Decided] | None = None
+    known: tuple[Children, GreedyDecisions] | None = None
 
 
 @dataclass(frozen=True)
-class Effort:
+class CutEffort:
     slack: float = 0.0  # a cut that is missing by less can wait
     sample: int = 0  # if not 0, so many children of each family and state are solved, and the rest bounded
     rounds: int = 6  # of the search for each Lagrangian cut
@@ -39,7 +39,7 @@ class Effort:
 def backward(
     stages: Sequence[Subproblems],
     trials: Sequence[Trials],
-    effort: Effort,
+    effort: CutEffort,
     sampler: np.random.Generator | None = None,
 ) -> float:
     """Add the cuts that are missing. Returns how far: 0 if none was. Only a `sample` needs the sampler."""
@@ -91,13 +91,13 @@ def _spread(stage: Subproblems, exits: Exits) -> Exits:
     return Exits(np.append(exits.future, kept.future), np.vstack([exits.state, kept.state]))
 
 
-def _planes_of(decided: Decided) -> Planes:
+def _planes_of(decided: GreedyDecisions) -> Planes:
     return Planes(
         np.where(decided.value == np.inf, np.inf, decided.intercept), decided.slope, decided.value > -np.inf
     )
 
 
-def refresh(stage: Subproblems, decided: Decided, points: Ints) -> None:
+def refresh(stage: Subproblems, decided: GreedyDecisions, points: Ints) -> None:
     """Decide again at those points of a linear stage whose decision a new cut touches."""
     data, estimates = stage.data, stage.estimates
     points = points[decided.value[points] > -np.inf]

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.ir import futures as graph
+from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
+from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.stage_data import StageData
+from mdsl.cuts.subproblems import Subproblems
+from mdsl.cuts.value_function import new_cell
 from mdsl.ir.arrays import Floats, Ints, joined, rounded, rows_of, slices, starts_of
-from mdsl.ir.chains import chain_values, longest_life
+from mdsl.ir.graph import futures as graph
+from mdsl.ir.graph.chains import chain_values, longest_life
 from mdsl.ir.register import Register
 from mdsl.kernels.propagation import propagated
-from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.cuts import new_cell
-from mdsl.methods.benders.deciding import Decided, decide
 from mdsl.methods.benders.first_cuts import NoBound
 from mdsl.methods.benders.listing import Listed
-from mdsl.methods.benders.stage_data import StageData
-from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.runtime.clock import checkpoint
 
 _NUMBERS = 500_000  # of the programs that are solved at once
@@ -90,7 +90,7 @@ def listed_cycle(stage: Subproblems, above: Listed, most: float, rounds: int) ->
     data, arrivals, exits = stage.data, Register(), Register()
     node, state = above.children.node, above.children.state
     place, new = arrivals.add(len(node), [node, rounded(state).T])
-    decided: list[Decided] = []
+    decided: list[GreedyDecisions] = []
     found: list[_Round] = []
     while len(new):
         if arrivals.size > most or len(found) >= rounds:

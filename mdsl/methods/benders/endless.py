@@ -10,15 +10,15 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from mdsl.cuts.subproblems import Subproblems
+from mdsl.cuts.value_function import pruned
 from mdsl.ir.arrays import Floats
-from mdsl.ir.cells import Cell, Cells
-from mdsl.ir.tree import Tree
-from mdsl.methods.benders.backward import Effort, Trials, backward
-from mdsl.methods.benders.cuts import pruned
+from mdsl.ir.nodes.tree import Tree
+from mdsl.kernels.cells import Cell, Cells
+from mdsl.methods.benders.backward import CutEffort, Trials, backward
 from mdsl.methods.benders.cycle import add_flat_cuts, cycle_values, fading_stages, listed_cycle
 from mdsl.methods.benders.first_cuts import NoBound, add_first_cuts
 from mdsl.methods.benders.listing import Listed, listed, policy_values
-from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.methods.benders.training import Training
 
 _LEAST_ROUNDS = 200  # of a listing, before it is given up
@@ -71,7 +71,7 @@ class EndlessTraining(Training):
         last = cycle_values(self._folded[-1], steps[-1])
         return [*policy_values(self.stages, steps[:-1], last), last]
 
-    def _cut(self, steps: list[Listed], values: Sequence[Floats], effort: Effort) -> float:
+    def _cut(self, steps: list[Listed], values: Sequence[Floats], effort: CutEffort) -> float:
         """At the policy's exits, in more sweeps each time while the policy is feasible."""
         trials, violation = [Trials(step.children.exits) for step in steps], 0.0
         if len(steps) == len(self._folded):

@@ -15,16 +15,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.cuts.aggregation import Planes, add_cuts, highest_in_box, normalised, over
+from mdsl.cuts.boxes import Box
+from mdsl.cuts.branch_and_bound import GreedyDecisions, branch_and_bound, decide, first_nodes
+from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.subproblems import RelaxedState, Subproblems
+from mdsl.cuts.value_function import EDGE, halves, holds, new_cell
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct, finite_part, grouped, rounded
-from mdsl.ir.cells import Cell
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.cells import Cell
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
-from mdsl.methods.benders.boxes import Box
-from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.cuts import EDGE, halves, holds, new_cell
-from mdsl.methods.benders.deciding import Decided, decide, leaves_of, searched
-from mdsl.methods.benders.planes import Planes, add_cuts, highest_in_box, normalised, over
-from mdsl.methods.benders.subproblems import Purchase, Subproblems
 
 _ENOUGH = 0.1  # column generation ends once the cut is within this share of what it has gained
 _PULL = 1e-6  # of equally low planes, it takes the nearest to the tangent
@@ -146,7 +146,9 @@ def beyond(state: float) -> float:
     return state + abs(state) + 1
 
 
-def _planes(stage: Subproblems, points: _Boxed, known: Decided, tolerance: float, rounds: int) -> Planes:
+def _planes(
+    stage: Subproblems, points: _Boxed, known: GreedyDecisions, tolerance: float, rounds: int
+) -> Planes:
     """For each point, a plane over its node's value within its box."""
     found = Planes(np.full(len(points.node), np.inf), known.slope.copy(), known.value > -np.inf)
     endless = np.isinf(points.upper) * 1.0 - np.isinf(points.lower)
@@ -182,7 +184,9 @@ def _lower(planes: Planes, which: Ints, others: Planes, state: Floats) -> None:
 def _over_leaves(stage: Subproblems, points: _Boxed) -> Planes:
     """With no further program. If a node is infeasible, the plane is over the limits of its leaves."""
     count = len(points.node)
-    leaves = searched(stage, leaves_of(stage, points.node, points.state, all_cells=True), points.state, count)
+    leaves = branch_and_bound(
+        stage, first_nodes(stage, points.node, points.state, all_cells=True), points.state, count
+    )
     leaves = leaves.take(np.argsort(leaves.point, kind="stable"))
     feasible: Bools = leaves.highest(leaves.value, count) > -np.inf
     own, lower, upper = feasible[leaves.point], points.lower[leaves.point], points.upper[leaves.point]
@@ -205,7 +209,9 @@ def _over_leaves(stage: Subproblems, points: _Boxed) -> Planes:
     return Planes(np.where(intercept == -np.inf, -1.0, intercept), slope, feasible)
 
 
-def _lagrangian(stage: Subproblems, points: _Boxed, known: Decided, tolerance: float, rounds: int) -> Planes:
+def _lagrangian(
+    stage: Subproblems, points: _Boxed, known: GreedyDecisions, tolerance: float, rounds: int
+) -> Planes:
     count = len(points.node)
     best = Planes(np.full(count, np.inf), known.slope.copy(), np.ones(count, np.bool_))
     box = distinct(count, [points.node, points.lower.T, points.upper.T])[1]
@@ -214,8 +220,10 @@ def _lagrangian(stage: Subproblems, points: _Boxed, known: Decided, tolerance: f
     for step in range(rounds):
         first, same = distinct(len(going), [box[going], price.T])
         asked = going[first]
-        purchase = Purchase(points.lower[asked], points.upper[asked], price[first])
-        leaves = searched(stage, leaves_of(stage, points.node[asked], purchase), purchase, len(first))
+        purchase = RelaxedState(points.lower[asked], points.upper[asked], price[first])
+        leaves = branch_and_bound(
+            stage, first_nodes(stage, points.node[asked], purchase), purchase, len(first)
+        )
         new = Planes(leaves.highest(leaves.bound, len(first))[same], price, best.feasible[going])
         _lower(best, going, new, points.state)
         height = best.at(points.state)

@@ -13,15 +13,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdsl.cuts.aggregation import Planes, add_cuts, normalised, over, weighed_cuts
+from mdsl.cuts.branch_and_bound import options
+from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.duals import Duals, Pool, intercepts, slopes
+from mdsl.cuts.subproblems import Subproblems
+from mdsl.cuts.value_function import new_cell
 from mdsl.ir.arrays import Floats, Ints, grouped, slices
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.cut_programs import numerical_trouble
-from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.cuts import new_cell
-from mdsl.methods.benders.deciding import options
-from mdsl.methods.benders.duals import Duals, Pool, intercepts, slopes
-from mdsl.methods.benders.planes import Planes, add_cuts, normalised, over, weighed_cuts
-from mdsl.methods.benders.subproblems import Subproblems
 
 _POOLED = 8  # only larger families keep a pool of duals
 _LEAST_GAIN = 1e-10  # of its terms

@@ -13,12 +13,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from mdsl.cuts.subproblems import Subproblems
+from mdsl.cuts.value_function import grown
 from mdsl.errors import ModelError, NumericalTrouble
 from mdsl.ir.arrays import Floats
-from mdsl.ir.cells import Cell
+from mdsl.kernels.cells import Cell
 from mdsl.kernels.cut_programs import CutSolver
-from mdsl.methods.benders.cuts import grown
-from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.settings import Settings
 

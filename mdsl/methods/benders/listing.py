@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
+from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.arrays import Floats, Ints, distinct, rounded, runs, starts_of
-from mdsl.ir.growth import BYTES_PER_EDGE, require_room
-from mdsl.ir.plan import Decisions, Plan
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.growth import BYTES_PER_EDGE, require_room
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.plans.plan import Plan, PlanStage
 from mdsl.methods.benders.backward import Trials, refresh
-from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.deciding import Decided, decide
-from mdsl.methods.benders.subproblems import Subproblems
 
 _NEGLECTED, _FEW_EXITS = 1e-4, 40  # the share of a gap whose exits can wait, but for so many
 _REMEDY = "Benders holds a node for each state that the policy can reach"
@@ -24,7 +24,7 @@ _REMEDY = "Benders holds a node for each state that the policy can reach"
 class Listed:
     """The points of one stage, and their ways on. Those that hand one state to one future share an exit."""
 
-    points: Decided
+    points: GreedyDecisions
     taken: Floats  # [point, column] what the policy does: `points.x`, or an earlier decision nearly as good
     pair: Ints  # [point]
     leaving: Ints  # the points that go on
@@ -35,7 +35,7 @@ class Listed:
 def listed(
     tree: Tree,
     stages: Sequence[Subproblems],
-    root: Decided,
+    root: GreedyDecisions,
     known: Sequence[Listed],
     slack: float,
     most: float,
@@ -78,7 +78,7 @@ def listed(
 
 def _decided(
     stage: Subproblems, children: Children, known: Listed | None, slack: float
-) -> tuple[Decided, Floats]:
+) -> tuple[GreedyDecisions, Floats]:
     if known is None:
         points = decide(stage, children.node, children.state)
         return points, points.x
@@ -148,5 +148,5 @@ def plan_of(stages: Sequence[Subproblems], steps: Sequence[Listed]) -> Plan:
         counts[step.leaving] = np.diff(starts)[step.exit]
         successor = step.children.point[runs(starts[step.exit], counts[step.leaving])]
         x = stage.data.variables(step.taken)
-        plan.append(Decisions(stage.data.combination[step.pair], x, starts_of(counts), successor))
+        plan.append(PlanStage(stage.data.combination[step.pair], x, starts_of(counts), successor))
     return plan

@@ -15,17 +15,17 @@ from contextlib import closing
 
 import numpy as np
 
+from mdsl.cuts.boxes import boxes
+from mdsl.cuts.branch_and_bound import MOST_INTEGERS
+from mdsl.cuts.saving import data_for, restored, resumed
+from mdsl.cuts.stage_data import StageData
+from mdsl.cuts.subproblems import Subproblems
 from mdsl.errors import Diagnostic
 from mdsl.ir.arrays import distinct
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.kernels.stages import has_integers
-from mdsl.methods.benders.boxes import boxes
-from mdsl.methods.benders.deciding import MOST_INTEGERS
 from mdsl.methods.benders.endless import EndlessTraining
 from mdsl.methods.benders.first_cuts import NoBound
-from mdsl.methods.benders.saving import data_for, restored, resumed
-from mdsl.methods.benders.stage_data import StageData
-from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.methods.benders.training import Training
 from mdsl.methods.protocol import Claim, Cost, Instance, Refused, across_refusal, in_fitted_units
 from mdsl.runtime.clock import Stopped

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from mdsl.cuts.children import Exits
+from mdsl.cuts.rivals import outranked
+from mdsl.cuts.subproblems import Subproblems
+from mdsl.cuts.value_function import EDGE, halves
 from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, grouped, runs, starts_of
 from mdsl.ir.risk import weights
-from mdsl.methods.benders.broken_lines import ROUNDING, Pieces, cells_of
-from mdsl.methods.benders.children import Exits
-from mdsl.methods.benders.cuts import EDGE, halves
 from mdsl.methods.benders.envelopes import beyond, cut_cells
-from mdsl.methods.benders.rivals import outranked
-from mdsl.methods.benders.subproblems import Subproblems
-from mdsl.methods.benders.tents import Grids, Tangents, Tents, crossing
+from mdsl.methods.benders.interval_bounds import Grids, IntervalBounds, Tangents, crossing
+from mdsl.methods.benders.piecewise_linear import ROUNDING, Pieces, cells_of
 
 _REFINEMENTS, _MOST_PEAKS = 2, 32  # of each grid in one pass, and the points that each adds
 _APART = 100 * EDGE  # relative: points of a grid
@@ -112,7 +112,7 @@ def _among(grids: Grids, grid: Ints, state: Floats) -> Bools:
     return np.asarray((at >= 0) & (grids.grid[at] == grid) & (grids.state[at] >= state - room))
 
 
-def _added(stage: Subproblems, members: Ints, first_node: Ints, tents: Tents) -> Pieces:
+def _added(stage: Subproblems, members: Ints, first_node: Ints, tents: IntervalBounds) -> Pieces:
     """The weighed sums of the children's tents. Each line of a sum has the weights of its own end."""
     futures = stage.data.futures
     counts = np.diff(tents.starts)[first_node]

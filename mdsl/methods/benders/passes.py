@@ -13,12 +13,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mdsl.cuts.branch_and_bound import GreedyDecisions
+from mdsl.cuts.children import Exits
+from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.arrays import Floats
-from mdsl.methods.benders.backward import Effort, Trials, backward, has_one_state
-from mdsl.methods.benders.children import Exits
-from mdsl.methods.benders.deciding import Decided
+from mdsl.methods.benders.backward import CutEffort, Trials, backward, has_one_state
 from mdsl.methods.benders.sampling import exploring, sampled
-from mdsl.methods.benders.subproblems import Subproblems
 
 Visits: TypeAlias = list[Floats]  # per stage, [path, state] the states that some paths handed on
 
@@ -31,10 +31,10 @@ _ACROSS = 6  # states all over the box, in the first pass
 
 @dataclass(frozen=True)
 class Pass:
-    root: Decided
+    root: GreedyDecisions
     number: int  # of the passes before it
     seed: int
-    effort: Effort
+    effort: CutEffort
     recent: Sequence[Visits]
 
     def __call__(self, stages: Sequence[Subproblems]) -> tuple[float, Visits]:

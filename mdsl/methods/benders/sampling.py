@@ -16,12 +16,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
+from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.subproblems import Subproblems, for_deciding
 from mdsl.ir.arrays import Floats, Ints, finite_part
-from mdsl.ir.plan import NOT_FOLLOWED, Decisions, Estimate, Plan
+from mdsl.ir.plans.plan import NOT_FOLLOWED, Estimate, Plan, PlanStage
 from mdsl.methods.benders.backward import Trials, tangents
-from mdsl.methods.benders.children import Children, Exits
-from mdsl.methods.benders.deciding import Decided, decide
-from mdsl.methods.benders.subproblems import Subproblems, for_deciding
 
 EXTREMES = 2  # first paths of a simulation, which take the extreme outcomes and do not count
 _Z = 1.96  # of a 95% interval
@@ -31,7 +31,7 @@ _Z = 1.96  # of a 95% interval
 class Sampled:
     """One stage. Paths that have had the same outcomes share a point."""
 
-    points: Decided
+    points: GreedyDecisions
     point: Ints  # [path] -1 once it has ended
     exits: Exits  # of the points that are feasible
     leaving: Ints  # [exit] its point
@@ -65,7 +65,7 @@ class Sample:
         plan = []
         for stage, step in zip(stages, self.steps, strict=False):
             x = stage.data.variables(step.points.x)
-            plan.append(Decisions(stage.data.combination[step.points.pair], x, step.starts, step.successor))
+            plan.append(PlanStage(stage.data.combination[step.points.pair], x, step.starts, step.successor))
         return plan
 
 
@@ -131,7 +131,7 @@ def _chosen(
 
 def sampled(
     stages: Sequence[Subproblems],
-    root: Decided,
+    root: GreedyDecisions,
     paths: int,
     choose: Chooser,
     valuing: tuple[Sequence[Subproblems], int, np.random.Generator] | None = None,
@@ -169,7 +169,7 @@ def sampled(
     return Sample(steps, totals)
 
 
-def _rewards(points: Decided) -> Floats:
+def _rewards(points: GreedyDecisions) -> Floats:
     return finite_part(points.value) - points.future_value
 
 

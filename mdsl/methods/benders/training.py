@@ -15,20 +15,20 @@ from itertools import count
 
 import numpy as np
 
+from mdsl.cuts.branch_and_bound import GreedyDecisions, SearchNodes, branch_and_bound, first_nodes, winners
+from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.arrays import Floats
-from mdsl.ir.cells import Cells
-from mdsl.ir.plan import Estimate, Plan
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.plans.plan import Estimate, Plan
+from mdsl.kernels.cells import Cells
 from mdsl.kernels.cut_programs import numerical_trouble
-from mdsl.methods.benders.backward import Effort, Trials, backward, has_one_state
-from mdsl.methods.benders.deciding import Decided, Leaves, leaves_of, searched, winners
+from mdsl.methods.benders.backward import CutEffort, Trials, backward, has_one_state
 from mdsl.methods.benders.first_cuts import add_first_cuts
 from mdsl.methods.benders.lanes import in_lanes
 from mdsl.methods.benders.listing import Listed, listed, plan_of, policy_values, trials_of
 from mdsl.methods.benders.passes import Pass, Visits
 from mdsl.methods.benders.sampling import Sample, Simulation, estimate_of
 from mdsl.methods.benders.stalling import Valuation, has_slowed, is_stuck
-from mdsl.methods.benders.subproblems import Subproblems
 from mdsl.methods.protocol import Ending, check_seconds
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Progress, SimulatedProgress
@@ -73,7 +73,7 @@ class Training:
         columns = sum(stage.data.A.shape[1] for stage in stages)
         self._has_lanes = len(stages) > 2 and nodes > _SMALL_TREE and columns >= _WORTH_LANES
         self._seeds = np.random.default_rng(self.settings.path_seed)
-        self._leaves: Leaves | None = None  # of the root
+        self._leaves: SearchNodes | None = None  # of the root
         self._known: list[Listed] = []
         self._worst: list[list[Trials]] = []  # where the last estimate lost most
         self._recent: list[Visits] = []
@@ -128,7 +128,10 @@ class Training:
             while not self._is_good_enough():
                 for trials in self._worst:
                     backward(
-                        self.stages, trials, Effort(0.0 if self._concave else self._slack(), 20), self._seeds
+                        self.stages,
+                        trials,
+                        CutEffort(0.0 if self._concave else self._slack(), 20),
+                        self._seeds,
                     )
                 self._worst = []
                 self._train(max(_GROWTH * self._work, 3 * self._estimate_work), patient=True)
@@ -160,12 +163,12 @@ class Training:
                 if self.bound - self.objective <= max(near, 0.9 * self.settings.gap) * abs(self.bound):
                     return
 
-    def _root(self, relaxed: bool = False) -> Decided:
+    def _root(self, relaxed: bool = False) -> GreedyDecisions:
         """The best decision by the cuts so far. It lowers the bound."""
         stage, node, state = self.stages[0], np.zeros(1, np.int64), np.zeros((1, 0))
         if self._leaves is None or not stage.data.concave_futures:
-            self._leaves = leaves_of(stage, node, state)
-        self._leaves = searched(stage, self._leaves.reopened(), state, 1, relaxed)
+            self._leaves = first_nodes(stage, node, state)
+        self._leaves = branch_and_bound(stage, self._leaves.reopened(), state, 1, relaxed)
         found = winners(self._leaves, node, state)
         self.bound = max(min(self.bound, float(found.bound[0])), self.objective if self.plan else -math.inf)
         if found.value[0] == -math.inf:
@@ -202,7 +205,7 @@ class Training:
         """Returns how far cuts were missing."""
         began, root = self._work, self._root(relaxed=self._concave and not self._history)
         sample = 8 if len(self.stages) <= 2 else 2 + self._passes // 24
-        effort = Effort(
+        effort = CutEffort(
             0.0 if self._concave else self._slack(), sample, 6 if self._is_near else 1, self._may_split
         )
         lanes = self._lanes() if self._concave else 1
@@ -244,7 +247,7 @@ class Training:
         if objective > -math.inf and (ending := self._judged(steps, values)):
             return ending
         self._passes += 1
-        before, effort = self.bound, Effort(min(slack, self._slack()), may_split=self._may_split)
+        before, effort = self.bound, CutEffort(min(slack, self._slack()), may_split=self._may_split)
         if self._cut(steps, values, effort):
             self._may_keep = True
         elif self._root().bound[0] < before - _TINY * abs(before):
@@ -263,7 +266,7 @@ class Training:
     def _values(self, steps: list[Listed]) -> list[Floats]:
         return policy_values(self.stages, steps, np.zeros(0))
 
-    def _cut(self, steps: list[Listed], values: Sequence[Floats], effort: Effort) -> float:
+    def _cut(self, steps: list[Listed], values: Sequence[Floats], effort: CutEffort) -> float:
         most = [400 if has_one_state(below) else 8 + 2 * self._passes for below in self.stages[1:]]
         return backward(self.stages, trials_of(self.stages, steps, values, most), effort)
 
@@ -351,7 +354,7 @@ class Training:
         samples = self._simulated(paths)
         for sample in samples:
             if failed := min(int(np.isinf(sample.totals).sum()), 3 * _WORST_PATHS):
-                if not backward(self.stages, sample.worst(self.stages, failed), Effort()):
+                if not backward(self.stages, sample.worst(self.stages, failed), CutEffort()):
                     self.solver.allow_tolerance()
                 return False
         self._take(samples)

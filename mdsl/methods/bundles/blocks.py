@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.evaluation.tabulated import TabulatedStage
+from mdsl.evaluation.wide_roots.tabulated import TabulatedStage
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
 from mdsl.ir.factors import Tables
 from mdsl.kernels.batch import ROW_TOLERANCE, Batch, whole_bounds
@@ -16,7 +16,7 @@ _NOISE = 1e-13  # of the largest variable
 
 
 @dataclass(frozen=True)
-class Block:
+class VariableBlock:
     """Some columns, and the rows that read them. Its *levels* are the values of those columns and rows."""
 
     columns: Ints  # of the stage
@@ -78,7 +78,7 @@ class Block:
         return np.hstack([-levels - room, levels - room])[:, self.ceilings.moves]
 
 
-def blocks_of(stage: TabulatedStage, integer: Bools, pinned: Floats | None = None) -> list[Block]:
+def blocks_of(stage: TabulatedStage, integer: Bools, pinned: Floats | None = None) -> list[VariableBlock]:
     """Those that no factor moves are one block, which comes first."""
     label = _components(stage)
     pinned = np.full(stage.width, np.nan) if pinned is None else pinned
@@ -95,7 +95,9 @@ def blocks_of(stage: TabulatedStage, integer: Bools, pinned: Floats | None = Non
         )
         pattern = np.searchsorted(rows, stage.rows[entries]), np.searchsorted(columns, stage.columns[entries])
         coefficients = stage.numbers.take(np.append(rewards, stage.coefficients[entries]))
-        blocks.append(Block(columns, integer[columns], pinned[columns], *pattern, ceilings, coefficients))
+        blocks.append(
+            VariableBlock(columns, integer[columns], pinned[columns], *pattern, ceilings, coefficients)
+        )
     return blocks
 
 

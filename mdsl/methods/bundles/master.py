@@ -15,10 +15,10 @@ from typing import TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.builder import ONE, Builder
 from mdsl.ir.factors import Factors, Tables
 from mdsl.ir.linear import LinearProgram
-from mdsl.kernels.builder import ONE, Builder
-from mdsl.methods.bundles.blocks import Block
+from mdsl.methods.bundles.blocks import VariableBlock
 from mdsl.methods.bundles.splitting import Box
 
 Sum: TypeAlias = list[tuple[int, float]]  # columns with their coefficients
@@ -142,7 +142,7 @@ class Master:
             found += zip(self._telling(options + factors.starts[entries]), map(float, means), strict=True)
         return found
 
-    def add_block(self, block: Block) -> None:
+    def add_block(self, block: VariableBlock) -> None:
         """One of the root, in which the entries move only bounds, and those by finite amounts."""
         loosest = block.batch(np.ones((1, len(self.factors.codes)), np.bool_), loosest=True)
         bounds = zip(

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
-from mdsl.evaluation.first_choices import FirstChoices, Some
+from mdsl.evaluation.wide_roots.first_choices import ChoiceSubset, FirstChoices
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
 from mdsl.methods.bundles.policy import bundles_of, listed
@@ -180,6 +180,6 @@ def _as_listed(claim: Claim, choices: FirstChoices) -> Claim:
     assert claim.tree is not None and claim.bundles is not None
     (root, last), first = listed(claim.tree, claim.bundles), claim.tree.layout(1)
     assert first.listing.numbers is not None
-    place = choices.place_of(Some(first.combinations, first.listing.numbers))
+    place = choices.place_of(ChoiceSubset(first.combinations, first.listing.numbers))
     plan = [replace(root, combination=np.array([place or 0])), last]
     return replace(claim, plan=plan, bundles=None, tree=claim.tree if place is None else None)

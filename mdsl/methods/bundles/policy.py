@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.evaluation.tabulated import Tabulated
+from mdsl.evaluation.wide_roots.tabulated import Tabulated
 from mdsl.ir.arrays import Bools, slices, starts_of
-from mdsl.ir.bundles import BundledBlock, BundledPlan
-from mdsl.ir.factors import Values
-from mdsl.ir.plan import Decisions, Plan
-from mdsl.ir.tree import SHOWN, Tree
+from mdsl.ir.factors import FactorValues
+from mdsl.ir.nodes.tree import SHOWN, Tree
+from mdsl.ir.plans.bundles import BundledBlock, BundledPlan
+from mdsl.ir.plans.plan import Plan, PlanStage
 from mdsl.kernels.node_problems import NodeSolver
-from mdsl.methods.bundles.search import Candidate
+from mdsl.methods.bundles.search import RankedCombination
 from mdsl.methods.bundles.splitting import Splitting, optima
 from mdsl.runtime.clock import Stopped
 
@@ -22,7 +22,7 @@ _AT_ONCE = 16  # open boxes
 
 
 def bundles_of(
-    tables: Tabulated, leaves: list[Splitting], best: Candidate, solver: NodeSolver, spare: NodeSolver
+    tables: Tabulated, leaves: list[Splitting], best: RankedCombination, solver: NodeSolver, spare: NodeSolver
 ) -> BundledPlan | None:
     """None if a box is open, and has no decision that suits all its outcomes.
 
@@ -31,7 +31,7 @@ def bundles_of(
     factors, chances = tables.factors, tables.factors.chances_under(best.taken)
     possible = chances > 0
     drawn = np.flatnonzero(possible[: factors.starts[factors.draws]])
-    draws = Values(
+    draws = FactorValues(
         starts_of(np.bincount(factors.factor[drawn], minlength=factors.draws)), factors.codes[drawn]
     )
     blocks = [_block(splitting, best, possible, solver, spare) for splitting in leaves]
@@ -47,13 +47,13 @@ def bundles_of(
         boxes[np.arange(len(cells))[:, None], q.states[cells]] = True
         blocks.append(BundledBlock(none, boxes, np.zeros((len(cells), 0)), q.cells[cells]))
     blocks = [replace(block, boxes=block.boxes[:, drawn]) for block in blocks if block]
-    root = Decisions(np.zeros(1, np.int64), best.x[None], np.zeros(2, np.int64), none)
+    root = PlanStage(np.zeros(1, np.int64), best.x[None], np.zeros(2, np.int64), none)
     found = _without_single_ones([block for block in blocks if block])
     return BundledPlan(draws, chances[drawn], tables.discount, found, root)
 
 
 def _block(
-    splitting: Splitting, best: Candidate, possible: Bools, solver: NodeSolver, spare: NodeSolver
+    splitting: Splitting, best: RankedCombination, possible: Bools, solver: NodeSolver, spare: NodeSolver
 ) -> BundledBlock | None:
     block, reached = splitting.block, sorted(splitting.reached(best.taken), key=lambda pair: -pair[1])
     boxes = np.array([box.holds for box, _ in reached]) & possible
@@ -96,4 +96,4 @@ def listed(tree: Tree, bundles: BundledPlan) -> Plan:
         np.zeros(len(different.T) + 1, np.int64),
     )
     root = replace(bundles.root, offsets=np.array([0, point.size]), targets=point.ravel())
-    return [root, Decisions(none[1:], x, none, none[:0])]
+    return [root, PlanStage(none[1:], x, none, none[:0])]

@@ -15,10 +15,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.errors import Diagnostic, NumericalTrouble
-from mdsl.evaluation.first_choices import FirstChoices
-from mdsl.evaluation.tabulated import Tabulated
+from mdsl.evaluation.wide_roots.first_choices import FirstChoices
+from mdsl.evaluation.wide_roots.tabulated import Tabulated
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.methods.bundles.branching import Branching
@@ -37,7 +37,7 @@ _ROUNDING = 1e-9  # of the terms of a value
 
 
 @dataclass(frozen=True)
-class Candidate:
+class RankedCombination:
     """A combination that is allowed. While boxes are open, they count at their bounds."""
 
     taken: Ints  # [entry] its value
@@ -60,7 +60,7 @@ class Search:
         early: Sequence[Splitting],
         leaves: Sequence[Splitting],
     ) -> None:
-        self.best: Candidate | None = None
+        self.best: RankedCombination | None = None
         self.bound = math.inf  # -inf if the model is infeasible
         self._first, self._tables, self._leaves, self._master = first, tables, leaves, root.copy()
         self._weighted = [(own, 1.0) for own in early] + [(own, tables.discount) for own in leaves]
@@ -214,7 +214,7 @@ class Search:
     def _tree_of(self, taken: Ints) -> Tree:
         return self._first.tree_with(self._tables.factors.codes[None, taken])
 
-    def _try(self, taken: Ints, solver: NodeSolver) -> Candidate | None:
+    def _try(self, taken: Ints, solver: NodeSolver) -> RankedCombination | None:
         tree, tables = self._tree_of(taken), self._tables
         root = solver.best(solver.prepared(tree.layout(1), tree.problems(tree.root())), None)
         reached = [pair for splitting in self._leaves for pair in splitting.reached(taken)]
@@ -231,7 +231,7 @@ class Search:
         value = reward + tables.discount * sum(terms)
         gross = abs(reward) + tables.discount * sum(map(abs, terms))
         bound = value + float(root.slack[0]) + tables.discount * slack
-        found = Candidate(taken, tree, root.x[0], reward, value, bound, gross)
+        found = RankedCombination(taken, tree, root.x[0], reward, value, bound, gross)
         if value > self._value:
             self.best = found
         return found

@@ -18,7 +18,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.factors import Factors, Tables
 from mdsl.kernels.batch import Batch, Optima
 from mdsl.kernels.node_problems import NodeSolver
-from mdsl.methods.bundles.blocks import Block
+from mdsl.methods.bundles.blocks import VariableBlock
 
 _WAVE = 48  # boxes that are solved together
 
@@ -40,7 +40,7 @@ class Box:
 class Splitting:
     """The tree of one block. It grows at the likeliest open boxes, so that it is of use at any time."""
 
-    def __init__(self, block: Block, factors: Factors) -> None:
+    def __init__(self, block: VariableBlock, factors: Factors) -> None:
         self.block, self._factors = block, factors
         self.boxes = [Box(np.ones(len(factors.codes), np.bool_), [1.0], 1.0)]  # each before its parts
         self.bundles = 1  # with the open boxes

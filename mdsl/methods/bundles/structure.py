@@ -9,15 +9,15 @@ import numpy as np
 
 from mdsl.core import expressions as c
 from mdsl.errors import fault
-from mdsl.evaluation.first_choices import FirstChoices, first_choices
-from mdsl.evaluation.model_tree import ModelTree
-from mdsl.evaluation.outcomes import named
-from mdsl.evaluation.tabulated import Tabulated, tabulated
+from mdsl.evaluation.nodes.model_tree import ModelTree
+from mdsl.evaluation.wide_roots.factor_laws import named
+from mdsl.evaluation.wide_roots.first_choices import FirstChoices, first_choices
+from mdsl.evaluation.wide_roots.tabulated import Tabulated, tabulated
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.levels import first_across
-from mdsl.ir.tree import Tree, horizon_of
+from mdsl.ir.nodes.tree import Tree, horizon_of
+from mdsl.ir.plans.levels import first_across
 from mdsl.limits import Limits, format_count
-from mdsl.methods.bundles.blocks import Block, blocks_of
+from mdsl.methods.bundles.blocks import VariableBlock, blocks_of
 from mdsl.methods.bundles.master import Master
 
 _FEW = 2000  # combinations, which the master program may name one by one
@@ -29,8 +29,8 @@ class Structure:
     first: FirstChoices
     tables: Tabulated
     root: Master  # with all but the blocks in `early` and `leaves`
-    early: list[Block]  # of the root, which read few entries or are not linear in the options
-    leaves: list[Block]
+    early: list[VariableBlock]  # of the root, which read few entries or are not linear in the options
+    leaves: list[VariableBlock]
 
 
 def structure_of(tree: Tree, limits: Limits) -> Structure:
@@ -105,7 +105,7 @@ def _hold_to_offered(master: Master, first: FirstChoices) -> None:
             master.bar(taken)
 
 
-def _require_few_states(model: ModelTree, tables: Tabulated, block: Block, limits: Limits) -> None:
+def _require_few_states(model: ModelTree, tables: Tabulated, block: VariableBlock, limits: Limits) -> None:
     """No two values of a factor share a bundle if it moves a coefficient, or the side of an equation."""
     factors = tables.factors
     states = np.append(block.coefficients.states, block.equalities.states)

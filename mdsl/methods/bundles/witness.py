@@ -6,12 +6,12 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from mdsl.evaluation.draws import PartialEdges
-from mdsl.evaluation.model_tree import ModelTree
-from mdsl.evaluation.outcomes import drawn_of
-from mdsl.evaluation.store import Store
+from mdsl.evaluation.draws.edges import PartialEdges
+from mdsl.evaluation.formulas.store import Store
+from mdsl.evaluation.nodes.model_tree import ModelTree
+from mdsl.evaluation.wide_roots.factor_laws import drawn_of
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.tree import Block, Tree
+from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.methods.bundles.splitting import Splitting
 from mdsl.methods.bundles.structure import Structure
 

@@ -18,7 +18,6 @@ from functools import partial
 import numpy as np
 
 from mdsl.errors import Diagnostic
-from mdsl.ir import grafting
 from mdsl.ir.arrays import (
     Floats,
     Ints,
@@ -32,15 +31,16 @@ from mdsl.ir.arrays import (
     spans,
     starts_of,
 )
-from mdsl.ir.chains import first_best, longest_life
-from mdsl.ir.coupling import couplings
-from mdsl.ir.cycles import require_closing
-from mdsl.ir.futures import Futures
-from mdsl.ir.growth import BYTES_PER_EDGE, require_room
-from mdsl.ir.plan import Decisions, Plan
+from mdsl.ir.graph.chains import first_best, longest_life
+from mdsl.ir.graph.coupling import couplings
+from mdsl.ir.graph.cycles import require_closing
+from mdsl.ir.graph.futures import Futures
+from mdsl.ir.nodes.growth import BYTES_PER_EDGE, require_room
+from mdsl.ir.nodes.tree import variable_of
+from mdsl.ir.plans import grafting
+from mdsl.ir.plans.plan import Plan, PlanStage
 from mdsl.ir.register import Register
 from mdsl.ir.risk import require_weighed, risk_at, weighed
-from mdsl.ir.tree import variable_of
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.node_problems import NodeSolver, total
 from mdsl.kernels.policy_iteration import optimal_values
@@ -308,7 +308,7 @@ def _backward(
             step.transitions.x[best],
         )
         start, fans[nodes] = spans(links.exit, step.exit[best])
-        plan.append(Decisions(combination, x, starts_of(fans), links.child[runs(start, fans[nodes])]))
+        plan.append(PlanStage(combination, x, starts_of(fans), links.child[runs(start, fans[nodes])]))
     return float(value[0]), plan[::-1]
 
 

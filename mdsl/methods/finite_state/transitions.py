@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, joined, rows_of
-from mdsl.ir.chains import first_best
+from mdsl.ir.graph.chains import first_best
 from mdsl.kernels.batch import Batch, Optima, beside, widened
-from mdsl.kernels.integer_points import Listing
+from mdsl.kernels.integer_points import IntegerPoints
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.propagation import propagated, term_ranges
 from mdsl.kernels.state_basis import echelon
@@ -73,7 +73,7 @@ class Lister:
     def _listed(self, batch: Batch, targets: list[int]) -> StateChanges:
         tight, infeasible = propagated(batch)
         feasible = np.flatnonzero(~infeasible)
-        listing = Listing(tight.take(feasible))
+        listing = IntegerPoints(tight.take(feasible))
         for column in sorted(targets, key=lambda k: not batch.integer[k]):
             if batch.integer[column]:
                 self._branch(listing, column, column)
@@ -107,7 +107,7 @@ class Lister:
         )
         return StateChanges(program[kept], (objective + optima.objective)[kept], x[kept])
 
-    def _completed(self, listing: Listing) -> Listing | None:
+    def _completed(self, listing: IntegerPoints) -> IntegerPoints | None:
         """With the other columns listed too, if they are integers that have few values at each point."""
         batch, most = listing.batch, _FEW_COMPLETIONS * len(listing.program)
         rest = [column for column in range(batch.width) if column not in listing.values]
@@ -129,7 +129,7 @@ class Lister:
         self.node_solver.programs.settings.budget.spend(len(whole.program) * _PER_COMPLETION)
         return whole
 
-    def _branch(self, listing: Listing, column: int, culprit: int) -> None:
+    def _branch(self, listing: IntegerPoints, column: int, culprit: int) -> None:
         if column in listing.values:
             return
         first, counts = listing.whole_range(column)
@@ -141,7 +141,7 @@ class Lister:
         self.charge(float(counts.sum()), 0.0)
         listing.branch(column, first, counts)
 
-    def _pin(self, listing: Listing, column: int) -> None:
+    def _pin(self, listing: IntegerPoints, column: int) -> None:
         """List the integers around a continuous column until they leave it one value."""
         near, helpers = _neighbours(listing.batch, column)
         while column not in listing.values:
@@ -177,7 +177,7 @@ def _widest_bounds(batch: Batch) -> tuple[Floats, Floats]:
     return lower, upper
 
 
-def _settle(listing: Listing, among: Bools) -> bool:
+def _settle(listing: IntegerPoints, among: Bools) -> bool:
     """Give a value to the columns that have at most one at every point. True if there was any."""
     found = False
     for column in np.flatnonzero(among).tolist():
@@ -252,7 +252,7 @@ def _with_sum(batch: Batch, terms: Ints, weights: Floats) -> Batch:
     )
 
 
-def _remainder(batch: Batch, listing: Listing, rest: Ints) -> Batch:
+def _remainder(batch: Batch, listing: IntegerPoints, rest: Ints) -> Batch:
     """What is left to decide at each point. Rows that have no open column hold already."""
     used = np.zeros((batch.size, batch.height))
     for row, activity in listing.activity.items():

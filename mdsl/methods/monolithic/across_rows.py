@@ -16,15 +16,15 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.errors import Diagnostic
+from mdsl.extensive.forest import Forest, ForestStage, without
+from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of
-from mdsl.ir.levels import may_fail
+from mdsl.ir.builder import ONE
 from mdsl.ir.linear import LinearProgram
-from mdsl.ir.node import Across
-from mdsl.kernels.builder import ONE
+from mdsl.ir.nodes.problems import Across
+from mdsl.ir.plans.levels import may_fail
 from mdsl.kernels.propagation import propagated
 from mdsl.methods.monolithic.bounds import LP_MARGIN, path_program, tightened
-from mdsl.methods.monolithic.forest import Forest, Level, without
-from mdsl.methods.monolithic.formulation import Formulation
 from mdsl.methods.protocol import Refused
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
@@ -38,7 +38,7 @@ def _constraints(forest: Forest) -> Iterator[tuple[int, Across]]:
         yield from ((depth, constraint) for constraint in level.stage.layer.layout.across)
 
 
-def _box(level: Level) -> Floats:
+def _box(level: ForestStage) -> Floats:
     """[side, pair, variable] how far down and how far up it can go; so the first is minus the lower bound."""
     shape = len(level.node), level.lower.shape[1]
     return np.stack([-np.broadcast_to(level.lower, shape), np.broadcast_to(level.upper, shape)])
@@ -90,7 +90,7 @@ def _narrow_ancestors(forest: Forest, boxes: list[Floats], depth: int, margins: 
         level, node, asked, probability = above, above.node[pair[sure]], asked[:, sure], probability[sure]
 
 
-def _propagated(level: Level, pairs: Ints, box: Floats) -> Floats:
+def _propagated(level: ForestStage, pairs: Ints, box: Floats) -> Floats:
     """An empty box is -inf throughout."""
     empty = (box == -np.inf).any(axis=(0, 2))
     if not box.size:

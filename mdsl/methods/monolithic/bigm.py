@@ -14,15 +14,15 @@ from functools import partial
 
 import numpy as np
 
+from mdsl.extensive.forest import Forest, ForestStage
+from mdsl.extensive.formulation import Formulation, Variables
+from mdsl.extensive.naming import Naming
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
-from mdsl.ir.node import Names
-from mdsl.ir.tree import Tree
-from mdsl.kernels.builder import NO_ROW, ONE, Builder
+from mdsl.ir.builder import NO_ROW, ONE, Builder
+from mdsl.ir.nodes.problems import Names
+from mdsl.ir.nodes.tree import Tree
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.propagation import term_ranges
-from mdsl.methods.monolithic.forest import Forest, Level
-from mdsl.methods.monolithic.formulation import Formulation, Variables
-from mdsl.methods.monolithic.naming import Naming
 from mdsl.methods.monolithic.witnesses import Nodes, nodes_of, refusal
 from mdsl.runtime.clock import Clock
 
@@ -42,7 +42,7 @@ def big_m_values(high: Floats, low: Floats, node: Ints) -> Floats:
 def big_m(tree: Tree, forest: Forest, solver: ProgramSolver) -> Formulation:
     nodes = nodes_of(tree, forest, solver.settings)
     m = [np.zeros(len(level.node)) for level in forest.levels]
-    writer = _Writer(Naming(tree, forest), nodes, m, forest.money, solver.settings.clock)
+    writer = _BigMWriter(Naming(tree, forest), nodes, m, forest.money, solver.settings.clock)
     writer.find_m(solver)
     builder, _, chosen, columns = writer.build(0, np.arange(len(forest.lower)))
     variables = [
@@ -53,7 +53,7 @@ def big_m(tree: Tree, forest: Forest, solver: ProgramSolver) -> Formulation:
 
 
 @dataclass(frozen=True)
-class _Writer:
+class _BigMWriter:
     names: Naming
     nodes: Sequence[Nodes]
     m: list[Floats]  # per level [pair]
@@ -285,7 +285,7 @@ class _Writer:
     def _constants(
         self,
         builder: Builder,
-        level: Level,
+        level: ForestStage,
         rows: Ints,
         delta: Ints,
         values: Floats,

@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
+from mdsl.extensive.forest import Forest, ForestStage, without
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, slices
+from mdsl.ir.builder import Builder
 from mdsl.ir.linear import LinearProgram
-from mdsl.ir.tree import Tree, variable_of
+from mdsl.ir.nodes.tree import Tree, variable_of
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, beside
-from mdsl.kernels.builder import Builder
 from mdsl.kernels.helper_columns import capped
 from mdsl.kernels.propagation import propagated
-from mdsl.methods.monolithic.forest import Forest, Level, without
 from mdsl.methods.protocol import Refused
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
@@ -34,7 +34,7 @@ def tightened(forest: Forest, clock: Clock) -> Forest:
     return forest
 
 
-def _entering(forest: Forest, above: Level | None, level: Level) -> tuple[Floats, Floats]:
+def _entering(forest: Forest, above: ForestStage | None, level: ForestStage) -> tuple[Floats, Floats]:
     """[pair or 1, variable] the bounds that a level's state has from above."""
     sides = (
         (forest.lower, forest.upper)
@@ -49,7 +49,7 @@ def _entering(forest: Forest, above: Level | None, level: Level) -> tuple[Floats
 
 
 def _down(forest: Forest, clock: Clock) -> Forest:
-    levels: list[Level] = []
+    levels: list[ForestStage] = []
     dead = []
     for level in forest.levels:
         level, infeasible = _narrowed(level, *_entering(forest, levels[-1] if levels else None, level), clock)
@@ -80,7 +80,7 @@ def _up(forest: Forest, clock: Clock) -> Forest:
     return without(replace(forest, levels=levels[::-1]), dead[::-1])
 
 
-def _narrowed(level: Level, lower: Floats, upper: Floats, clock: Clock) -> tuple[Level, Bools]:
+def _narrowed(level: ForestStage, lower: Floats, upper: Floats, clock: Clock) -> tuple[ForestStage, Bools]:
     batch, count = level.batch, len(level.node)
     if not count or not (batch.width or batch.height):
         return level, np.zeros(count, np.bool_)
@@ -212,7 +212,7 @@ def path_program(forest: Forest, depth: int, pair: int) -> tuple[LinearProgram, 
     return builder.program(), own
 
 
-def no_bound(tree: Tree, level: Level, position: int, upper: bool, why: str) -> ModelError:
+def no_bound(tree: Tree, level: ForestStage, position: int, upper: bool, why: str) -> ModelError:
     """For the state at `position` among a level's variables."""
     source, column = variable_of(tree, int(level.stage.state[position - level.stage.width]))
     names, side = tree.layout(source).columns, "upper" if upper else "lower"

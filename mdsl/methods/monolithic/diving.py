@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.checking.plans import CheckFailed
+from mdsl.extensive.forest import likeliest
+from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Floats
+from mdsl.ir.builder import ONE, read
 from mdsl.ir.linear import LinearProgram
-from mdsl.kernels.builder import ONE, read
 from mdsl.kernels.one_program import ProgramSolver
-from mdsl.methods.check import CheckFailed
-from mdsl.methods.monolithic.forest import likeliest
-from mdsl.methods.monolithic.formulation import Formulation
 from mdsl.runtime.settings import Progress, within_gap
 from mdsl.solvers.protocol import INFEASIBLE, NO_ANSWER, Answer
 

@@ -8,22 +8,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.checking.plans import CheckFailed
 from mdsl.errors import Diagnostic, ModelError
-from mdsl.ir import grafting
+from mdsl.extensive.forest import Forest, plan_of, unfold, without
+from mdsl.extensive.formulation import Formulation
+from mdsl.extensive.hull import hull
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.growth import require_room
-from mdsl.ir.levels import first_across
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.growth import require_room
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.plans import grafting
+from mdsl.ir.plans.levels import first_across
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.stages import Stage, has_integers
-from mdsl.methods.check import CheckFailed
 from mdsl.methods.monolithic.across_rows import with_finite_margins, with_quantiles
 from mdsl.methods.monolithic.bigm import big_m
 from mdsl.methods.monolithic.bounds import tightened, with_finite_state
 from mdsl.methods.monolithic.diving import Diving
-from mdsl.methods.monolithic.forest import Forest, plan_of, unfold, without
-from mdsl.methods.monolithic.formulation import Formulation
-from mdsl.methods.monolithic.hull import hull
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking
 from mdsl.methods.monolithic.refine import refined
 from mdsl.methods.protocol import Claim, Cost, Instance, Refused, in_fitted_units

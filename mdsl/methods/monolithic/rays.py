@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Bools, Floats
+from mdsl.ir.builder import ONE, read
 from mdsl.ir.risk import unweighed_outcome, weighed
-from mdsl.kernels.builder import ONE, read
 from mdsl.kernels.one_program import ProgramSolver
-from mdsl.methods.monolithic.formulation import Formulation
 
 
 def pairs_with_rays(form: Formulation, solver: ProgramSolver) -> list[Bools] | None:

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, Ints, distinct, pick, runs
+from mdsl.ir.plans import grafting
 from mdsl.ir.risk import unweighed_outcome
 from mdsl.kernels.stages import Stage, has_integers
 from mdsl.methods.protocol import Claim

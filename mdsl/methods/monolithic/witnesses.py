@@ -15,14 +15,14 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.errors import ModelError, Span, fault
+from mdsl.extensive.forest import Forest, ForestStage, any_of
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, starts_of
-from mdsl.ir.tree import Tree
+from mdsl.ir.nodes.tree import Tree
 from mdsl.kernels.batch import Batch, widened
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.propagation import term_ranges
 from mdsl.methods.monolithic.bounds import no_bound
-from mdsl.methods.monolithic.forest import Forest, Level, any_of
 from mdsl.runtime.settings import Settings
 
 _USE_HULL = "the default formulation, `hull`, has no such limit"
@@ -32,7 +32,7 @@ _USE_HULL = "the default formulation, `hull`, has no such limit"
 class Nodes:
     """A level as the formulation sees it: one problem per node, whose constants depend on the combination."""
 
-    level: Level
+    level: ForestStage
     batch: Batch  # per node: the problem of its first pair
     first: Ints  # [node] that pair
     lower: Floats  # [node, variable] holds under any choices, and at the witness
@@ -82,7 +82,7 @@ def nodes_of(tree: Tree, forest: Forest, settings: Settings) -> list[Nodes]:
     return found
 
 
-def _nodes(tree: Tree, level: Level, above: Nodes | None, node_solver: NodeSolver) -> Nodes:
+def _nodes(tree: Tree, level: ForestStage, above: Nodes | None, node_solver: NodeSolver) -> Nodes:
     first, width, count = starts_of(level.options)[:-1], level.stage.width, len(level.source)
     _require_plain(level, first)
     shape = (len(level.node), level.batch.width)
@@ -138,7 +138,7 @@ def _find_witnesses(box: Batch, nodes: Ints, witness: Floats, node_solver: NodeS
             nodes = nodes[found.objective == np.inf]
 
 
-def _require_plain(level: Level, first: Ints) -> None:
+def _require_plain(level: ForestStage, first: Ints) -> None:
     layout, batch, risk = level.stage.layer.layout, level.batch, level.stage.layer.problems.risk
     if risk is not None and risk.weight.any():
         raise fault("the big-M formulation has no `risk`", risk.span, _USE_HULL)

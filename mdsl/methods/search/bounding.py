@@ -13,15 +13,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.evaluation.first_choices import Some
+from mdsl.evaluation.wide_roots.first_choices import ChoiceSubset
 from mdsl.ir.arrays import Floats, Ints, slices
-from mdsl.ir.plan import Plan
+from mdsl.ir.plans.plan import Plan
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.methods.protocol import SolvePart
 from mdsl.methods.search.in_parts import PartSolver
+from mdsl.methods.search.incumbent import Incumbent
 from mdsl.methods.search.leaves import Leaves, Shared
 from mdsl.methods.search.one_choice import OneChoice
-from mdsl.methods.search.record import Record
 from mdsl.methods.search.relaxations import relaxed
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Stopped
@@ -33,7 +33,7 @@ _SOLVED_SHARE = 8  # of a part's open combinations, one in so many is solved bef
 _LEADER_SHARE = 0.25  # of the gap, to which the best combination is solved: it then closes more others
 
 
-def search_by_bounds(record: Record, solve: SolvePart) -> None:
+def search_by_bounds(record: Incumbent, solve: SolvePart) -> None:
     """Raises `Stopped` at the time limit."""
     settings, choices = replace(record.settings, budget=Budget()), record.choices
     with closing(CutSolver(settings)) as solver:
@@ -46,7 +46,7 @@ def search_by_bounds(record: Record, solve: SolvePart) -> None:
 
 
 class _Search:
-    def __init__(self, record: Record, shared: Shared, others: PartSolver) -> None:
+    def __init__(self, record: Incumbent, shared: Shared, others: PartSolver) -> None:
         self.record, self.shared, self.others = record, shared, others
         self._start = np.zeros(len(record.choices.model.layout(1).columns))  # the best policy's variables
         self._budget = shared.solver.settings.budget  # only counts work
@@ -56,7 +56,7 @@ class _Search:
     def _money(self) -> float:
         return 1.0 if self.shared.units is None else self.shared.units.money
 
-    def close_all(self, lot: Some, unseen: float) -> None:
+    def close_all(self, lot: ChoiceSubset, unseen: float) -> None:
         """`unseen` bounds the combinations that come after these."""
         self._bounds, self._unseen = np.full(len(lot), self.record.ceiling), unseen
         size, due, known = 1, 0.0, 0
@@ -89,7 +89,7 @@ class _Search:
         self.record.open_bound = float(np.nanmax(self._bounds, initial=self._unseen))
         self.record.report()
 
-    def _relax(self, lot: Some, places: Ints, rounds: int) -> tuple[Ints, Floats]:
+    def _relax(self, lot: ChoiceSubset, places: Ints, rounds: int) -> tuple[Ints, Floats]:
         """Lower their bounds. Returns those left open, the most promising first, with their points."""
         leaves = Leaves(self.record.choices.tree_of(lot.take(places)), self.shared)
         self._bounds[np.delete(places, leaves.combination)] = -np.inf
@@ -101,13 +101,13 @@ class _Search:
         order = order[self._bounds[places[order]] > self.record.threshold()]
         return places[order], found.z[order]
 
-    def _work_on(self, lot: Some, places: Ints) -> None:
+    def _work_on(self, lot: ChoiceSubset, places: Ints) -> None:
         places, points = self._relax(lot, places, _ROUNDS)
         for place, z in zip(places[: 1 + len(places) // _SOLVED_SHARE].tolist(), points, strict=False):
             if self._bounds[place] > self.record.threshold() and self.record.runaway is None:
                 self._close(lot.take(np.array([place])), place, z)
 
-    def _close(self, choice: Some, place: int, z: Floats) -> None:
+    def _close(self, choice: ChoiceSubset, place: int, z: Floats) -> None:
         record, money, before = self.record, self._money, self.record.value
         units = self.shared.units
         assert units is not None

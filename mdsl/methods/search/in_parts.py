@@ -15,10 +15,10 @@ from itertools import islice
 import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError, SolverError
-from mdsl.evaluation.ceilings import ceilings
-from mdsl.evaluation.first_choices import FirstChoices, Some
+from mdsl.evaluation.wide_roots.ceilings import ceilings
+from mdsl.evaluation.wide_roots.first_choices import ChoiceSubset, FirstChoices
 from mdsl.methods.protocol import Claim, Declined, SolvePart
-from mdsl.methods.search.record import Record
+from mdsl.methods.search.incumbent import Incumbent
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
@@ -36,7 +36,7 @@ class PartSolver:
         self.choices, self._solve = choices, solve
         self.settings = replace(settings, gap=min(gap, 1.0), progress=Settings().progress, budget=Budget())
 
-    def solve(self, some: Some) -> Claim:
+    def solve(self, some: ChoiceSubset) -> Claim:
         claim = self._solve(self.choices.tree_of(some), self.settings)
         if claim.status == "estimated":
             # The best of many estimates is too hopeful, and its interval would no longer hold.
@@ -50,7 +50,7 @@ class PartSolver:
             raise Declined(Diagnostic(message, span, hint))
         return replace(claim, cells=None, estimate=None)
 
-    def __call__(self, task: Some) -> Claim | None:
+    def __call__(self, task: ChoiceSubset) -> Claim | None:
         """None unless it is solved: the caller then meets the failure or the limit itself."""
         try:
             claim = self.solve(task)
@@ -62,7 +62,7 @@ class PartSolver:
         """It holds nothing."""
 
 
-def solve_in_parts(record: Record, solve: SolvePart) -> None:
+def solve_in_parts(record: Incumbent, solve: SolvePart) -> None:
     """Raises `Stopped` at the time limit."""
     choices, settings = record.choices, record.settings
     children = _COUPLED_CHILDREN if choices.model.may_couple else _CHILDREN
@@ -79,7 +79,7 @@ def solve_in_parts(record: Record, solve: SolvePart) -> None:
             count = min(2 * count, _MOST_PARTS)
 
 
-def _hopeful(record: Record, some: Some) -> Some:
+def _hopeful(record: Incumbent, some: ChoiceSubset) -> ChoiceSubset:
     if record.best is None or record.ceiling == math.inf:
         return some
     bounds = ceilings(record.choices.model, some.codes)
@@ -88,7 +88,9 @@ def _hopeful(record: Record, some: Some) -> Some:
     return some.take(np.flatnonzero(~lost))
 
 
-def _solve_all(record: Record, parts: list[Some], here: PartSolver, workers: Workers, began: float) -> None:
+def _solve_all(
+    record: Incumbent, parts: list[ChoiceSubset], here: PartSolver, workers: Workers, began: float
+) -> None:
     finished: dict[int, Claim] = {}
 
     def arrived(index: int, claim: Claim) -> None:

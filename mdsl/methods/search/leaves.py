@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.ir import graph
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, digest, distinct, grouped, pick, rows_of
-from mdsl.ir.cells import Cell
-from mdsl.ir.node import Layout, Problems
+from mdsl.ir.graph import merging
+from mdsl.ir.nodes.problems import Layout, Problems
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.units import Units
 from mdsl.ir.risk import risk_at, weights
-from mdsl.ir.tree import Tree
-from mdsl.ir.units import Units
 from mdsl.kernels.batch import Batch, widened
+from mdsl.kernels.cells import Cell
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.kernels.propagation import propagated
 from mdsl.kernels.simplex import CutOptima
@@ -85,7 +85,7 @@ class Leaves:
         if not len(self.combination):
             return
         wanted = np.isin(np.arange(top.allowed.shape[1]), self.combination)[None]
-        futures, children = graph.futures(tree, block, wanted, clock)
+        futures, children = merging.futures(tree, block, wanted, clock)
         below = tree.problems(children)
         if shared.units is None:
             shared.units = Units.fitted(tree, [(1, top), (2, below)], clock)

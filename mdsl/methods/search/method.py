@@ -9,12 +9,12 @@ from __future__ import annotations
 import math
 
 from mdsl.errors import Diagnostic
-from mdsl.evaluation.first_choices import FirstChoices, first_choices
+from mdsl.evaluation.wide_roots.first_choices import FirstChoices, first_choices
 from mdsl.limits import format_count
 from mdsl.methods.protocol import Claim, Cost, Instance, across_refusal
 from mdsl.methods.search.bounding import search_by_bounds
 from mdsl.methods.search.in_parts import solve_in_parts
-from mdsl.methods.search.record import Record
+from mdsl.methods.search.incumbent import Incumbent
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
@@ -59,7 +59,7 @@ def solve(instance: Instance, settings: Settings) -> Claim:
     choices = first_choices(instance.tree)
     assert choices is not None
     assert instance.solve_part is not None
-    record = Record(choices, settings, backend(settings.solver, "lp").name)
+    record = Incumbent(choices, settings, backend(settings.solver, "lp").name)
     try:
         settings.clock.check()
         (search_by_bounds if _has_bounds(choices) else solve_in_parts)(record, instance.solve_part)

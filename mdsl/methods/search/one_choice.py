@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Floats
-from mdsl.ir.plan import Decisions, Plan
+from mdsl.ir.plans.plan import Plan, PlanStage
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.methods.search.leaves import Cuts, Leaves
 from mdsl.methods.search.relaxations import farther, under_cuts
@@ -112,6 +112,6 @@ class OneChoice:
         parts = z[self.root.integer], x[:, self.leaves.leaves.integer]
         if math.isfinite(value) and all((part == part.round()).all() for part in parts):
             outcomes, none = np.arange(len(x)), np.zeros(len(x) + 1, np.int64)
-            root = Decisions(_ONLY, z[None], np.array([0, len(x)]), outcomes)
-            self.offer(value, [root, Decisions(none[1:], x, none, none[:0])])
+            root = PlanStage(_ONLY, z[None], np.array([0, len(x)]), outcomes)
+            self.offer(value, [root, PlanStage(none[1:], x, none, none[:0])])
         return value

@@ -16,16 +16,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.errors import TooLarge
-from mdsl.ir import grafting
 from mdsl.ir.arrays import Floats, digest, slices
-from mdsl.ir.futures import Crowded, Room
-from mdsl.ir.graph import block_size, refuse_crowded, require_solvable, room_of_one, room_within
-from mdsl.ir.growth import require_room
-from mdsl.ir.plan import Decisions, Plan
-from mdsl.ir.tree import Block, Tree
-from mdsl.ir.units import UnitsByLayout
+from mdsl.ir.graph.futures import Crowded, Room
+from mdsl.ir.graph.merging import block_size, refuse_crowded, require_solvable, room_of_one, room_within
+from mdsl.ir.nodes.growth import require_room
+from mdsl.ir.nodes.tree import Block, Tree
+from mdsl.ir.nodes.units import UnitsByLayout
+from mdsl.ir.plans import grafting
+from mdsl.ir.plans.plan import Plan, PlanStage
 from mdsl.kernels.node_problems import NodeSolver
-from mdsl.methods.staged.levels import Descent, Level
+from mdsl.methods.staged.levels import Descent, InductionStage
 from mdsl.runtime.settings import Settings
 
 _LAYER_NUMBERS = 25_000_000  # held for one stage of a graph whose nodes merge little
@@ -48,7 +48,7 @@ class Solved:
         """Subtrees that there was no time for count as infeasible, so that no policy enters them."""
         size, width = block.size, len(tree.layout(block.stage).columns)
         none = np.zeros(size + 1, np.int64)
-        leaves = Decisions(none[1:], np.zeros((size, width)), none, none[:0])
+        leaves = PlanStage(none[1:], np.zeros((size, width)), none, none[:0])
         return Solved(np.full(size, -np.inf), np.zeros(size), [leaves], 0)
 
     @staticmethod
@@ -192,11 +192,11 @@ class Backward:
             return step, room_of_one(self.settings.limits)
         return step, Room(self.settings.limits.graph_nodes if merged else math.inf, _SURPRISE * step * edges)
 
-    def _ascend(self, levels: list[Level], below: Solved | None, share: float) -> Solved:
+    def _ascend(self, levels: list[InductionStage], below: Solved | None, share: float) -> Solved:
         size = sum(level.size for level in levels)
         value, slack = (below.value, below.slack) if below else (np.zeros(0), np.zeros(0))
         plan: Plan = []
-        alike: dict[Hashable, Decisions] = {}
+        alike: dict[Hashable, PlanStage] = {}
         while levels:
             self.settings.clock.check()
             level = levels.pop()

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.ir import graph
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, joined
-from mdsl.ir.futures import Futures, Room
-from mdsl.ir.node import Risk
-from mdsl.ir.plan import Decisions
-from mdsl.ir.repeats import problems_key
+from mdsl.ir.graph import merging
+from mdsl.ir.graph.futures import Futures, Room
+from mdsl.ir.graph.repeats import problems_key
+from mdsl.ir.nodes.problems import Risk
+from mdsl.ir.nodes.tree import Block, Tree
+from mdsl.ir.nodes.units import UnitsByLayout
+from mdsl.ir.plans.plan import PlanStage
 from mdsl.ir.risk import risk_at
-from mdsl.ir.tree import Block, Tree
-from mdsl.ir.units import UnitsByLayout
 from mdsl.kernels.node_problems import Best, NodeSolver, OwnProblems
 from mdsl.kernels.policy_iteration import optimal_values
 from mdsl.limits import Limits
@@ -36,7 +36,7 @@ class _Own:
 
 
 @dataclass(frozen=True)
-class Level:
+class InductionStage:
     stage: int
     size: int
     own: _Own
@@ -73,13 +73,13 @@ class Level:
             best = replace(best, slack=best.slack + most[self.future].max(axis=1))
         return best
 
-    def decisions(self, best: Best) -> Decisions:
+    def decisions(self, best: Best) -> PlanStage:
         if self.futures is None or self.future is None or self.offsets is None:
-            return Decisions(
+            return PlanStage(
                 best.combination, best.x, np.zeros(self.size + 1, np.int64), np.zeros(0, np.int64)
             )
         chosen = self.future[np.arange(self.size), best.combination]
-        return Decisions(best.combination, best.x, self.offsets, self.futures.child, chosen)
+        return PlanStage(best.combination, best.x, self.offsets, self.futures.child, chosen)
 
     def fixed_point(self, node_solver: NodeSolver) -> tuple[Floats, float]:
         """As `optimal_values`, for a level whose children are its own nodes."""
@@ -98,12 +98,12 @@ class Descent:
 
     def __init__(self, tree: Tree, clock: Clock, node_solver: NodeSolver, units: UnitsByLayout) -> None:
         self.tree, self.clock, self.node_solver, self.units = tree, clock, node_solver, units
-        self.levels: list[Level] = []
+        self.levels: list[InductionStage] = []
         self.held = 0  # different nodes, below the second level
         self.repeated = False
-        self._repeats = graph.repeats(tree, clock)
+        self._repeats = merging.repeats(tree, clock)
         self._own: dict[Hashable, tuple[Block, _Own]] = {}
-        self._made: dict[Futures, Level] = {}
+        self._made: dict[Futures, InductionStage] = {}
 
     def knows(self, block: Block) -> bool:
         """Whether a level of these nodes takes no more memory for its edges."""
@@ -116,7 +116,7 @@ class Descent:
         key = problems_key(self.tree, block)
         own = self._own[key][1] if key in self._own else self.own_problems(block)
         if block.stage == self.tree.stages or not (key in self._own or own.branching.any()):
-            self.levels.append(Level(block.stage, block.size, own))
+            self.levels.append(InductionStage(block.stage, block.size, own))
             return None
         futures, children = self._repeats.futures(block, own.branching, room)
         if key is not None and self._repeats.knows(block):
@@ -124,23 +124,23 @@ class Descent:
         if known := self._made.get(futures):
             self.repeated = True
             arrays = known.future, known.offsets, known.risk
-            self.levels.append(Level(block.stage, block.size, own, futures, *arrays, recurs=True))
+            self.levels.append(InductionStage(block.stage, block.size, own, futures, *arrays, recurs=True))
             return children
         self.held += children.size * bool(self.levels)
         self.levels.append(self._made.setdefault(futures, level_of(block, own, futures)))
         return children
 
-    def cycle(self, block: Block, limits: Limits) -> tuple[Level, float]:
+    def cycle(self, block: Block, limits: Limits) -> tuple[InductionStage, float]:
         """The last level of a tree with no end, and the longest life of a path. Its first nodes are these."""
         tree, clock = self.tree, self.clock
-        closure = graph.closed(tree, block, lambda nodes: self.own_problems(nodes).branching, limits, clock)
+        closure = merging.closed(tree, block, lambda nodes: self.own_problems(nodes).branching, limits, clock)
         own = self.own_problems(closure.block)
-        futures, life = graph.cycle_of(tree, closure, own.branching, limits, clock)
+        futures, life = merging.cycle_of(tree, closure, own.branching, limits, clock)
         return level_of(closure.block, own, futures), life
 
     def own_problems(self, block: Block) -> _Own:
         layout, parts, branching = self.tree.layout(block.stage), [], []
-        for nodes, problems in graph.parts_of(self.tree, block):
+        for nodes, problems in merging.parts_of(self.tree, block):
             self.clock.check()
             units = self.units.of(block.stage, problems)
             inner = self.node_solver.prepared(layout, units.restated(block.stage, problems))
@@ -150,7 +150,7 @@ class Descent:
         return _Own(parts, unit, np.concatenate(branching))
 
 
-def level_of(block: Block, own: _Own, futures: Futures) -> Level:
+def level_of(block: Block, own: _Own, futures: Futures) -> InductionStage:
     future = np.full(own.branching.shape, futures.size, futures.of_pair.dtype)
     future[own.branching] = futures.of_pair
     risk = None
@@ -161,6 +161,6 @@ def level_of(block: Block, own: _Own, futures: Futures) -> Level:
             if found := risk_at(part_risk, node, combination):
                 places = future[nodes][node, combination]
                 risk[0][places], risk[1][places] = found
-    return Level(
+    return InductionStage(
         block.stage, block.size, own, futures, future, np.append(futures.starts, futures.starts[-1:]), risk
     )

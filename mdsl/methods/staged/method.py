@@ -12,9 +12,9 @@ import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
 from mdsl.ir.arrays import slices
-from mdsl.ir.graph import unmerged_nodes
-from mdsl.ir.growth import require_room
-from mdsl.ir.tree import Block, Tree
+from mdsl.ir.graph.merging import unmerged_nodes
+from mdsl.ir.nodes.growth import require_room
+from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.kernels.batch import Batch, Optima
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
@@ -71,7 +71,7 @@ def solve(instance: Instance, settings: Settings) -> Claim:
     return claim
 
 
-class _Worker:
+class _SubtreeWorker:
     """Solves subtrees, or batches of node problems, in another process."""
 
     def __init__(self, tree: Tree, settings: Settings, gap: float) -> None:
@@ -173,7 +173,7 @@ def _part_size(tree: Tree, block: Block, workers: int) -> int:
 
 def _solve(tree: Tree, settings: Settings, gap: float) -> Claim:
     with ExitStack() as cleanup:
-        job = partial(_Worker, tree, gap=gap)
+        job = partial(_SubtreeWorker, tree, gap=gap)
         programs = cleanup.enter_context(closing(Programs(settings, gap, job=job)))
         run = _Run(tree, programs, cleanup)
         backward = run.backward

@@ -11,15 +11,15 @@ import numpy as np
 from mdsl.errors import did_you_mean, fault, shortlist
 from mdsl.ir.arrays import distinct
 from mdsl.ir.members import Member
-from mdsl.ir.tree import Tree
-from mdsl.policy.policy_graph import PolicyGraph, ValueName
+from mdsl.ir.nodes.tree import Tree
+from mdsl.methods.solve_record import sampled_tree
 from mdsl.policy.rule.fitting import ExactSearch, factors_of, summary
 from mdsl.policy.rule.formulas import Cases
 from mdsl.policy.rule.roles import Roles, roles_of
 from mdsl.policy.rule.situations import STAGE, Factor, Situations, grain
 from mdsl.policy.rule.splitting import unordered
-from mdsl.policy.rule.tables import Linear, Row, RuleRecord, Table, Wording, table_of
-from mdsl.policy.solve_record import sampled_tree
+from mdsl.policy.rule.tables import Linear, Row, RuleRecord, RuleTable, Wording, table_of
+from mdsl.policy.tables.policy_graph import PolicyGraph, ValueName
 
 _VARIABLES, _RECOURSE = 6, 4  # that get a table unasked: of those that bear on later stages, or else of all
 _FACTORS, _NUMBERS = 40, 20_000_000  # for one decision; and over all nodes, unless that leaves under four
@@ -118,7 +118,7 @@ def _candidates(nodes: Situations, names: list[ValueName], roles: Roles, sampled
     return [factor for _, factor in sorted(ranked, key=lambda item: item[0])[:most]]
 
 
-def _table(nodes: Situations, names: list[ValueName], roles: Roles, sampled: bool) -> Table:
+def _table(nodes: Situations, names: list[ValueName], roles: Roles, sampled: bool) -> RuleTable:
     graph, labels, is_variable = nodes.graph, [name.label for name in names], names[0].kind == "var"
     if names[0] not in nodes.later:
         return _first_decisions(graph, labels)
@@ -165,16 +165,16 @@ def _table(nodes: Situations, names: list[ValueName], roles: Roles, sampled: boo
     return table_of(lines, cases, coarse, replace(words, factors=factors), False)
 
 
-def _first_decisions(graph: PolicyGraph, labels: list[str]) -> Table:
+def _first_decisions(graph: PolicyGraph, labels: list[str]) -> RuleTable:
     """Of those that only the root makes."""
     values = graph.members(0, 0, "choice", "var")
     row = Row(1, 1, {}, {label: values[label] for label in labels}, 1.0)
-    return Table(labels, [row], graph.paths is None, 1.0, None, None)
+    return RuleTable(labels, [row], graph.paths is None, 1.0, None, None)
 
 
-def _joined(tables: list[Table]) -> list[Table]:
+def _joined(tables: list[RuleTable]) -> list[RuleTable]:
     """Tables that are always right, and have the same conditions, become one."""
-    joined: dict[object, Table] = {}
+    joined: dict[object, RuleTable] = {}
     for table in tables:
         same = table.right == 1 and table.scatter is None
         key = (
@@ -190,6 +190,6 @@ def _joined(tables: list[Table]) -> list[Table]:
     return list(joined.values())
 
 
-def _factors_read(table: Table) -> set[str]:
+def _factors_read(table: RuleTable) -> set[str]:
     formulas = (action for row in table.rows for action in row.do.values() if isinstance(action, Linear))
     return {label for row in table.rows for label in row.when} | {each.factor for each in formulas}

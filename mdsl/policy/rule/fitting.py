@@ -16,7 +16,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
 from mdsl.policy.rule.formulas import Cases, Formula, covering
-from mdsl.policy.rule.splitting import Box, boxes, unordered
+from mdsl.policy.rule.splitting import Region, boxes, unordered
 
 _BOXES = 16  # of one run of stages
 _CASES = 4_000  # that are divided at once
@@ -33,7 +33,7 @@ class Line(NamedTuple):
 
     first: int  # stage
     last: int
-    box: Box
+    box: Region
     formula: Formula | None
 
 
@@ -182,13 +182,13 @@ def summary(cases: Cases, own: list[int], is_variable: bool) -> tuple[list[Line]
 
 def _summed_up(
     cases: Cases, factors: Floats, most: int, is_variable: bool
-) -> list[tuple[Box, Formula | None]]:
+) -> list[tuple[Region, Formula | None]]:
     formulas, holds = covering(cases, _SUMMARY_FORMULAS)
 
     def usual(inside: Ints) -> Formula:
         return formulas[int(np.argmax(holds[:, inside] @ cases.weight[inside]))]
 
-    def divided(scores: Floats, action: Callable[[Ints], Hashable]) -> list[Box]:
+    def divided(scores: Floats, action: Callable[[Ints], Hashable]) -> list[Region]:
         """By the few factors that lead when all may be used."""
         how = (
             scores,
@@ -209,7 +209,7 @@ def _summed_up(
     if is_variable and covered < _COVERED * cases.weight.sum():
         scores = (cases.done[:, None] - cases.done.mean()) / (cases.done.std() or 1.0)
         return [(box, None) for box in divided(scores, lambda inside: inside[0])]
-    rows: list[tuple[Box, Formula | None]] = []
+    rows: list[tuple[Region, Formula | None]] = []
     for box in found:
         formula = covering(own := cases.take(box.cases), 1)[0][0]
         right = own.follow(formula)

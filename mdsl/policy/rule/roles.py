@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats
-from mdsl.ir.tree import Block, Tree, variable_of
+from mdsl.ir.nodes.tree import Block, Tree, variable_of
 
 _CHOICES = ""  # stands for the choices among the labels of variables
 

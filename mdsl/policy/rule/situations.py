@@ -9,7 +9,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, distinct
 from mdsl.ir.members import is_symbol
-from mdsl.policy.policy_graph import PolicyGraph, ValueName
+from mdsl.policy.tables.policy_graph import PolicyGraph, ValueName
 
 _DIGITS = 12  # of a number that is not a variable
 _NOISE, _MOST_NOISE = 1e-9, 1e-7  # in a variable: beside its largest value, and outright

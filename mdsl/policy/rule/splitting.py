@@ -20,7 +20,7 @@ from mdsl.ir.members import is_symbol
 _PREFERENCE = 1e-3  # by which a factor must do better than the one before it
 
 
-class Side(NamedTuple):
+class SplitSide(NamedTuple):
     """The values of one factor in a box: above `low` and up to `high`, or else those `among` some."""
 
     low: float = -math.inf
@@ -34,8 +34,8 @@ class Side(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Box:
-    sides: dict[int, Side]  # by factor
+class Region:
+    sides: dict[int, SplitSide]  # by factor
     cases: Ints
 
     def holds(self, factors: Floats) -> Bools:
@@ -59,7 +59,7 @@ def boxes(
     action: Callable[[Ints], Hashable],
     least_gain: float | None = None,
     leading: int | None = None,
-) -> list[Box]:
+) -> list[Region]:
     """At most so many, in the order of their sides. `factors` are [factor, case], `scores` [case, score].
 
     `action` says what is done in a box. With no `least_gain`, a box is cut until that is not None. Otherwise
@@ -70,14 +70,14 @@ def boxes(
     squares = float((weighted * scores).sum() - (weighted.sum(axis=0) ** 2).sum() / weight.sum())
     floor = -math.inf if least_gain is None else max(least_gain * squares, 1e-12 * weight.sum())
 
-    def best_cut(box: Box) -> tuple[float, list[Box]]:
+    def best_cut(box: Region) -> tuple[float, list[Region]]:
         if least_gain is None and action(box.cases) is not None:
             return -math.inf, []
         return _best_cut(
             box, factors, labelled, weighted, weight, leading if box.sides.keys() - {leading} else None
         )
 
-    found = [Box({}, np.arange(len(weight)))]
+    found = [Region({}, np.arange(len(weight)))]
     cuts, made = {found[0]: best_cut(found[0])}, []
     while len(found) < most:
         box = max(found, key=lambda own: cuts[own][0])
@@ -95,8 +95,8 @@ def boxes(
 
 
 def _best_cut(
-    box: Box, factors: Floats, labelled: Bools, weighted: Floats, weight: Floats, barred: int | None
-) -> tuple[float, list[Box]]:
+    box: Region, factors: Floats, labelled: Bools, weighted: Floats, weight: Floats, barred: int | None
+) -> tuple[float, list[Region]]:
     keys, weighted, weight = factors[:, box.cases], weighted[box.cases], weight[box.cases]
     varying = np.flatnonzero((keys != keys[:, :1]).any(axis=1) & (np.arange(len(keys)) != barred))
     if not len(varying):
@@ -117,12 +117,12 @@ def _best_cut(
     row, place = divmod(int(gain.argmax()), gain.shape[1])
     factor, halves = int(varying[row]), np.split(box.cases[order[row]], [place + 1])
     if labelled[factor]:
-        sides = [Side(among=tuple(np.unique(factors[factor, half]).tolist())) for half in halves]
+        sides = [SplitSide(among=tuple(np.unique(factors[factor, half]).tolist())) for half in halves]
     else:
         last, following = keys[row, place : place + 2].tolist()
-        middle, side = last / 2 + following / 2, box.sides.get(factor, Side())
+        middle, side = last / 2 + following / 2, box.sides.get(factor, SplitSide())
         middle = middle if middle < following else last
-        sides = [Side(side.low, middle), Side(middle, side.high)]
+        sides = [SplitSide(side.low, middle), SplitSide(middle, side.high)]
     return float(gain[row, place]), [
-        Box(box.sides | {factor: side}, half) for side, half in zip(sides, halves, strict=True)
+        Region(box.sides | {factor: side}, half) for side, half in zip(sides, halves, strict=True)
     ]

@@ -16,14 +16,14 @@ from mdsl.ir.members import Member, Symbols, number
 from mdsl.policy.rule.fitting import Line, factors_of
 from mdsl.policy.rule.formulas import Cases, Formula
 from mdsl.policy.rule.situations import STAGE, Factor
-from mdsl.policy.rule.splitting import Side, unordered
+from mdsl.policy.rule.splitting import SplitSide, unordered
 
 _FEWEST_DIGITS, _SHORT = 4, 6  # of a bound that is rounded, and of one that is not
 _POINTS = 1_500
 _MOSTLY = (0.1, 0.9)
 
 
-class Range(NamedTuple):
+class Between(NamedTuple):
     """Both ends belong to it."""
 
     low: float
@@ -46,7 +46,7 @@ class About(NamedTuple):
     high: float
 
 
-Condition: TypeAlias = Range | list[Member]
+Condition: TypeAlias = Between | list[Member]
 Action: TypeAlias = "Member | Linear | About"
 
 
@@ -71,7 +71,7 @@ class Scatter:
 
 
 @dataclass(frozen=True)
-class Table:
+class RuleTable:
     decisions: list[str]
     rows: list[Row]
     exact: bool
@@ -84,7 +84,7 @@ class Table:
 class RuleRecord:
     """The fields of a `Rule`."""
 
-    tables: list[Table]
+    tables: list[RuleTable]
     left_out: list[str]  # the names of decisions of which some entry has no table
     idle: list[str]  # the draws that change no decision in the tables
     nodes: int
@@ -107,7 +107,9 @@ class Wording:
     endless_from: int | None  # the stage that stands for all later ones too
 
 
-def table_of(lines: list[Line], cases: Cases, factors: Floats, words: Wording, may_be_exact: bool) -> Table:
+def table_of(
+    lines: list[Line], cases: Cases, factors: Floats, words: Wording, may_be_exact: bool
+) -> RuleTable:
     """`factors` are those of the cases as the boxes see them. What the table claims is measured here."""
     cases = replace(cases, weight=cases.weight + 1e-300)
     rows, chances, right = [], defaultdict[str, float](float), np.zeros(len(cases), np.bool_)
@@ -120,7 +122,7 @@ def table_of(lines: list[Line], cases: Cases, factors: Floats, words: Wording, m
         own = cases.take(inside)
         do, right[inside], guess[inside] = _action(line.formula, own, words)
         sides = {words.factors[k]: (side, factors[k, inside]) for k, side in sorted(line.box.sides.items())}
-        stages = sides.pop(STAGE, (Side(),))[0]
+        stages = sides.pop(STAGE, (SplitSide(),))[0]
         first, last = int(max(line.first, stages.low + 1)), int(min(line.last, stages.high))
         when = {factor.label: _condition(*side, words.symbols) for factor, side in sides.items()}
         row = Row(
@@ -138,9 +140,9 @@ def table_of(lines: list[Line], cases: Cases, factors: Floats, words: Wording, m
     done, weight = cases.done[later], cases.weight[later]
     if not any(isinstance(action, About) for row in rows for action in row.do.values()):
         exact = may_be_exact and bool(right.all())
-        return Table(words.decisions, rows, exact, _share(right[later], weight), None, scatter)
+        return RuleTable(words.decisions, rows, exact, _share(right[later], weight), None, scatter)
     missed = weight @ (done - guess[later]) ** 2 / (weight @ (done - mean) ** 2 or 1.0)
-    return Table(words.decisions, rows, False, None, max(0.0, 1 - float(missed)), scatter)
+    return RuleTable(words.decisions, rows, False, None, max(0.0, 1 - float(missed)), scatter)
 
 
 def _share(right: Bools, weight: Floats) -> float:
@@ -168,7 +170,7 @@ def _action(formula: Formula | None, cases: Cases, words: Wording) -> tuple[dict
     return do, cases.follow(formula), cases.given(formula)
 
 
-def _condition(side: Side, values: Floats, symbols: Symbols) -> Condition:
+def _condition(side: SplitSide, values: Floats, symbols: Symbols) -> Condition:
     """As narrow as the values that were met, since nothing is known of those between two rows."""
     low, high = float(values.min()), float(values.max())
     if side.among is not None:
@@ -176,13 +178,13 @@ def _condition(side: Side, values: Floats, symbols: Symbols) -> Condition:
         return sorted((code if math.isinf(code) else symbols.decode(code) for code in codes), key=str)
     if low == high == float(f"{low:.{_SHORT}g}"):
         return [number(low)]
-    return Range(
+    return Between(
         side.low if math.isinf(side.low) else _rounded(low, ROUND_FLOOR, side),
         side.high if math.isinf(side.high) else _rounded(high, ROUND_CEILING, side),
     )
 
 
-def _rounded(bound: float, way: str, side: Side) -> float:
+def _rounded(bound: float, way: str, side: SplitSide) -> float:
     """Outwards, to the fewest digits that keep it in its box."""
     if bound == float(f"{bound:.{_SHORT}g}") or bound.is_integer():
         return bound

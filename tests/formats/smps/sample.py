@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdsl.formats.smps.reader import read_smps
-from mdsl.ir.graph import layers
+from mdsl.ir.graph.merging import layers
 from mdsl.limits import Limits
 from mdsl.methods.benders.method import solve
 from mdsl.methods.protocol import Instance

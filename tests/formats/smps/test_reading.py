@@ -5,7 +5,7 @@ import pytest
 
 from mdsl.formats.smps.input_files import is_smps
 from mdsl.formats.smps.reader import read_smps
-from mdsl.ir.paths import describe, route_of, steps
+from mdsl.ir.nodes.paths import describe, route_of, steps
 from mdsl.limits import Limits
 from tests.formats.smps.sample import (
     CORE,

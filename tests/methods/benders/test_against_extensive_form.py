@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mdsl.cuts import branch_and_bound as deciding
 from mdsl.kernels import programs
-from mdsl.methods.benders import deciding
 from mdsl.methods.benders.method import refusal, solve
 from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock

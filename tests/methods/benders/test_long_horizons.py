@@ -11,18 +11,18 @@ from hypothesis import given, note, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.ir.plan import Decisions
+from mdsl.checking.plans import CheckFailed, verify_paths
+from mdsl.cuts.branch_and_bound import decide
+from mdsl.cuts.stage_data import stage_data
+from mdsl.cuts.subproblems import for_deciding
+from mdsl.ir.plans.plan import PlanStage
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.methods.benders import method, training
-from mdsl.methods.benders.backward import Effort
-from mdsl.methods.benders.deciding import decide
+from mdsl.methods.benders.backward import CutEffort
 from mdsl.methods.benders.first_cuts import add_first_cuts
 from mdsl.methods.benders.listing import listed, policy_values
 from mdsl.methods.benders.passes import Pass
 from mdsl.methods.benders.sampling import EXTREMES, Simulation, interval
-from mdsl.methods.benders.stage_data import stage_data
-from mdsl.methods.benders.subproblems import for_deciding
-from mdsl.methods.check import CheckFailed, verify_paths
 from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
@@ -152,7 +152,7 @@ def test_the_interval_holds_the_exact_value_about_95_times_in_100(rare, penalty)
         data = stage_data(Instance(tree, given_settings).stages, Clock())
         add_first_cuts(stages := method.subproblems(data, solver, False))
         root = np.zeros(1, np.int64), np.zeros((1, 0))
-        Pass(decide(stages[0], *root), 0, 0, Effort(), [])(stages)  # just one, so that the cuts are poor
+        Pass(decide(stages[0], *root), 0, 0, CutEffort(), [])(stages)  # just one, so that the cuts are poor
         deciding = for_deciding(stages)
         steps = listed(tree, deciding, decide(deciding[0], *root), [], 0.0, np.inf)
         exact = policy_values(deciding, steps, np.zeros(0))[0][0]
@@ -197,7 +197,7 @@ def test_the_check_tests_every_simulated_path():
     last = estimate.paths[-1]
     x = last.x.copy()
     x[-1, 1] += 1
-    wrong = [*estimate.paths[:-1], Decisions(last.combination, x, last.starts, last.successor)]
+    wrong = [*estimate.paths[:-1], PlanStage(last.combination, x, last.starts, last.successor)]
     with pytest.raises(CheckFailed, match=r"violated|bounds"):
         verify_paths(model._tree, replace(estimate, other_paths=(wrong,)), Clock())
     with pytest.raises(CheckFailed, match="simulated rewards"):

@@ -3,11 +3,11 @@ import math
 import pytest
 
 import mdsl
+from mdsl.checking.plans import check
 from mdsl.errors import SolverError
 from mdsl.kernels import programs, simplex
 from mdsl.limits import Limits
 from mdsl.methods.benders.method import cost, solve
-from mdsl.methods.check import check
 from mdsl.methods.monolithic.method import cost as monolithic_cost
 from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock

@@ -8,9 +8,9 @@ import numpy as np
 from hypothesis import strategies as st
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from mdsl.ir.listing import Listing
-from mdsl.ir.node import Entries, Group, Layout, Names, Problems
-from mdsl.ir.tree import Block, Branches, Origin, Size
+from mdsl.ir.nodes.combinations import Combinations
+from mdsl.ir.nodes.problems import Entries, Group, Layout, Names, Problems
+from mdsl.ir.nodes.tree import Block, Branches, Origin, Size
 
 INF = math.inf
 
@@ -66,7 +66,7 @@ class ListedTree:
         rows, columns = len(self.nodes[stage - 1][0].matrix), len(self.nodes[stage - 1][0].lower)
         integer = self.integer if stage == 1 else np.zeros(columns, bool)
         names = [Names((Group(name, keys=range(size)),)) for name, size in (("x", columns), ("row", rows))]
-        listing = Listing(table=np.zeros((len(self.nodes[0]) if stage == 1 else 1, 0)))
+        listing = Combinations(table=np.zeros((len(self.nodes[0]) if stage == 1 else 1, 0)))
         return Layout(
             names[0], integer, integer & False, names[1], Names(), Names(), listing, Names(), Names()
         )

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.evaluation.outcomes import stores_at
-from mdsl.evaluation.tabulated import tabulated
+from mdsl.evaluation.wide_roots.factor_laws import stores_at
+from mdsl.evaluation.wide_roots.tabulated import tabulated
 from mdsl.methods.bundles import search
 from tests.methods.bundles.models import bundled_models
 

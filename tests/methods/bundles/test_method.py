@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.methods.check import CheckFailed
-from mdsl.methods.check_bundles import verify_bundles
+from mdsl.checking.bundled_plans import verify_bundles
+from mdsl.checking.plans import CheckFailed
 from mdsl.runtime.clock import Clock
 from tests.support import MODELS
 

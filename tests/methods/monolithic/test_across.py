@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
+from mdsl.checking.plans import CheckFailed, verify
 from mdsl.methods.auto import METHODS, run
-from mdsl.methods.check import CheckFailed, verify
 from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings

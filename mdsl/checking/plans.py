@@ -1,0 +1,337 @@
+"""Every answer is checked here before it is shown.
+
+The check trusts no method. It makes the nodes that the plan reaches afresh from the tree, tests
+each row, bound and integrality there, and works out the plan's value by itself. A row's
+tolerance is a share of its own terms, so no amount elsewhere in the model loosens it. The bound and the
+statuses are tested where they arise, in `mdsl.solvers.evidence`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdsl.checking.reached import CheckFailed as CheckFailed
+from mdsl.checking.reached import Earlier, Pairs, parts_of, walk
+from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick
+from mdsl.ir.graph.chains import chain_values, longest_life
+from mdsl.ir.graph.futures import Futures
+from mdsl.ir.graph.repeats import problems_key
+from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems
+from mdsl.ir.nodes.tree import Block, Tree, are_integer
+from mdsl.ir.nodes.units import Units, UnitsByLayout
+from mdsl.ir.plans.levels import first_across, levels_of
+from mdsl.ir.plans.plan import Estimate, Onward, Plan, PlanStage, Trace, Visited
+from mdsl.ir.risk import risk_at
+from mdsl.kernels.batch import Batch, beside
+from mdsl.kernels.big_m_guard import big_m_entries
+from mdsl.kernels.helper_columns import settled
+from mdsl.methods.protocol import Claim
+from mdsl.runtime.clock import Clock
+
+TOLERANCE = 1e-6
+_NOISE = 0.1  # the least size of a continuous variable, in fitted units: a solver's zero is not exact
+
+
+def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
+    """Check the plan of a claim, and what the claim claims for it."""
+    assert claim.plan is not None
+    trace = check(tree, claim.plan, clock)
+    for levels in levels_of(tree, trace) if first_across(tree) else ():
+        if len(broken := np.flatnonzero(levels.shortfall > TOLERANCE)):
+            label = levels.constraint.group.label(int(broken[0]))
+            raise CheckFailed(f"`{label}` is violated at stage {levels.stage}")
+    require_as_claimed(tree, claim, float(trace[0].value[0]), float(trace[0].gross[0]), gap)
+    return trace
+
+
+def require_as_claimed(tree: Tree, claim: Claim, value: float, gross: float, gap: float) -> None:
+    """`value` is that of the claim's policy, and `gross` the same with no term negative."""
+    sense, noise = 1 if tree.maximize else -1, TOLERANCE * gross
+    if value < claim.objective - noise or value > claim.bound + noise:
+        told = f"{sense * claim.objective:.9g} with the bound {sense * claim.bound:.9g}"
+        raise CheckFailed(f"the policy is worth {sense * value:.9g}, but the solver claims {told}")
+    if claim.status == "optimal" and not claim.bound - value <= gap * abs(value) + noise:
+        raise CheckFailed(
+            f"the policy is worth {sense * value:.9g}, far from the bound {sense * claim.bound:.9g}"
+        )
+
+
+def tested(tree: Tree, block: Block, problems: Problems, x: Floats, units: UnitsByLayout) -> Visited:
+    """Test some nodes that have one combination and read no earlier variable. Their values are not known."""
+    nodes, none = np.arange(block.size), np.zeros(0, np.int64)
+    reward, value, gross = np.zeros((3, block.size))
+    visit, history = (
+        Visited(block, 0 * nodes, x.copy(), reward, value, gross, None),
+        np.zeros((block.size, 0)),
+    )
+    own = units.of(block.stage, problems)
+    _test(tree, visit, slice(0, block.size), problems, nodes, history, none, own, has_passed=False)
+    return visit
+
+
+def verify_paths(tree: Tree, estimate: Estimate, clock: Clock) -> None:
+    """Check every decision on the paths of an estimate, and the rewards that it rests on."""
+    tree = tree if tree.cycle is None else tree.unrolled(len(estimate.paths))
+    trace = [visit for lot in (estimate.paths, *estimate.other_paths) for visit in check(tree, lot, clock)]
+    rewards = sum(float(visit.reward.sum()) for visit in trace)
+    if abs(rewards - estimate.rewards) > TOLERANCE * sum(float(visit.gross.sum()) for visit in trace):
+        raise CheckFailed(f"the simulated rewards add up to {rewards:.9g}, not to {estimate.rewards:.9g}")
+
+
+def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
+    """The nodes that a plan reaches, with their values.
+
+    `detail` is for showing a plan that has passed: its blocks include `SHOWN`, and nothing is tested again.
+    """
+    stages = walk(tree, plan, clock, detail)
+    coupled = zip(stages, plan, strict=False) if tree.may_couple else ()
+    earlier = Earlier(tree, [list(parts_of(tree, pairs, decisions)) for pairs, decisions in coupled])
+    tests = _Tests(tree, earlier, clock, detail)
+    visits: list[Visited] = []
+    risks: list[Floats | None] = []
+    node, history = np.zeros(1, np.int64), np.zeros((1, 0))
+    for pairs, decisions in zip(stages, plan, strict=False):
+        clock.check()
+        if tree.cycle is not None and pairs.onward is not None and pairs.block.stage == tree.stages:
+            x = decisions.x[pairs.point]
+            x = np.where(tree.layout(tree.stages).integer, np.round(x), x)
+            futures, node, history, place = earlier.round(pairs.onward, node, history, x)
+            visit, risk = tests.visited(pairs, decisions, node, history)
+            visit = replace(visit, onward=Onward(visit.combination, futures, visit.block))
+            above = visits[-1].onward
+            assert isinstance(above, Onward)
+            moved = replace(above.futures, child=place[above.futures.child])
+            visits[-1] = replace(visits[-1], onward=Onward(above.combination, moved, visit.block))
+            return _valued(visits, risks, _valued_cycle(visit, futures, risk))
+        visit, risk = tests.visited(pairs, decisions, node, history)
+        if pairs.onward is not None:
+            onward, node, history = earlier.advance(pairs.onward, node, history, visit.x)
+            visit = Visited(
+                visit.block, visit.combination, visit.x, visit.reward, visit.value, visit.gross, onward
+            )
+        visits.append(visit)
+        risks.append(risk)
+    return _valued(visits, risks)
+
+
+class _Tests:
+    """Tests the stages of one plan. With C = 0, one with the nodes and decisions of another is skipped."""
+
+    def __init__(self, tree: Tree, earlier: Earlier, clock: Clock, has_passed: bool) -> None:
+        self.tree, self.earlier, self.has_passed = tree, earlier, has_passed
+        blocks = [(stage, part.problems) for stage, parts in enumerate(earlier.parts, 1) for part in parts]
+        self.joint = Units.fitted(tree, blocks, clock).without_money() if blocks else None
+        self.by_layout = UnitsByLayout(tree, clock)
+        self.known: dict[Hashable, tuple[Visited, Floats | None]] = {}
+
+    def visited(
+        self, pairs: Pairs, decisions: PlanStage, node: Ints, history: Floats
+    ) -> tuple[Visited, Floats | None]:
+        """Some pairs, each with a history, and their tails and weights [2, node]. Values come later."""
+        same = not self.earlier.parts and pairs.onward is not None and problems_key(self.tree, pairs.block)
+        if not same:
+            return self._tested(pairs, decisions, node, history)
+        if (key := (same, id(pairs.point), id(decisions))) not in self.known:
+            self.known[key] = self._tested(pairs, decisions, node, history)
+        first, risk = self.known[key]
+        numbers = first.reward, np.empty(len(node)), first.gross.copy()
+        return Visited(pairs.block, first.combination, first.x, *numbers, None), risk
+
+    def _tested(
+        self, pairs: Pairs, decisions: PlanStage, node: Ints, history: Floats
+    ) -> tuple[Visited, Floats | None]:
+        tree, earlier, stage = self.tree, self.earlier, pairs.block.stage
+        combination, x = decisions.combination[pairs.point[node]], decisions.x[pairs.point[node]]
+        block = pairs.block if len(node) == pairs.block.size else pairs.block.take(node)
+        reward, value, gross = np.zeros((3, len(node)))
+        visit, risk = Visited(block, combination, x, reward, value, gross, None), None
+        for part in earlier.parts[stage - 1] if earlier.parts else parts_of(tree, pairs, decisions):
+            own, problems = slice(*np.searchsorted(node, [part.nodes.start, part.nodes.stop])), part.problems
+            local = node[own] - part.nodes.start
+            if not np.array_equal(problems.leaf, decisions.fans(pairs.point[part.nodes]) == 0):
+                raise CheckFailed(f"the policy ends too early, at stage {stage}")
+            units = self.joint or self.by_layout.of(stage, problems)
+            _test(
+                tree,
+                visit,
+                own,
+                problems,
+                local,
+                history[own],
+                earlier.live[stage - 1],
+                units,
+                self.has_passed,
+            )
+            if (found := risk_at(problems.risk, local, combination[own])) is not None:
+                risk = np.repeat([[1.0], [0.0]], len(node), axis=1) if risk is None else risk
+                risk[:, own] = found
+        return visit, risk
+
+
+def _test(
+    tree: Tree,
+    visit: Visited,
+    own: slice,
+    problems: Problems,
+    node: Ints,
+    history: Floats,
+    live: Ints,
+    units: Units,
+    has_passed: bool,
+) -> None:
+    """Test the nodes `own` of a visit, and fill in their rewards.
+
+    Variables are moved onto bounds and integers.
+    """
+    layout, combination = tree.layout(visit.block.stage), visit.combination[own]
+
+    def require(holds: Bools, what: Callable[[int], str]) -> None:
+        if not has_passed and not holds.all():
+            first, entry = np.unravel_index(np.argmin(holds), holds.shape)
+            route = paths.route_of(visit.block, own.start + int(first))
+            where = paths.describe(paths.steps(tree, route))
+            if not route and visit.block.stage > 1:
+                where = f"at stage {visit.block.stage} or later"
+            raise CheckFailed(f"{what(int(entry))} {where}")
+
+    def named(names: Names, text: str) -> Callable[[int], str]:
+        return lambda entry: f"`{names.label(entry)}` {text}"
+
+    def at(array: Floats) -> Floats:
+        return pick(array, node, combination)
+
+    require(problems.allowed[node, combination][:, None], lambda _: "the choices are ruled out")
+    problems, unit = units.restated(visit.block.stage, problems), units.of_columns(visit.block.stage)
+    history = history / units.of_variables(live)
+    x, lower, upper = visit.x[own] / unit, at(problems.lower), at(problems.upper)
+    reward = np.zeros(len(x)) + at(problems.q)
+    gross = np.abs(reward)
+    if len(layout.columns) or len(layout.rows) or len(live):
+        whole = np.where(layout.integer, np.round(x), x)
+        require(
+            np.isfinite(x) & (np.abs(x - whole) <= 10 * TOLERANCE),
+            named(layout.columns, "is not a whole number"),
+        )
+        inside = np.minimum(np.maximum(whole, lower), upper)
+        room = TOLERANCE * np.where(layout.integer, 1.0, np.abs(inside) + _NOISE)
+        require(
+            (np.abs(inside - whole) <= room) & (lower - upper <= room),
+            named(layout.columns, "is outside its bounds"),
+        )
+        x = np.where(layout.integer, whole, inside) + 0.0
+        if layout.helpers and (has_passed or layout.across):
+            x = _settled(layout, problems, at, x, history, live)
+
+        A, C = problems.A, problems.C
+        own_terms = _Terms(A.rows, at(A.values), x[:, A.columns], layout.integer[A.columns])
+        earlier_terms = _Terms(C.rows, at(C.values), _read(C, history, live), are_integer(tree, C.columns))
+        activity, size = own_terms.joined(earlier_terms).sums(len(layout.rows))
+        low, high = at(problems.row_lower), at(problems.row_upper)
+        holds = (activity >= low - TOLERANCE * size) & (activity <= high + TOLERANCE * size)
+        require(holds, named(layout.rows, "is violated"))
+        visit.x[own] = _forgiven(layout, own_terms, A.columns, x, size) * unit
+
+        terms = np.hstack(
+            [at(problems.r) * x, at(problems.r_earlier.values) * _read(problems.r_earlier, history, live)]
+        )
+        reward += terms.sum(axis=1)
+        noise = 1e-3 * np.where(layout.integer, 1.0, _NOISE)
+        gross += np.abs(terms).sum(axis=1) + np.abs(at(problems.r)) @ noise
+    visit.reward[own], visit.gross[own] = reward, gross
+
+
+def _settled(
+    layout: Layout, problems: Problems, at: Callable[[Floats], Floats], x: Floats, history: Floats, live: Ints
+) -> Floats:
+    A, C, none = problems.A, problems.C, np.zeros((1, 0))
+    order = np.argsort(np.append(A.rows, C.rows), kind="stable")
+    read = x.shape[1] + np.arange(len(C.rows))
+    pattern = layout.integer, np.append(A.rows, C.rows)[order], np.append(A.columns, read)[order]
+    values, sides = beside(at(A.values), at(C.values))[:, order], (problems.row_lower, problems.row_upper)
+    rows = Batch(len(x), *pattern, none, none, none, values, *map(at, sides))
+    return settled(rows, layout.helpers, np.hstack([x, _read(C, history, live)]))[:, : x.shape[1]]
+
+
+def _forgiven(layout: Layout, terms: _Terms, columns: Ints, x: Floats, size: Floats) -> Floats:
+    """`x`, with each margin at 0 that is below it by no more than any row may be violated."""
+    if not layout.across:
+        return x
+    own = np.isin(columns, np.concatenate([across.margins.ravel() for across in layout.across]))
+    x, margins = x.copy(), terms.values[:, own]
+    is_near = margins * terms.coefficients[:, own] >= -TOLERANCE * size[:, terms.rows[own]]
+    x[:, columns[own]] = np.where(is_near, margins.clip(0), margins)
+    return x
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """The terms of some rows at some nodes."""
+
+    rows: Ints  # [entry], sorted
+    coefficients: Floats  # [node or 1, entry]
+    values: Floats  # [node, entry]
+    integer: Bools  # [entry]
+
+    def joined(self, other: _Terms) -> _Terms:
+        if not len(other.rows):
+            return self
+        rows = np.append(self.rows, other.rows)
+        order = np.argsort(rows, kind="stable")
+        return _Terms(
+            rows[order],
+            beside(self.coefficients, other.coefficients)[:, order],
+            beside(self.values, other.values)[:, order],
+            np.append(self.integer, other.integer)[order],
+        )
+
+    def sums(self, height: int) -> tuple[Floats, Floats]:
+        """[node, row] the activity, and the size that a violation is measured against.
+
+        A big-M is exact, so it excuses rounding error and no more.
+        """
+        big = big_m_entries(self.coefficients, self.rows, self.integer)
+        weights = np.abs(self.coefficients) * np.where(big, 1e-5, 1.0)
+        floors = np.where(self.integer, np.minimum(1e-3 * weights, 1.0), _NOISE * weights)
+        sizes = weights * np.abs(self.values) + floors
+        activity = by_segment(np.add, self.coefficients * self.values, self.rows, height)
+        return activity, by_segment(np.add, sizes, self.rows, height)
+
+
+def _read(matrix: Entries, history: Floats, live: Ints) -> Floats:
+    return history[:, np.searchsorted(live, matrix.columns)]
+
+
+def _valued_cycle(visit: Visited, chain: Futures, risk: Floats | None) -> Visited:
+    """Values that miss their equations by e are wrong by at most e times the longest life of a path."""
+    size, own = visit.block.size, _by_future(chain, risk)
+    life = longest_life(size, np.arange(size), chain)
+    if life == np.inf:
+        raise CheckFailed("the discounts round a cycle of the policy multiply to 1 or more")
+    visit.value[:], visit.gross[:] = chain_values(chain, visit.reward, own), chain_values(chain, visit.gross)
+    missed = np.abs(visit.reward + chain.worth(visit.value, own)[chain.of_pair] - visit.value).max()
+    if not missed * life <= TOLERANCE * visit.gross.max():
+        raise CheckFailed("the values of the policy do not meet their equations")
+    return visit
+
+
+def _valued(visits: list[Visited], risks: list[Floats | None], cycle: Visited | None = None) -> Trace:
+    below = cycle
+    for visit, risk in zip(visits[::-1], risks[::-1], strict=True):
+        visit.value[:] = visit.reward
+        if isinstance(visit.onward, Onward) and below is not None:
+            futures = visit.onward.futures
+            visit.value[:] += futures.worth(below.value, _by_future(futures, risk))[futures.of_pair]
+            visit.gross[:] += futures.worth(below.gross)[futures.of_pair]
+        below = visit
+    return visits if cycle is None else [*visits, cycle]
+
+
+def _by_future(futures: Futures, risk: Floats | None) -> tuple[Floats, Floats] | None:
+    if risk is None or not risk[1].any():
+        return None
+    tail, weight = risk[:, futures.first_pairs]
+    return tail, weight

@@ -1,0 +1,224 @@
+"""The linear programs of one stage: a pair, in a state, under the cuts of one cell of its future."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mdsl.cuts.boxes import Box, extremes
+from mdsl.cuts.duals import Duals, Pool, intercepts, slopes
+from mdsl.cuts.rivals import Rivals, rivals_of
+from mdsl.cuts.stage_data import StageData
+from mdsl.cuts.value_function import ValueFunction
+from mdsl.ir.arrays import Bools, Floats, Ints, grouped, rows_of, slices
+from mdsl.kernels.batch import Batch
+from mdsl.kernels.cut_programs import CutSolver, UnderCuts, numerical_trouble
+from mdsl.kernels.simplex import suits
+from mdsl.kernels.warm_starts import WarmStarts
+
+_NUMBERS = 4_000_000  # per array, at a time
+_WORTH_WARM, _MOST_WARM_FUTURES = 12, 16  # columns from which, and futures up to which, bases are kept
+_WARM_NUMBERS = 12_000_000  # of the bases that all stages keep
+
+
+@dataclass(frozen=True)
+class RelaxedState:
+    """In place of a state: any in a box, at a price."""
+
+    lower: Floats  # [point, state]
+    upper: Floats
+    price: Floats
+
+    def __getitem__(self, points: Ints | slice) -> RelaxedState:
+        return RelaxedState(self.lower[points], self.upper[points], self.price[points])
+
+
+@dataclass(frozen=True)
+class Answers:
+    """`intercept + slope . state` bounds the value in every state.
+
+    For an infeasible program it is negative in this state, and at least 0 wherever the program is feasible.
+    """
+
+    value: Floats  # [point] -inf if infeasible, +inf if unbounded
+    x: Floats  # [point, column]
+    state: Floats  # [point, state] as given, or as bought
+    future_value: Floats  # [point] the part of `value` that is an estimate
+    intercept: Floats  # [point]
+    slope: Floats  # [point, state]
+
+
+class Subproblems:
+    """A stage, with all that is known of it so far."""
+
+    def __init__(self, data: StageData, solver: CutSolver, groups: int, box: Box, stages: int) -> None:
+        self.data, self.solver = data, solver
+        self.box = box  # [state] no state outside it can come in
+        self.estimates = ValueFunction([()] * len(data.futures), groups, len(data.outgoing))
+        self.is_small = suits(*data.A.shape, len(data.outgoing), groups)
+        # Pairs that are unbounded wherever they are feasible only seek a point.
+        self.unbounded: Bools = np.zeros(len(data.node), np.bool_)
+        # [pair] and [pair, state]: a bound on each pair's value from the first cuts.
+        self.intercept, self.slope = np.full(len(data.node), np.inf), np.zeros((len(data.node), data.states))
+        self.pools: dict[int, Pool] = {}  # by family
+        self.shares = data.futures.probability.copy()  # [edge] as `risk` last weighed them
+        # For futures of one state, by their kin: where they are evaluated, and where the policy has been.
+        self.grids: dict[int, Floats] = {}
+        self.visited: dict[int, Floats] = {}
+        self._horizon = stages
+        self._starts = self._warm_starts(stages)
+
+    @cached_property
+    def rivals(self) -> Rivals:
+        return rivals_of(self.data)
+
+    def without_solver(self) -> Subproblems:
+        """A copy that can go to another process."""
+        found = copy(self)
+        del found.solver, found._starts
+        return found
+
+    def afresh(self, solver: CutSolver) -> Subproblems:
+        """A copy that can learn without changing this one."""
+        found = copy(self)
+        found.solver, found.shares = solver, self.shares.copy()
+        found.pools = {family: pool.afresh() for family, pool in self.pools.items()}
+        found._starts = found._warm_starts(self._horizon)
+        return found
+
+    def _warm_starts(self, stages: int) -> WarmStarts | None:
+        data, (height, width) = self.data, self.data.A.shape
+        alike = data.concave_futures and len(data.A.values) == len(data.r) == 1
+        if not (
+            self.solver.warm and alike and width >= _WORTH_WARM and len(data.futures) <= _MOST_WARM_FUTURES
+        ):
+            return None
+        numbers = width + 2 * (height + len(data.outgoing) + self.estimates.groups) ** 2
+        most = int(np.clip(_WARM_NUMBERS / stages / numbers, 2 * _MOST_WARM_FUTURES, 1024))
+        return WarmStarts(np.union1d(data.varying[1], data.varying[3]), most)
+
+    def programs(
+        self,
+        pairs: Ints,
+        cell: Ints,
+        state: Floats | RelaxedState,
+        whole: Floats | None = None,
+        scale: float = 1.0,
+    ) -> UnderCuts:
+        """`whole` [point, side, integer column] replaces the bounds of the integers."""
+        data, estimates = self.data, self.estimates
+        if isinstance(state, RelaxedState):
+            batch, first = data.in_box(pairs, state.lower, state.upper, state.price), data.states
+        else:
+            batch, first = data.in_state(pairs, state, scale), 0
+        if whole is not None and whole.size:
+            batch = _narrowed(batch, first + data.integers, whole[:, 0], whole[:, 1])
+        if scale and not data.concave_futures:
+            batch = _narrowed(batch, first + data.outgoing, *(corner[cell] for corner in estimates.box))
+        return UnderCuts(
+            batch, first + data.outgoing, estimates.groups, estimates.cells, cell, data.defined, scale
+        )
+
+    def solve(
+        self,
+        pairs: Ints,
+        cell: Ints,
+        state: Floats | RelaxedState,
+        whole: Floats | None = None,
+        scale: float = 1.0,
+    ) -> Answers:
+        data, count = self.data, len(pairs)
+        value, future_value, intercept = np.zeros((3, count))
+        bought, slope = np.zeros((2, count, data.states))
+        found = Answers(value, np.zeros((count, data.A.shape[1])), bought, future_value, intercept, slope)
+        for endless, points in grouped(self.unbounded[pairs] * 1, np.arange(count)):
+            for part in slices(len(points), _NUMBERS // data.width):
+                own = points[part]
+                task = self.programs(
+                    pairs[own], cell[own], state[own], whole if whole is None else whole[own], scale
+                )
+                answers = self._solved(
+                    _seeking_a_point(task) if endless else task, pairs[own], state[own], bool(endless)
+                )
+                for name, array in vars(found).items():
+                    array[own] = getattr(answers, name)
+        return found
+
+    def _solved(self, task: UnderCuts, pairs: Ints, state: Floats | RelaxedState, endless: bool) -> Answers:
+        data, scale, plain = self.data, task.scale, not (isinstance(state, RelaxedState) or endless)
+        optima = self.solver.solve(task, self._starts if plain and scale else None, lasting=plain)
+        if scale and not isinstance(state, RelaxedState) and (optima.objective == np.inf).any():
+            raise numerical_trouble()
+        feasible, duals, x = optima.objective > -np.inf, Duals(optima.duals, optima.cut), optima.x
+        rewarded = feasible[:, None].astype(np.float64)
+        if isinstance(state, RelaxedState):
+            constant, slope, (state, x) = rows_of(data.q, pairs), state.price, np.hsplit(x, [data.states])
+            intercept = optima.bound + constant
+        else:
+            constant, slope = (
+                data.given_reward(pairs, state, scale),
+                slopes(data, pairs, duals.rows, rewarded),
+            )
+            intercept = optima.bound + feasible * constant - (slope * state).sum(axis=1)
+        if not scale:
+            intercept = intercepts(data, pairs, duals, rewarded)
+        if self.pools and plain:
+            for family, members in grouped(data.family[pairs[feasible]], np.flatnonzero(feasible)):
+                if family in self.pools:
+                    self.pools[family].add(duals.take(members))
+        value = np.where(feasible & endless, np.inf, optima.objective + constant)
+        return Answers(value, x, state, optima.theta, intercept, slope)
+
+    def reach(self, pairs: Ints, cell: Ints) -> tuple[Floats, Floats]:
+        """[point, state] the corners of a box, outside which no state lets the pair end in the cell."""
+        data, shape = self.data, (len(pairs), self.data.states)
+        lower, upper = np.broadcast_to(self.box[0], shape), np.broadcast_to(self.box[1], shape)
+        if len(self.estimates.cells) <= len(data.futures) or self._moves is None:
+            return lower, upper
+        (least, most), (low, high) = self._moves[:, pairs], (corner[cell] for corner in self.estimates.box)
+        with np.errstate(invalid="ignore"):
+            return np.fmax(lower, low - most), np.fmin(upper, high - least)
+
+    @cached_property
+    def _moves(self) -> Floats | None:
+        """[side, pair, state] the least and the most by which each state can change, where that is cheap."""
+        data, count, states = self.data, len(self.data.node), self.data.states
+        if not self.is_small or states != len(data.outgoing) or 2 * states * count * data.width > _NUMBERS:
+            return None
+        return extremes(data, self.solver, self.box, np.arange(states), change=True)
+
+
+def _narrowed(batch: Batch, columns: Ints, low: Floats, high: Floats) -> Batch:
+    lower, upper = (
+        np.broadcast_to(side, (batch.size, batch.width)).copy() for side in (batch.lower, batch.upper)
+    )
+    lower[:, columns], upper[:, columns] = (
+        np.maximum(lower[:, columns], low),
+        np.minimum(upper[:, columns], high),
+    )
+    return replace(batch, lower=lower, upper=upper)
+
+
+def _seeking_a_point(task: UnderCuts) -> UnderCuts:
+    """With no objective, and only the feasibility cuts: their thetas are held at 0."""
+    used, cell = np.unique(task.cell, return_inverse=True)
+    cells = []
+    for own in (task.cells[index] for index in used.tolist()):
+        worth = own.group >= 0
+        intercept, slope = np.where(worth, 0.0, own.intercept), np.where(worth[:, None], 0.0, own.slope)
+        cells.append(replace(own, intercept=intercept, slope=slope))
+    batch = replace(task.batch, objective=np.zeros((1, task.batch.width)))
+    return replace(task, batch=batch, cells=cells, cell=cell)
+
+
+def for_deciding(stages: Sequence[Subproblems]) -> list[Subproblems]:
+    """The same stages and cuts, where a decision depends on nothing but its node and state."""
+    solver, found = copy(stages[0].solver), [copy(stage) for stage in stages]
+    solver.warm = False
+    for stage in found:
+        stage.solver, stage.pools, stage._starts = solver, {}, None
+    return found

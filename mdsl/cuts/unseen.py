@@ -1,0 +1,109 @@
+"""Nodes that the graph does not have, such as one whose draw is outside the sample.
+
+Such a node has a program of its own. Cuts are true for a future and not for a node, so they apply to it if
+each of its pairs has the same children, with the same weights, as some pair of the graph.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mdsl.cuts.stage_data import Futures, StageData, data_of, equal_runs
+from mdsl.ir.arrays import Floats, Ints, distinct, rounded, starts_of
+from mdsl.ir.graph.merging import futures
+from mdsl.ir.nodes.problems import Problems
+from mdsl.ir.nodes.tree import Block
+from mdsl.ir.risk import risk_at
+from mdsl.methods.protocol import Instance
+
+
+class Unforeseen(Exception):
+    """A node has a future that the graph does not."""
+
+
+def equal_nodes(known: Block, others: Block) -> Ints:
+    """For each of `others`, a known node with its data but for rounding, or -1. The known may hold more."""
+    arrays = []
+    for key, array in others.identity.items():
+        if key not in known.data:
+            return np.full(others.size, -1)
+        try:
+            shape = np.broadcast_shapes(known.data[key].shape[:-1], array.shape[:-1])
+        except ValueError:
+            return np.full(others.size, -1)
+        both = (known.data[key], known.size), (array, others.size)
+        joined = np.concatenate([np.broadcast_to(own, (*shape, size)) for own, size in both], axis=-1)
+        arrays.append(_comparable(joined) if joined.dtype.kind == "f" else joined)
+    first, group = distinct(known.size + others.size, arrays)
+    twin = first[group[known.size :]]
+    return np.where(twin < known.size, twin, -1)
+
+
+def _comparable(values: Floats) -> Floats:
+    return np.where(np.isnan(values), np.nan, rounded(values))
+
+
+def unseen_data(instance: Instance, data: Sequence[StageData], block: Block) -> tuple[StageData, Ints]:
+    """The programs of these nodes under the graph's futures, and the ids of the variables that they read."""
+    depth, tree = block.stage - 1, instance.tree
+    known, own = instance.stages[depth], data[depth]
+    problems = instance.units.restated(block.stage, tree.problems(block))
+    read = [matrix.columns[matrix.read(problems.allowed)] for matrix in (problems.C, problems.r_earlier)]
+    state = np.unique(np.concatenate([known.state, *read]))
+    position = np.append(np.arange(known.width), known.width + np.searchsorted(state, known.state))
+    future = _futures(instance, data, block, problems)
+    layer = replace(known.layer, block=block, problems=problems, branches=None)
+    stage = replace(known, layer=layer, state=state, passed_on=position[known.passed_on], alive=future >= 0)
+    below = _below(instance, depth)
+    found = data_of(stage, data[below] if below < len(data) else None, reduced=False)
+    future = future[found.node, found.combination]
+    return replace(found, future=future, futures=own.futures, concave_futures=own.concave_futures), state
+
+
+def _below(instance: Instance, depth: int) -> int:
+    return depth + (not instance.stages[depth].repeats)
+
+
+def _futures(instance: Instance, data: Sequence[StageData], block: Block, problems: Problems) -> Ints:
+    """[node, combination] its future in `data`; -1 if it is not allowed, or a child of it is infeasible."""
+    depth, below = block.stage - 1, _below(instance, block.stage - 1)
+    known, ends = data[depth].futures, problems.allowed & problems.leaf[:, None]
+    future = np.where(ends, np.append(np.flatnonzero(known.fans == 0), -1)[0], -1)
+    if (future[ends] < 0).any() or (problems.branching.any() and below == len(data)):
+        raise Unforeseen
+    if not problems.branching.any():
+        return future
+    node, combination = np.nonzero(problems.branching)
+    found, children = futures(instance.tree, block, problems.branching, instance.settings.clock)
+    child = equal_nodes(instance.stages[below].layer.block, children)[found.child]
+    if (child < 0).any():
+        raise Unforeseen
+    risk = risk_at(problems.risk, node[found.first_pairs], combination[found.first_pairs])
+    theirs = Futures(found.starts.astype(np.int64), child, found.probability, found.discount, risk)
+    twin = _equal_futures(known, theirs)
+    doomed = np.bincount(found.owner, np.diff(data[below].first_pair)[child] == 0, found.size) > 0
+    if ((twin < 0) & ~doomed).any():
+        raise Unforeseen
+    future[node, combination] = twin[found.of_pair]
+    return future
+
+
+def _equal_futures(known: Futures, others: Futures) -> Ints:
+    """For each of `others`, the known future that it equals but for rounding, or -1."""
+    fields = [np.concatenate(both) for both in zip(_edges(known), _edges(others), strict=True)]
+    first, group = equal_runs(starts_of(np.append(known.fans, others.fans)), fields)
+    twin = first[group[len(known) :]]
+    return np.where(twin < len(known), twin, -1)
+
+
+def _edges(own: Futures) -> list[Floats]:
+    tail, weight = own.risk or (np.ones(len(own)), np.zeros(len(own)))
+    averse = (tail < 1) & (weight > 0)
+    risk = (np.repeat(np.where(averse, each, 0.0), own.fans) for each in (tail, weight))
+    # A rare outcome may matter, so a probability is compared by its digits however small it is.
+    digits, exponent = np.frexp(own.probability)
+    chance = np.ldexp(rounded(digits), exponent)
+    return [own.child.astype(np.float64), chance, *map(rounded, (own.discount, *risk))]

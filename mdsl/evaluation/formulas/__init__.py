@@ -1,0 +1,1 @@
+"""Core expressions to arrays, and the causes of those that are undefined."""

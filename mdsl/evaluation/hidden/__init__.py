@@ -1,0 +1,1 @@
+"""Models with hidden draws, whose nodes are beliefs."""

@@ -1,0 +1,1 @@
+"""The extensive form: a tree, unfolded and written as one program."""

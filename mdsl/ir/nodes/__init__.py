@@ -1,0 +1,1 @@
+"""The tree, and the problem at each of its nodes."""

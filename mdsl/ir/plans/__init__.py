@@ -1,0 +1,1 @@
+"""Decisions as arrays, as methods find them and the check tests them."""

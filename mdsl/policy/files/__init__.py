@@ -1,0 +1,1 @@
+"""Policy files: their tables and records, in four formats."""

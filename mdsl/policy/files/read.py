@@ -1,0 +1,272 @@
+"""Open a policy file, and refuse one that is not whole."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdsl.errors import ModelError, Span, fault
+from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
+from mdsl.ir.members import Member, Symbols, is_symbol, show
+from mdsl.limits import Limits
+from mdsl.policy.files.csv_text import csv_frame
+from mdsl.policy.files.file_format import (
+    BUNDLES,
+    COUNT,
+    FORMAT,
+    VERSION,
+    WAY_IN,
+    is_from_model,
+    member_of_json,
+    member_of_text,
+    name_of,
+    suffix_of,
+    tidied,
+)
+from mdsl.policy.files.records import Record, is_whole
+from mdsl.policy.forms import bundle_table
+from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, Transitions, ValueName, available
+from mdsl.policy.tables.policy_table import FIGURES, decoded
+from mdsl.runtime.forks import with_polars
+from mdsl.text import decode
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_REQUIRED = ("node", "stage", "outcomes", *FIGURES)
+_REPEATED = r"_duplicated_\d+$"  # how polars renames a second column of one name
+_TOLERANCE = 1e-6
+
+_Content: TypeAlias = PolicyGraph | BundlePolicy | list[Record]
+
+
+def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> _Content:
+    """The nodes of a listed policy, the bundles of one, or the records of a model with its cuts."""
+    suffix, file = suffix_of(path), _PolicyFile(str(path), Symbols())
+    try:
+        limits.require("table_bytes", Path(path).stat().st_size, "the file has {} bytes", Span(file.name))
+        raw = Path(path).read_bytes()
+    except (OSError, ValueError) as error:
+        message = f"cannot read the policy file: {getattr(error, 'strerror', error)}"
+        raise fault(message, Span(file.name)) from None
+    if suffix == ".json":
+        return _from_json(raw, file)
+    if suffix == ".xlsx":
+        return _from_workbook(raw, file, limits)
+    return with_polars(_from_frame, raw, suffix, file)
+
+
+@dataclass(frozen=True)
+class _PolicyFile:
+    name: str
+    symbols: Symbols
+
+    def damaged(self, cause: str) -> ModelError:
+        return fault(
+            f"this policy file is damaged: {cause}", Span(self.name), "write it again from the model"
+        )
+
+    def require(self, holds: Bools | np.bool_ | bool, cause: str) -> None:
+        if not np.all(holds):
+            raise self.damaged(cause)
+
+    def version(self, mark: object) -> int:
+        found = re.fullmatch(rf"{FORMAT}(\d{{1,9}})", mark) if isinstance(mark, str) else None
+        if found is None:
+            message = f"this is not a policy file, or it is cut short: its `format` is not {FORMAT}N"
+            raise fault(message, Span(self.name), "`mdsl solve --policy FILE` writes one")
+        if int(found[1]) > VERSION:
+            message = f"this policy file has format version {found[1]}, and this mdsl reads up to {VERSION}"
+            raise fault(message, Span(self.name), "upgrade mdsl")
+        return int(found[1])
+
+    def records(self, found: Callable[[], Any]) -> list[Record]:
+        with suppress(ValueError, TypeError, RecursionError):
+            if is_whole(records := found()):
+                return list(records[:-1])
+        raise self.damaged("it is cut short, or was changed after it was written")
+
+    def codes(self, column: str, cells: Sequence[Any], read: Callable[[Any], Member]) -> Floats:
+        members: list[Member] = []
+        for cell in cells:
+            try:
+                members.append(math.nan if cell is None else read(cell))
+            except (ValueError, OverflowError, RecursionError):
+                raise self.damaged(f"the column `{column}` holds {str(cell)[:40]!r}") from None
+        return self.symbols.encode(members)
+
+
+def _is_known(column: str, version: int) -> bool:
+    own = (*bundle_table.COLUMNS, bundle_table.ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN)
+    return column in (*own, COUNT) or is_from_model(column)
+
+
+def _table(columns: dict[str, Floats], version: int, file: _PolicyFile) -> PolicyGraph | BundlePolicy:
+    if version == BUNDLES:
+        return bundle_table.policy_of(columns, file.symbols, file.damaged)
+    return _graph(columns, file)
+
+
+def _from_json(raw: bytes, file: _PolicyFile) -> _Content:
+    try:
+        whole = json.loads(decode(raw, file.name))
+    except (ValueError, RecursionError) as error:
+        raise file.damaged(f"it is not JSON: {error}") from None
+    version = file.version(whole.get("format") if isinstance(whole, dict) else None)
+    if version > 1 and "records" in whole:
+        return file.records(lambda: whole["records"])
+    rows = whole.get("rows")
+    file.require(
+        isinstance(rows, list) and all(isinstance(row, dict) for row in rows), "it has no list of rows"
+    )
+    names = [name for name in dict.fromkeys(name for row in rows for name in row) if _is_known(name, version)]
+    columns = {name: file.codes(name, [row.get(name) for row in rows], member_of_json) for name in names}
+    return _table(columns, version, file)
+
+
+def _from_workbook(raw: bytes, file: _PolicyFile, limits: Limits) -> _Content:
+    from mdsl.policy.files.xlsx import DAMAGE, member_of_cell, read_rows
+
+    try:
+        filled = filter(None, read_rows(raw, file.name, limits))
+        heads = ({at: tidied(str(cell)) for at, cell in row.items()} for row in filled)
+        head = next((row for row in heads if "format" in row.values()), {})  # a title may stand above it
+        names, rows = {at: str(member_of_cell(name)) for at, name in head.items() if name}, list(filled)
+    except DAMAGE:
+        raise file.damaged("it is not an xlsx workbook, or has a password") from None
+    cells = {name: [row.get(at) for row in rows] for at, name in names.items()}
+    version = max(map(file.version, set(cells.get("format", [None]))), default=1)
+    if version > 1 and "records" in cells:
+        pieces = (str(member_of_cell(cell)) for cell in cells["records"] if cell)
+        return file.records(lambda: json.loads("".join(pieces)))
+    known = [name for name in names.values() if _is_known(name, version)]
+    file.require(len(known) == len(set(known)), "a column is there twice")
+    return _table({name: file.codes(name, cells[name], member_of_cell) for name in known}, version, file)
+
+
+def _from_frame(raw: bytes, suffix: str, file: _PolicyFile) -> _Content:
+    import polars as pl
+
+    try:
+        frame = (
+            csv_frame(decode(raw, file.name), file.name, lambda column: _is_known(column, 1))
+            if suffix == ".csv"
+            else pl.read_parquet(io.BytesIO(raw))
+        )
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        raise file.damaged(str(error).partition("\n")[0]) from None
+    marks = frame["format"].unique().to_list() if "format" in frame.columns else [None]
+    version = max(map(file.version, marks), default=1)
+    if version > 1 and "record" in frame.columns and "stage" not in frame.columns:
+        return file.records(lambda: [*map(json.loads, frame["record"])])
+    known = [name for name in frame.columns if _is_known(re.sub(_REPEATED, "", name), version)]
+    file.require(not any(re.search(_REPEATED, name) for name in known), "a column is there twice")
+    return _table({name: _series_codes(frame[name], file) for name in known}, version, file)
+
+
+def _series_codes(series: pl.Series, file: _PolicyFile) -> Floats:
+    import polars as pl
+
+    if series.dtype.is_numeric():
+        return series.cast(pl.Float64).to_numpy()
+    file.require(series.dtype == pl.String, f"the column `{series.name}` holds {series.dtype}")
+    numbers = series.cast(pl.Float64, strict=False).to_numpy(writable=True)
+    others = np.flatnonzero(~np.isfinite(numbers) & series.is_not_null().to_numpy())
+    texts, position = np.unique(np.array(series.gather(others).to_list(), object), return_inverse=True)
+    numbers[others] = file.codes(series.name, texts.tolist(), member_of_text)[position]
+    return numbers
+
+
+def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
+    for name in _REQUIRED:
+        file.require(name in columns, f"it has no column `{name}`")
+    rows = np.flatnonzero(~np.isnan(columns["stage"]))
+    rows = rows[np.argsort(_numbers(columns, "node", rows, file))]
+    file.require(len(rows) > 0, "it has no nodes")
+    file.require(columns["node"][rows] == np.arange(len(rows)), "a node is missing or there twice")
+    _require_model_columns(columns, rows[0], file)
+    stage, counts = (_counts(columns, name, rows, file) for name in ("stage", "outcomes"))
+    ordered = np.isin(np.diff(stage), (0, 1)).all() and stage[0] == 1 and (stage[1:] > 1).all()
+    file.require(bool(ordered), "the stages of its nodes are out of order")
+    figures = [_numbers(columns, name, rows, file) for name in FIGURES]
+    edges, first_ids = _edges(columns, stage, counts, file), starts_of(np.bincount(stage)[1:])
+    names, codes = _named(columns, rows, file)
+    labels = _labels(columns["label"][rows], file) if "label" in columns else None
+    levels: list[PolicyStage] = []
+    for first, end in zip(first_ids[:-1].tolist(), first_ids[1:].tolist(), strict=True):
+        nodes, own = slice(first, end), slice(edges.starts[first], edges.starts[end])
+        starts = edges.starts[first : end + 1] - own.start
+        below = end if end < len(rows) else first
+        leaving = Transitions(starts, edges.child[own] - below, edges.probability[own], edges.discount[own])
+        probability, discount, reward, value = (figure[nodes] for figure in figures)
+        found, label = available(names, codes[:, nodes]), None if labels is None else labels[nodes]
+        level = PolicyStage(*found, label, probability, discount, reward, value, leaving)
+        decided = level.codes[level.rows("choice", "var")]
+        file.require(~np.isnan(decided), f"a decision is missing at stage {len(levels) + 1}")
+        levels.append(level)
+    return PolicyGraph(levels, file.symbols)
+
+
+def _require_model_columns(columns: dict[str, Floats], root: int, file: _PolicyFile) -> None:
+    if COUNT in columns:
+        written = _counts(columns, COUNT, np.array([root]), file)[0]
+        found = sum(is_from_model(name) and not np.isnan(column).all() for name, column in columns.items())
+        cause = f"it has lost a column: it was written with {written} for the model's names, and has {found}"
+        file.require(found >= written, cause)
+
+
+def _numbers(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile) -> Floats:
+    file.require(name in columns or not len(rows), f"it has no column `{name}`")
+    values = columns.get(name, np.zeros(0))[rows]
+    file.require(np.isfinite(values) & ~is_symbol(values), f"the column `{name}` lacks a number")
+    return values
+
+
+def _counts(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile) -> Ints:
+    values = _numbers(columns, name, rows, file)
+    whole = (values >= 0) & (values < 2**53) & (values == np.round(values))
+    file.require(whole, f"the column `{name}` holds a number that is not a count")
+    return values.astype(np.int64)
+
+
+def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _PolicyFile) -> Transitions:
+    """Those of all stages, between node ids."""
+    rows = np.flatnonzero(columns["node"] != 0)
+    child, parent, outcome = (_counts(columns, name, rows, file) for name in ("node", *WAY_IN[:2]))
+    probability, discount = (_numbers(columns, name, rows, file) for name in WAY_IN[2:])
+    file.require((parent < len(stage)) & (child < len(stage)), "a node is missing")
+    repeats = stage[-1] > 1 and counts[stage == stage[-1]].all()  # then the last stage leads to itself
+    following = np.minimum(stage[parent] + 1, stage[-1] + (not repeats))
+    file.require(stage[child] == following, "a node's parent is not at the stage before it")
+    starts, order = starts_of(counts), np.lexsort((outcome, parent))
+    complete = np.array_equal(np.bincount(parent, minlength=len(stage)), counts)
+    complete = complete and np.array_equal((starts[parent] + outcome)[order], np.arange(len(rows)))
+    file.require(complete, "an outcome is missing or there twice")
+    total = np.bincount(parent, probability, len(stage))[counts > 0]
+    sound = (probability >= 0).all() and (np.abs(total - 1) <= _TOLERANCE).all()
+    file.require(bool(sound), "the probabilities of a node's outcomes do not add up to 1")
+    return Transitions(starts, child[order], probability[order], discount[order])
+
+
+def _named(columns: dict[str, Floats], rows: Ints, file: _PolicyFile) -> tuple[list[ValueName], Floats]:
+    found = {name: column[rows] for key, column in columns.items() if (name := name_of(key))}
+    for name, column in found.items():
+        file.require(name.kind != "var" or ~is_symbol(column), f"the variable `{name.label}` holds a label")
+    return list(found), np.array(list(found.values())).reshape(len(found), len(rows))
+
+
+def _labels(codes: Floats, file: _PolicyFile) -> NDArray[Any]:
+    file.require(~np.isnan(codes), "a node has no label")
+    return decoded(codes, file.symbols, show).astype(np.dtypes.StringDType())

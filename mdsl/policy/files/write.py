@@ -1,0 +1,131 @@
+"""Policy files: one table, in four formats.
+
+A node's row also holds the first way into it, which for a tree is all. Each further way into a
+merged node is a row with only the columns of a way in.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mdsl.files import replacing
+from mdsl.ir.arrays import slices
+from mdsl.ir.members import Member, Symbols
+from mdsl.limits import POLICY_ADVICE, Limits
+from mdsl.policy.files.file_format import (
+    COUNT,
+    FORMAT,
+    WAY_IN,
+    cell_text,
+    heading,
+    is_from_model,
+    json_text,
+    suffix_of,
+)
+from mdsl.policy.tables.policy_graph import PolicyGraph
+from mdsl.policy.tables.policy_table import PolicyTable, decoded, edge_table, named_columns, own_columns
+from mdsl.runtime.forks import with_polars
+
+_CELLS_AT_ONCE = 1_000_000
+
+
+def write_graph(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits) -> None:
+    suffix_of(path)
+    write_table(_table(graph, limits), 2 if graph.endless else 1, path)
+
+
+def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) -> None:
+    suffix, mark = suffix_of(path), f"{FORMAT}{version}"
+    with replacing(path) as scratch:
+        if suffix == ".json":
+            _write_json(table, mark, scratch)
+        elif suffix == ".xlsx":
+            from mdsl.policy.files.xlsx import SHEET, write_workbook
+
+            marks = np.full(len(table.columns["stage"]), mark, object)
+            write_workbook({SHEET: PolicyTable(table.columns | {"format": marks}, table.symbols)}, scratch)
+        else:
+            with_polars(_write_frame, table, mark, scratch, suffix)
+
+
+def _table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
+    own, edges = own_columns(graph), edge_table(graph).columns
+    first = np.unique(edges["node"], return_index=True)[1]
+    order = np.concatenate([first, np.delete(np.arange(len(edges["node"])), first)])
+    columns = {"node": np.concatenate([[0], edges["node"][order]]), "stage": own.pop("stage")}
+    del own["node"]
+    if "label" in own:
+        columns["label"] = own.pop("label")
+    for name in WAY_IN:
+        column = edges[name.removeprefix("outcome_")]
+        columns[name] = np.concatenate([[_nothing(column)], column[order]])
+    columns["outcomes"] = np.concatenate([level.edges.counts for level in graph.levels])
+    columns |= own | {heading(name): column for name, column in named_columns(graph, limits).items()}
+    filled = (column for name, column in columns.items() if is_from_model(name))
+    columns[COUNT] = np.array(
+        [sum(column.dtype.kind == "O" or not np.isnan(column).all() for column in filled)]
+    )
+    size = len(order) + 1
+    limits.require(
+        "entries", size * len(columns), "the file of this policy would have {} cells", advice=POLICY_ADVICE
+    )
+    for name, column in columns.items():
+        if len(column) < size:
+            columns[name] = np.concatenate([column, np.full(size - len(column), _nothing(column))])
+    return PolicyTable(columns, graph.symbols)
+
+
+def _nothing(column: NDArray[Any]) -> Any:
+    return {"i": -1, "f": np.nan, "O": None}[column.dtype.kind]
+
+
+def _write_frame(table: PolicyTable, mark: str, scratch: Path, suffix: str) -> None:
+    import polars as pl
+
+    columns = dict(table.columns)
+    for name, column in table.columns.items():
+        if column.dtype.kind == "O":
+            texts = [None if label is None else cell_text(label) for label in column]
+            columns[name] = np.array(texts, object)
+        elif suffix == ".csv" and np.isinf(column).any():  # `inf` would read as a label
+            columns[name] = decoded(column, table.symbols, cell_text)
+    # The format comes last, so that a row which was cut short lacks it.
+    frame = PolicyTable(columns, table.symbols).to_polars(cell_text)
+    frame = frame.with_columns(format=pl.lit(mark))
+    if suffix == ".csv":
+        with scratch.open("wb") as stream:
+            frame.write_csv(stream, include_bom=True)  # without the mark, Excel garbles accents
+    else:
+        packed = io.BytesIO()  # on a full disk, polars would report a damaged file
+        frame.write_parquet(packed)
+        scratch.write_bytes(packed.getbuffer())
+
+
+def _write_json(table: PolicyTable, mark: str, scratch: Path) -> None:
+    size = len(table.columns["stage"])
+    with scratch.open("w", encoding="utf-8", newline="\n") as stream:
+        stream.write(f'{{"format": "{mark}", "rows": [')
+        for rows in slices(size, _CELLS_AT_ONCE // len(table.columns)):
+            pairs = [_pairs(name, column[rows], table.symbols) for name, column in table.columns.items()]
+            lines = (f"\n{{{', '.join(filter(None, row))}}}" for row in zip(*pairs, strict=True))
+            stream.write("," * (rows.start > 0) + ",".join(lines))
+        stream.write("\n]}\n")
+
+
+def _pairs(name: str, column: NDArray[Any], symbols: Symbols) -> list[Any]:
+    """[row] `"name": value`, or None."""
+    key = json_text(name)
+
+    def pair(member: Member) -> str:
+        return f"{key}: {json_text(member)}"
+
+    if column.dtype.kind == "O":
+        return [None if label is None else pair(label) for label in column]
+    codes = np.where(column < 0, np.nan, column) if column.dtype.kind == "i" else column
+    return list(decoded(codes, symbols, pair))

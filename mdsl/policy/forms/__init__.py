@@ -1,0 +1,1 @@
+"""The forms of policy. Each implements `Decides`."""

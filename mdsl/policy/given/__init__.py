@@ -1,0 +1,1 @@
+"""Nodes that are made from values that a user brings."""

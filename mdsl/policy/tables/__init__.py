@@ -1,0 +1,1 @@
+"""The nodes of a policy as arrays, columns and data frames."""
