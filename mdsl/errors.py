@@ -95,6 +95,10 @@ class ModelError(Exception):
         return "\n".join(map(str, self.errors))
 
 
+class Refused(ModelError):
+    """The model lacks something that one method needs, such as a bound. Another method may do without."""
+
+
 class TooLarge(ModelError):
     """A size past a limit, or past the memory that is left. Another method may need less."""
 

@@ -25,7 +25,7 @@ from mdsl.ir.nodes.tree import Block, Tree, are_integer
 from mdsl.ir.nodes.units import Units, UnitsByLayout
 from mdsl.ir.plans.levels import first_across, levels_of
 from mdsl.ir.plans.plan import Estimate, Onward, Plan, PlanStage, Trace, Visited
-from mdsl.ir.risk import risk_at
+from mdsl.ir.risk import MEAN, RiskMeasure, joined_risk
 from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.big_m_guard import big_m_entries
 from mdsl.kernels.helper_columns import settled
@@ -92,7 +92,7 @@ def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
     earlier = Earlier(tree, [list(parts_of(tree, pairs, decisions)) for pairs, decisions in coupled])
     tests = _Tests(tree, earlier, clock, detail)
     visits: list[Visited] = []
-    risks: list[Floats | None] = []
+    risks: list[RiskMeasure] = []
     node, history = np.zeros(1, np.int64), np.zeros((1, 0))
     for pairs, decisions in zip(stages, plan, strict=False):
         clock.check()
@@ -106,7 +106,7 @@ def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
             assert isinstance(above, Onward)
             moved = replace(above.futures, child=place[above.futures.child])
             visits[-1] = replace(visits[-1], onward=Onward(above.combination, moved, visit.block))
-            return _valued(visits, risks, _valued_cycle(visit, futures, risk))
+            return _valued(visits, risks, _valued_cycle(visit, futures.under(risk)))
         visit, risk = tests.visited(pairs, decisions, node, history)
         if pairs.onward is not None:
             onward, node, history = earlier.advance(pairs.onward, node, history, visit.x)
@@ -126,12 +126,12 @@ class _Tests:
         blocks = [(stage, part.problems) for stage, parts in enumerate(earlier.parts, 1) for part in parts]
         self.joint = Units.fitted(tree, blocks, clock).without_money() if blocks else None
         self.by_layout = UnitsByLayout(tree, clock)
-        self.known: dict[Hashable, tuple[Visited, Floats | None]] = {}
+        self.known: dict[Hashable, tuple[Visited, RiskMeasure]] = {}
 
     def visited(
         self, pairs: Pairs, decisions: PlanStage, node: Ints, history: Floats
-    ) -> tuple[Visited, Floats | None]:
-        """Some pairs, each with a history, and their tails and weights [2, node]. Values come later."""
+    ) -> tuple[Visited, RiskMeasure]:
+        """Some pairs, each with a history, and the risk measure of each. Values come later."""
         same = not self.earlier.parts and pairs.onward is not None and problems_key(self.tree, pairs.block)
         if not same:
             return self._tested(pairs, decisions, node, history)
@@ -143,12 +143,12 @@ class _Tests:
 
     def _tested(
         self, pairs: Pairs, decisions: PlanStage, node: Ints, history: Floats
-    ) -> tuple[Visited, Floats | None]:
+    ) -> tuple[Visited, RiskMeasure]:
         tree, earlier, stage = self.tree, self.earlier, pairs.block.stage
         combination, x = decisions.combination[pairs.point[node]], decisions.x[pairs.point[node]]
         block = pairs.block if len(node) == pairs.block.size else pairs.block.take(node)
         reward, value, gross = np.zeros((3, len(node)))
-        visit, risk = Visited(block, combination, x, reward, value, gross, None), None
+        visit, risks = Visited(block, combination, x, reward, value, gross, None), []
         for part in earlier.parts[stage - 1] if earlier.parts else parts_of(tree, pairs, decisions):
             own, problems = slice(*np.searchsorted(node, [part.nodes.start, part.nodes.stop])), part.problems
             local = node[own] - part.nodes.start
@@ -166,10 +166,8 @@ class _Tests:
                 units,
                 self.has_passed,
             )
-            if (found := risk_at(problems.risk, local, combination[own])) is not None:
-                risk = np.repeat([[1.0], [0.0]], len(node), axis=1) if risk is None else risk
-                risk[:, own] = found
-        return visit, risk
+            risks.append((problems.risk.at(local, combination[own]), len(local)))
+        return visit, joined_risk(risks)
 
 
 def _test(
@@ -305,33 +303,29 @@ def _read(matrix: Entries, history: Floats, live: Ints) -> Floats:
     return history[:, np.searchsorted(live, matrix.columns)]
 
 
-def _valued_cycle(visit: Visited, chain: Futures, risk: Floats | None) -> Visited:
+def _valued_cycle(visit: Visited, chain: Futures) -> Visited:
     """Values that miss their equations by e are wrong by at most e times the longest life of a path."""
-    size, own = visit.block.size, _by_future(chain, risk)
+    size = visit.block.size
     life = longest_life(size, np.arange(size), chain)
     if life == np.inf:
         raise CheckFailed("the discounts round a cycle of the policy multiply to 1 or more")
-    visit.value[:], visit.gross[:] = chain_values(chain, visit.reward, own), chain_values(chain, visit.gross)
-    missed = np.abs(visit.reward + chain.worth(visit.value, own)[chain.of_pair] - visit.value).max()
+    visit.value[:], visit.gross[:] = (
+        chain_values(chain, visit.reward),
+        chain_values(replace(chain, risk=MEAN), visit.gross),
+    )
+    missed = np.abs(visit.reward + chain.worth(visit.value)[chain.of_pair] - visit.value).max()
     if not missed * life <= TOLERANCE * visit.gross.max():
         raise CheckFailed("the values of the policy do not meet their equations")
     return visit
 
 
-def _valued(visits: list[Visited], risks: list[Floats | None], cycle: Visited | None = None) -> Trace:
+def _valued(visits: list[Visited], risks: list[RiskMeasure], cycle: Visited | None = None) -> Trace:
     below = cycle
     for visit, risk in zip(visits[::-1], risks[::-1], strict=True):
         visit.value[:] = visit.reward
         if isinstance(visit.onward, Onward) and below is not None:
             futures = visit.onward.futures
-            visit.value[:] += futures.worth(below.value, _by_future(futures, risk))[futures.of_pair]
+            visit.value[:] += futures.under(risk).worth(below.value)[futures.of_pair]
             visit.gross[:] += futures.worth(below.gross)[futures.of_pair]
         below = visit
     return visits if cycle is None else [*visits, cycle]
-
-
-def _by_future(futures: Futures, risk: Floats | None) -> tuple[Floats, Floats] | None:
-    if risk is None or not risk[1].any():
-        return None
-    tail, weight = risk[:, futures.first_pairs]
-    return tail, weight

@@ -19,13 +19,14 @@ from mdsl.compiler.elaborate.scope import Scope, Use
 from mdsl.compiler.hidden import require_seen
 from mdsl.compiler.resolve import StageNames
 from mdsl.core import expressions as c
-from mdsl.core.phase import Bounds, ConstraintFamily, Definition, Phase
+from mdsl.core.phase import Bounds, ConstraintFamily, Definition, Phase, StatedRisk
 from mdsl.errors import Span, TooLarge, fault, warning
 from mdsl.evaluation.formulas.evaluate import numbers
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import show
 from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout, Names
+from mdsl.ir.risk_measures import MEASURES
 from mdsl.syntax import ast as s
 
 _MOST_SEARCHED = 10_000  # entries of the choices of a root without its table
@@ -113,7 +114,7 @@ def compile_phase(
         reward=_total(terms[s.Reward]) or c.constant(horizon, 0),
         terminal=_total(terms[s.Terminal]),
         discount=kinds.product(discounts[0].span, discounts) if discounts else None,
-        risk=risk,
+        risk=risk or StatedRisk(),
     )
     with faults.collecting(horizon):
         return _with_table(phase, names)
@@ -172,18 +173,26 @@ def _discount(names: StageNames, statement: s.Discount) -> c.Core:
     return c.require_between(factor, sys.float_info.min, sys.float_info.max, message)
 
 
-def _risk(names: StageNames, statement: s.RiskStatement) -> tuple[c.Core, c.Core]:
-    measure = statement.measure
-    if not isinstance(measure, s.Call) or measure.function.name != "cvar" or len(measure.arguments) != 2:
-        raise fault("this is not a risk measure", measure.span, "write risk cvar(tail, weight)")
+def _risk(names: StageNames, statement: s.RiskStatement) -> StatedRisk:
+    written = statement.measure
+    word, given = (written.function, written.arguments) if isinstance(written, s.Call) else (written, ())
+    name = word.name if isinstance(word, s.Name) else ""
+    if (measure := MEASURES.get(name)) is None or len(given) != len(measure.PARAMETERS):
+        forms = (
+            f"{word}({', '.join(each.name for each in own.PARAMETERS)})" for word, own in MEASURES.items()
+        )
+        hint = "write " + " or ".join(f"risk {form.removesuffix('()')}" for form in forms)
+        raise fault("this is not a risk measure", written.span, hint)
     scope = names.scope(Use("the risk measure"))
-    tail, weight = (kinds.number(names.timeline.elaborator.value(a, scope)) for a in measure.arguments)
-    require_seen("the risk measure", [tail, weight])
-    tail_message = "the tail of `cvar` is a share above 0 and at most 1, but it is {}"
-    return (
-        c.require_between(tail, sys.float_info.min, 1, tail_message),
-        c.require_between(weight, 0, 1, "the weight of `cvar` is between 0 and 1, but it is {}"),
+    values = [kinds.number(names.timeline.elaborator.value(each, scope)) for each in given]
+    require_seen("the risk measure", values)
+    arguments = tuple(
+        c.require_between(
+            value, own.low, own.high, f"the {own.name} of `{name}` is {own.in_words}, but it is {{}}"
+        )
+        for value, own in zip(values, measure.PARAMETERS, strict=True)
     )
+    return StatedRisk(measure, arguments, arguments[0].span if arguments else written.span)
 
 
 def _options(names: StageNames, choice: Definition) -> list[Floats]:

@@ -14,6 +14,7 @@ from mdsl.errors import Span
 from mdsl.ir.arrays import Floats
 from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout
+from mdsl.ir.risk import Mean, RiskMeasure
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,13 @@ class Bounds:
     upper: c.Core
 
 
+@dataclass(frozen=True)
+class StatedRisk:
+    measure: type[RiskMeasure] = Mean
+    arguments: tuple[c.Core, ...] = ()
+    span: Span | None = None  # None if the model states none
+
+
 @dataclass(frozen=True, eq=False)
 class Phase:
     layout: Layout
@@ -101,7 +109,7 @@ class Phase:
     reward: c.Core  # in the model's own sense
     terminal: c.Core | None
     discount: c.Core | None
-    risk: tuple[c.Core, c.Core] | None  # tail and weight
+    risk: StatedRisk
 
     def with_listing(self, listing: Combinations) -> Phase:
         return replace(self, layout=replace(self.layout, listing=listing))
@@ -111,7 +119,13 @@ class Phase:
         """All that `problems` evaluates."""
         rules = [core for rule in self.rows + self.conditions for core in rule.cores]
         bounds = [core for bound in self.bounds for core in (bound.lower, bound.upper)]
-        return [*rules, *bounds, self.reward, *([self.terminal] if self.terminal else []), *(self.risk or ())]
+        return [
+            *rules,
+            *bounds,
+            self.reward,
+            *([self.terminal] if self.terminal else []),
+            *self.risk.arguments,
+        ]
 
     @cached_property
     def deciding_reads(self) -> frozenset[c.Reference]:

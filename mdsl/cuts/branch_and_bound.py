@@ -13,7 +13,7 @@ import numpy as np
 
 from mdsl.cuts.subproblems import Answers, RelaxedState, Subproblems
 from mdsl.cuts.value_function import holds
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, finite_part, joined, rows_of, runs
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, by_segment, finite_part, joined, rows_of, runs
 from mdsl.kernels.cut_programs import numerical_trouble
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.runtime.clock import Stopped
@@ -28,7 +28,7 @@ _MOST_SPLITS, _MOST_SPLITS_AT_ROOT = 200, 20_000
 
 
 @dataclass(frozen=True)
-class GreedyDecisions:
+class GreedyDecisions(Parallel):
     """Nodes in states, with what to do there. The plane is as in `Answers`, for the leaf that won."""
 
     node: Ints  # [point]
@@ -41,16 +41,9 @@ class GreedyDecisions:
     intercept: Floats  # [point]
     slope: Floats  # [point, state]
 
-    def take(self, points: Ints) -> GreedyDecisions:
-        return GreedyDecisions(*(array[points] for array in vars(self).values()))
-
-    def fill(self, points: Ints, other: GreedyDecisions) -> None:
-        for name, array in vars(self).items():
-            array[points] = getattr(other, name)
-
 
 @dataclass(frozen=True)
-class SearchNodes:
+class SearchNodes(Parallel):
     origin: Ints  # [leaf] the one of the first leaves that it is a part of
     point: Ints
     pair: Ints
@@ -103,9 +96,6 @@ class SearchNodes:
             *solution,
         )
 
-    def take(self, leaves: Ints) -> SearchNodes:
-        return SearchNodes(*(array[leaves] for array in vars(self).values()))
-
     def reopened(self) -> SearchNodes:
         """For when cuts have been added. Each bound still holds."""
         return replace(self, is_open=self.bound > -np.inf, value=np.full(len(self.point), -np.inf))
@@ -130,7 +120,7 @@ def first_nodes(
 ) -> SearchNodes:
     """Without the cells that are out of reach, unless `all_cells`."""
     point, pair, cell = options(stage, node)
-    if not all_cells and len(stage.estimates.cells) > len(stage.data.futures):
+    if not all_cells and len(stage.estimates.cells) > stage.data.futures.size:
         lower, upper = stage.reach(pair, cell)
         near = (
             np.clip(lower, state.lower[point], state.upper[point])

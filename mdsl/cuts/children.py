@@ -3,66 +3,60 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mdsl.cuts.stage_data import Futures
-from mdsl.ir.arrays import Floats, Ints, distinct, rounded, runs, starts_of
-from mdsl.ir.risk import weighed, weights
+from mdsl.ir.arrays import Floats, Ints, Parallel, distinct, rounded, starts_of
+from mdsl.ir.graph.futures import Futures
 
 
 @dataclass(frozen=True)
-class Exits:
+class Exits(Parallel):
     future: Ints  # [exit]
     state: Floats  # [exit, state]
 
     def __len__(self) -> int:
         return len(self.future)
 
-    def take(self, exits: Ints | slice) -> Exits:
-        return Exits(self.future[exits], self.state[exits])
-
     def different(self) -> tuple[Ints, Ints]:
         return distinct(len(self), [self.future, rounded(self.state).T])
 
 
-@dataclass(frozen=True)
-class Children:
-    """The edges of some exits, in order, and the different points that they lead to."""
+@dataclass(frozen=True, eq=False)
+class Children(Futures):
+    """A future for each of some exits. Its children are *points*: the different nodes in states."""
 
-    futures: Futures
     exits: Exits
-    starts: Ints  # [exit + 1]
-    edge: Ints  # [edge] in `futures`
-    source: Ints  # [edge] its exit
-    point: Ints  # [edge]
+    edge: Ints  # [edge] in the futures of the stage
     node: Ints  # [point]
     state: Floats  # [point, state]
 
     @staticmethod
-    def of(futures: Futures, exits: Exits) -> Children:
-        counts = futures.fans[exits.future]
-        edge, source = runs(futures.starts[exits.future], counts), np.repeat(np.arange(len(exits)), counts)
-        same_state = distinct(len(exits), [rounded(exits.state).T])[1]
-        first, point = distinct(len(edge), [futures.child[edge], same_state[source]])
-        arrivals = futures.child[edge[first]], exits.state[source[first]]
-        return Children(futures, exits, starts_of(counts), edge, source, point, *arrivals)
+    def of(futures: Futures, exits: Exits, exactly: bool = False) -> Children:
+        """Unless `exactly`, states that differ only by a solver's rounding count as one."""
+        edge, owner = futures.edges(exits.future)
+        same_state = distinct(len(exits), [(exits.state if exactly else rounded(exits.state)).T])[1]
+        first, point = distinct(len(edge), [futures.child[edge], same_state[owner]])
+        return Children(
+            np.arange(len(exits)),
+            starts_of(futures.fans[exits.future]),
+            futures.probability[edge],
+            futures.discount[edge],
+            point,
+            exits,
+            edge,
+            futures.child[edge[first]],
+            exits.state[owner[first]],
+            risk=futures.risk.take(exits.future),
+        )
 
-    @property
-    def discount(self) -> Floats:
-        return self.futures.discount[self.edge]
-
-    def shares(self, values: Floats) -> Floats:
-        """[edge] the probabilities, as `risk` tilts them when the edges lead to these values."""
-        return weights(self.discount * values, self.futures.probability[self.edge], self.source, self._risk())
+    @cached_property
+    def owner(self) -> Ints:
+        return super().owner
 
     def worth(self, values: Floats) -> Floats:
-        """[exit] its value, when the edges lead to these."""
-        chances = self.futures.probability[self.edge]
+        """A point may be worth an infinite amount, even at the discount 0."""
+        terms = values[self.child]
         with np.errstate(invalid="ignore"):
-            discounted = np.where(np.isinf(values), values, self.discount * values)
-        return weighed(discounted, chances, self.source, len(self.exits), self._risk())
-
-    def _risk(self) -> tuple[Floats, Floats] | None:
-        risk, future = self.futures.risk, self.exits.future[self.source]
-        return risk and (risk[0][future], risk[1][future])
+            return self.weighed(np.where(np.isinf(terms), terms, self.discount * terms))

@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from mdsl.cuts.matrices import Matrices
 from mdsl.cuts.saved import SavedCuts, SavedStage, StateTerms
-from mdsl.cuts.stage_data import Futures, StageData, data_of, futures_of, stage_data
+from mdsl.cuts.stage_data import StageData, data_of, different_futures, stage_data
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import ValueFunction
 from mdsl.errors import Span, fault
 from mdsl.ir.arrays import Floats, Ints, digest, runs
+from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.tree import Block
 from mdsl.ir.nodes.units import Units
 from mdsl.kernels.cells import Cell, Cells
@@ -29,8 +30,8 @@ def fingerprint(instance: Instance) -> bytes:
     """Equal only for graphs with equal numbers. Names, comments and the model's own sense do not count."""
     found = hashlib.blake2b(digest(instance.units.exponents))
     for stage in instance.stages:
-        layer = stage.layer
-        for array in _arrays((layer.problems, layer.layout.integer, *all_futures(stage))):
+        found.update(type(stage.problems.risk).__name__.encode())
+        for array in _arrays((stage.problems, stage.layout.integer, *all_futures(stage))):
             found.update(digest(array))
     return found.digest()
 
@@ -47,9 +48,10 @@ def _arrays(value: object) -> Iterator[NDArray[Any]]:
 
 def all_futures(stage: Stage) -> tuple[Ints, Futures]:
     """With the future of each [node, combination], or -1. Those that data alone rules out are there too."""
-    allowed = stage.layer.problems.allowed
+    allowed = stage.problems.allowed
     future = np.full(allowed.shape, -1)
-    future[allowed], futures = futures_of(stage, *np.nonzero(allowed))
+    futures = different_futures(stage, *np.nonzero(allowed))
+    future[allowed] = futures.of_pair
     return future, futures
 
 
@@ -68,7 +70,7 @@ def saved(instance: Instance, data: Sequence[StageData], cells: Cells) -> SavedC
         unit = _outgoing_units(units, terms, depth, len(own.outgoing))
         written = [
             None if each < 0 else tuple(_rescaled(cell, unit, units.money) for cell in known[each])
-            for each in living_futures(own, future, len(futures)).tolist()
+            for each in living_futures(own, future, futures.size).tolist()
         ]
         edges = futures.starts, futures.child, futures.probability
         found.append(SavedStage(terms[depth], future, *edges, written))
@@ -76,7 +78,7 @@ def saved(instance: Instance, data: Sequence[StageData], cells: Cells) -> SavedC
     for stage, incoming in list(zip(instance.stages, terms, strict=False))[len(found) :]:
         future, futures = all_futures(stage)
         edges = futures.starts, futures.child, futures.probability
-        found.append(SavedStage(incoming, future, *edges, [None] * len(futures)))
+        found.append(SavedStage(incoming, future, *edges, [None] * futures.size))
     return SavedCuts(found, fingerprint(instance))
 
 
@@ -172,12 +174,12 @@ def restored(instance: Instance, data: Sequence[StageData], cuts: SavedCuts) -> 
             _close(twin, future, futures, kept)
         theirs = kept.future[twin]
         _require(theirs.shape == future.shape and np.array_equal(theirs < 0, future < 0))
-        same = np.zeros(len(futures), np.int64)
+        same = np.zeros(futures.size, np.int64)
         same[future[future >= 0]] = theirs[future >= 0]
         _require(np.array_equal(np.diff(kept.starts)[same], futures.fans))
         edges = runs(kept.starts[same], futures.fans)
         _require(np.allclose(kept.probability[edges], futures.probability, rtol=1e-9, atol=0))
-        living = np.zeros(len(own.futures), np.int64)
+        living = np.zeros(own.futures.size, np.int64)
         living[own.future] = theirs[own.node, own.combination]
         unit, known = _outgoing_units(units, terms, depth, len(own.outgoing)), []
         for each in living.tolist():
@@ -188,7 +190,7 @@ def restored(instance: Instance, data: Sequence[StageData], cuts: SavedCuts) -> 
         found.append(known)
         if stage.repeats or not len(own.futures.child):
             break
-        twin = np.full(instance.stages[depth + 1].layer.block.size, -1)
+        twin = np.full(instance.stages[depth + 1].block.size, -1)
         twin[futures.child] = kept.child[edges]
     return found
 

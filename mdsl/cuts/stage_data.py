@@ -14,9 +14,10 @@ from itertools import count
 import numpy as np
 
 from mdsl.cuts.matrices import Matrices
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct, mix, pick, rows_of, runs, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, mix, pick, rows_of, starts_of
+from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.problems import Entries
-from mdsl.ir.risk import risk_at
+from mdsl.ir.risk import MEAN
 from mdsl.kernels.batch import Batch, beside, whole_bounds
 from mdsl.kernels.stages import Stage
 from mdsl.kernels.state_basis import state_basis
@@ -24,29 +25,6 @@ from mdsl.runtime.clock import Clock
 
 _CROSSING = 1e-9  # bounds that cross by less are equal but for rounding
 _MOST_REDUCED = 100  # earlier variables; past it, each is a state by itself
-
-
-@dataclass(frozen=True)
-class Futures:
-    """Pairs with the same children, weights and risk share one future. A leaf's has no edge."""
-
-    starts: Ints  # [future + 1]
-    child: Ints  # [edge] a node of the next stage
-    probability: Floats  # [edge]
-    discount: Floats  # [edge]
-    risk: tuple[Floats, Floats] | None  # [future] tail and weight
-
-    def __len__(self) -> int:
-        return len(self.starts) - 1
-
-    @cached_property
-    def fans(self) -> Ints:
-        return np.diff(self.starts)
-
-    @cached_property
-    def kin(self) -> Ints:
-        """[future] equal for those with the same children in the same order, whatever their weights."""
-        return equal_runs(self.starts, [self.child])[1]
 
 
 @dataclass(frozen=True)
@@ -73,9 +51,18 @@ class StageData:
     defined: int  # the columns that are not the model's
     outgoing: Ints  # [outgoing state] its column
     basis: Matrices  # [state, earlier variable]
-    future: Ints  # [pair]
-    futures: Futures
+    futures: Futures  # pairs with the same children, weights and risk share one. A leaf's has no edge.
     concave_futures: bool  # whether each is concave in the state that it is handed
+
+    @property
+    def future(self) -> Ints:
+        """[pair]"""
+        return self.futures.of_pair
+
+    @cached_property
+    def kin(self) -> Ints:
+        """[future] equal for those with the same children in the same order, whatever their weights."""
+        return equal_runs(self.futures.starts, [self.futures.child])[1]
 
     @property
     def states(self) -> int:
@@ -103,6 +90,11 @@ class StageData:
     def varying(self) -> list[Ints]:
         """For each of `sides`, the positions at which pairs differ."""
         return [np.flatnonzero((bounds != bounds[:1]).any(axis=0)) for bounds in self.sides]
+
+    @cached_property
+    def coupled(self) -> Ints:
+        """The rows that read the state."""
+        return np.unique(self.C.rows)
 
     @cached_property
     def family(self) -> Ints:
@@ -188,7 +180,7 @@ def _repeating(stage: Stage) -> StageData:
 
 def data_of(stage: Stage, below: StageData | None, reduced: bool = True) -> StageData:
     """Unless `reduced`, the state that comes in is the earlier variables themselves."""
-    layout, problems = stage.layer.layout, stage.layer.problems
+    layout, problems = stage.layout, stage.problems
     node, combination = _living(stage, below)
     rows, columns = len(layout.rows), len(layout.columns)
 
@@ -221,7 +213,6 @@ def data_of(stage: Stage, below: StageData | None, reduced: bool = True) -> Stag
         picked(problems.row_upper),
         np.zeros((1, defined)),
     )
-    future, futures = futures_of(stage, node, combination)
     return StageData(
         node=node,
         combination=combination,
@@ -241,23 +232,22 @@ def data_of(stage: Stage, below: StageData | None, reduced: bool = True) -> Stag
         defined=defined,
         outgoing=outgoing,
         basis=basis,
-        future=future,
-        futures=futures,
+        futures=different_futures(stage, node, combination),
         concave_futures=below is None or below.is_linear,
     )
 
 
 def _living(stage: Stage, below: StageData | None) -> tuple[Ints, Ints]:
     """The pairs whose bounds do not cross, and whose children all have such a pair."""
-    problems, alive = stage.layer.problems, stage.alive.copy()
-    own = whole_bounds(problems.lower, problems.upper, stage.layer.layout.integer)
+    problems, alive = stage.problems, stage.alive.copy()
+    own = whole_bounds(problems.lower, problems.upper, stage.layout.integer)
     for lower, upper in (own, (problems.row_lower, problems.row_upper)):
         alive &= ~((lower > upper + _CROSSING) | (lower == np.inf) | (upper == -np.inf)).any(axis=2)
     node, combination = np.nonzero(alive)
-    if below is None or stage.layer.branches is None or np.diff(below.first_pair).all():
+    if below is None or stage.children is None or np.diff(below.first_pair).all():
         return node, combination
-    doomed = stage.owner[np.diff(below.first_pair)[stage.layer.branches.child] == 0]
-    kept = ~np.isin(stage.layer.future[node, combination], doomed)
+    doomed = stage.futures.owner[np.diff(below.first_pair)[stage.futures.child] == 0]
+    kept = ~np.isin(stage.futures.of_pair[node, combination], doomed)
     return node[kept], combination[kept]
 
 
@@ -282,27 +272,17 @@ def _basis(stage: Stage, passed: Matrices, reduced: bool) -> tuple[Matrices, Int
     return Matrices.of(basis), ((basis == 1) & (np.count_nonzero(basis, axis=0) == 1)).argmax(axis=1)
 
 
-def futures_of(stage: Stage, node: Ints, combination: Ints) -> tuple[Ints, Futures]:
-    branches = stage.layer.branches
-    if branches is None:
-        none = np.zeros(0, np.int64)
-        empty = Futures(np.zeros(2, np.int64), none, np.zeros(0), np.zeros(0), None)
-        return np.zeros(len(node), np.int64), empty
-    drawn, risk = stage.layer.future[node, combination], risk_at(stage.layer.problems.risk, node, combination)
-    if risk is not None and not ((risk[0] < 1) & (risk[1] > 0) & (drawn >= 0)).any():
-        risk = None
-    heads, alike = distinct(len(node), [drawn, *(risk or ())])
-    (edges, owner), risk = stage.edges(drawn[heads]), risk and (risk[0][heads], risk[1][heads])
-    starts = np.searchsorted(owner, np.arange(len(heads) + 1))
-    child, probability, discount = (
-        branches.child[edges],
-        branches.probability[edges],
-        branches.discount[edges],
-    )
-    first, future = equal_runs(starts, [child, probability, discount, *(each[owner] for each in risk or ())])
-    counts = np.diff(starts)[first]
-    kept, own_risk = runs(starts[first], counts), risk and (risk[0][first], risk[1][first])
-    return future[alike], Futures(starts_of(counts), child[kept], probability[kept], discount[kept], own_risk)
+def different_futures(stage: Stage, node: Ints, combination: Ints) -> Futures:
+    """Those of some pairs, merged where they turn out to be equal."""
+    if stage.children is None:
+        return Futures.of_leaves(len(node))
+    drawn = stage.futures.of_pair[node, combination]
+    heads, alike = distinct(len(node), [drawn])
+    own = stage.futures.take(drawn[heads], alike)
+    own = replace(own, risk=MEAN) if not (own.risk.is_averse & (own.fans > 0)).any() else own
+    weights = own.probability, own.discount, *own.risk.take(own.owner).arguments
+    first, future = equal_runs(own.starts, [own.child, *weights])
+    return own.take(first, future[alike])
 
 
 def equal_runs(starts: Ints, fields: Sequence[Ints | Floats]) -> tuple[Ints, Ints]:

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.cuts.boxes import Box, extremes
-from mdsl.cuts.duals import Duals, Pool, intercepts, slopes
+from mdsl.cuts.dual_pool import DualPool
+from mdsl.cuts.duals import Duals, add_duals, intercepts, slopes
 from mdsl.cuts.rivals import Rivals, rivals_of
 from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.value_function import ValueFunction
@@ -58,13 +59,13 @@ class Subproblems:
     def __init__(self, data: StageData, solver: CutSolver, groups: int, box: Box, stages: int) -> None:
         self.data, self.solver = data, solver
         self.box = box  # [state] no state outside it can come in
-        self.estimates = ValueFunction([()] * len(data.futures), groups, len(data.outgoing))
+        self.estimates = ValueFunction([()] * data.futures.size, groups, len(data.outgoing))
         self.is_small = suits(*data.A.shape, len(data.outgoing), groups)
         # Pairs that are unbounded wherever they are feasible only seek a point.
         self.unbounded: Bools = np.zeros(len(data.node), np.bool_)
         # [pair] and [pair, state]: a bound on each pair's value from the first cuts.
         self.intercept, self.slope = np.full(len(data.node), np.inf), np.zeros((len(data.node), data.states))
-        self.pools: dict[int, Pool] = {}  # by family
+        self.pools: dict[int, DualPool] = {}  # by family
         self.shares = data.futures.probability.copy()  # [edge] as `risk` last weighed them
         # For futures of one state, by their kin: where they are evaluated, and where the policy has been.
         self.grids: dict[int, Floats] = {}
@@ -94,7 +95,7 @@ class Subproblems:
         data, (height, width) = self.data, self.data.A.shape
         alike = data.concave_futures and len(data.A.values) == len(data.r) == 1
         if not (
-            self.solver.warm and alike and width >= _WORTH_WARM and len(data.futures) <= _MOST_WARM_FUTURES
+            self.solver.warm and alike and width >= _WORTH_WARM and data.futures.size <= _MOST_WARM_FUTURES
         ):
             return None
         numbers = width + 2 * (height + len(data.outgoing) + self.estimates.groups) ** 2
@@ -169,7 +170,7 @@ class Subproblems:
         if self.pools and plain:
             for family, members in grouped(data.family[pairs[feasible]], np.flatnonzero(feasible)):
                 if family in self.pools:
-                    self.pools[family].add(duals.take(members))
+                    add_duals(self.pools[family], data, pairs[members], duals.take(members))
         value = np.where(feasible & endless, np.inf, optima.objective + constant)
         return Answers(value, x, state, optima.theta, intercept, slope)
 
@@ -177,7 +178,7 @@ class Subproblems:
         """[point, state] the corners of a box, outside which no state lets the pair end in the cell."""
         data, shape = self.data, (len(pairs), self.data.states)
         lower, upper = np.broadcast_to(self.box[0], shape), np.broadcast_to(self.box[1], shape)
-        if len(self.estimates.cells) <= len(data.futures) or self._moves is None:
+        if len(self.estimates.cells) <= data.futures.size or self._moves is None:
             return lower, upper
         (least, most), (low, high) = self._moves[:, pairs], (corner[cell] for corner in self.estimates.box)
         with np.errstate(invalid="ignore"):

@@ -63,7 +63,7 @@ class Trained:
         stages = grouped_as(subproblems(self._data, self._solver, False), self._cells)
         with_cells(stages, self._cells)
         self.stages = for_deciding(stages)
-        self._has_helpers = any(stage.layer.layout.helpers for stage in instance.stages)
+        self._has_helpers = any(stage.layout.helpers for stage in instance.stages)
 
     @property
     def work(self) -> float:
@@ -105,7 +105,7 @@ class Trained:
         """
         depth, units = block.stage - 1, self.instance.units
         known, graph = self.stages[depth], self.instance.stages[depth]
-        if block.size == 1 and (node := equal_nodes(graph.layer.block, block))[0] >= 0:
+        if block.size == 1 and (node := equal_nodes(graph.block, block))[0] >= 0:
             state = known.data.basis.times(node, earlier(graph.state) / units.of_variables(graph.state))
             if (
                 holds(*known.box, state).all()

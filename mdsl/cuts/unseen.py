@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.cuts.stage_data import Futures, StageData, data_of, equal_runs
+from mdsl.cuts.stage_data import StageData, data_of, equal_runs
 from mdsl.ir.arrays import Floats, Ints, distinct, rounded, starts_of
-from mdsl.ir.graph.merging import futures
+from mdsl.ir.graph.futures import Futures
+from mdsl.ir.graph.merging import futures as drawn_futures
 from mdsl.ir.nodes.problems import Problems
 from mdsl.ir.nodes.tree import Block
-from mdsl.ir.risk import risk_at
 from mdsl.methods.protocol import Instance
 
 
@@ -55,12 +55,12 @@ def unseen_data(instance: Instance, data: Sequence[StageData], block: Block) -> 
     state = np.unique(np.concatenate([known.state, *read]))
     position = np.append(np.arange(known.width), known.width + np.searchsorted(state, known.state))
     future = _futures(instance, data, block, problems)
-    layer = replace(known.layer, block=block, problems=problems, branches=None)
-    stage = replace(known, layer=layer, state=state, passed_on=position[known.passed_on], alive=future >= 0)
+    stage = replace(known, block=block, problems=problems, children=None, alive=future >= 0)
+    stage = replace(stage, state=state, passed_on=position[known.passed_on])
     below = _below(instance, depth)
     found = data_of(stage, data[below] if below < len(data) else None, reduced=False)
-    future = future[found.node, found.combination]
-    return replace(found, future=future, futures=own.futures, concave_futures=own.concave_futures), state
+    futures = replace(own.futures, of_pair=future[found.node, found.combination])
+    return replace(found, futures=futures, concave_futures=own.concave_futures), state
 
 
 def _below(instance: Instance, depth: int) -> int:
@@ -77,13 +77,11 @@ def _futures(instance: Instance, data: Sequence[StageData], block: Block, proble
     if not problems.branching.any():
         return future
     node, combination = np.nonzero(problems.branching)
-    found, children = futures(instance.tree, block, problems.branching, instance.settings.clock)
-    child = equal_nodes(instance.stages[below].layer.block, children)[found.child]
+    found, children = drawn_futures(instance.tree, block, problems.branching, instance.settings.clock)
+    child = equal_nodes(instance.stages[below].block, children)[found.child]
     if (child < 0).any():
         raise Unforeseen
-    risk = risk_at(problems.risk, node[found.first_pairs], combination[found.first_pairs])
-    theirs = Futures(found.starts.astype(np.int64), child, found.probability, found.discount, risk)
-    twin = _equal_futures(known, theirs)
+    twin = _equal_futures(known, replace(found, child=child).under(problems.risk.at(node, combination)))
     doomed = np.bincount(found.owner, np.diff(data[below].first_pair)[child] == 0, found.size) > 0
     if ((twin < 0) & ~doomed).any():
         raise Unforeseen
@@ -93,16 +91,18 @@ def _futures(instance: Instance, data: Sequence[StageData], block: Block, proble
 
 def _equal_futures(known: Futures, others: Futures) -> Ints:
     """For each of `others`, the known future that it equals but for rounding, or -1."""
-    fields = [np.concatenate(both) for both in zip(_edges(known), _edges(others), strict=True)]
+    count = max(len(own.risk.arguments) for own in (known, others))
+    fields = [np.concatenate(both) for both in zip(_edges(known, count), _edges(others, count), strict=True)]
     first, group = equal_runs(starts_of(np.append(known.fans, others.fans)), fields)
-    twin = first[group[len(known) :]]
-    return np.where(twin < len(known), twin, -1)
+    twin = first[group[known.size :]]
+    return np.where(twin < known.size, twin, -1)
 
 
-def _edges(own: Futures) -> list[Floats]:
-    tail, weight = own.risk or (np.ones(len(own)), np.zeros(len(own)))
-    averse = (tail < 1) & (weight > 0)
-    risk = (np.repeat(np.where(averse, each, 0.0), own.fans) for each in (tail, weight))
+def _edges(own: Futures, arguments: int) -> list[Floats]:
+    averse = np.broadcast_to(own.risk.is_averse, own.size)
+    risk = (
+        np.where(averse, each, 0.0)[own.owner] for each in own.risk.arguments or [np.zeros(1)] * arguments
+    )
     # A rare outcome may matter, so a probability is compared by its digits however small it is.
     digits, exponent = np.frexp(own.probability)
     chance = np.ldexp(rounded(digits), exponent)

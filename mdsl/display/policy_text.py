@@ -66,9 +66,9 @@ def _listed_stages(graph: PolicyGraph) -> int:
     nodes, room = np.zeros(1, np.int64), SHOWN_NODES
     levels = graph.levels[:SHOWN_STAGES]
     for stage, level in enumerate(levels[:-1], 1):
-        if (room := room - int(level.edges.counts[nodes].sum())) < 0:
+        if (room := room - int(level.edges.fans[nodes].sum())) < 0:
             return stage
-        nodes = level.edges.child[level.edges.leaving(nodes)[0]]
+        nodes = level.edges.child[level.edges.edges(nodes)[0]]
     return len(levels)
 
 

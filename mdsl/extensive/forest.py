@@ -12,7 +12,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick, rows_of, runs, spans, starts_of
 from mdsl.ir.plans.plan import Plan, PlanStage
-from mdsl.ir.risk import risk_at
+from mdsl.ir.risk import RiskMeasure
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.stages import Stage
 from mdsl.runtime.clock import Clock
@@ -23,7 +23,7 @@ class ForestStage:
     """The nodes of a forest at one stage, sorted by parent and outcome, and their pairs, sorted by node."""
 
     stage: Stage
-    source: Ints  # [node] in the layer
+    source: Ints  # [node] in the stage
     parent: Ints  # [node] a pair of the level above
     probability: Floats  # [node] given that pair
     discount: Floats  # [node]
@@ -48,11 +48,13 @@ class ForestStage:
         return self.options[self.node] > 1
 
     def at_pairs(self, array: Floats) -> Floats:
-        """[pair] from [node of the layer, combination]."""
+        """[pair] from [node of the stage, combination]."""
         return np.broadcast_to(pick(array, self.source[self.node], self.combination), self.node.shape)
 
-    def risk_of(self, pairs: Ints) -> tuple[Floats, Floats] | None:
-        return risk_at(self.stage.layer.problems.risk, self.source[self.node[pairs]], self.combination[pairs])
+    @property
+    def risk(self) -> RiskMeasure:
+        """Of each pair."""
+        return self.stage.problems.risk.at(self.source[self.node], self.combination)
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,11 @@ class Forest:
 
     @cached_property
     def has_risk(self) -> bool:
-        return any(level.stage.layer.problems.risk for level in self.levels)
+        return not all(level.stage.problems.risk.is_mean for level in self.levels)
 
     @property
     def has_across(self) -> bool:
-        return any(level.stage.layer.layout.across for level in self.levels)
+        return any(level.stage.layout.across for level in self.levels)
 
     @cached_property
     def node_probabilities(self) -> list[Floats]:
@@ -116,7 +118,7 @@ class Forest:
     @cached_property
     def money(self) -> float:
         """A unit for columns that hold values: 1, unless the usual reward is far from that."""
-        problems = [level.stage.layer.problems for level in self.levels]
+        problems = [level.stage.problems for level in self.levels]
         sizes = np.abs(np.concatenate([a.ravel() for p in problems for a in (p.q, p.r, p.r_earlier.values)]))
         sizes = sizes[(sizes > 0) & (sizes < np.inf)]
         power = round(float(np.median(np.log10(sizes)))) if len(sizes) else 0
@@ -147,8 +149,8 @@ def unfold(stages: Sequence[Stage], roots: Ints, state: Floats, clock: Clock) ->
         levels.append(
             ForestStage(stage, source, parent, probability, discount, node, combination, -free, free)
         )
-        edges, (edge, parent) = stage.layer.branches, stage.leaving(source[node], combination)
-        if edges is None or not len(edge):
+        edges, (edge, parent) = stage.futures, stage.leaving(source[node], combination)
+        if not len(edge):
             break
         source, probability, discount = edges.child[edge], edges.probability[edge], edges.discount[edge]
     return Forest(levels, state, state)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,9 @@ class Formulation:
     builder: Builder
     chosen: list[Ints]  # per level [pair]: the column that is 1 where the pair is taken
     variables: list[Variables]  # per level
+    rows: list[Ints] = field(
+        default_factory=list
+    )  # of the hull, per level [pair, row]; `NO_ROW` if it always holds
 
     @cached_property
     def program(self) -> LinearProgram:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -19,22 +20,24 @@ from mdsl.extensive.forest import Forest, ForestStage
 from mdsl.extensive.formulation import Formulation, Variables
 from mdsl.extensive.naming import Naming
 from mdsl.ir.arrays import Bools, Floats, Ints
-from mdsl.ir.builder import ONE, Builder
+from mdsl.ir.builder import NO_ROW, ONE, Builder
 from mdsl.ir.nodes.tree import Tree, are_integer
+from mdsl.ir.risk import LinearForm
 from mdsl.kernels.batch import shifted, widened
 from mdsl.kernels.big_m_guard import has_big_m
-from mdsl.methods.monolithic.across_rows import add_across
 from mdsl.runtime.clock import Clock
 
 
 def hull(tree: Tree, forest: Forest, clock: Clock, whole: bool = False) -> Formulation:
-    """With `whole`, for a reader: every variable has a column at every node, even if it is fixed."""
+    """With `whole`, for a reader: every variable has a column at every node, even if it is fixed.
+
+    Constraints across scenarios are left to the caller.
+    """
     form = Formulation(forest, Builder(), [], [])
-    writer = _Writer(form, Naming(tree, forest), whole, _integers(tree, forest), clock)
+    writer = _HullWriter(form, Naming(tree, forest), whole, _integers(tree, forest), clock)
     for depth, level in enumerate(forest.levels):
         clock.check()
         writer.add(depth, level)
-    add_across(form, writer.names.at_pair)
     return form
 
 
@@ -43,9 +46,7 @@ def _integers(tree: Tree, forest: Forest) -> list[Bools]:
     own = [level.batch.integer for level in forest.levels]
     if not any(mask.any() for mask in own):
         return own
-    both = [
-        np.append(lv.stage.layer.layout.integer, are_integer(tree, lv.stage.state)) for lv in forest.levels
-    ]
+    both = [np.append(lv.stage.layout.integer, are_integer(tree, lv.stage.state)) for lv in forest.levels]
     for level, mask, wider in zip(forest.levels, own, both, strict=True):
         if has_big_m(replace(level.batch, integer=wider & ~mask)):
             return both
@@ -53,7 +54,7 @@ def _integers(tree: Tree, forest: Forest) -> list[Bools]:
 
 
 @dataclass
-class _Writer:
+class _HullWriter:
     form: Formulation
     names: Naming
     whole: bool
@@ -70,7 +71,7 @@ class _Writer:
         y = self._choices(depth, level)
         variables = self._variables(depth, level, y)
         self.clock.check()
-        self._rows(depth, level, y, variables)
+        self.form.rows.append(self._rows(depth, level, y, variables))
         self.clock.check()
         self._rewards(depth, level, y, variables)
         self.form.chosen.append(y)
@@ -153,7 +154,7 @@ class _Writer:
         self.builder.put(rows, self.builder.columns(several, name), -1)
         self.builder.put(rows[level.node], copies, 1)
 
-    def _rows(self, depth: int, level: ForestStage, y: Ints, variables: Variables) -> None:
+    def _rows(self, depth: int, level: ForestStage, y: Ints, variables: Variables) -> Ints:
         batch = level.batch
         columns, values = (
             variables.columns[:, batch.columns],
@@ -164,7 +165,7 @@ class _Writer:
         values = np.where(known, 0.0, values)
         low, high = widened(batch.row_lower, batch.row_upper, np.abs(shift))
         needed = (batch.row_sums(np.abs(values)) > 0) | (shift < low) | (shift > high)
-        self._scaled(
+        return self._scaled(
             y,
             needed,
             shifted(batch.row_lower, shift),
@@ -181,10 +182,10 @@ class _Writer:
         upper: Floats,
         fill: Callable[[Ints], None],
         name: Callable[[int, int], str],
-    ) -> None:
+    ) -> Ints:
         """Rows [pair, row] between `lower * y` and `upper * y`. `fill` writes their other coefficients."""
         if not where.any():
-            return
+            return np.full(where.shape, NO_ROW)
         plain, has_lower, has_upper = (y == ONE)[:, None], np.isfinite(lower), np.isfinite(upper)
         two = where & ~plain & has_lower & has_upper & (lower != upper)
         low = np.where(plain | ~has_lower, lower, 0.0)
@@ -193,12 +194,13 @@ class _Writer:
         fill(rows)
         self.builder.put(rows, y[:, None], np.where(plain, 0.0, -np.where(has_lower, lower, upper)))
         if two.any():
-            rows = self.builder.rows(two, lambda pair, row: f"upper.{name(pair, row)}", upper=0)
-            fill(rows)
-            self.builder.put(rows, y[:, None], -upper)
+            uppers = self.builder.rows(two, lambda pair, row: f"upper.{name(pair, row)}", upper=0)
+            fill(uppers)
+            self.builder.put(uppers, y[:, None], -upper)
+        return rows
 
     def _rewards(self, depth: int, level: ForestStage, y: Ints, variables: Variables) -> None:
-        constant = level.at_pairs(level.stage.layer.problems.q)
+        constant = level.at_pairs(level.stage.problems.q)
         gains = level.batch.objective * variables.scale
         if self.form.forest.has_risk:
             self.value_rows = self._values(depth, level)[level.node]
@@ -214,10 +216,7 @@ class _Writer:
     def _values(self, depth: int, level: ForestStage) -> Ints:
         """Give each node a column for its value, and weigh those in their parents.
 
-        Returns the rows that define them.
-
-        The mean of the worst tail is the most that `level - mean shortfall below level / tail` can be
-        (Rockafellar and Uryasev, 2000). That is homogeneous, so it is zero where y is.
+        Returns the rows that define them. A measure's linear form is zero where y is.
         """
         builder, names, every = self.builder, self.names, np.ones(len(level.source), np.bool_)
         arrives = self.form.chosen[-1][level.parent] if depth else np.full(len(every), ONE)
@@ -227,24 +226,18 @@ class _Writer:
         if not depth:
             builder.gain(value, self.form.forest.money)
             return rows
-        above = self.form.forest.levels[depth - 1]
-        tail, weight = above.risk_of(np.arange(len(above.node))) or (
-            np.ones(len(above.node)),
-            np.zeros(len(above.node)),
+        above, y = self.form.forest.levels[depth - 1], self.form.chosen[-1]
+        at_parent, at_child = partial(names.at_pair, depth - 1), partial(names.at_node, depth)
+        form = LinearForm(
+            builder,
+            self.value_rows,
+            level.parent,
+            value,
+            level.probability,
+            level.discount,
+            lambda where, label: builder.columns(where, partial(at_parent, label), owner=y),
+            lambda where, label: builder.columns(where, partial(at_child, label), 0, owner=arrives),
+            lambda where, label: builder.rows(where, partial(at_child, label), 0),
         )
-        parent_row, averse = self.value_rows[level.parent], weight[level.parent] > 0
-        builder.put(parent_row, value, (1 - weight[level.parent]) * level.probability * level.discount)
-        has_tail = np.bincount(level.parent[averse], minlength=len(above.node)) > 0
-        threshold = builder.columns(
-            has_tail, lambda pair: names.at_pair(depth - 1, "quantile.", pair), owner=self.form.chosen[-1]
-        )
-        shortfall = builder.columns(
-            averse, lambda node: names.at_node(depth, "shortfall.", node), 0, owner=arrives
-        )
-        builder.put(self.value_rows[has_tail], threshold[has_tail], weight[has_tail])
-        builder.put(parent_row, shortfall, -(weight / tail)[level.parent] * level.probability)
-        below = builder.rows(averse, lambda node: names.at_node(depth, "tail.", node), 0)
-        builder.put(below, shortfall, 1)
-        builder.put(below, threshold[level.parent], -1)
-        builder.put(below, value, level.discount)
+        above.risk.write(form)
         return rows

@@ -38,7 +38,7 @@ class Naming:
 
     def _label(self, depth: int, node: int) -> str | None:
         level = self.forest.levels[depth]
-        return self.tree.node_label(level.stage.layer.block, int(level.source[node]))
+        return self.tree.node_label(level.stage.block, int(level.source[node]))
 
     def at_node(self, depth: int, label: str, node: int) -> str:
         return f"{label}@{self._ids[depth][node]}"
@@ -52,7 +52,7 @@ class Naming:
     def choice(self, depth: int, pair: int) -> str:
         """`plan=quiet@root`"""
         level = self.forest.levels[depth]
-        values = paths.chosen(self.tree, level.stage.layer.block.stage, int(level.combination[pair]))
+        values = paths.chosen(self.tree, level.stage.block.stage, int(level.combination[pair]))
         label = ",".join(f"{name}={show(value)}" for name, value in values.items())
         return self.at_node(
             depth,
@@ -64,9 +64,9 @@ class Naming:
         """A column's label, or for the state, `stock.s2`: the `stock` of stage 2."""
         stage = self.forest.levels[depth].stage
         if position < stage.width:
-            return stage.layer.layout.columns.labels[position]
+            return stage.layout.columns.labels[position]
         source, column = variable_of(self.tree, int(stage.state[position - stage.width]))
         return f"{self.tree.layout(source).columns.labels[column]}.s{source}"
 
     def row(self, depth: int, row: int) -> str:
-        return self.forest.levels[depth].stage.layer.layout.rows.labels[row]
+        return self.forest.levels[depth].stage.layout.rows.labels[row]

@@ -14,9 +14,8 @@ from typing import TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.graph.chains import chain_of, chain_values
+from mdsl.ir.graph.chains import chain_values
 from mdsl.ir.graph.futures import Futures
-from mdsl.ir.nodes.problems import Risk
 from mdsl.runtime.clock import checkpoint
 
 # From the worth of each future, to each node's greatest value and the future of the option that has it.
@@ -25,17 +24,15 @@ Greedy: TypeAlias = Callable[[Floats], tuple[Floats, Ints]]
 _ROUNDING = 1e-13  # of a value
 
 
-def optimal_values(
-    size: int, futures: Futures, risk: tuple[Floats, Floats] | None, source: Risk | None, greedy: Greedy
-) -> tuple[Floats, float]:
+def optimal_values(size: int, futures: Futures, greedy: Greedy) -> tuple[Floats, float]:
     """[node] with -inf for infeasible and +inf for unbounded; and the most that a node still gains.
 
-    `risk` and `source` are as in `Futures.worth`.
+    The last of the futures has no edges.
     """
 
     def step(values: Floats) -> tuple[Floats, Floats, Ints]:
         checkpoint()
-        worth = futures.worth(values, risk, source)
+        worth = futures.worth(values)
         return worth, *greedy(worth)
 
     ends = np.zeros(size)
@@ -46,12 +43,12 @@ def optimal_values(
     if not len(finite):
         return ends, 0.0
     worth, best, wanted = step(ends)
-    reward, chosen, changed, tried = np.zeros(size), np.full(size, -1), finite, set[int]()
+    ended = futures.size - 1
+    reward, chosen, changed, tried = np.zeros(size), np.full(size, ended), finite, set[int]()
     while True:
         chosen[changed] = wanted[changed]
         reward[changed] = best[changed] - worth[wanted[changed]]
-        chain, used = chain_of(futures, chosen)
-        values = chain_values(chain, reward, risk and (risk[0][used], risk[1][used])) + ends
+        values = chain_values(futures.take(*np.unique(chosen, return_inverse=True)), reward) + ends
         worth, best, wanted = step(values)
         kept = worth[chosen[finite]]
         gain = np.where(wanted[finite] == chosen[finite], 0.0, best[finite] - reward[finite] - kept)

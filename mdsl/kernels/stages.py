@@ -1,61 +1,79 @@
-"""The layers of a graph, with the variables that pass from each to the next."""
+"""The whole merged graph, stage by stage, with the variables that pass from each to the next."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Ints, pick, runs
-from mdsl.ir.graph.merging import Layer
-from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.arrays import Bools, Ints, pick
+from mdsl.ir.graph import merging
+from mdsl.ir.graph.futures import Crowded, Futures
+from mdsl.ir.nodes.growth import BYTES_PER_EDGE, require_room
+from mdsl.ir.nodes.problems import Layout, Problems
+from mdsl.ir.nodes.tree import Block, Tree
+from mdsl.ir.nodes.units import Units
 from mdsl.kernels.batch import Batch, beside
+from mdsl.limits import Limits
+from mdsl.runtime.clock import Clock
 
 _MOST_COPIES = 1e100  # so that costs, which square it, stay finite
 
 
+_NONE = np.zeros(0, np.int64)
+
+
 @dataclass(frozen=True)
 class Stage:
-    """A layer of the graph, with the variables that pass through it.
+    """The different nodes of one stage that some allowed choices can reach.
 
     Its "variables" are its own columns followed by its state: the earlier variables that it or a later
-    stage reads.
+    stage reads. `linked` works that out.
     """
 
-    layer: Layer
-    state: Ints  # variable ids, sorted
-    passed_on: Ints  # [state of the next stage] positions among the variables
+    block: Block
+    layout: Layout
+    problems: Problems
+    futures: Futures  # of each [node, combination]. That of a leaf, or of a pair not allowed, has no edges.
+    children: Block | None
     alive: Bools  # [node, combination] allowed, with no child that nothing is allowed at
+    state: Ints = field(default_factory=lambda: _NONE)  # variable ids, sorted
+    passed_on: Ints = field(default_factory=lambda: _NONE)  # [next state] positions among the variables
+
+    @staticmethod
+    def of(
+        tree: Tree,
+        block: Block,
+        problems: Problems,
+        futures: Futures | None = None,
+        children: Block | None = None,
+    ) -> Stage:
+        futures = futures or Futures.of_leaves(*problems.allowed.shape)
+        return Stage(block, tree.layout(block.stage), problems, futures, children, problems.allowed)
 
     @property
     def repeats(self) -> bool:
         """Whether its children are its own nodes."""
-        return self.layer.branches is not None and self.layer.branches.children is self.layer.block
+        return self.children is self.block
 
     @property
     def width(self) -> int:
-        return len(self.layer.layout.columns)
+        return len(self.layout.columns)
 
     def leaving(self, node: Ints, combination: Ints) -> tuple[Ints, Ints]:
         """The edges of some pairs, in order, and for each edge the position of its pair."""
-        return self.edges(self.layer.future[node, combination])
+        return self.futures.edges(self.futures.of_pair[node, combination])
 
-    def edges(self, future: Ints) -> tuple[Ints, Ints]:
-        """The same for some futures. Pairs with one future share its edges."""
-        first = self.layer.starts[future]
-        counts = np.where(future < 0, 0, self.layer.starts[future + 1] - first)
-        return runs(first, counts), np.repeat(np.arange(len(future)), counts)
-
-    @property
-    def owner(self) -> Ints:
-        """[edge] its future."""
-        return _owners(self.layer)
+    def restated(self, units: Units) -> Stage:
+        futures = replace(self.futures, risk=self.futures.risk.in_units(units.money))
+        return replace(self, problems=units.restated(self.block.stage, self.problems), futures=futures)
 
     def batch(self, node: Ints, combination: Ints) -> Batch:
         """The problems of some pairs, on all variables. The state has no bounds."""
-        problems = self.layer.problems
-        own = Batch.of(self.layer.layout, problems, node, combination)
+        problems = self.problems
+        own = Batch.of(self.layout, problems, node, combination)
         if not len(self.state):
             return own
         linked, gained = (
@@ -83,58 +101,104 @@ class Stage:
         )
 
 
-def _owners(layer: Layer) -> Ints:
-    return np.repeat(np.arange(len(layer.starts) - 1), np.diff(layer.starts))
+def spread_futures(futures: Futures, problems: Problems) -> Futures:
+    """From those of the branching pairs to those of a `Stage`."""
+    own = futures.under(problems.risk.at(*np.nonzero(problems.branching))).spread(problems.branching)
+    return replace(
+        own, **{name: getattr(own, name).astype(np.int64) for name in ("of_pair", "starts", "child")}
+    )
 
 
-def _doomed(layer: Layer, alive_below: Bools) -> Bools:
-    """[node, combination] the pairs with a child at which none is alive."""
-    assert layer.branches is not None
-    dead = ~np.asarray(alive_below.any(axis=1))[layer.branches.child]
-    doomed = np.zeros(len(layer.starts), np.bool_)  # the last is for the pairs with no future
-    doomed[_owners(layer)[dead]] = True
-    return doomed[layer.future]
-
-
-def stages_of(tree: Tree, graph: Sequence[Layer]) -> list[Stage]:
+def stages_of(tree: Tree, limits: Limits, clock: Clock) -> list[Stage]:
+    """They end early if a stage has no children. In a tree with no end, the last one repeats."""
+    if tree.cycle is None and tree.size().exact and not any(map(tree.may_merge, range(2, tree.stages))):
+        cause = "this method would hold {} nodes in memory"
+        nodes = merging.unmerged_nodes(tree, tree.root(), limits.graph_nodes)
+        require_room(tree, limits, "graph_nodes", nodes, cause, needs=BYTES_PER_EDGE * nodes, whole=True)
+    block, total, repeats = tree.root(), 1, merging.repeats(tree, clock)
     stages: list[Stage] = []
-    for layer in reversed(graph):
-        if not stages and layer.branches is not None:
-            stages.append(_repeating(tree, layer))
-            continue
-        alive, later = layer.problems.allowed.copy(), stages[-1].state if stages else np.zeros(0, np.int64)
-        if layer.branches is not None:
-            alive &= ~_doomed(layer, stages[-1].alive)
-        stages.append(_stage(tree, layer, later, alive))
-    return stages[::-1]
+    made: dict[Futures, Futures] = {}
+    while True:
+        clock.check()
+        closure = None
+        if tree.cycle is not None and block.stage == tree.stages:
+            closure = merging.closed(tree, block, partial(merging.branching_pairs, tree), limits, clock)
+            block = closure.block
+        cause = f"this method would hold {{}} numbers for stage {block.stage}"
+        require_room(tree, limits, "entries", block.size * tree.width(block.stage), cause, nodes=block)
+        problems = tree.problems(block)
+        if not (wanted := problems.branching).any():
+            return linked(tree, [*stages, Stage.of(tree, block, problems)])
+        if closure is not None:
+            futures = spread_futures(merging.cycle_of(tree, closure, wanted, limits, clock)[0], problems)
+            return linked(tree, [*stages, Stage.of(tree, block, problems, futures, block)])
+        try:
+            found, children = repeats.futures(block, wanted, merging.room_within(limits, total))
+        except Crowded as crowded:
+            merging.refuse_crowded(tree, limits, crowded, total, "this method")
+        if found not in made:
+            made[found] = spread_futures(found, problems)
+        stages.append(Stage.of(tree, block, problems, made[found], children))
+        block, total = children, total + children.size
 
 
-def _stage(tree: Tree, layer: Layer, later: Ints, alive: Bools) -> Stage:
+def linked(tree: Tree, stages: Sequence[Stage]) -> list[Stage]:
+    """With their states, and without the pairs that are doomed."""
+    last = stages[-1]
+    found = [_repeating(tree, last) if last.repeats else _with_state(tree, last, _NONE, last.alive)]
+    for stage in stages[-2::-1]:
+        found.append(
+            _with_state(tree, stage, found[-1].state, stage.alive & ~_doomed(stage, found[-1].alive))
+        )
+    return found[::-1]
+
+
+def _doomed(stage: Stage, alive_below: Bools) -> Bools:
+    """[node, combination] the pairs with a child at which none is alive."""
+    futures = stage.futures
+    dead = ~np.asarray(alive_below.any(axis=1))[futures.child]
+    return (np.bincount(futures.owner[dead], minlength=futures.size) > 0)[futures.of_pair]
+
+
+def _with_state(tree: Tree, stage: Stage, later: Ints, alive: Bools) -> Stage:
     """`later` are the ids of what its children need."""
-    problems, first = layer.problems, tree.first_ids[layer.block.stage - 1]
+    problems, first = stage.problems, tree.first_ids[stage.block.stage - 1]
     read = [matrix.columns[matrix.read(problems.allowed)] for matrix in (problems.C, problems.r_earlier)]
     state = np.unique(np.concatenate([later[later < first], *read]))
-    passed_on = np.where(
-        later < first, len(layer.layout.columns) + np.searchsorted(state, later), later - first
-    )
-    return Stage(layer, state, passed_on, alive)
+    passed_on = np.where(later < first, stage.width + np.searchsorted(state, later), later - first)
+    return replace(stage, state=state, passed_on=passed_on, alive=alive)
 
 
-def _repeating(tree: Tree, layer: Layer) -> Stage:
+def _repeating(tree: Tree, stage: Stage) -> Stage:
     """The last stage of a tree with no end, which hands its state on to itself."""
     assert tree.cycle is not None
-    alive = layer.problems.allowed.copy()
-    while (dying := alive & _doomed(layer, alive)).any():
+    alive = stage.alive.copy()
+    while (dying := alive & _doomed(stage, alive)).any():
         alive &= ~dying
-    stage = _stage(tree, layer, np.zeros(0, np.int64), alive)
+    stage = _with_state(tree, stage, _NONE, alive)
     while len(stage.passed_on) < len(stage.state):
-        stage = _stage(tree, layer, tree.cycle.ahead(stage.state), alive)
+        stage = _with_state(tree, stage, tree.cycle.ahead(stage.state), alive)
     return stage
+
+
+@dataclass(frozen=True)
+class Graph:
+    """A tree with its stages, in units that suit absolute tolerances."""
+
+    tree: Tree
+    stages: list[Stage]
+    units: Units
+
+    @staticmethod
+    def fitted(tree: Tree, stages: Sequence[Stage], clock: Clock, as_written: bool = False) -> Graph:
+        blocks = [] if as_written else [(stage.block.stage, stage.problems) for stage in stages]
+        units = Units.fitted(tree, blocks, clock)
+        return Graph(tree, [stage.restated(units) for stage in stages], units)
 
 
 def has_integers(stages: Sequence[Stage]) -> bool:
     """Integer variables or choices."""
-    return any(stage.layer.layout.integer.any() or stage.alive.shape[1] > 1 for stage in stages)
+    return any(stage.layout.integer.any() or stage.alive.shape[1] > 1 for stage in stages)
 
 
 @dataclass(frozen=True)
@@ -152,13 +216,12 @@ def unfolded_size(stages: Sequence[Stage]) -> Unfolded:
     copies, totals = np.ones(1), np.zeros(3)
     with np.errstate(over="ignore"):
         for stage in stages:
-            layer = stage.layer
-            lines = stage.width + len(layer.layout.rows)
-            coefficients = len(layer.problems.A.rows) + len(layer.problems.C.rows)
+            lines = stage.width + len(stage.layout.rows)
+            coefficients = len(stage.problems.A.rows) + len(stage.problems.C.rows)
             totals += (copies @ stage.alive.sum(axis=1)) * np.array([1, lines, 1 + lines + coefficients])
-            if (edges := layer.branches) is not None:
-                node, combination = np.nonzero(stage.alive & (layer.future >= 0))
-                ways = np.bincount(layer.future[node, combination], copies[node], len(layer.starts))
-                arriving = np.bincount(edges.child, ways[stage.owner], edges.children.size)
+            if stage.children is not None:
+                futures, (node, combination) = stage.futures, np.nonzero(stage.alive)
+                ways = np.bincount(futures.of_pair[node, combination], copies[node], futures.size)
+                arriving = np.bincount(futures.child, ways[futures.owner], stage.children.size)
                 copies = np.minimum(arriving, _MOST_COPIES)
     return Unfolded(*totals.tolist())

@@ -19,14 +19,23 @@ from typing import cast
 from mdsl import memory
 from mdsl.checking.plans import CheckFailed, verify, verify_paths
 from mdsl.cuts.saved import SavedCuts
-from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, SolverError, TooLarge, TooWide, shortlist
+from mdsl.errors import (
+    Diagnostic,
+    ModelError,
+    NumericalTrouble,
+    Refused,
+    SolverError,
+    TooLarge,
+    TooWide,
+    shortlist,
+)
 from mdsl.evaluation.wide_roots.first_choices import in_parts
 from mdsl.ir.graph.merging import scan
 from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import worst_fitting
 from mdsl.ir.plans.levels import first_across
-from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, Refused
+from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings

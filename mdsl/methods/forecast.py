@@ -10,11 +10,11 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from mdsl.errors import Diagnostic, ModelError, SolverError, TooLarge
+from mdsl.errors import Diagnostic, ModelError, Refused, SolverError, TooLarge
 from mdsl.ir.nodes.tree import Tree
 from mdsl.limits import Limits
 from mdsl.methods.auto import Candidate, Queue, solve_part
-from mdsl.methods.protocol import Declined, Instance, Refused
+from mdsl.methods.protocol import Declined, Instance
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings

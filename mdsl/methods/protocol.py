@@ -9,16 +9,15 @@ from functools import cache, wraps
 from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
 from mdsl.cuts.saved import SavedCuts
-from mdsl.errors import Diagnostic, ModelError
+from mdsl.errors import Diagnostic
 from mdsl.evaluation.wide_roots.first_choices import coupling_of
 from mdsl.ir.graph.coupling import Coupling
-from mdsl.ir.graph.merging import layers
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import Units
 from mdsl.ir.plans.levels import first_across
 from mdsl.ir.plans.plan import Estimate, Plan
 from mdsl.kernels.cells import Cells
-from mdsl.kernels.stages import Stage, Unfolded, stages_of, unfolded_size
+from mdsl.kernels.stages import Graph, Stage, Unfolded, stages_of, unfolded_size
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.protocol import Status
 
@@ -49,7 +48,12 @@ class Instance:
         self.solve_part = solve_part  # None in a tree that is itself a part
         # A `cached_property` would make the solves of all threads wait for each other.
         self._coupling = cache(lambda: coupling_of(tree, settings.limits, settings.clock))
-        self._graph = cache(lambda: _graph_of(tree, settings, as_written))
+        self._graph = cache(
+            lambda: Graph.fitted(
+                tree, stages_of(tree, settings.limits, settings.clock), settings.clock, as_written
+            )
+        )
+        self._unfolded = cache(lambda: unfolded_size(self.stages))
 
     @property
     def is_held(self) -> bool:
@@ -70,26 +74,20 @@ class Instance:
         return self._coupling()
 
     @property
+    def graph(self) -> Graph:
+        return self._graph()
+
+    @property
     def stages(self) -> list[Stage]:
-        """The whole merged graph, in `units`."""
-        return self._graph()[0]
+        return self.graph.stages
 
     @property
     def units(self) -> Units:
-        return self._graph()[1]
+        return self.graph.units
 
     @property
     def unfolded(self) -> Unfolded:
-        return self._graph()[2]
-
-
-def _graph_of(tree: Tree, settings: Settings, as_written: bool) -> tuple[list[Stage], Units, Unfolded]:
-    graph = list(layers(tree, settings.limits, settings.clock))
-    blocks = [] if as_written else [(layer.block.stage, layer.problems) for layer in graph]
-    units = Units.fitted(tree, blocks, settings.clock)
-    restated = [replace(layer, problems=units.restated(layer.block.stage, layer.problems)) for layer in graph]
-    stages = stages_of(tree, restated)
-    return stages, units, unfolded_size(stages)
+        return self._unfolded()
 
 
 @dataclass(frozen=True)
@@ -145,10 +143,6 @@ class Declined(Exception):
     def __init__(self, why: Diagnostic) -> None:
         super().__init__(why)
         self.why = why
-
-
-class Refused(ModelError):
-    """The model lacks something that this method needs, such as a bound. Another method may do without."""
 
 
 class Method(Protocol):

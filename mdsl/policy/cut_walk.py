@@ -61,7 +61,7 @@ def branches(decider: Decider, points: Points, parent: Ints, outcome: Ints) -> B
     nodes, place = np.unique(points.node[parent], return_inverse=True)
     wanted = np.zeros((len(nodes), len(tree.layout(stage).combinations)), np.bool_)
     wanted[place, combination] = True
-    block = decider.trained.instance.stages[stage - 1].layer.block.take(nodes)
+    block = decider.trained.instance.stages[stage - 1].block.take(nodes)
     found, count = expand(tree, block, wanted, Clock(), detail=True), wanted.shape[1]
     edge = np.searchsorted(found.parent * count + found.combination, place * count + combination) + outcome
     weights, children = (

@@ -182,7 +182,7 @@ def _by_cuts(decider: Decider, node: GivenNode, live_next: tuple[Slot, ...]) -> 
     if stage == 1:
         taken = trained.first(decider.combination, decider.x)
     elif stage <= len(trained.stages):
-        known, block = trained.instance.stages[stage - 1].layer.block, node.block
+        known, block = trained.instance.stages[stage - 1].block, node.block
         if KEY in block.data and (twin := _twin(known, node)) >= 0:
             block = known.take(np.array([twin]))
         with suppress(Unforeseen):

@@ -77,13 +77,13 @@ def exact_totals(graph: PolicyGraph) -> tuple[Floats, Floats] | None:
             first, group = distinct(len(node), [node, total, discount])
             node, total, discount = node[first], total[first], discount[first]
             chance = np.bincount(group, chance).astype(np.float64)
-        total, counts = total + discount * level.reward[node], level.edges.counts[node]
+        total, counts = total + discount * level.reward[node], level.edges.fans[node]
         totals.append(total[counts == 0])
         chances.append(chance[counts == 0])
         # Paths seldom become fewer, so a long horizon shows early that they are too many.
         if (room := room - (steps := int(counts.sum()))) < steps * ((len(graph.levels) - stage) // 20):
             return None
-        edges, (edge, source) = level.edges, level.edges.leaving(node)
+        edges, (edge, source) = level.edges, level.edges.edges(node)
         node, total = edges.child[edge], total[source]
         discount, chance = discount[source] * edges.discount[edge], chance[source] * edges.probability[edge]
     return np.concatenate(totals), np.concatenate(chances)

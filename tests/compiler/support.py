@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import mdsl
-from mdsl.ir.graph.merging import layers
+from mdsl.kernels.stages import stages_of
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
 from mdsl.syntax.parser import parse_expression
@@ -31,7 +31,7 @@ def errors_of(text, data=None, data_dir=None, limits=None):
 
 
 def graph_of(text):
-    return list(layers(mdsl.compile(text)._tree, Limits(), Clock()))
+    return stages_of(mdsl.compile(text)._tree, Limits(), Clock())
 
 
 def write(folder, **tables):

@@ -121,7 +121,7 @@ def test_samples_do_not_give_a_hidden_value_away(samples):
     text = f"""stages 3 {samples} hidden random h ~ bernoulli(0.5) random noise ~ normal(0, 1) initial 0
     choice guess in 0..1 maximize guess == h"""
     assert optimum(text) == pytest.approx(1.5)
-    assert graph_of(text)[0].branches.probability.tolist() == pytest.approx(
+    assert graph_of(text)[0].futures.probability.tolist() == pytest.approx(
         [1 / 3] * 3 * (1 if "per" in samples else 2)
     )
 

@@ -25,7 +25,7 @@ maximize 12 * sold - 6 * make - 0.5 * stock - 30 * open"""
 @given(st.integers(0, 2**32))
 def test_a_big_m_and_a_loose_bound_do_not_set_the_units(seed):
     instance = Instance(mdsl.compile(restated(SHOP, Random(seed))[0])._tree, Settings())
-    problems = instance.stages[0].layer.problems
+    problems = instance.stages[0].problems
     real = np.abs([*problems.upper[0, 0, :2], problems.row_upper[0, 0, 0], *problems.A.values[0, 0, :3]])
     assert ((real > 2.0**-9) & (real < 2.0**17)).all()
 

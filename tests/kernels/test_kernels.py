@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import mdsl
 from mdsl.ir.arrays import distinct
-from mdsl.ir.risk import weighed
+from mdsl.ir.graph.futures import Futures
+from mdsl.ir.risk_measures import CVaR
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.programs import Programs
@@ -180,14 +181,9 @@ def test_distinct_groups_as_a_dict_does(items):
 def test_the_worst_tail_is_the_best_threshold_less_its_shortfall(groups, tail):
     chances = [np.array([w for _, w in own]) / sum(w for _, w in own) for own in groups]
     values = [np.array([v for v, _ in own], float) for own in groups]
-    group = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    found = weighed(
-        np.concatenate(values),
-        np.concatenate(chances),
-        group,
-        len(groups),
-        (np.full(len(group), tail), np.ones(len(group))),
-    )
+    starts, risk = np.cumsum([0, *map(len, groups)]), CVaR((np.full(len(groups), tail), np.ones(len(groups))))
+    futures = Futures.of_nodes(starts, np.concatenate(chances), np.ones(starts[-1]), np.arange(starts[-1]))
+    found = futures.under(risk).worth(np.concatenate(values))
     assert found == pytest.approx(
         [max(t - p @ (t - v).clip(0) / tail for t in v) for v, p in zip(values, chances, strict=True)]
     )

@@ -66,7 +66,7 @@ def expression(text):
         ("minimize a", ("Reward", "minimize", A)),
         ("terminal a", ("Terminal", A)),
         ("discount a", ("Discount", A)),
-        ("risk cvar(1, 2)", ("Risk", ("Call", ("Name", "cvar"), (ONE, TWO)))),
+        ("risk cvar(1, 2)", ("RiskStatement", ("Call", ("Name", "cvar"), (ONE, TWO)))),
         ("stage {1} {}", ("StageBlock", ("SetLiteral", (ONE,)), ())),
         ("stage stages { terminal a }", ("StageBlock", ("Name", "stages"), (("Terminal", A),))),
     ],

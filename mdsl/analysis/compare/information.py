@@ -20,11 +20,12 @@ from mdsl.analysis.compare.scenario_fan import ScenarioFan, with_numbers
 from mdsl.checking.plans import check
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.arrays import Floats, Ints, runs, slices
-from mdsl.ir.graph.merging import Layer, layers, scan
+from mdsl.ir.graph.merging import scan
 from mdsl.ir.nodes.problems import Problems
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.views import FixedRoot, unviewed
 from mdsl.ir.plans.levels import first_across
+from mdsl.kernels.stages import Stage, stages_of
 from mdsl.limits import format_count
 from mdsl.methods.auto import solved
 from mdsl.runtime.settings import Settings
@@ -45,9 +46,9 @@ class ReferenceProblems:
         """The mean optimum of the scenarios, each known from the start."""
         if not self._graph:
             return self.optimum
-        numbers = [layer.problems for layer in self._graph]
+        numbers = [stage.problems for stage in self._graph]
         nodes, discounts, probability = _scenarios(self._graph)
-        integer = any(layer.layout.integer.any() for layer in self._graph)
+        integer = any(stage.layout.integer.any() for stage in self._graph)
         total = 0.0
         for part in slices(len(nodes), 1 if integer else _COLUMNS_AT_ONCE // max(1, self.tree.first_ids[-1])):
             share = float(probability[part].sum())
@@ -76,7 +77,7 @@ class ReferenceProblems:
         return found
 
     @cached_property
-    def _graph(self) -> list[Layer]:
+    def _graph(self) -> list[Stage]:
         """Empty if C = 0: no decision then touches another node, so WS = RP = EEV."""
         tree, limits, clock = self.tree, self.settings.limits, self.settings.clock
         if has_choices(tree):
@@ -87,35 +88,33 @@ class ReferenceProblems:
             raise NoFigure("the model has hidden draws, so no node knows its scenario")
         if across := first_across(tree):
             raise NoFigure(f"`{across.group.name}` binds scenarios together, so none can be solved alone")
-        graph = list(layers(tree, limits, clock)) if self.coupled else []
-        found = (layer.problems for layer in graph) if graph else (p for _, p in scan(tree, limits, clock))
+        graph = stages_of(tree, limits, clock) if self.coupled else []
+        found = (stage.problems for stage in graph) if graph else (p for _, p in scan(tree, limits, clock))
         if any(map(_has_risk, found)):
             raise NoFigure("with `risk` the objective is not a mean over scenarios")
         return graph
 
 
 def _has_risk(problems: Problems) -> bool:
-    risk = problems.risk
-    return risk is not None and bool(((risk.weight > 0) & (risk.tail < 1) & ~problems.leaf[:, None]).any())
+    return bool((problems.risk.is_averse & ~problems.leaf[:, None]).any())
 
 
-def _scenarios(graph: Sequence[Layer]) -> tuple[Ints, Floats, Floats]:
+def _scenarios(graph: Sequence[Stage]) -> tuple[Ints, Floats, Floats]:
     """Every path from the root to a leaf: its nodes and discounts [path, stage], and its probability."""
     _require_few(graph)
     node, probability = np.zeros(1, np.int64), np.ones(1)
     steps = [(node, node, probability)]  # per stage and path so far: the path before, the node, the discount
-    for layer in graph[:-1]:
-        branches = layer.branches
-        assert branches is not None
-        future = np.where(node < 0, -1, layer.future[node, 0])
-        first, counts = layer.starts[future], np.append(np.diff(layer.starts), 0)[future]
+    for stage in graph[:-1]:
+        futures = stage.futures
+        future = np.where(node < 0, futures.size - 1, futures.of_pair[node, 0])
+        first, counts = futures.starts[future], futures.fans[future]
         kept = np.maximum(counts, 1)  # a path that has ended stays as it is
         before = np.repeat(np.arange(len(node)), kept)
         going = counts[before] > 0
         edge = np.where(going, runs(first, kept), 0)
-        node = np.where(going, branches.child[edge], -1)
-        probability = probability[before] * np.where(going, branches.probability[edge], 1.0)
-        steps.append((before, node, branches.discount[edge]))
+        node = np.where(going, futures.child[edge], -1)
+        probability = probability[before] * np.where(going, futures.probability[edge], 1.0)
+        steps.append((before, node, futures.discount[edge]))
     path = np.flatnonzero(probability > 0)  # a product may be too small for a float
     nodes, discounts = np.empty((len(path), len(graph)), np.int64), np.empty((len(path), len(graph)))
     for depth, (before, node, discount) in reversed(list(enumerate(steps))):
@@ -123,32 +122,31 @@ def _scenarios(graph: Sequence[Layer]) -> tuple[Ints, Floats, Floats]:
     return nodes, discounts, probability[probability > 0]
 
 
-def _require_few(graph: Sequence[Layer]) -> None:
+def _require_few(graph: Sequence[Stage]) -> None:
     paths = np.ones(graph[-1].block.size)
-    for layer in graph[-2::-1]:
-        branches = layer.branches
-        assert branches is not None
-        below = np.add.reduceat(paths[branches.child], layer.starts[:-1])
-        paths = np.append(below, 1.0)[layer.future[:, 0]].clip(1, 1e300)
+    for stage in graph[-2::-1]:
+        futures = stage.futures
+        paths = np.bincount(futures.owner, paths[futures.child], futures.size)[futures.of_pair[:, 0]].clip(
+            1, 1e300
+        )
     if paths[0] > _MOST_SCENARIOS:
         count = format_count(paths[0]) if paths[0] < 1e300 else "over 10^300"
         raise NoFigure(f"there are {count} scenarios, and at most {_MOST_SCENARIOS:,} are solved")
 
 
-def _means(tree: Tree, graph: Sequence[Layer]) -> ScenarioFan:
+def _means(tree: Tree, graph: Sequence[Stage]) -> ScenarioFan:
     numbers, discounts, probability = [], [1.0], np.ones(1)
-    for layer in graph:
-        found, branches = layer.problems, layer.branches
-        if branches is not None and found.leaf.any():
+    for stage in graph:
+        found, futures = stage.problems, stage.futures
+        if stage.children is not None and found.leaf.any():
             raise NoFigure("some scenarios end early, so a later stage has no mean")
         mean = with_numbers(found, partial(_mean, probability))
         numbers.append(replace(mean, allowed=found.allowed[:1], holds=found.holds[:1], leaf=found.leaf[:1]))
-        if branches is not None:
-            going = layer.future[:, 0] >= 0
-            ways = np.bincount(layer.future[going, 0], probability[going])
-            flow = np.repeat(ways, np.diff(layer.starts)) * branches.probability
-            discounts.append(float(_mean(flow, branches.discount)[0]))
-            probability = np.bincount(branches.child, flow).astype(np.float64)
+        if stage.children is not None:
+            ways = np.bincount(futures.of_pair[:, 0], probability, futures.size)
+            flow = ways[futures.owner] * futures.probability
+            discounts.append(float(_mean(flow, futures.discount)[0]))
+            probability = np.bincount(futures.child, flow).astype(np.float64)
     return ScenarioFan(tree, numbers, np.zeros((1, len(graph)), np.int64), np.array([discounts]), np.ones(1))
 
 

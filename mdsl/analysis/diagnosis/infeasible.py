@@ -14,8 +14,8 @@ import numpy as np
 
 from mdsl.analysis.diagnosis.deletion_filter import deletion_filter
 from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
-from mdsl.analysis.diagnosis.subtree import Subtree, path_subtree, reached
 from mdsl.analysis.diagnosis.truncated_tree import TruncatedTree
+from mdsl.analysis.subtree import Subtree, path_subtree, reached
 from mdsl.checking.plans import check
 from mdsl.checking.reached import walk
 from mdsl.display.algebra import relation
@@ -86,25 +86,26 @@ def _case(whole: Tree, combination: int, settings: Settings) -> Finding:
     if claim.plan is None and not last.reward[worst] < 0:
         raise SolverError(f"the tree is too large to list, and no sampled path fails at stage {elastic.last}")
     path = path_subtree(tree, paths.route_of(last.block, worst), int(last.combination[worst]))
-    level = path.levels[-1]
-    if not level.problems.allowed[0, level.combination[0]]:
+    if not tree.problems(path.stages[-1].block).allowed[0, last.combination[worst]]:
         return _ruled_out(path)
     found = _conflict(path, settings, alone=True) or _conflict(path, settings)
     if found is None and claim.plan and (subtree := reached(tree, plan, walk(elastic, plan, settings.clock))):
         found = _conflict(subtree, settings)
     note = "The conflict spans too many nodes to list, or lies within the solver's tolerances."
-    return found or Finding(*path.way_to(len(path.levels) - 1, 0), [], False, note)
+    return found or Finding(*path.way_to(len(path.stages) - 1, 0), [], False, note)
 
 
 def _ruled_out(path: Subtree) -> Finding:
-    depth, level = len(path.levels) - 1, path.levels[-1]
+    depth, level = len(path.stages) - 1, path.forest.levels[-1]
     names = path.tree.layout(depth + 1).conditions
-    broken = np.flatnonzero(~pick(level.problems.holds, level.node, level.combination)[0])[:1].tolist()
+    broken = np.flatnonzero(~pick(level.stage.problems.holds, level.source, level.combination)[0])[
+        :1
+    ].tolist()
     items = [
         Item("constraint", names.label(k), names.group(k).span, depth + 1, path.name(depth, 0), "is false")
         for k in broken
     ]
-    several = depth > 0 and level.problems.allowed.shape[1] > 1
+    several = depth > 0 and level.stage.problems.allowed.shape[1] > 1
     return Finding(
         *path.way_to(depth, 0), items, note="Every other choice there is ruled out too." if several else None
     )
@@ -112,13 +113,15 @@ def _ruled_out(path: Subtree) -> Finding:
 
 def _conflict(subtree: Subtree, settings: Settings, alone: bool = False) -> Finding | None:
     """None if the nodes are feasible together. With `alone`, only the last node's rows and bounds count."""
-    program = replace(subtree.program, objective=0 * subtree.program.objective)
+    program = replace(subtree.form.program, objective=0 * subtree.form.program.objective)
     sides = np.concatenate([program.rows.lower, program.rows.upper, program.lower, program.upper])
     height, width = len(program.rows.lower), len(program.lower)
     kept = np.isfinite(sides)
     if alone:
-        layout = subtree.tree.layout(len(subtree.levels))
-        own = np.arange(height) >= height - len(layout.rows), np.arange(width) >= width - len(layout.columns)
+        own = (
+            np.isin(np.arange(height), subtree.form.rows[-1]),
+            np.isin(np.arange(width), subtree.columns(-1)),
+        )
         kept &= np.concatenate([own[0], own[0], own[1], own[1]])
     for whole in (False, True)[: 1 + bool(program.integer.any())]:
         if (found := _reduced(program if whole else program.relaxed(), kept, settings)) is not None:
@@ -152,7 +155,7 @@ def _reduced(program: LinearProgram, kept: Bools, settings: Settings) -> tuple[B
 
 
 def _items(subtree: Subtree, kept: Bools) -> tuple[list[Item], list[tuple[int, int]]]:
-    program, items, places = subtree.program, [], []
+    program, items, places = subtree.form.program, [], []
     height, width = len(program.rows.lower), len(program.lower)
     row_lower, row_upper, lower, upper = np.split(kept, np.cumsum([height, height, width]))
     for is_row, below, above, bounds in (

@@ -12,6 +12,7 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.nodes.problems import Entries, Group, Layout, Names, Problems
 from mdsl.ir.nodes.tree import Block, Kind, Size
 from mdsl.ir.nodes.views import SameBranches
+from mdsl.ir.risk import MEAN
 from mdsl.kernels.batch import whole_bounds
 
 
@@ -54,7 +55,7 @@ class TruncatedTree(SameBranches):
     def problems(self, block: Block) -> Problems:
         own = self.base.problems(block)
         nothing = replace(
-            own, q=np.zeros((1, 1)), r=np.zeros((1, 1, own.r.shape[2])), r_earlier=Entries.empty(), risk=None
+            own, q=np.zeros((1, 1)), r=np.zeros((1, 1, own.r.shape[2])), r_earlier=Entries.empty(), risk=MEAN
         )
         if block.stage < self.last:
             return nothing

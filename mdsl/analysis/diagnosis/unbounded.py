@@ -13,7 +13,7 @@ import numpy as np
 
 from mdsl.analysis.diagnosis.deletion_filter import deletion_filter
 from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
-from mdsl.analysis.diagnosis.subtree import Subtree, path_subtree, reached
+from mdsl.analysis.subtree import Subtree, path_subtree, reached
 from mdsl.checking.reached import Pairs, walk
 from mdsl.display.algebra import number_text
 from mdsl.errors import ModelError, SolverError
@@ -63,7 +63,7 @@ def _one_node(tree: Tree, plan: Plan, stages: Sequence[Pairs], settings: Setting
 
 
 def _runaway(subtree: Subtree, settings: Settings) -> Finding | None:
-    program = subtree.program.recession()
+    program = subtree.form.program.recession()
     ray = np.zeros(len(program.objective))
     with closing(backend(settings.solver, "lp").load(program)) as session:
 

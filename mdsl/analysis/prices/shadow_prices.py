@@ -13,6 +13,7 @@ from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, printable, table_text
 from mdsl.errors import ModelError, NumericalTrouble, SolverError
 from mdsl.ir.arrays import Ints
+from mdsl.ir.builder import NO_ROW
 from mdsl.ir.nodes.problems import Layout
 from mdsl.methods.solve_record import SolveRecord, in_sense
 from mdsl.runtime.clock import Clock, Stopped
@@ -131,15 +132,16 @@ def _prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> ShadowPrices
     clock.check()
     if (held := held_program(tree, plan, root_alone, clock)) is None:
         return ShadowPrices(note=_TOO_LARGE)
-    matrix, money = held.program.rows, held.units.money
-    own = slice(matrix.starts[len(layout.rows)])
-    priced = np.intersect1d(rows, matrix.entry_rows()[own][~layout.integer[matrix.columns[own]]])
+    money, priced = held.units.money, rows[held.can_move[rows] & (held.rows[rows] != NO_ROW)]
     solver = backend(solution._request.settings.solver, "lp")
-    optimum, *sides = one_sided_rates(held.program, priced, solver, clock)
+    optimum, *sides = one_sided_rates(held.program, held.rows[priced], solver, clock)
     if not root_alone:
         _require_near(solution, optimum * money, money)
     below, above = ((side * money / held.units.of_rows(1)[priced]).tolist() for side in sides)
     found = dict.fromkeys(rows.tolist(), ShadowPrice(None, None, None, "it has no continuous variable"))
+    found |= dict.fromkeys(
+        rows[held.can_move[rows]].tolist(), ShadowPrice(0.0, 0.0, 0.0)
+    )  # unless it can bind
     for row, *rates in zip(priced.tolist(), below, above, strict=True):
         found[row] = _price(*(in_sense(tree, float(f"{rate:.12g}")) for rate in rates))
     return ShadowPrices({layout.rows.label(row): each for row, each in found.items()}, held.held)

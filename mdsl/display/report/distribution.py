@@ -93,7 +93,7 @@ def totals_of(graph: PolicyGraph) -> Totals:
 def _fading_stage(graph: PolicyGraph) -> int:
     """For a policy with no end: a stage whose mean discount is too small to show in a total."""
     last = graph.levels[-1]
-    edges, parent, stage = last.edges, last.edges.parent, len(graph.levels)
+    edges, parent, stage = last.edges, last.edges.owner, len(graph.levels)
     left, most = np.ones(last.size), stage + min(_MOST_STAGES, _STEPS * 20 // len(parent))
     while left.max() > _FADED and stage < most:
         left = np.bincount(parent, edges.probability * edges.discount * left[edges.child]).astype(np.float64)
@@ -116,7 +116,7 @@ def _onward(graph: PolicyGraph) -> list[_Moments]:
     mean, variance, edges, parent, found = np.zeros(0), np.zeros(0), None, np.zeros(0, np.int64), []
     for level in reversed(graph.levels):
         if level.edges is not edges:
-            edges, parent = level.edges, level.edges.parent
+            edges, parent = level.edges, level.edges.owner
         worth = edges.discount * mean[edges.child]
         ahead = np.bincount(parent, edges.probability * worth, level.size)
         squares = (worth - ahead[parent]) ** 2 + edges.discount**2 * variance[edges.child]
@@ -139,7 +139,7 @@ def _quick_totals(graph: PolicyGraph, count: int, onward: list[_Moments]) -> Flo
         if depth % _LOOK == _LOOK - 1 and (discount**2 * ahead.variance[node] <= little).all():
             return np.concatenate([*ended, total + discount * ahead.mean[node]])
         if level.edges is not edges:
-            edges, counts, parent = level.edges, level.edges.counts, level.edges.parent
+            edges, counts, parent = level.edges, level.edges.fans, level.edges.owner
             ends, widest, sums = not counts.all(), int(counts.max()), cumulative(edges.probability)
             upto = sums[1:] - sums[edges.starts[parent]]  # [edge] the chance of it or an earlier outcome
             upto[edges.starts[1:][counts > 0] - 1] = 1.0

@@ -164,7 +164,7 @@ class BeliefTree(ModelTree):
         def first(array: NDArray[Any]) -> NDArray[Any]:
             return rows_of(array, worlds.first)
 
-        risk, gains = found.risk, found.r_earlier
+        gains = found.r_earlier
         same = ("allowed", "holds", "leaf", "lower", "upper", "row_lower", "row_upper")
         own: dict[str, Any] = {name: first(getattr(found, name)) for name in same}
         return Problems(
@@ -174,7 +174,7 @@ class BeliefTree(ModelTree):
             r_earlier=replace(gains, values=worlds.mean(gains.values)),
             A=replace(found.A, values=first(found.A.values)),
             C=replace(found.C, values=first(found.C.values)),
-            risk=risk and replace(risk, tail=first(risk.tail), weight=first(risk.weight)),
+            risk=found.risk.mapped(first),
         )
 
     def branches(self, block: Block, wanted: Bools, detail: bool = False) -> Branches:

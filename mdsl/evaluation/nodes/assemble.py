@@ -17,7 +17,8 @@ from mdsl.evaluation.formulas.evaluate import evaluate, numbers
 from mdsl.evaluation.formulas.locate import Site
 from mdsl.evaluation.formulas.store import Store, entries_of
 from mdsl.ir.arrays import Bools, Floats, Ints
-from mdsl.ir.nodes.problems import Entries, Problems, Risk, RowConstants
+from mdsl.ir.nodes.problems import Entries, Problems, RowConstants
+from mdsl.ir.risk import MEAN, RiskMeasure
 
 Triplets = tuple[Ints, Ints, Floats]  # row, variable id, value [entry, combination, node]
 _LARGEST_REWARD = 1e290  # rewards must add up along a path without overflow, which would read as unbounded
@@ -150,15 +151,15 @@ class _Assembly:
                 return term.span
         return terms[0].span
 
-    def risk(self, leaf: Bools) -> Risk | None:
-        cores = self.store.phase.risk
-        if cores is None or leaf.all():
-            return None
-        tail, weight = (numbers(core, self.store.env)[None] for core in cores)
-        tail, weight = (
-            self.checked(v, np.isnan(v), cores, "the risk measure is undefined")[0].T for v in (tail, weight)
-        )
-        return Risk(np.where(tail > 0, tail, 1.0), weight, cores[0].span)
+    def risk(self, leaf: Bools) -> RiskMeasure:
+        stated, arguments = self.store.phase.risk, []
+        if stated.span is None or leaf.all():
+            return MEAN
+        for core, parameter in zip(stated.arguments, stated.measure.PARAMETERS, strict=True):
+            value = numbers(core, self.store.env)[None]
+            self.checked(value, np.isnan(value), stated.arguments, "the risk measure is undefined")
+            arguments.append(np.where(np.isnan(value), parameter.neutral, value)[0].T)
+        return stated.measure(tuple(arguments), stated.span)
 
 
 def assemble(store: Store, offered: Bools, leaf: Bools, site: Callable[[int, int], Site]) -> Problems:

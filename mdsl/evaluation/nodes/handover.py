@@ -72,7 +72,8 @@ class Handover:
             return None
         children = Store(model, stage + 1, {}, lambda slot: at_pairs(source.get(slot), node, combination))
         found = [numbers(part, children.env.over(list(part.free))) for part in self.parts]
-        found += [at_pairs(numbers(core, source.env), node, combination) for core in source.phase.risk or ()]  # type: ignore[misc]
+        for core in source.phase.risk.arguments:
+            found.append(at_pairs(numbers(core, source.env), node, combination))  # type: ignore[arg-type]
         for value in map(children.get, slots):
             found += [value.offset, value.terms[0].coefficients] if isinstance(value, Affine) else [value]
         return found

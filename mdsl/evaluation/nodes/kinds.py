@@ -54,7 +54,7 @@ def node_cores(phase: Phase) -> list[c.Core]:
     """All that makes the nodes of a phase, and their futures."""
     laws = [core for draw in phase.draws for core in law_cores(draw.law)]
     lets = [definition.body for definition in phase.definitions.values() if definition.body]
-    return [*laws, *lets, *([phase.discount] if phase.discount else []), *(phase.risk or ())]
+    return [*laws, *lets, *([phase.discount] if phase.discount else []), *phase.risk.arguments]
 
 
 def stage_read_in(cores: Iterable[c.Core]) -> c.Core | None:

@@ -6,21 +6,18 @@ The system is solved for the worth of the futures, which are often far fewer tha
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Floats, Ints, by_segment
 from mdsl.ir.graph.futures import Futures
-from mdsl.ir.risk import weights
 from mdsl.runtime.clock import checkpoint
 
 _DENSE = 1200  # unknowns, up to which a dense solve is quicker than importing scipy
 _KRYLOV_STEPS, _KRYLOV_TOLERANCE = 400, 1e-9
 _LONGEST_LIFE = 1e8  # stages; past it, rounding cannot tell a cycle's discount from 1
 _DOUBLINGS = 40
-_MOST_ORDERS = 1000  # of the children under `risk`; a few are usual
+_MOST_LAWS = 1000  # that are tried under `risk`; a few are usual
 
 
 def longest_life(size: int, node: Ints, futures: Futures) -> float:
@@ -67,28 +64,23 @@ def _along(successor: Ints, factor: Floats) -> Floats:
     return total
 
 
-def chain_values(chain: Futures, reward: Floats, risk: tuple[Floats, Floats] | None = None) -> Floats:
-    """[node] where node k is pair k. `risk` is each future's tail and weight.
+def chain_values(chain: Futures, reward: Floats) -> Floats:
+    """[node] where node k is pair k.
 
-    Under `risk` the probabilities are tilted by the order of the values, so the two are found in turn. Each
-    round lowers the values, and there are finitely many orders.
+    Under `risk` the worst law depends on the values, so the two are found in turn. Each round lowers them.
     """
     owner = chain.owner
 
-    def under(shares: Floats) -> Floats:
+    def under(shares: Floats, penalty: Floats | float) -> Floats:
         entries = shares * chain.discount
-        right = np.bincount(owner, entries * reward[chain.child], chain.size).astype(np.float64)
+        right = np.bincount(owner, entries * reward[chain.child], chain.size).astype(np.float64) + penalty
         return reward + _solved(owner, chain.of_pair[chain.child], entries, right)[chain.of_pair]
 
-    values = under(chain.probability)
-    if risk is None:
+    values = under(chain.probability, 0.0)
+    if chain.risk.is_mean:
         return values
-    for _ in range(_MOST_ORDERS):
-        tilt = risk[0][owner], risk[1][owner]
-        before, values = (
-            values,
-            under(weights(chain.discount * values[chain.child], chain.probability, owner, tilt)),
-        )
+    for _ in range(_MOST_LAWS):
+        before, values = values, under(*chain.worst_law(chain.discount * values[chain.child]))
         if (before - values <= 1e-12 * np.abs(values) + 1e-14 * np.abs(values).max()).all():
             return values
     raise NumericalTrouble("the values of a policy under `risk` do not settle")
@@ -100,13 +92,6 @@ def discounted_visits(chain: Futures, arriving: Floats) -> Floats:
     entering = np.bincount(chain.of_pair, arriving, chain.size).astype(np.float64)
     used = _solved(chain.of_pair[chain.child], owner, entries, entering)
     return np.asarray(arriving + np.bincount(chain.child, entries * used[owner], len(arriving))).clip(0)
-
-
-def chain_of(futures: Futures, chosen: Ints) -> tuple[Futures, Ints]:
-    """The chain in which node k has the future `chosen[k]`, or none if that is -1; and the futures in it."""
-    used, of_node = np.unique(chosen, return_inverse=True)
-    chain = futures.take(used[used >= 0], of_node)
-    return (replace(chain, starts=np.append(0, chain.starts)) if used[0] < 0 else chain), used
 
 
 def _solved(rows: Ints, columns: Ints, entries: Floats, right: Floats) -> Floats:

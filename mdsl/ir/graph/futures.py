@@ -7,7 +7,7 @@ have the same future, so it is drawn once, from the first of them. Equal childre
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct, mix, runs, slices, starts_of
-from mdsl.ir.nodes.problems import Risk
 from mdsl.ir.nodes.tree import Block, Branches, Loose, Origin, Tree
-from mdsl.ir.risk import require_weighed, weighed
+from mdsl.ir.risk import MEAN, RiskMeasure, joined_risk
 from mdsl.runtime.clock import Clock
 
 _MANY_PAIRS, _SAMPLE = 20_000, 8  # so many times their square root are sampled
@@ -29,17 +28,29 @@ _WORST_CASE = 60  # blocks' worth of numbers that one step may make, if every la
 class Futures:
     """The futures of some pairs. Outcome k of future f is edge `starts[f] + k`."""
 
-    of_pair: Ints  # [pair] its future
+    of_pair: Ints  # [pair] its future; or [node, combination], once it is `spread`
     starts: Ints  # [future + 1]
     probability: Floats  # [edge]
     discount: Floats  # [edge]
     child: Ints  # [edge]
+    risk: RiskMeasure = field(default=MEAN, kw_only=True)  # of each future
+
+    @staticmethod
+    def of_nodes(starts: Ints, probability: Floats, discount: Floats, child: Ints) -> Futures:
+        """Node k is pair k, and has future k."""
+        return Futures(np.arange(len(starts) - 1), starts, probability, discount, child)
+
+    @staticmethod
+    def of_leaves(*shape: int) -> Futures:
+        """These pairs share one future, which has no edges."""
+        none = np.zeros(0, np.int64)
+        return Futures(np.zeros(shape, np.int64), np.zeros(2, np.int64), np.zeros(0), np.zeros(0), none)
 
     @property
     def size(self) -> int:
         return len(self.starts) - 1
 
-    @property
+    @cached_property
     def fans(self) -> Ints:
         return self.starts[1:] - self.starts[:-1]
 
@@ -65,7 +76,19 @@ class Futures:
         """Some of the futures, for other pairs."""
         edge = self.edges(futures)[0]
         starts = starts_of(self.fans[futures])
-        return Futures(of_pair, starts, self.probability[edge], self.discount[edge], self.child[edge])
+        edges = self.probability[edge], self.discount[edge], self.child[edge]
+        return Futures(of_pair, starts, *edges, risk=self.risk.take(futures))
+
+    def under(self, risk: RiskMeasure) -> Futures:
+        """From the measure of each pair. Pairs that have one future have one measure."""
+        return self if risk.is_mean else replace(self, risk=risk.take(self.first_pairs))
+
+    def spread(self, wanted: Bools) -> Futures:
+        """From the `wanted` pairs to all. The others get one more future, which has no edges."""
+        of_pair = np.full(wanted.shape, self.size, self.of_pair.dtype)
+        of_pair[wanted] = self.of_pair
+        risk = joined_risk([(self.risk, self.size), (MEAN, 1)])
+        return replace(self, of_pair=of_pair, starts=np.append(self.starts, self.starts[-1:]), risk=risk)
 
     def branches(self, futures: Ints, node: Ints, combination: Ints, children: Block) -> Branches:
         """With edges of its own for each of some pairs, which have these futures."""
@@ -95,22 +118,31 @@ class Futures:
         sums[filled] = terms[::2] + terms[1::2] if starts is None else np.add.reduceat(terms, starts)
         return sums
 
-    def worth(
-        self, values: Floats, risk: tuple[Floats, Floats] | None = None, source: Risk | None = None
-    ) -> Floats:
-        """[future] the weighed, discounted `values` of its children. `risk` is each future's tail and weight.
+    def worst_law(self, terms: Floats) -> tuple[Floats, Floats]:
+        """[edge] its share in its future's value, and [future] the penalty. `terms` [edge] are discounted."""
+        if self.risk.is_mean or not len(terms):
+            return self.probability, np.zeros(self.size)
+        shares, penalty = self.risk.worst_law(terms, self.probability, self.owner)
+        return shares, np.zeros(self.size) if penalty is None else np.where(self.fans > 0, penalty, 0.0)
 
-        With `source`, the statement behind `risk`, an unbounded child that gets no weight is an error.
-        """
-        if risk is None and len(self.child) and np.isfinite(values).all():
+    def weighed(self, terms: Floats) -> Floats:
+        """[future] its measure of them: -inf if any is, as infeasible outranks unbounded."""
+        (shares, found), owner, finite = self.worst_law(terms), self.owner, np.isfinite(terms)
+        found += np.bincount(owner, shares * np.where(finite, terms, 0.0), self.size)
+        if not finite.all():
+            found[owner[(terms == np.inf) & (shares > 0)]] = np.inf
+            found[owner[terms == -np.inf]] = -np.inf
+            if not self.risk.is_mean and np.isfinite(found[owner[terms == np.inf]]).any():
+                raise self.risk.unweighed_outcome()
+        return found
+
+    def worth(self, values: Floats) -> Floats:
+        """[future] the weighed, discounted `values` of its children."""
+        if self.risk.is_mean and len(self.child) and np.isfinite(values).all():
             terms = values.take(self.child, mode="clip")
             terms *= self._plain[0]
             return self._sums(terms) * self._plain[1]
-        owner, terms = self.owner, self.discount * values[self.child]
-        own = None if risk is None else (risk[0][owner], risk[1][owner])
-        found = weighed(terms, self.probability, owner, self.size, own)
-        require_weighed(source, terms, found[owner])
-        return found
+        return self.weighed(self.discount * values[self.child])
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ subtrees, so one stands for both. Pairs merge too, before the draw: see `futures
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import NoReturn
 
@@ -17,8 +16,8 @@ from mdsl.ir.arrays import Bools, Ints, slices
 from mdsl.ir.graph.cycles import Closure, Marked, required_life, unmarked
 from mdsl.ir.graph.futures import Crowded, Futures, Room, futures_of, width_of
 from mdsl.ir.graph.repeats import Repeats
-from mdsl.ir.nodes.growth import BYTES_PER_EDGE, require_room
-from mdsl.ir.nodes.problems import Layout, Problems
+from mdsl.ir.nodes.growth import require_room
+from mdsl.ir.nodes.problems import Problems
 from mdsl.ir.nodes.tree import Block, Branches, Tree
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
@@ -128,14 +127,14 @@ def _crowded_refused(
 ) -> tuple[Futures, Block]:
     if not wanted.any():
         none = np.zeros(0, np.int64)
-        return Futures(none, np.zeros(1, np.int64), np.zeros(0), np.zeros(0), none), block.take(none)
+        return Futures.of_leaves().take(none, none), block.take(none)
     try:
         return futures(tree, block, wanted, clock, room=room_within(limits, 0))
     except Crowded as crowded:
         refuse_crowded(tree, limits, crowded, 0, "a model with no end")
 
 
-def _allowed(tree: Tree, block: Block) -> Bools:
+def branching_pairs(tree: Tree, block: Block) -> Bools:
     return np.concatenate([problems.branching for _, problems in parts_of(tree, block)])
 
 
@@ -177,8 +176,8 @@ def _scan_cycle(tree: Tree, first: Block, limits: Limits, clock: Clock) -> Itera
     """The first nodes come at once, since they often tell the caller enough."""
     for nodes, problems in parts_of(tree, first):
         yield first.take(nodes), problems
-    closure = closed(tree, first, partial(_allowed, tree), limits, clock)
-    cycle_of(tree, closure, _allowed(tree, closure.block), limits, clock)
+    closure = closed(tree, first, partial(branching_pairs, tree), limits, clock)
+    cycle_of(tree, closure, branching_pairs(tree, closure.block), limits, clock)
     later = closure.block.take(slice(first.size, None))
     for nodes, problems in parts_of(tree, later):
         yield later.take(nodes), problems
@@ -198,72 +197,6 @@ def visit_first_nodes(tree: Tree) -> None:
         if not edges or stage == _FIRST_STAGES or edges * tree.width(block.stage + 1) > _FIRST_NUMBERS:
             return
         block = futures(tree, block, wanted, Clock())[1]
-
-
-@dataclass(frozen=True)
-class Layer:
-    """All the different nodes of one stage that some allowed choices can reach."""
-
-    block: Block
-    layout: Layout
-    problems: Problems
-    branches: Branches | None  # of the first pair of each future; None if there is no child at all
-    future: Ints  # [node, combination]; -1 where a pair is not allowed, or is a leaf
-    starts: Ints  # [future + 1] in `branches`
-
-
-def layers(tree: Tree, limits: Limits, clock: Clock) -> Iterator[Layer]:
-    """The whole merged graph from the root down. It ends early if a stage has no children.
-
-    In a tree with no end, the children of the last layer are its own nodes.
-    """
-    if (
-        tree.cycle is None
-        and tree.size().exact
-        and not any(tree.may_merge(stage) for stage in range(2, tree.stages))
-    ):
-        cause = "this method would hold {} nodes in memory"
-        nodes = unmerged_nodes(tree, tree.root(), limits.graph_nodes)
-        require_room(tree, limits, "graph_nodes", nodes, cause, needs=BYTES_PER_EDGE * nodes, whole=True)
-    block, total, walk = tree.root(), 1, repeats(tree, clock)
-    made: dict[Futures, Layer] = {}
-    while True:
-        clock.check()
-        closure = None
-        if tree.cycle is not None and block.stage == tree.stages:
-            closure = closed(tree, block, partial(_allowed, tree), limits, clock)
-            block = closure.block
-        numbers = block.size * tree.width(block.stage)
-        cause = f"this method would hold {{}} numbers for stage {block.stage}"
-        require_room(tree, limits, "entries", numbers, cause, nodes=block)
-        layout, problems = tree.layout(block.stage), tree.problems(block)
-        if not (wanted := problems.branching).any():
-            yield Layer(block, layout, problems, None, np.full(wanted.shape, -1), np.zeros(1, np.int64))
-            return
-        if closure is not None:
-            yield _layer(block, layout, problems, cycle_of(tree, closure, wanted, limits, clock)[0], block)
-            return
-        try:
-            found, children = walk.futures(block, wanted, room_within(limits, total))
-        except Crowded as crowded:
-            refuse_crowded(tree, limits, crowded, total, "this method")
-        if found not in made:
-            made[found] = _layer(block, layout, problems, found, children)
-        earlier = made[found]
-        assert earlier.branches is not None
-        yield replace(
-            earlier, block=block, problems=problems, branches=replace(earlier.branches, children=children)
-        )
-        block = children
-        total += block.size
-
-
-def _layer(block: Block, layout: Layout, problems: Problems, found: Futures, children: Block) -> Layer:
-    node, combination = np.nonzero(problems.branching)
-    future, first = np.full(problems.allowed.shape, -1), found.first_pairs
-    future[node, combination] = found.of_pair
-    branches = found.branches(np.arange(found.size), node[first], combination[first], children)
-    return Layer(block, layout, problems, branches, future, found.starts.astype(np.int64))
 
 
 def room_within(limits: Limits, held: int) -> Room:

@@ -24,6 +24,7 @@ from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.members import Member, show
 from mdsl.ir.nodes.combinations import Combinations
+from mdsl.ir.risk import MEAN, RiskMeasure
 
 
 @dataclass(frozen=True)
@@ -150,15 +151,6 @@ def matters(allowed: Bools, values: Floats) -> Bools:
 
 
 @dataclass(frozen=True)
-class Risk:
-    """A node weighs its children as (1 - weight) * mean + weight * mean of the worst `tail` share."""
-
-    tail: Floats  # [node, combination] in (0, 1]
-    weight: Floats  # [node, combination] in [0, 1]
-    span: Span | None = None
-
-
-@dataclass(frozen=True)
 class Problems:
     """The node problems of a block.
 
@@ -180,7 +172,7 @@ class Problems:
     C: Entries
     row_lower: Floats  # [node, combination, row]
     row_upper: Floats  # [node, combination, row]
-    risk: Risk | None = None
+    risk: RiskMeasure = MEAN
 
     @property
     def branching(self) -> Bools:

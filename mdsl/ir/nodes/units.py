@@ -75,6 +75,7 @@ class Units:
             C=_times(earlier, self.of_variables(earlier.columns) / rows[earlier.rows]),
             row_lower=problems.row_lower / rows,
             row_upper=problems.row_upper / rows,
+            risk=problems.risk.in_units(money),
         )
 
     def _of(self, items: Ints) -> Floats:

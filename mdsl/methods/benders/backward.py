@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mdsl.cuts.aggregation import Planes, add_cuts
+from mdsl.cuts.aggregation import Cuts, add_cuts
 from mdsl.cuts.branch_and_bound import GreedyDecisions, decide, lists_integers
 from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.duals import pooled_bounds
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import EDGE
 from mdsl.ir.arrays import Floats, Ints, distinct, grouped, rounded
@@ -59,7 +60,7 @@ def backward(
                 refresh(below, decided, np.arange(len(decided.node)))
                 planes = _planes_of(decided)
             cell = stage.estimates.starts[children.exits.future]
-            violation += add_cuts(stage, cell, children, planes.take(children.point), slack)
+            violation += add_cuts(stage, cell, children, planes.take(children.child), slack)
         elif has_one_state(below):
             violation += cut_lines(stage, below, _spread(stage, own.exits), slack)
         else:
@@ -79,7 +80,7 @@ def has_one_state(stage: Subproblems) -> bool:
 def _spread(stage: Subproblems, exits: Exits) -> Exits:
     """Each state for every future, if they are few: one that is never visited would stay far too hopeful."""
     futures = stage.data.futures
-    if len(futures) == 1 or len(futures.child) > _FEW_EDGES:
+    if futures.size == 1 or len(futures.child) > _FEW_EDGES:
         return exits.take(exits.different()[0])
     state = exits.state[distinct(len(exits), [rounded(exits.state).T])[0]]
     every = np.flatnonzero(futures.fans)
@@ -91,8 +92,8 @@ def _spread(stage: Subproblems, exits: Exits) -> Exits:
     return Exits(np.append(exits.future, kept.future), np.vstack([exits.state, kept.state]))
 
 
-def _planes_of(decided: GreedyDecisions) -> Planes:
-    return Planes(
+def _planes_of(decided: GreedyDecisions) -> Cuts:
+    return Cuts(
         np.where(decided.value == np.inf, np.inf, decided.intercept), decided.slope, decided.value > -np.inf
     )
 
@@ -116,11 +117,11 @@ def refresh(stage: Subproblems, decided: GreedyDecisions, points: Ints) -> None:
 
 def tangents(
     stage: Subproblems, node: Ints, state: Floats, sample: int, sampler: np.random.Generator | None
-) -> Planes:
+) -> Cuts:
     """A plane over each node of a linear stage. With a `sample`, most come from the duals that are known."""
     if not sample or sampler is None or not stage.pools:
         return _planes_of(decide(stage, node, state))
-    found = Planes(np.zeros(len(node)), np.zeros_like(state), np.ones(len(node), np.bool_))
+    found = Cuts(np.zeros(len(node)), np.zeros_like(state), np.ones(len(node), np.bool_))
     pair, trial = stage.data.first_pair[node], distinct(len(node), [state.T])[1]
     family = stage.data.family[pair]
     order = np.lexsort((sampler.random(len(node)), trial, family))
@@ -132,7 +133,8 @@ def tangents(
     solved = np.delete(np.arange(len(node)), bounded)
     found.fill(solved, _planes_of(decide(stage, node[solved], state[solved])))
     for own, points in grouped(family[bounded], bounded):
-        stage.solver.settings.budget.spend(_PER_BOUND * len(points) * (stage.pools[own].numbers + 1000))
-        value, slope = stage.pools[own].bound(pair[points], state[points])
+        numbers = len(stage.pools[own]) * (1 + len(stage.data.coupled) + sum(map(len, stage.data.varying)))
+        stage.solver.settings.budget.spend(_PER_BOUND * len(points) * (numbers + 1000))
+        value, slope = pooled_bounds(stage.pools[own], stage.data, pair[points], state[points])
         found.intercept[points], found.slope[points] = value - (slope * state[points]).sum(axis=1), slope
     return found

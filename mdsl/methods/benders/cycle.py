@@ -11,8 +11,7 @@ from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import new_cell
-from mdsl.ir.arrays import Floats, Ints, joined, rounded, rows_of, slices, starts_of
-from mdsl.ir.graph import futures as graph
+from mdsl.ir.arrays import Floats, Ints, joined, rounded, rows_of, slices
 from mdsl.ir.graph.chains import chain_values, longest_life
 from mdsl.ir.register import Register
 from mdsl.kernels.propagation import propagated
@@ -27,8 +26,7 @@ _FADED = 1e-3  # the mean discount at which paths end
 def add_flat_cuts(stage: Subproblems, depth: int) -> None:
     """No future is worth more than the greatest reward of any stage, earned along the longest-lived path."""
     data, own = stage.data, stage.data.futures
-    edges = graph.Futures(data.future, own.starts, own.probability, own.discount, own.child)
-    life = longest_life(len(data.first_pair) - 1, data.node, edges)
+    life = longest_life(len(data.first_pair) - 1, data.node, own)
     most = np.array([max(0.0, _greatest_reward(stage, depth)) * life * own.discount.max()])
     lower, upper = np.full((2, data.states), [[-np.inf], [np.inf]]) if data.concave_futures else stage.box
     cells = [
@@ -59,10 +57,10 @@ def _greatest_reward(stage: Subproblems, depth: int) -> float:
 def fading_stages(data: StageData, most: int) -> int:
     """After how many stages the mean discount is negligible, under any choices."""
     own, left = data.futures, np.ones(len(data.first_pair) - 1)
-    owner = np.repeat(np.arange(len(own)), own.fans)
+    owner = own.owner
     for stages in range(1, most):
         checkpoint()
-        ahead = np.bincount(owner, own.probability * own.discount * left[own.child], len(own))
+        ahead = np.bincount(owner, own.probability * own.discount * left[own.child], own.size)
         left = np.zeros(len(left))
         np.maximum.at(left, data.node, ahead[data.future])
         if left.max() <= _FADED:
@@ -77,8 +75,6 @@ class _Round:
     leaving: Ints
     exit: Ints
     exits: Exits
-    edge: Ints
-    source: Ints
     point: Ints
 
 
@@ -96,21 +92,19 @@ def listed_cycle(stage: Subproblems, above: Listed, most: float, rounds: int) ->
         if arrivals.size > most or len(found) >= rounds:
             return None
         decided.append(points := decide(stage, node[new], state[new]))
-        feasible, before = np.flatnonzero(points.value > -np.inf), (arrivals.size - len(new), exits.size)
+        feasible, before = np.flatnonzero(points.value > -np.inf), arrivals.size - len(new)
         own = Exits(data.future[points.pair[feasible]], points.x[np.ix_(feasible, data.outgoing)])
         exit, first = exits.add(len(own), [own.future, rounded(own.state).T])
         children = Children.of(data.futures, own.take(first))
         node, state = children.node, children.state
         point, new = arrivals.add(len(node), [node, rounded(state).T])
-        ways = children.edge, children.source + before[1], point[children.point]
-        found.append(_Round(feasible + before[0], exit, children.exits, *ways))
+        found.append(_Round(feasible + before, exit, children.exits, point[children.child]))
     points, whole = joined(decided), joined(found)
-    starts = starts_of(data.futures.fans[whole.exits.future])
-    children = Children(
-        data.futures, whole.exits, starts, whole.edge, whole.source, whole.point, points.node, points.state
+    children = replace(
+        Children.of(data.futures, whole.exits), child=whole.point, node=points.node, state=points.state
     )
     entering = replace(
-        above.children, point=place[above.children.point], node=points.node, state=points.state
+        above.children, child=place[above.children.child], node=points.node, state=points.state
     )
     last = Listed(points, points.x.copy(), points.pair.copy(), whole.leaving, whole.exit, children)
     return replace(above, children=entering), last
@@ -120,8 +114,5 @@ def cycle_values(stage: Subproblems, step: Listed) -> Floats:
     """[point] what it earns for ever; -inf throughout if any is infeasible."""
     if len(step.leaving) < len(step.pair):
         return np.full(len(step.pair), -np.inf)
-    children, own = step.children, stage.data.futures
-    chances = own.probability[children.edge]
-    chain = graph.Futures(step.exit, children.starts, chances, children.discount, children.point)
-    risk = own.risk and (own.risk[0][children.exits.future], own.risk[1][children.exits.future])
-    return chain_values(chain, stage.data.reward(step.pair, step.points.state, step.taken), risk)
+    chain = replace(step.children, of_pair=step.exit)
+    return chain_values(chain, stage.data.reward(step.pair, step.points.state, step.taken))

@@ -15,13 +15,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.cuts.aggregation import Planes, add_cuts, highest_in_box, normalised, over
+from mdsl.cuts.aggregation import Cuts, add_cuts, highest_in_box, normalised, over
 from mdsl.cuts.boxes import Box
 from mdsl.cuts.branch_and_bound import GreedyDecisions, branch_and_bound, decide, first_nodes
 from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.subproblems import RelaxedState, Subproblems
 from mdsl.cuts.value_function import EDGE, halves, holds, new_cell
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct, finite_part, grouped, rounded
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, distinct, finite_part, grouped, rounded
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.cells import Cell
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
@@ -35,16 +35,13 @@ _STUCK = 0.5  # a cell is split if a cut leaves this share of its excess
 
 
 @dataclass(frozen=True)
-class _Boxed:
+class _Boxed(Parallel):
     """Nodes in states, each with a box round it."""
 
     node: Ints
     state: Floats
     lower: Floats
     upper: Floats
-
-    def take(self, which: Ints) -> _Boxed:
-        return _Boxed(*(array[which] for array in vars(self).values()))
 
 
 def cut_cells(
@@ -54,7 +51,7 @@ def cut_cells(
     _enclose(stage, below.box, exits)
     children = Children.of(stage.data.futures, exits)
     decided = decide(below, children.node, children.state)
-    worth, gained = children.worth(decided.bound[children.point]), 0.0
+    worth, gained = children.worth(decided.bound), 0.0
     for _ in range(1 + exits.state.shape[1]):
         cell, own = stage.estimates.holding(exits.future, exits.state)
         before = _excess(stage, cell, exits.state[own], worth[own])
@@ -63,13 +60,13 @@ def cut_cells(
         if not len(cell):
             break
         part = Children.of(stage.data.futures, exits.take(own))
-        point = children.point[
-            children.starts[own[part.source]] + np.arange(len(part.edge)) - part.starts[part.source]
+        point = children.child[
+            children.starts[own[part.owner]] + np.arange(len(part.edge)) - part.starts[part.owner]
         ]
         first, task = distinct(
-            len(point), [point, *(corner[cell[part.source]].T for corner in stage.estimates.box)]
+            len(point), [point, *(corner[cell[part.owner]].T for corner in stage.estimates.box)]
         )
-        corners = (corner[cell[part.source[first]]] for corner in stage.estimates.box)
+        corners = (corner[cell[part.owner[first]]] for corner in stage.estimates.box)
         known, tolerance = decided.take(point[first]), max(slack, _ENOUGH * float(before.min()))
         planes = _planes(
             below,
@@ -148,9 +145,9 @@ def beyond(state: float) -> float:
 
 def _planes(
     stage: Subproblems, points: _Boxed, known: GreedyDecisions, tolerance: float, rounds: int
-) -> Planes:
+) -> Cuts:
     """For each point, a plane over its node's value within its box."""
-    found = Planes(np.full(len(points.node), np.inf), known.slope.copy(), known.value > -np.inf)
+    found = Cuts(np.full(len(points.node), np.inf), known.slope.copy(), known.value > -np.inf)
     endless = np.isinf(points.upper) * 1.0 - np.isinf(points.lower)
     is_crude = ~found.feasible | np.isinf(points.upper - points.lower).any(axis=1)
     if len(own := np.flatnonzero(is_crude)):
@@ -172,7 +169,7 @@ def _at_corner(points: _Boxed) -> Bools:
     return np.asarray((inside <= 10 * EDGE * (1 + np.abs(points.state))).all(axis=1))
 
 
-def _lower(planes: Planes, which: Ints, others: Planes, state: Floats) -> None:
+def _lower(planes: Cuts, which: Ints, others: Cuts, state: Floats) -> None:
     """Replace some planes by others, where those are lower at their states."""
     height = others.at(state[which])
     better = np.flatnonzero(
@@ -181,7 +178,7 @@ def _lower(planes: Planes, which: Ints, others: Planes, state: Floats) -> None:
     planes.fill(which[better], others.take(better))
 
 
-def _over_leaves(stage: Subproblems, points: _Boxed) -> Planes:
+def _over_leaves(stage: Subproblems, points: _Boxed) -> Cuts:
     """With no further program. If a node is infeasible, the plane is over the limits of its leaves."""
     count = len(points.node)
     leaves = branch_and_bound(
@@ -190,14 +187,14 @@ def _over_leaves(stage: Subproblems, points: _Boxed) -> Planes:
     leaves = leaves.take(np.argsort(leaves.point, kind="stable"))
     feasible: Bools = leaves.highest(leaves.value, count) > -np.inf
     own, lower, upper = feasible[leaves.point], points.lower[leaves.point], points.upper[leaves.point]
-    limits = normalised(Planes(leaves.limit, leaves.limit_slope, np.zeros(len(own), np.bool_)))
+    limits = normalised(Cuts(leaves.limit, leaves.limit_slope, np.zeros(len(own), np.bool_)))
     # A leaf that is infeasible here is lowered by a multiple of its limit, which is negative only there.
     state, best = points.state[leaves.point], leaves.highest(leaves.value, count)[leaves.point]
-    miss, height = -limits.at(state), Planes(leaves.intercept, leaves.slope, own).at(state)
+    miss, height = -limits.at(state), Cuts(leaves.intercept, leaves.slope, own).at(state)
     lowered = own & (miss > _CLEAR * (1 + np.abs(limits.intercept))) & np.isfinite(height)
     factor = np.where(own, 0.0, 1.0)
     factor[lowered] = (height[lowered] - best[lowered]).clip(0) / miss[lowered]
-    planes = Planes(
+    planes = Cuts(
         np.where(own, leaves.intercept, 0.0) + factor * limits.intercept,
         own[:, None] * leaves.slope + factor[:, None] * limits.slope,
         own,
@@ -206,14 +203,14 @@ def _over_leaves(stage: Subproblems, points: _Boxed) -> Planes:
     intercept, slope = over(
         planes.take(possible), leaves.point[possible], points.lower, points.upper, points.state
     )
-    return Planes(np.where(intercept == -np.inf, -1.0, intercept), slope, feasible)
+    return Cuts(np.where(intercept == -np.inf, -1.0, intercept), slope, feasible)
 
 
 def _lagrangian(
     stage: Subproblems, points: _Boxed, known: GreedyDecisions, tolerance: float, rounds: int
-) -> Planes:
+) -> Cuts:
     count = len(points.node)
-    best = Planes(np.full(count, np.inf), known.slope.copy(), np.ones(count, np.bool_))
+    best = Cuts(np.full(count, np.inf), known.slope.copy(), np.ones(count, np.bool_))
     box = distinct(count, [points.node, points.lower.T, points.upper.T])[1]
     owner, columns = box, np.column_stack([points.state, known.value])  # points that a plane must clear
     going, price, least = np.arange(count), known.slope, known.bound.copy()
@@ -224,7 +221,7 @@ def _lagrangian(
         leaves = branch_and_bound(
             stage, first_nodes(stage, points.node[asked], purchase), purchase, len(first)
         )
-        new = Planes(leaves.highest(leaves.bound, len(first))[same], price, best.feasible[going])
+        new = Cuts(leaves.highest(leaves.bound, len(first))[same], price, best.feasible[going])
         _lower(best, going, new, points.state)
         height = best.at(points.state)
         room = tolerance + _NOISE * np.abs(known.value)

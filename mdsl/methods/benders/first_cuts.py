@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.cuts.aggregation import Planes, add_cuts, normalised, over, weighed_cuts
+from mdsl.cuts.aggregation import Cuts, add_cuts, normalised, over, weighed_cuts
 from mdsl.cuts.branch_and_bound import options
 from mdsl.cuts.children import Children, Exits
-from mdsl.cuts.duals import Duals, Pool, intercepts, slopes
+from mdsl.cuts.duals import Duals, intercepts, pool_of, slopes
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import new_cell
 from mdsl.ir.arrays import Floats, Ints, grouped, slices
@@ -59,24 +59,23 @@ def add_first_cuts(stages: Sequence[Subproblems]) -> None:
             stage.slope[own] = slopes(data, own, repeated.rows, ones)
         for large in np.flatnonzero((np.bincount(family) > _POOLED) & data.is_linear)[:, None]:
             if not stage.unbounded[member := pairs[first[large]]]:
-                stage.pools[int(data.family[member[0]])] = Pool(data, member, duals.take(large))
+                stage.pools[int(data.family[member[0]])] = pool_of(data, member, duals.take(large))
 
 
 def _first_cells(stages: Sequence[Subproblems], depth: int) -> None:
     stage, below = stages[depth : depth + 2]
     data, nodes = stage.data, len(below.data.first_pair) - 1
     middle = np.tile(np.clip(0.0, *below.box), (nodes, 1))
-    planes = _over_pairs(
-        below, Planes(below.intercept, below.slope, ~below.unbounded), below.data.node, middle
-    )
+    planes = _over_pairs(below, Cuts(below.intercept, below.slope, ~below.unbounded), below.data.node, middle)
     if not data.concave_futures and (planes.intercept == np.inf).any():
         axis = int(np.isinf(below.box).all(axis=0).argmax())
         raise NoBound(depth, int(data.outgoing[axis]), upper=True)
     children = Children.of(
-        data.futures, Exits(np.arange(len(data.futures)), np.tile(middle[:1], (len(data.futures), 1)))
+        data.futures, Exits(np.arange(data.futures.size), np.tile(middle[:1], (data.futures.size, 1)))
     )
     own = planes.take(data.futures.child[children.edge])
-    intercept, slope = weighed_cuts(stage, children, replace(own, feasible=np.ones_like(own.feasible)), 1.0)
+    own = replace(own, feasible=np.ones_like(own.feasible))
+    intercept, slope, stage.shares[children.edge] = weighed_cuts(children, own, stage.estimates.groups)
     endless = np.asarray(np.isinf(intercept[:, :-1]).any(axis=1))
     stage.unbounded |= endless[data.future]
     intercept[endless], groups = 0, np.arange(stage.estimates.groups)
@@ -91,10 +90,10 @@ def _first_cells(stages: Sequence[Subproblems], depth: int) -> None:
     stage.estimates = stage.estimates.with_cells(dict(enumerate(cells)))
 
 
-def _over_pairs(stage: Subproblems, planes: Planes, owner: Ints, state: Floats) -> Planes:
+def _over_pairs(stage: Subproblems, planes: Cuts, owner: Ints, state: Floats) -> Cuts:
     """For each point, one plane over those of its pairs."""
     lower, upper = (np.broadcast_to(corner, state.shape) for corner in stage.box)
-    return Planes(*over(planes, owner, lower, upper, state), np.ones(len(state), np.bool_))
+    return Cuts(*over(planes, owner, lower, upper, state), np.ones(len(state), np.bool_))
 
 
 def _bounding_duals(stages: Sequence[Subproblems], depth: int, pairs: Ints) -> Duals:
@@ -114,7 +113,7 @@ def _bounding_duals(stages: Sequence[Subproblems], depth: int, pairs: Ints) -> D
             ray = _ray(stage, cones.for_solver(programs[:1]))
             exits = Exits(data.future[own[programs[:1]]], ray[None, data.outgoing])
             if not _stopped(stages, depth, exits):
-                if not all(each.data.concave_futures and each.data.futures.risk is None for each in stages):
+                if not all(each.data.concave_futures and each.data.futures.risk.is_mean for each in stages):
                     column = int(np.abs(ray[: len(ray) - data.defined]).argmax())
                     raise NoBound(depth, column, bool(ray[column] > 0))
                 stage.unbounded[own[programs[0]]] = True
@@ -151,7 +150,7 @@ def _stopped(stages: Sequence[Subproblems], depth: int, exits: Exits) -> bool:
     for stage, below, children in reversed(passed):
         cell = stage.estimates.starts[children.exits.future]
         violation += add_cuts(
-            stage, cell, children, _along(below, children).take(children.point), 0.0, scale=0.0
+            stage, cell, children, _along(below, children).take(children.child), 0.0, scale=0.0
         )
     if violation or complete or not all(stage.data.concave_futures for stage in stages):
         return bool(violation)
@@ -159,12 +158,12 @@ def _stopped(stages: Sequence[Subproblems], depth: int, exits: Exits) -> bool:
     return True
 
 
-def _along(stage: Subproblems, children: Children) -> Planes:
+def _along(stage: Subproblems, children: Children) -> Cuts:
     """A plane for each node along its direction."""
     point, pair, cell = options(stage, children.node)
     answers = stage.solve(pair, cell, children.state[point], scale=0.0)
     own = normalised(
-        Planes(
+        Cuts(
             np.where(answers.value == np.inf, np.inf, answers.intercept),
             answers.slope,
             answers.value > -np.inf,

@@ -83,7 +83,7 @@ def _learnt(before: Subproblems, after: Subproblems) -> _Learnt:
             fields = {name: getattr(cell, name)[own] for name in ("group", "intercept", "slope")}
             cuts[future] = replace(cell, visited=cell.visited[len(was.visited) :], **fields)
     duals = {family: pool.news for family, pool in after.pools.items()}
-    return _Learnt(cuts, duals, after.shares if after.data.futures.risk else None)
+    return _Learnt(cuts, duals, None if after.data.futures.risk.is_mean else after.shares)
 
 
 def _marks(cell: Cell) -> Floats:
@@ -100,8 +100,8 @@ def _join(stage: Subproblems, lanes: Sequence[_Learnt]) -> None:
             changed[future] = (grown(old, new, stage.estimates.groups),)
             if changed[future][0].lineage is not old.lineage:
                 stage.solver.programs.forget(old.lineage)
-        for family, rates in lane.duals.items():
-            stage.pools[family].add_rates(rates)
+        for family, duals in lane.duals.items():
+            stage.pools[family].extend(duals)
         if lane.shares is not None:
             stage.shares = lane.shares
     if changed:

@@ -112,7 +112,7 @@ def policy_values(stages: Sequence[Subproblems], steps: Sequence[Listed], below:
         value[feasible] = stage.data.reward(
             step.pair[feasible], step.points.state[feasible], step.taken[feasible]
         )
-        value[step.leaving] += step.children.worth(values[-1][step.children.point])[step.exit]
+        value[step.leaving] += step.children.worth(values[-1])[step.exit]
         values.append(value)
     return values[:0:-1]
 
@@ -125,14 +125,14 @@ def trials_of(
     for stage, step, below, value, count in zip(stages, steps, steps[1:], values[1:], most, strict=False):
         children = step.children
         of_exit = np.bincount(step.exit, chance[step.leaving], len(children.exits))
-        flow = of_exit[children.source] * (stage.shares + stage.data.futures.probability)[children.edge] / 2
-        chance = np.bincount(children.point, flow).astype(np.float64)
+        flow = of_exit[children.owner] * (stage.shares + stage.data.futures.probability)[children.edge] / 2
+        chance = np.bincount(children.child, flow).astype(np.float64)
         if stage.data.concave_futures:
             trials.append(Trials(children.exits, (children, below.points)))
             continue
         estimate = np.zeros(len(of_exit))
         estimate[step.exit] = step.points.future_value[step.leaving]
-        gap = estimate - children.worth(value[children.point])
+        gap = estimate - children.worth(value)
         loose = np.flatnonzero(gap > 1e-12 * np.abs(estimate))
         order = np.argsort(-gap[loose] * (of_exit[loose] + 1e-30), kind="stable")
         held = np.cumsum(np.minimum(gap, 1e100)[loose[order]] * of_exit[loose[order]])
@@ -146,7 +146,7 @@ def plan_of(stages: Sequence[Subproblems], steps: Sequence[Listed]) -> Plan:
     for stage, step in zip(stages, steps, strict=False):
         counts, starts = np.zeros(len(step.pair), np.int64), step.children.starts
         counts[step.leaving] = np.diff(starts)[step.exit]
-        successor = step.children.point[runs(starts[step.exit], counts[step.leaving])]
+        successor = step.children.child[runs(starts[step.exit], counts[step.leaving])]
         x = stage.data.variables(step.taken)
         plan.append(PlanStage(stage.data.combination[step.pair], x, starts_of(counts), successor))
     return plan

@@ -20,14 +20,14 @@ from mdsl.cuts.branch_and_bound import MOST_INTEGERS
 from mdsl.cuts.saving import data_for, restored, resumed
 from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.subproblems import Subproblems
-from mdsl.errors import Diagnostic
+from mdsl.errors import Diagnostic, Refused
 from mdsl.ir.arrays import distinct
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.kernels.stages import has_integers
 from mdsl.methods.benders.endless import EndlessTraining
 from mdsl.methods.benders.first_cuts import NoBound
 from mdsl.methods.benders.training import Training
-from mdsl.methods.protocol import Claim, Cost, Instance, Refused, across_refusal, in_fitted_units
+from mdsl.methods.protocol import Claim, Cost, Instance, across_refusal, in_fitted_units
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 
@@ -51,17 +51,16 @@ def refusal(instance: Instance) -> Diagnostic | None:
 def cost(instance: Instance) -> Cost:
     seconds, numbers = 0.0, 0
     for stage in instance.stages:
-        problems, branches, count = stage.layer.problems, stage.layer.branches, stage.layer.block.size
+        problems, futures, count = stage.problems, stage.futures, stage.block.size
         programs, _ = distinct(
             count, [np.moveaxis(array, 0, -1) for array in (problems.r, problems.A.values)]
         )
         seconds += _SECONDS_PER_PROGRAM * len(programs)
-        if branches is not None:
-            seconds += _SECONDS_PER_FUTURE * len(np.unique(branches.child[branches.outcome == 0]))
-        numbers += count * (stage.width + len(stage.layer.layout.rows) + len(stage.state))
+        seconds += _SECONDS_PER_FUTURE * len(np.unique(futures.child[futures.starts[:-1][futures.fans > 0]]))
+        numbers += count * (stage.width + len(stage.layout.rows) + len(stage.state))
     later = instance.stages[1:]
     seconds = max(seconds * (_NOT_CONCAVE if has_integers(later) else 1), _LEAST_SECONDS[len(later) > 1])
-    if any(stage.layer.layout.integer.sum() > MOST_INTEGERS for stage in later):
+    if any(stage.layout.integer.sum() > MOST_INTEGERS for stage in later):
         seconds *= _BY_INTEGER_SOLVER
     return Cost(seconds, _BYTES_PER_NUMBER * numbers)
 
@@ -105,7 +104,7 @@ def subproblems(data: Sequence[StageData], solver: CutSolver, is_listed: bool) -
         known = boxes(data, solver)
     found = []
     for own, box in zip(data, known, strict=True):
-        several = (is_listed or end == 2) and own.concave_futures and own.futures.risk is None
+        several = (is_listed or end == 2) and own.concave_futures and own.futures.risk.is_mean
         groups = min(int(own.futures.fans.max(initial=0)), _MOST_GROUPS if several else 1)
         found.append(Subproblems(own, solver, groups, box, len(data)))
     return found
@@ -116,16 +115,14 @@ def _policy_nodes(data: Sequence[StageData]) -> float:
     below = np.zeros(0)
     for own in reversed(data):
         futures = own.futures
-        sizes = np.bincount(
-            np.repeat(np.arange(len(futures)), futures.fans), below[futures.child], len(futures)
-        )
+        sizes = np.bincount(futures.owner, below[futures.child], futures.size)
         below = np.zeros(len(own.first_pair) - 1)
         np.maximum.at(below, own.node, np.minimum(1 + sizes[own.future], _COUNTLESS))
     return float(below[0])
 
 
 def _needs_bound(instance: Instance, data: Sequence[StageData], error: NoBound) -> Refused:
-    own, names = data[error.depth], instance.stages[error.depth].layer.layout.columns
+    own, names = data[error.depth], instance.stages[error.depth].layout.columns
     column, side = error.column, "upper" if error.upper else "lower"
     if column >= len(names):  # a sum: name one of its terms
         terms = own.A.columns[own.A.rows == own.A.shape[0] - own.A.shape[1] + column]

@@ -13,7 +13,6 @@ from mdsl.cuts.rivals import outranked
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import EDGE, halves
 from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, grouped, runs, starts_of
-from mdsl.ir.risk import weights
 from mdsl.methods.benders.envelopes import beyond, cut_cells
 from mdsl.methods.benders.interval_bounds import Grids, IntervalBounds, Tangents, crossing
 from mdsl.methods.benders.piecewise_linear import ROUNDING, Pieces, cells_of
@@ -25,9 +24,9 @@ _APART = 100 * EDGE  # relative: points of a grid
 def cut_lines(stage: Subproblems, below: Subproblems, exits: Exits, slack: float) -> float:
     """Make the cells of the exits' futures anew. Returns 0 if no state was new to them."""
     futures = stage.data.futures
-    kin, of_exit = np.unique(futures.kin[exits.future], return_inverse=True)
-    members = np.flatnonzero(np.isin(futures.kin, kin))
-    grid = np.searchsorted(kin, futures.kin[members])
+    kin, of_exit = np.unique(stage.data.kin[exits.future], return_inverse=True)
+    members = np.flatnonzero(np.isin(stage.data.kin, kin))
+    grid = np.searchsorted(kin, stage.data.kin[members])
     known = sum(len(stage.grids.get(each, ())) for each in kin.tolist())
     visited = _remember(stage, below, kin, of_exit, exits.state[:, 0])
     grids = _grids_of(stage, kin)
@@ -35,7 +34,7 @@ def cut_lines(stage: Subproblems, below: Subproblems, exits: Exits, slack: float
     fans = futures.fans[example]
     node, first_node = futures.child[runs(futures.starts[example], fans)], starts_of(fans)
     tangents = Tangents(below, node, np.repeat(np.arange(len(kin)), fans), grids)
-    of_future = np.zeros(len(futures), np.int64)
+    of_future = np.zeros(futures.size, np.int64)
     of_future[members] = grid
     for refinement in range(_REFINEMENTS + 1):
         pieces = _added(stage, members, first_node[grid], tangents.tents(grids))
@@ -127,14 +126,17 @@ def _added(stage: Subproblems, members: Ints, first_node: Ints, tents: IntervalB
     real = np.isfinite(lower) & (lower <= upper + EDGE * (1 + np.abs(finite_part(upper))))
     tent, edge, piece = tent[real[piece]], edge[real[piece]], (np.cumsum(real) - 1)[piece[real[piece]]]
     future, lower, upper = future[real], np.minimum(lower, upper)[real], upper[real]
-    risk = futures.risk and (futures.risk[0][members[future[piece]]], futures.risk[1][members[future[piece]]])
+    weighing = futures.take(members[future], future)
     intercept, slope = np.zeros((2, 2, len(future)))
     lines = (lower, tents.first, tents.at_first, tents.rise), (upper, tents.last, tents.at_last, tents.fall)
     for side, (end, start, height, steepness) in enumerate(lines):
         value = futures.discount[edge] * (height[tent] + steepness[tent] * (end[piece] - start[tent]))
-        stage.shares[edge] = shares = weights(value, futures.probability[edge], piece, risk)
+        shares, penalty = weighing.worst_law(value)
+        stage.shares[edge] = shares
         slope[side] = np.bincount(piece, shares * futures.discount[edge] * steepness[tent], len(future))
-        intercept[side] = np.bincount(piece, shares * value, len(future)) + slope[side] * (lower - end)
+        intercept[side] = (
+            np.bincount(piece, shares * value, len(future)) + penalty + slope[side] * (lower - end)
+        )
     # Measured from the lower end, so that a steep line keeps its digits.
     steps = np.stack([0 * lower, crossing(intercept, slope, 0 * lower, upper - lower), upper - lower])
     state = np.stack([lower, np.minimum(lower + steps[1], upper), upper])

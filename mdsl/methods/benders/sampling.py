@@ -98,7 +98,7 @@ def exploring(sampler: np.random.Generator, stages: int, extremes: bool) -> Choo
     """For training: spread evenly, and towards the outcomes that `risk` weighs most."""
 
     def choose(stage: Subproblems, children: Children, exits: Ints) -> tuple[Ints, Floats]:
-        shares = (stage.shares + children.futures.probability)[children.edge] / 2
+        shares = (stage.shares[children.edge] + children.probability) / 2
         spread = (sampler.permutation(len(exits)) + sampler.random(len(exits))) / len(exits)
         return _chosen(children, shares, exits, spread, min(0.5, 1 / stages), extremes)
 
@@ -109,7 +109,7 @@ def independent(sampler: np.random.Generator, evenness: float) -> Chooser:
     """For an estimate."""
 
     def choose(_: Subproblems, children: Children, exits: Ints) -> tuple[Ints, Floats]:
-        chances = children.futures.probability[children.edge]
+        chances = children.probability
         return _chosen(children, chances, exits, sampler.random(len(exits)), evenness, extremes=True)
 
     return choose
@@ -119,14 +119,14 @@ def _chosen(
     children: Children, shares: Floats, exits: Ints, draws: Floats, evenness: float, extremes: bool
 ) -> tuple[Ints, Floats]:
     """An edge for each path, and the ratio of its probability to that of drawing it."""
-    chances = (1 - evenness) * shares + evenness / np.diff(children.starts)[children.source]
+    chances = (1 - evenness) * shares + evenness / np.diff(children.starts)[children.owner]
     total, first, end = np.append(0.0, np.cumsum(chances)), children.starts[exits], children.starts[exits + 1]
     if extremes:  # recourse that is missing most often shows when the same extreme comes again and again
         draws[:2] = [-1, 2][: len(draws)]
     edge = (np.searchsorted(total, total[first] + draws * (total[end] - total[first])) - 1).clip(
         first, end - 1
     )
-    return edge, children.futures.probability[children.edge[edge]] / chances[edge]
+    return edge, children.probability[edge] / chances[edge]
 
 
 def sampled(
@@ -159,12 +159,14 @@ def sampled(
         edge, ratio = choose(stage, children, own)
         after = weight[going] * ratio * children.discount[edge]
         if valuing:
-            values = _values(valuing[0][depth + 1], children, *valuing[1:])[children.point]
+            values = _values(valuing[0][depth + 1], children, *valuing[1:])
             totals[going] += np.where(np.isinf(worth := children.worth(values)[own]), -np.inf, 0.0)
-            totals[going] += weight[going] * finite_part(worth) - after * finite_part(values[edge])
+            totals[going] += weight[going] * finite_part(worth) - after * finite_part(
+                values[children.child[edge]]
+            )
         followed, arrival = np.unique(edge, return_inverse=True)
         successor[followed], point, weight[going] = np.arange(len(followed)), np.full(paths, -1), after
-        point[going], reached = arrival, children.point[followed]
+        point[going], reached = arrival, children.child[followed]
         points = decide(stages[depth + 1], children.node[reached], children.state[reached])
     return Sample(steps, totals)
 

@@ -68,7 +68,7 @@ class Training:
         self._nodes, self._began = nodes, self.settings.budget.spent
         self._concave = all(stage.data.concave_futures for stage in stages)
         self._by_lines = not self._concave and all(stage.data.states <= 1 for stage in stages)
-        self._has_risk = any(stage.data.futures.risk is not None for stage in stages)
+        self._has_risk = not all(stage.data.futures.risk.is_mean for stage in stages)
         self._must_list = nodes <= self.settings.limits.listed_nodes or len(stages) <= 2
         columns = sum(stage.data.A.shape[1] for stage in stages)
         self._has_lanes = len(stages) > 2 and nodes > _SMALL_TREE and columns >= _WORTH_LANES

@@ -40,7 +40,6 @@ from mdsl.ir.nodes.tree import variable_of
 from mdsl.ir.plans import grafting
 from mdsl.ir.plans.plan import Plan, PlanStage
 from mdsl.ir.register import Register
-from mdsl.ir.risk import require_weighed, risk_at, weighed
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.node_problems import NodeSolver, total
 from mdsl.kernels.policy_iteration import optimal_values
@@ -84,7 +83,6 @@ class _ListedStage:
 @dataclass(frozen=True)
 class _Links:
     source: Ints  # [node] in the graph
-    edge: Ints  # [link] in the graph
     exit: Ints  # [link], sorted
     child: Ints  # [link]
 
@@ -139,13 +137,13 @@ class _Forward:
                 found[-1] = found[-1][0], replace(found[-1][1], child=place[found[-1][1].child])
                 return [*found, (step, links)]
             step, edge, leaves = self._step_on(stage, onward, source, state)
-            edges = stage.layer.branches
-            if edges is None or not len(edge):
-                return [*found, (step, _Links(source, edge, leaves, edge))]
+            edges = stage.futures
+            if not len(edge):
+                return [*found, (step, _Links(source, leaves, edge))]
             nodes = np.column_stack([edges.child[edge], step.exit_key[leaves]])
             first, child = distinct(len(edge), [nodes.T])
             order = np.lexsort(nodes[first].T[::-1])  # an order that depends on the nodes alone
-            found.append((step, _Links(source, edge, leaves, np.argsort(order)[child])))
+            found.append((step, _Links(source, leaves, np.argsort(order)[child])))
             source, state = edges.child[edge[first[order]]], step.exit_state[leaves[first[order]]]
             self.nodes += len(source)
             self._require(
@@ -167,8 +165,7 @@ class _Forward:
         self, stage: Stage, onward: Floats, source: Ints, state: Floats
     ) -> tuple[Ints, _ListedStage, _Links]:
         """The stage that repeats, in all the states that these lead to; and the places of these."""
-        assert stage.layer.branches is not None
-        child, basis, register = stage.layer.branches.child, onward[:, stage.passed_on], Register()
+        child, basis, register = stage.futures.child, onward[:, stage.passed_on], Register()
         steps: list[_ListedStage] = []
         links: list[_Links] = []
         nodes = pairs = exits = 0
@@ -182,7 +179,7 @@ class _Forward:
             state = step.exit_state[leaves]
             reached, new = register.add(len(edge), [child[edge], rounded(state @ basis.T).T])
             steps.append(step.after(nodes, pairs, exits))
-            links.append(_Links(source, edge, leaves + exits, reached))
+            links.append(_Links(source, leaves + exits, reached))
             nodes, pairs, exits = nodes + len(source), pairs + len(step.node), exits + len(step.exit_pair)
             source = child[edge]
             self.known.clear()
@@ -198,15 +195,14 @@ class _Forward:
 
     def _step(self, stage: Stage, onward: Floats, source: Ints, state: Floats) -> _ListedStage:
         node, combination = np.nonzero(stage.alive[source])
-        layer = stage.layer
-        numbers = stage.width + len(stage.state) + len(layer.problems.A.rows) + len(layer.problems.C.rows)
+        numbers = stage.width + len(stage.state) + len(stage.problems.A.rows) + len(stage.problems.C.rows)
         self.settings.budget.spend(len(node) * numbers * _PER_NUMBER)
         whole = stage.batch(source[node], combination)
         self.settings.clock.check()
         batch, constant = _in_state(whole, stage.width, state[node])
         self.settings.clock.check()
-        constant = constant + pick(stage.layer.problems.q, source[node], combination)
-        future = layer.future[source[node], combination]
+        constant = constant + pick(stage.problems.q, source[node], combination)
+        future = stage.futures.of_pair[source[node], combination]
         key = digest(
             source, state, node, combination, future, constant, onward, stage.passed_on, *batch.arrays()
         )
@@ -234,12 +230,10 @@ class _Forward:
         return self.known[key]
 
     def _not_finite(self, stage: Stage, column: int) -> Diagnostic:
-        own, layout = stage.layer.block.stage, stage.layer.layout
+        own, layout = stage.block.stage, stage.layout
         wanted = [self.tree.first_ids[own - 1] + column]
         link = next(
-            k
-            for s in self.stages[own:]
-            for k in couplings(self.tree, s.layer.block.stage, s.layer.problems, wanted)
+            k for s in self.stages[own:] for k in couplings(self.tree, s.block.stage, s.problems, wanted)
         )
         kind = (
             "an integer with no finite bounds"
@@ -266,22 +260,15 @@ def _in_state(whole: Batch, width: int, state: Floats) -> tuple[Batch, Floats]:
 def _fixed_point(instance: Instance, step: _ListedStage, links: _Links) -> tuple[Floats, float]:
     """The values of the stage that repeats, and how much higher the root's may be than they make it."""
     stage, size = instance.stages[-1], len(links.source)
-    edges, source = stage.layer.branches, stage.layer.problems.risk
-    assert edges is not None
-    starts = starts_of(np.bincount(links.exit, minlength=len(step.exit_pair)))
-    futures = Futures(
-        step.exit, starts, edges.probability[links.edge], edges.discount[links.edge], links.child
-    )
-    risk = risk_at(source, links.source[step.node[step.exit_pair]], step.combination[step.exit_pair])
+    futures = _futures(stage, step, links).spread(np.ones(len(step.exit), np.bool_))
     owner = step.node[step.transitions.program]
 
     def greedy(worth: Floats) -> tuple[Floats, Ints]:
         value, best = first_best(total(step.transitions.objective, worth[step.exit]), owner, size)
         return value, step.exit[best] if len(owner) else best
 
-    values, gain = optimal_values(size, futures, risk, source, greedy)
-    before = (own.layer.branches for own in instance.stages[:-1])
-    way_in = math.prod(float(own.discount.max(initial=0)) for own in before if own is not None)
+    values, gain = optimal_values(size, futures, greedy)
+    way_in = math.prod(float(own.futures.discount.max(initial=0)) for own in instance.stages[:-1])
     return values, gain and gain * way_in * longest_life(size, owner, futures)
 
 
@@ -292,7 +279,10 @@ def _backward(
     plan = []
     for stage, (step, links) in reversed(list(zip(stages, steps, strict=False))):
         settings.clock.check()
-        worth = total(step.transitions.objective, _futures(stage, step, links, value)[step.exit])
+        futures = _futures(stage, step, links)
+        worth = total(
+            step.transitions.objective, futures.weighed(futures.discount * value[futures.child])[step.exit]
+        )
         owner, size = step.node[step.transitions.program], len(links.source)
         value = by_segment(np.maximum, worth, owner, size, -np.inf)
         winners = np.flatnonzero(worth == value[owner])
@@ -312,13 +302,7 @@ def _backward(
     return float(value[0]), plan[::-1]
 
 
-def _futures(stage: Stage, step: _ListedStage, links: _Links, below: Floats) -> Floats:
-    """[exit]"""
-    edges, risk = stage.layer.branches, stage.layer.problems.risk
-    if edges is None or not len(links.edge):
-        return np.zeros(len(step.exit_pair))
-    worth = edges.discount[links.edge] * below[links.child]
-    own = risk_at(risk, edges.parent[links.edge], edges.combination[links.edge])
-    future = weighed(worth, edges.probability[links.edge], links.exit, len(step.exit_pair), own)
-    require_weighed(risk, worth, future[links.exit])
-    return future
+def _futures(stage: Stage, step: _ListedStage, links: _Links) -> Futures:
+    """One for each exit. The pairs are the transitions."""
+    future = stage.futures.of_pair[links.source[step.node[step.exit_pair]], step.combination[step.exit_pair]]
+    return replace(stage.futures.take(future, step.exit), child=links.child)

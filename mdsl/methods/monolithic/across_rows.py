@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.errors import Diagnostic
+from mdsl.errors import Diagnostic, Refused
 from mdsl.extensive.forest import Forest, ForestStage, without
 from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of
@@ -25,7 +25,6 @@ from mdsl.ir.nodes.problems import Across
 from mdsl.ir.plans.levels import may_fail
 from mdsl.kernels.propagation import propagated
 from mdsl.methods.monolithic.bounds import LP_MARGIN, path_program, tightened
-from mdsl.methods.protocol import Refused
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
 
@@ -35,7 +34,7 @@ _LEAST_SHARE = 1e-6  # of a row's widest limit
 
 def _constraints(forest: Forest) -> Iterator[tuple[int, Across]]:
     for depth, level in enumerate(forest.levels):
-        yield from ((depth, constraint) for constraint in level.stage.layer.layout.across)
+        yield from ((depth, constraint) for constraint in level.stage.layout.across)
 
 
 def _box(level: ForestStage) -> Floats:
@@ -125,7 +124,7 @@ def with_finite_margins(forest: Forest, solve: _Solve) -> Forest:
                     break
                 others[other] = found
             if constraint.probability is not None or np.isinf(others).any():
-                raise _no_limit(constraint, entry, forest.levels[depth].stage.layer.block.stage)
+                raise _no_limit(constraint, entry, forest.levels[depth].stage.block.stage)
             break
         forest = _with_box(forest, depth, box)
         if _open(forest, depth, constraint, box).any():
@@ -159,7 +158,7 @@ def _shares(forest: Forest, depth: int, constraint: Across, box: Floats) -> Floa
 def _reach(forest: Forest, depth: int, pair: int, margin: int, side: int, solve: _Solve) -> float:
     """How far down (`side` 0) or up the true value of a margin can go, where the pair is taken."""
     level, (program, columns) = forest.levels[depth], path_program(forest, depth, pair)
-    batch, helpers = level.batch.take(np.array([pair])), level.stage.layer.layout.helpers
+    batch, helpers = level.batch.take(np.array([pair])), level.stage.layout.helpers
     (row,) = (row for helper in helpers for row in helper.rows[helper.defines == margin].tolist())
     terms, sign = batch.dense()[row], 1 if side else -1
     objective = np.zeros(len(program.objective))

@@ -68,7 +68,7 @@ class _BigMWriter:
         high, low = np.zeros(0), np.zeros(0)
         for depth in range(len(self.nodes) - 1, -1, -1):
             nodes = self.nodes[depth]
-            level, q = nodes.level, nodes.level.at_pairs(nodes.level.stage.layer.problems.q)
+            level, q = nodes.level, nodes.level.at_pairs(nodes.level.stage.problems.q)
             most, least = np.zeros((2, len(level.node)))
             if depth + 1 < len(self.nodes):
                 below = self.nodes[depth + 1].level
@@ -88,9 +88,7 @@ class _BigMWriter:
                     self.m[depth] = np.where(level.has_choice, big_m_values(most, least, level.node), 0.0)
                 if not np.isfinite(self.m[depth]).all():
                     spans = [
-                        span
-                        for n in self.nodes[depth + 1 :]
-                        for span in n.level.stage.layer.layout.reward_spans
+                        span for n in self.nodes[depth + 1 :] for span in n.level.stage.layout.reward_spans
                     ]
                     how = (
                         "its relaxation"
@@ -163,7 +161,7 @@ class _BigMWriter:
             self.clock.check()
             self._rows(builder, depth, inside, x, delta, reach)
             self.clock.check()
-            constant = level.at_pairs(level.stage.layer.problems.q)
+            constant = level.at_pairs(level.stage.problems.q)
             builder.put(target[level.node], delta, share[level.node] * constant / self.money)
             builder.put(target[:, None], x, share[:, None] * nodes.batch.objective / self.money)
             if depth + 1 < len(self.nodes):
@@ -247,7 +245,7 @@ class _BigMWriter:
             )
             builder.put(rows, x, sign)
             self._constants(
-                builder, level, rows, delta, -sign * side, -sign * known, level.stage.layer.layout.columns
+                builder, level, rows, delta, -sign * side, -sign * known, level.stage.layout.columns
             )
         return x
 
@@ -278,9 +276,7 @@ class _BigMWriter:
             )
             builder.put(rows[:, batch.rows], x[:, batch.columns], sign * batch.values)
             builder.put(rows, reach[:, None], -slack)
-            self._constants(
-                builder, level, rows, delta, -sign * side, -sign * known, level.stage.layer.layout.rows
-            )
+            self._constants(builder, level, rows, delta, -sign * side, -sign * known, level.stage.layout.rows)
 
     def _constants(
         self,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.errors import Diagnostic, ModelError
+from mdsl.errors import Diagnostic, ModelError, Refused
 from mdsl.extensive.forest import Forest, ForestStage, without
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, slices
 from mdsl.ir.builder import Builder
@@ -17,7 +17,6 @@ from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.helper_columns import capped
 from mdsl.kernels.propagation import propagated
-from mdsl.methods.protocol import Refused
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
 
@@ -98,7 +97,7 @@ def _narrowed(level: ForestStage, lower: Floats, upper: Floats, clock: Clock) ->
     for pairs in slices(count, max(1, _NUMBERS // (1 + batch.width + len(batch.rows)))):
         clock.check()
         part, infeasible[pairs] = narrow(batch.take(np.arange(pairs.start, pairs.stop)))
-        part = capped(part, level.stage.layer.layout.helpers)
+        part = capped(part, level.stage.layout.helpers)
         lower[pairs], upper[pairs] = part.lower, part.upper
     return replace(level, lower=lower, upper=upper), infeasible
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.checking.plans import CheckFailed
-from mdsl.errors import Diagnostic, ModelError
+from mdsl.errors import Diagnostic, ModelError, Refused
 from mdsl.extensive.forest import Forest, plan_of, unfold, without
 from mdsl.extensive.formulation import Formulation
 from mdsl.extensive.hull import hull
+from mdsl.extensive.naming import Naming
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.growth import require_room
 from mdsl.ir.nodes.tree import Tree
@@ -20,14 +21,14 @@ from mdsl.ir.plans import grafting
 from mdsl.ir.plans.levels import first_across
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.stages import Stage, has_integers
-from mdsl.methods.monolithic.across_rows import with_finite_margins, with_quantiles
+from mdsl.methods.monolithic.across_rows import add_across, with_finite_margins, with_quantiles
 from mdsl.methods.monolithic.bigm import big_m
 from mdsl.methods.monolithic.bounds import tightened, with_finite_state
 from mdsl.methods.monolithic.diving import Diving
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking
 from mdsl.methods.monolithic.refine import refined
-from mdsl.methods.protocol import Claim, Cost, Instance, Refused, in_fitted_units
-from mdsl.runtime.clock import Stopped
+from mdsl.methods.protocol import Claim, Cost, Instance, in_fitted_units
+from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import Work, backend
 
@@ -73,13 +74,19 @@ def formulate(instance: Instance, whole: bool = True) -> Formulation:
     forest = method.forest(1, np.zeros(1, np.int64), np.zeros((1, 0)))
     if method.by_big_m(forest) and forest.levels[0].options.all():
         return big_m(tree, forest, method.solver)
-    form = hull(tree, forest, settings.clock, whole)
+    form = _hull(tree, forest, settings.clock, whole)
     while (
         form.forest.has_choice
         and (rays := pairs_with_rays(form, method.solver))
         and taking(form, rays, method.solver) is None
     ):
-        form = hull(tree, without(form.forest, rays), settings.clock, whole)
+        form = _hull(tree, without(form.forest, rays), settings.clock, whole)
+    return form
+
+
+def _hull(tree: Tree, forest: Forest, clock: Clock, whole: bool = False) -> Formulation:
+    form = hull(tree, forest, clock, whole)
+    add_across(form, Naming(tree, forest).at_pair)
     return form
 
 
@@ -96,7 +103,7 @@ class _Method:
         size, limits = instance.unfolded.size, settings.limits
         needs = bytes_per_entry * size
         require_room(tree, limits, "monolithic_size", size, cause, needs=needs, whole=True, remedy=_REMEDY)
-        chances = (each.probability is not None for stage in stages for each in stage.layer.layout.across)
+        chances = (each.probability is not None for stage in stages for each in stage.layout.across)
         work: Work = "large_mip" if has_integers(stages) or any(chances) else "lp"
         return _Method(tree, stages, ProgramSolver(settings, backend(settings.solver, work)))
 
@@ -113,7 +120,7 @@ class _Method:
 
     def by_big_m(self, forest: Forest) -> bool:
         """That formulation lets a node that is not reached take any values, so it has no mean over nodes."""
-        if self.solver.settings.formulation != "bigm" or forest.levels[0].stage.layer.block.stage > 1:
+        if self.solver.settings.formulation != "bigm" or forest.levels[0].stage.block.stage > 1:
             return False
         if forest.has_choice and (across := first_across(self.tree)):
             message = f"`{across.group.name}` binds scenarios together, which with choices needs the hull"
@@ -130,7 +137,9 @@ class _Method:
                 return Claim("infeasible", name, bound=-np.inf)
             began = time.monotonic()
             form = (
-                big_m(self.tree, forest, self.solver) if by_big_m else hull(self.tree, forest, settings.clock)
+                big_m(self.tree, forest, self.solver)
+                if by_big_m
+                else _hull(self.tree, forest, settings.clock)
             )
             if stage == 1 and not by_big_m:  # loading the program, or reading a policy off it, takes as long
                 settings.clock.reserved = time.monotonic() - began

@@ -13,7 +13,7 @@ import numpy as np
 from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Bools, Floats
 from mdsl.ir.builder import ONE, read
-from mdsl.ir.risk import unweighed_outcome, weighed
+from mdsl.ir.graph.futures import Futures
 from mdsl.kernels.one_program import ProgramSolver
 
 
@@ -40,8 +40,8 @@ def taking(form: Formulation, heads: list[Bools], solver: ProgramSolver) -> Floa
     if policy.x is None or policy.objective < 0.5:
         return None
     for level in form.forest.levels:
-        risk = level.stage.layer.problems.risk
-        if risk is not None and (risk.weight == 1).any():
+        risk = level.stage.problems.risk
+        if (risk.least_share == 0).any():
             # Outside the tail, an endless gain counts for nothing.
             values = np.where(
                 program.integer & np.isin(np.arange(len(count)), np.concatenate(form.chosen)),
@@ -50,7 +50,7 @@ def taking(form: Formulation, heads: list[Bools], solver: ProgramSolver) -> Floa
             )
             values = np.where(read(values, form.builder.owner) == 0, 0.0, values)
             if solver.with_fixed(program, values).status != "unbounded":
-                raise unweighed_outcome(risk)
+                raise risk.unweighed_outcome()
             break
     return policy.x
 
@@ -69,13 +69,9 @@ def _gaining(form: Formulation, ray: Floats) -> list[Bools]:
                 np.bincount(below.node, np.where(below.has_choice, 0.0, part), len(below.source))
                 for part in (gain, size)
             )
-            own += weighed(
-                below.discount * shared,
-                below.probability,
-                below.parent,
-                len(own),
-                level.risk_of(below.parent),
-            )
+            starts = np.searchsorted(below.parent, np.arange(len(own) + 1))
+            futures = Futures.of_nodes(starts, below.probability, below.discount, below.source)
+            own += futures.under(level.risk).weighed(below.discount * shared)
             own_size += np.bincount(below.parent, below.probability * below.discount * shared_size, len(own))
         gain, size = own, own_size
         found.append((gain > 1e-9 * size) & (level.has_choice | (depth == 0)))

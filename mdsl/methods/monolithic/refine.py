@@ -8,9 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, Ints, distinct, pick, runs
+from mdsl.ir.arrays import Floats, Ints, distinct, runs
 from mdsl.ir.plans import grafting
-from mdsl.ir.risk import unweighed_outcome
 from mdsl.kernels.stages import Stage, has_integers
 from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Stopped
@@ -34,14 +33,9 @@ def refined(
     threshold = min(max(gap / _NODE_GAP, _UNDER_TOLERANCE), _UNLIKELY)
     point, weight, grafts, unweighed = np.arange(len(source)), np.ones(len(source)), [], None
     for depth, (decisions, stage) in enumerate(zip(plan[:-1], stages, strict=False), 1):
-        edges, risk, combination = (
-            stage.layer.branches,
-            stage.layer.problems.risk,
-            decisions.combination[point],
-        )
-        assert edges is not None
-        if risk is not None:
-            weight = weight * (1 - pick(risk.weight, source, combination))
+        edges, combination = stage.futures, decisions.combination[point]
+        if not (risk := stage.problems.risk.at(source, combination)).is_mean:
+            weight = weight * risk.least_share
             unweighed = risk if (weight == 0).any() else unweighed
         edge, parent = stage.leaving(source, combination)
         state = np.hstack([decisions.x[point], state])[np.ix_(parent, stage.passed_on)]
@@ -54,12 +48,12 @@ def refined(
         # Branch and bound is exponential in the number of independent trees; the simplex method is not.
         for part in np.array_split(np.arange(len(first)), len(first) if has_integers(stages[depth:]) else 1):
             roots = faint[first[part]]
-            found = solve(edges.children.stage, source[roots], state[roots])
+            found = solve(stage.block.stage + 1, source[roots], state[roots])
             if found.status == "limit":
                 raise Stopped
             if found.status == "unbounded":
                 if unweighed is not None:
-                    raise unweighed_outcome(unweighed)
+                    raise unweighed.unweighed_outcome()
                 return Claim("unbounded", claim.solver, None, math.inf, math.inf)
             # With no plan, the state is feasible only within tolerances: what was found before stays.
             if found.plan is not None:

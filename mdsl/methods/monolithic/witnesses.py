@@ -139,8 +139,8 @@ def _find_witnesses(box: Batch, nodes: Ints, witness: Floats, node_solver: NodeS
 
 
 def _require_plain(level: ForestStage, first: Ints) -> None:
-    layout, batch, risk = level.stage.layer.layout, level.batch, level.stage.layer.problems.risk
-    if risk is not None and risk.weight.any():
+    layout, batch, risk = level.stage.layout, level.batch, level.stage.problems.risk
+    if not risk.is_mean:
         raise fault("the big-M formulation has no `risk`", risk.span, _USE_HULL)
     differs = (batch.values != rows_of(batch.values, first[level.node])).any(axis=0)
     if np.any(differs):

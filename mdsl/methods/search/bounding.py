@@ -72,7 +72,7 @@ class _Search:
 
     def _most(self) -> int:
         """Combinations in a part."""
-        duals = max((len(each.duals) + len(each.rays) for each in self.shared.families.values()), default=0)
+        duals = max((sum(map(len, pools)) for pools in self.shared.families.values()), default=0)
         model = self.record.choices.model
         return self.record.choices.part_size(_PART_NUMBERS // (model.width(2) // 8 + duals + 30))
 

@@ -8,27 +8,32 @@ That holds under `risk` too, whose value is the least of such sums.
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, digest, distinct, grouped, pick, rows_of
+from mdsl.cuts.aggregation import Cuts, weighed_cuts
+from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.dual_pool import DualPool
+from mdsl.cuts.matrices import Matrices
+from mdsl.cuts.value_function import new_cell
+from mdsl.ir.arrays import Bools, Floats, Ints, digest, distinct, grouped, pick, rows_of
 from mdsl.ir.graph import merging
 from mdsl.ir.nodes.problems import Layout, Problems
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import Units
-from mdsl.ir.risk import risk_at, weights
 from mdsl.kernels.batch import Batch, widened
-from mdsl.kernels.cells import Cell
+from mdsl.kernels.cells import FEASIBILITY
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.kernels.propagation import propagated
 from mdsl.kernels.simplex import CutOptima
-from mdsl.methods.search.shared_duals import Family, Prices
 
 _MOST_FAMILIES = 2_000
 _VIOLATED = 1e-6  # of its terms, from which a ray of another leaf counts
+_MOST_DUALS = 1500  # of one family
 _NONE = np.zeros(0, np.int64)
-_NO_CUTS = Cell(np.zeros(0), np.zeros(0), _NONE, np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
+_NO_CUTS = new_cell(np.zeros(0), np.zeros(0), _NONE, np.zeros(0), np.zeros((0, 0)))
 
 
 class Shared:
@@ -36,7 +41,7 @@ class Shared:
 
     def __init__(self, solver: CutSolver) -> None:
         self.solver = solver
-        self.families: dict[Hashable, Family] = {}
+        self.families: dict[Hashable, tuple[DualPool, DualPool]] = {}  # the duals and the rays of each
         self.units: Units | None = None  # fitted to the first leaves that are made
         self.solved = 0  # leaves
 
@@ -44,34 +49,6 @@ class Shared:
         """With its integers relaxed. An infeasible program gets a ray."""
         alone = np.zeros(batch.size, np.int64)
         return self.solver.solve(UnderCuts(batch.relaxed(), _NONE, 0, [_NO_CUTS], alone), lasting=False)
-
-
-@dataclass(frozen=True)
-class Cuts:
-    """One for each of some pairs: the future is worth at most `intercept + slope . z`.
-
-    Where `bars`, the point is infeasible, and all feasible points make that sum at least 0.
-    """
-
-    intercept: Floats  # [pair] infinite if no bound is known
-    slope: Floats  # [pair, column]
-    bars: Bools  # [pair]
-
-    def at(self, z: Floats) -> Floats:
-        """[pair] the future's bound."""
-        return np.where(self.bars, -np.inf, self.intercept + (self.slope * z).sum(axis=1))
-
-
-@dataclass(frozen=True)
-class _Points:
-    """Leaves, each under some values of the root's variables, and the best dual that is known for each."""
-
-    leaf: Ints  # [point]
-    z: Floats  # [point, column]
-    used: Floats  # [point, coupled row] C z
-    intercept: Floats  # [point] the dual's bound where z = 0, without the leaf's constant reward
-    prices: Floats  # [point, coupled row]
-    bars: Bools  # [point] it is a ray, which shows the point to be infeasible
 
 
 class Leaves:
@@ -98,123 +75,115 @@ class Leaves:
         roots, possible = _uncrossed(Batch.of(tree.layout(1), top, root, self.combination))
         kept = np.flatnonzero(alive & possible)
         self.combination, self.roots = self.combination[kept], roots.take(kept)
+        futures = futures.under(top.risk.at(root, np.flatnonzero(wanted)))
         self.futures = replace(futures, of_pair=futures.of_pair[kept])
         self.constant = np.broadcast_to(pick(top.q, root[kept], self.combination), len(kept))
-        self._risk = risk_at(top.risk, root[kept], self.combination)
         self._read(below, roots.width)
-        self._at_zero: dict[tuple[int, bool], tuple[Prices, Floats]] = {}
 
     def __len__(self) -> int:
         return len(self.combination)
 
     def _read(self, below: Problems, width: int) -> None:
-        leaves = self.leaves
+        leaves, links, gains = self.leaves, below.C, below.r_earlier
         self._q = np.broadcast_to(below.q[:, 0], leaves.size)
-        self._rows, self._place = np.unique(below.C.rows, return_inverse=True)  # coupled ones; of each entry
-        self._columns, self._values = below.C.columns, below.C.values[:, 0]
-        self._gains = np.zeros((len(below.r_earlier.values), width))
-        self._gains[:, below.r_earlier.columns] = below.r_earlier.values[:, 0]
-        first, self._family_of = distinct(leaves.size, [leaves.objective.T, leaves.values.T])
-        self._rank = np.zeros(leaves.size, np.int64)  # of a leaf in its family
-        self._families: dict[int, tuple[Family, Ints]] = {}
-        if len(first) > _MOST_FAMILIES:
-            return
+        self._rows, row = np.unique(links.rows, return_inverse=True)  # the coupled ones
+        self._links = Matrices(row, links.columns, links.values[:, 0], (len(self._rows), width))
+        self._gains = Matrices(gains.rows, gains.columns, gains.values[:, 0], (1, width))
+        self._sides = leaves.row_lower, leaves.lower, leaves.row_upper, leaves.upper
+        marks = [leaves.objective, leaves.values, *map(np.isfinite, self._sides)]
+        first, self._family_of = distinct(leaves.size, [own.T for own in marks if (own != own[:1]).any()])
+        self._pools: dict[int, tuple[DualPool, DualPool]] = {}
+        self._varying: dict[int, list[Ints]] = {}
         known, pattern = self.shared.families, leaves.pattern()
-        for index, members in grouped(self._family_of, np.arange(leaves.size)):
-            key = pattern, digest(rows_of(leaves.objective, members[:1]), rows_of(leaves.values, members[:1]))
+        for index, members in (
+            grouped(self._family_of, np.arange(leaves.size)) if len(first) <= _MOST_FAMILIES else ()
+        ):
+            key = pattern, digest(*(rows_of(own, members[:1]) for own in marks))
             if key not in known and len(known) < _MOST_FAMILIES:
-                known[key] = Family(Prices.none(leaves), Prices.none(leaves))
+                member = [rows_of(side, members[:1]) for side in self._sides]
+                pool = partial(
+                    DualPool, member, np.arange(leaves.height), np.arange(leaves.width), _MOST_DUALS
+                )
+                known[key] = pool(), pool()
             if key in known:
-                self._families[index], self._rank[members] = (known[key], members), np.arange(len(members))
+                self._pools[index] = known[key]
+                self._varying[index] = known[key][0].differing(
+                    [rows_of(side, members) for side in self._sides]
+                )
 
     def cuts(self, pairs: Ints, z: Floats) -> Cuts:
         """The tightest at `z` [pair, column] by the known duals. Only leaves that none bounds are solved."""
-        points, of_edge = self._points(pairs, z)
-        for index, own in grouped(self._family_of[points.leaf], np.arange(len(points.leaf))):
-            if index in self._families:
-                self._bound(index, points, own)
-                if np.isinf(points.intercept[own]).all() and len(own) > 1:
-                    self._solve(points, own[:1])
-                    self._bound(index, points, own[1:])
-        self._solve(points, np.flatnonzero(np.isinf(points.intercept)))
-        return self._summed(pairs, points, of_edge)
+        children, found = self._children(pairs, z)
+        for family, points in grouped(self._family_of[children.node], np.arange(len(children.node))):
+            if family in self._pools:
+                self._bound(family, children, points, found)
+                if np.isinf(found.intercept[points]).all() and len(points) > 1:
+                    self._solve(children, points[:1], found)
+                    self._bound(family, children, points[1:], found)
+        self._solve(children, np.flatnonzero(np.isinf(found.intercept)), found)
+        return _summed(children, found)
 
     def solved(self, pair: int, z: Floats) -> tuple[Cuts, Floats]:
         """The cut that touches the future's value at `z`, and the variables of each outcome's leaf."""
-        points, of_edge = self._points(np.array([pair]), z[None])
-        x = self._solve(points, np.arange(len(points.leaf)))
-        return self._summed(np.array([pair]), points, of_edge), x[of_edge]
+        children, found = self._children(np.array([pair]), z[None])
+        x = self._solve(children, np.arange(len(children.node)), found)
+        return _summed(children, found), x[children.child]
 
-    def _points(self, pairs: Ints, z: Floats) -> tuple[_Points, Ints]:
-        """And the point of each of the pairs' edges."""
-        edge, owner = self.futures.edges(self.futures.of_pair[pairs])
-        leaf = self.futures.child[edge].astype(np.int64)
-        first, of_edge = distinct(len(leaf), [leaf, distinct(len(z), [z.T])[1][owner]])
-        leaf, z = leaf[first], z[owner[first]]
-        terms = rows_of(self._values, leaf) * z[:, self._columns]
-        used = by_segment(np.add, terms, self._place, len(self._rows))
-        unknown = np.full(len(leaf), np.inf), np.zeros_like(used), np.zeros(len(leaf), np.bool_)
-        return _Points(leaf, z, used, *unknown), of_edge
+    def _children(self, pairs: Ints, z: Floats) -> tuple[Children, Cuts]:
+        """With no cut yet at any of their points."""
+        children = Children.of(self.futures, Exits(self.futures.of_pair[pairs], z), exactly=True)
+        count = len(children.node)
+        return children, Cuts(np.full(count, np.inf), np.zeros_like(children.state), np.ones(count, np.bool_))
 
-    def _bound(self, index: int, points: _Points, own: Ints) -> None:
-        family, members = self._families[index]
-        for are_rays, prices in ((False, family.duals), (True, family.rays)):
-            if not len(prices):
-                continue
-            if self._at_zero.get((index, are_rays), (None,))[0] is not prices:
-                self._at_zero[index, are_rays] = prices, prices.at_zero(self.leaves.take(members))
-            at_zero, rates = self._at_zero[index, are_rays][1], prices.rows[:, self._rows]
-            bounds, rank = points.used[own] @ -rates.T, self._rank[points.leaf[own]]
-            bounds += at_zero[rank]
-            best = bounds.argmin(axis=1)
-            intercept, rates, taken = at_zero[rank, best], rates[best], np.ones(len(own), np.bool_)
-            if are_rays:
-                terms = rates * points.used[own]
-                taken = intercept - terms.sum(axis=1) < -_VIOLATED * (1 + np.abs(terms).sum(axis=1))
-            points.intercept[own[taken]], points.prices[own[taken]] = intercept[taken], rates[taken]
-            points.bars[own[taken]] = are_rays
+    def _cuts_of(self, leaf: Ints, used: Floats, bound: Floats, prices: Floats, feasible: Bools) -> Cuts:
+        """From each dual's bound where C z is `used`, and its prices on the coupled rows."""
+        slope = self._gains.weighed(leaf, feasible[:, None].astype(np.float64)) - self._links.weighed(
+            leaf, prices
+        )
+        return Cuts(bound + (prices * used).sum(axis=1) + self._q[leaf] * feasible, slope, feasible)
 
-    def _solve(self, points: _Points, own: Ints) -> Floats:
-        """[own, column] the optima. Their duals are shared."""
-        if not len(own):
+    def _bound(self, family: int, children: Children, points: Ints, found: Cuts) -> None:
+        leaf = children.node[points]
+        used = self._links.times(leaf, children.state[points])
+        for feasible, pool in zip((True, False), self._pools[family], strict=True):
+            if len(pool):
+                bound, prices = pool.tightest(self._sides, self._varying[family], leaf, self._rows, used)
+                cuts = self._cuts_of(leaf, used, bound, prices, np.full(len(leaf), feasible))
+                taken = np.flatnonzero(
+                    feasible | (bound < -_VIOLATED * (1 + np.abs(prices * used).sum(axis=1)))
+                )
+                found.fill(points[taken], cuts.take(taken))
+
+    def _solve(self, children: Children, points: Ints, found: Cuts) -> Floats:
+        """[point, column] the optima. Their duals are shared."""
+        if not len(points):
             return np.zeros((0, self.leaves.width))
-        batch, used = self.leaves.take(points.leaf[own]), np.zeros((len(own), self.leaves.height))
-        used[:, self._rows] = points.used[own]
+        leaf, used = children.node[points], np.zeros((len(points), self.leaves.height))
+        batch, used[:, self._rows] = self.leaves.take(leaf), self._links.times(leaf, children.state[points])
         optima = self.shared.solve(batch.on_columns(np.arange(batch.width), used))
-        self.shared.solved += len(own)
-        bars, endless = optima.objective == -np.inf, optima.objective == np.inf
-        duals = np.where(endless[:, None], 0.0, optima.duals)
-        points.intercept[own] = np.where(endless, np.inf, optima.bound + (duals * used).sum(axis=1))
-        points.prices[own], points.bars[own] = duals[:, self._rows], bars
-        for index, found in grouped(self._family_of[points.leaf[own]], np.arange(len(own))):
-            if index in self._families:
-                family, member = self._families[index][0], batch.take(found[:1])
-                family.duals = family.duals.with_more(member, duals[found[~(bars | endless)[found]]], False)
-                family.rays = family.rays.with_more(member, duals[found[bars[found]]], True)
+        self.shared.solved += len(points)
+        feasible, endless = optima.objective > -np.inf, optima.objective == np.inf
+        duals, bound = np.where(endless[:, None], 0.0, optima.duals), np.where(endless, np.inf, optima.bound)
+        found.fill(points, self._cuts_of(leaf, used[:, self._rows], bound, duals[:, self._rows], feasible))
+        for family, own in grouped(self._family_of[leaf[~endless]], np.flatnonzero(~endless)):
+            for rewarded, pool in zip((True, False), self._pools.get(family, ()), strict=False):
+                if len(rows := duals[own[feasible[own] == rewarded]]):
+                    reduced = _reduced_costs(batch.take(own[:1]), rows, rewarded)
+                    pool.add(rows, reduced, np.zeros(len(rows)), unless_known=True)
         return optima.x
 
-    def _summed(self, pairs: Ints, points: _Points, of_edge: Ints) -> Cuts:
-        order, width = np.argsort(self._columns, kind="stable"), points.z.shape[1]
-        terms = rows_of(self._values, points.leaf)[:, order] * points.prices[:, self._place[order]]
-        slope = -by_segment(np.add, terms, self._columns[order], width)
-        slope += rows_of(self._gains, points.leaf) * ~points.bars[:, None]
-        intercept = points.intercept + self._q[points.leaf] * ~points.bars
-        edge, owner = self.futures.edges(self.futures.of_pair[pairs])
-        value = (intercept + (slope * points.z).sum(axis=1))[of_edge]
-        discount, barred = self.futures.discount[edge], points.bars[of_edge]
-        risk = None if self._risk is None else (self._risk[0][pairs][owner], self._risk[1][pairs][owner])
-        weight = weights(discount * value, self.futures.probability[edge], owner, risk) * discount
-        bars = np.bincount(owner, barred, len(pairs)) > 0
-        if bars.any():  # then only the leaf that is farthest from feasible counts
-            ranked = np.lexsort((np.where(barred, value, np.inf), owner))
-            worst = ranked[np.flatnonzero(np.diff(owner, prepend=-1))[bars]]
-            weight = np.where(bars[owner], 0.0, weight)
-            weight[worst] = 1
-        endless_points = np.isinf(intercept)
-        terms = np.vstack([slope.T, np.where(endless_points, 0.0, intercept)]).take(of_edge, axis=1) * weight
-        sums = by_segment(np.add, terms, owner, len(pairs))
-        endless = ~bars & (np.bincount(owner, endless_points[of_edge], len(pairs)) > 0)
-        return Cuts(np.where(endless, np.inf, sums[-1]), sums[:-1].T, bars)
+
+def _reduced_costs(member: Batch, duals: Floats, rewarded: bool) -> Floats:
+    matrix = Matrices(member.rows, member.columns, member.values, (member.height, member.width))
+    return np.asarray(member.objective * rewarded - matrix.weighed(_NONE, duals))
+
+
+def _summed(children: Children, found: Cuts) -> Cuts:
+    """For each exit, a feasibility cut if it has one, and else the cut on its value."""
+    intercept, slope, _ = weighed_cuts(children, found.take(children.child), 1)
+    feasible = np.isinf(intercept[:, FEASIBILITY])
+    own = np.arange(len(feasible)), np.where(feasible, 0, FEASIBILITY)
+    return Cuts(intercept[own], slope[own], feasible)
 
 
 def _possible(layout: Layout, root: Problems) -> Ints:

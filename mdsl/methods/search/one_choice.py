@@ -12,10 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdsl.cuts.aggregation import Cuts
 from mdsl.ir.arrays import Floats
 from mdsl.ir.plans.plan import Plan, PlanStage
 from mdsl.kernels.one_program import ProgramSolver
-from mdsl.methods.search.leaves import Cuts, Leaves
+from mdsl.methods.search.leaves import Leaves
 from mdsl.methods.search.relaxations import farther, under_cuts
 from mdsl.runtime.clock import Stopped
 
@@ -82,7 +83,7 @@ class OneChoice:
 
     def _best_point(self, is_relaxed: bool) -> tuple[Floats | None, float]:
         """Under the cuts so far, with its value there. There is none if that is infeasible or unbounded."""
-        parts = zip(*((own.intercept, own.slope, own.bars) for own in self._cuts), strict=True)
+        parts = zip(*((own.intercept, own.slope, ~own.feasible) for own in self._cuts), strict=True)
         batch = under_cuts(self.root, *(np.stack(part, axis=1) for part in parts))
         program = replace(batch.program(0), offset=self.constant)
         answer = self._linear(program.relaxed()) if is_relaxed else self._integer(program)
@@ -97,7 +98,8 @@ class OneChoice:
 
     def _cut(self, cuts: Cuts, z: Floats) -> float:
         self._cuts.append(cuts)
-        return float(self.constant + self.root.objective[0] @ z + cuts.at(z[None])[0])
+        ahead = cuts.at(z[None])[0] if cuts.feasible[0] else -math.inf
+        return float(self.constant + self.root.objective[0] @ z + ahead)
 
     def _is_news(self) -> bool:
         """Of the last cut. One that the solver takes to hold, within its tolerance, would come for ever."""

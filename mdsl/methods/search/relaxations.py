@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mdsl.cuts.aggregation import Cuts
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
 from mdsl.kernels.batch import Batch, beside
-from mdsl.methods.search.leaves import Cuts, Leaves
+from mdsl.methods.search.leaves import Leaves
 
 _STRIDE = 4  # times its size, by which a point moves where nothing stops it
 
@@ -63,9 +64,9 @@ def relaxed(leaves: Leaves, start: Floats, rounds: int, threshold: float) -> Rel
     for count in range(1, rounds + 1):
         cuts = leaves.cuts(pairs, z[pairs])
         intercept[pairs, count - 1], slope[pairs, count - 1] = cuts.intercept, cuts.slope
-        bars[pairs, count - 1] = cuts.bars
+        bars[pairs, count - 1] = ~cuts.feasible
         value = leaves.constant[pairs] + (rows_of(all_roots.objective, pairs) * z[pairs]).sum(axis=1)
-        value = np.where(is_feasible[pairs], value + cuts.at(z[pairs]), -np.inf)
+        value = np.where(is_feasible[pairs] & cuts.feasible, value + cuts.at(z[pairs]), -np.inf)
         promise[pairs] = np.maximum(promise[pairs], value)
         going = np.flatnonzero(promise[pairs] <= threshold)
         if not len(pairs := pairs[going]):
@@ -77,7 +78,7 @@ def relaxed(leaves: Leaves, start: Floats, rounds: int, threshold: float) -> Rel
         found = np.where(solved, optima.bound, optima.objective)
         found[solved & np.broadcast_to(batch.upper[:, -1] == 0, len(pairs))] = np.inf
         bound[pairs] = np.minimum(bound[pairs], leaves.constant[pairs] + found)
-        last = Cuts(cuts.intercept[going], cuts.slope[going], cuts.bars[going])
+        last = cuts.take(going)
         z[pairs] = np.where(solved[:, None], optima.x[:, :-1], farther(roots, z[pairs], last))
         if not len(pairs := pairs[bound[pairs] > threshold]):
             break

@@ -140,7 +140,8 @@ class Backward:
                 edges = len(futures.child)
                 self._fanout[_most_edges(self.tree, stage)] = edges / size
                 following = block.size**2 // size  # if the stages grow as fast again
-                merged = 2 * block.size * futures.size <= edges * len(futures.of_pair)
+                pairs = int(np.count_nonzero(descent.levels[-1].own.branching))
+                merged = 2 * block.size * (futures.size - 1) <= edges * pairs
                 merged &= descent.held + following <= limits.graph_nodes
                 if descent.held > limits.graph_nodes:
                     cause = f"by stage {block.stage} the staged method would hold {{}} different nodes"

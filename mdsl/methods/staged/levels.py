@@ -11,11 +11,10 @@ from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, joined
 from mdsl.ir.graph import merging
 from mdsl.ir.graph.futures import Futures, Room
 from mdsl.ir.graph.repeats import problems_key
-from mdsl.ir.nodes.problems import Risk
 from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.ir.nodes.units import UnitsByLayout
 from mdsl.ir.plans.plan import PlanStage
-from mdsl.ir.risk import risk_at
+from mdsl.ir.risk import RiskMeasure, joined_risk
 from mdsl.kernels.node_problems import Best, NodeSolver, OwnProblems
 from mdsl.kernels.policy_iteration import optimal_values
 from mdsl.limits import Limits
@@ -26,13 +25,16 @@ from mdsl.runtime.clock import Clock, checkpoint
 class _Own:
     """The problems of a block, some nodes at a time."""
 
-    parts: list[tuple[slice, OwnProblems, Risk | None]]
+    parts: list[tuple[slice, OwnProblems, RiskMeasure]]
     unit: Floats | None  # [column], unless all are as written
     branching: Bools  # [node, combination] possible, and no leaf
 
-    @property
-    def source(self) -> Risk | None:
-        return next((risk for _, _, risk in self.parts if risk), None)
+    def spread(self, futures: Futures) -> Futures:
+        """From those of the branching pairs to those of all, with their risk."""
+        if not all(risk.is_mean for *_, risk in self.parts):
+            parts = [(risk, np.nonzero(self.branching[nodes])) for nodes, _, risk in self.parts]
+            futures = futures.under(joined_risk([(risk.at(*pairs), len(pairs[0])) for risk, pairs in parts]))
+        return futures.spread(self.branching)
 
 
 @dataclass(frozen=True)
@@ -40,57 +42,47 @@ class InductionStage:
     stage: int
     size: int
     own: _Own
-    futures: Futures | None = None
-    future: Ints | None = None  # [node, combination]; `futures.size` where a pair has none
-    offsets: Ints | None = None  # the futures' starts, and one more with no edges
-    risk: tuple[Floats, Floats] | None = None  # [future] tail and weight
+    futures: Futures | None = None  # of each [node, combination]; None if all are leaves
     recurs: bool = False  # an earlier level has the same futures
 
-    def worth(self, below: Floats) -> Floats:
-        """[future + 1] from the values of the next stage."""
-        assert self.futures is not None
-        return np.append(self.futures.worth(below, self.risk, self.own.source), 0.0)
-
     def _under(self, node_solver: NodeSolver, worth: Floats | None) -> Best:
-        found = []
+        found, futures = [], self.futures
         for nodes, inner, _ in self.own.parts:
             checkpoint()
-            future = (
-                None if worth is None or self.future is None else worth.take(self.future[nodes], mode="clip")
-            )
-            found.append(node_solver.best(inner, future))
+            ahead = None if worth is None or not futures else worth.take(futures.of_pair[nodes], mode="clip")
+            found.append(node_solver.best(inner, ahead))
         return found[0] if len(found) == 1 else joined(found)
 
     def best(self, node_solver: NodeSolver, below: Floats, slack_below: Floats) -> Best:
         """With `x` in the model's own units."""
-        best = self._under(node_solver, None if self.futures is None else self.worth(below))
+        best = self._under(node_solver, self.futures.worth(below) if self.futures else None)
         if self.own.unit is not None:
             best = replace(best, x=best.x * self.own.unit)
         if (futures := self.futures) is not None and slack_below.any():
             # No weighing of children gains more than the most that one of them does.
             gains = futures.discount * slack_below[futures.child]
-            most = by_segment(np.maximum, gains, futures.owner, futures.size + 1)
-            best = replace(best, slack=best.slack + most[self.future].max(axis=1))
+            most = by_segment(np.maximum, gains, futures.owner, futures.size)
+            best = replace(best, slack=best.slack + most[futures.of_pair].max(axis=1))
         return best
 
     def decisions(self, best: Best) -> PlanStage:
-        if self.futures is None or self.future is None or self.offsets is None:
+        if (futures := self.futures) is None:
             return PlanStage(
                 best.combination, best.x, np.zeros(self.size + 1, np.int64), np.zeros(0, np.int64)
             )
-        chosen = self.future[np.arange(self.size), best.combination]
-        return PlanStage(best.combination, best.x, self.offsets, self.futures.child, chosen)
+        chosen = futures.of_pair[np.arange(self.size), best.combination]
+        return PlanStage(best.combination, best.x, futures.starts, futures.child, chosen)
 
     def fixed_point(self, node_solver: NodeSolver) -> tuple[Floats, float]:
         """As `optimal_values`, for a level whose children are its own nodes."""
-        assert self.futures is not None
+        futures = self.futures
+        assert futures is not None
 
         def greedy(worth: Floats) -> tuple[Floats, Ints]:
-            assert self.future is not None
-            best = self._under(node_solver, np.append(worth, 0.0))
-            return best.value, self.future[np.arange(self.size), best.combination]
+            best = self._under(node_solver, worth)
+            return best.value, futures.of_pair[np.arange(self.size), best.combination]
 
-        return optimal_values(self.size, self.futures, self.risk, self.own.source, greedy)
+        return optimal_values(self.size, futures, greedy)
 
 
 class Descent:
@@ -103,7 +95,7 @@ class Descent:
         self.repeated = False
         self._repeats = merging.repeats(tree, clock)
         self._own: dict[Hashable, tuple[Block, _Own]] = {}
-        self._made: dict[Futures, InductionStage] = {}
+        self._made: dict[Futures, Futures] = {}
 
     def knows(self, block: Block) -> bool:
         """Whether a level of these nodes takes no more memory for its edges."""
@@ -121,13 +113,12 @@ class Descent:
         futures, children = self._repeats.futures(block, own.branching, room)
         if key is not None and self._repeats.knows(block):
             self._own[key] = block, own
-        if known := self._made.get(futures):
+        if recurs := futures in self._made:
             self.repeated = True
-            arrays = known.future, known.offsets, known.risk
-            self.levels.append(InductionStage(block.stage, block.size, own, futures, *arrays, recurs=True))
-            return children
-        self.held += children.size * bool(self.levels)
-        self.levels.append(self._made.setdefault(futures, level_of(block, own, futures)))
+        else:
+            self.held += children.size * bool(self.levels)
+            self._made[futures] = own.spread(futures)
+        self.levels.append(InductionStage(block.stage, block.size, own, self._made[futures], recurs))
         return children
 
     def cycle(self, block: Block, limits: Limits) -> tuple[InductionStage, float]:
@@ -136,7 +127,7 @@ class Descent:
         closure = merging.closed(tree, block, lambda nodes: self.own_problems(nodes).branching, limits, clock)
         own = self.own_problems(closure.block)
         futures, life = merging.cycle_of(tree, closure, own.branching, limits, clock)
-        return level_of(closure.block, own, futures), life
+        return InductionStage(block.stage, closure.block.size, own, own.spread(futures)), life
 
     def own_problems(self, block: Block) -> _Own:
         layout, parts, branching = self.tree.layout(block.stage), [], []
@@ -148,19 +139,3 @@ class Descent:
             branching.append(inner.possible & ~problems.leaf[:, None])
         unit = None if units.are_as_written else units.of_columns(block.stage)
         return _Own(parts, unit, np.concatenate(branching))
-
-
-def level_of(block: Block, own: _Own, futures: Futures) -> InductionStage:
-    future = np.full(own.branching.shape, futures.size, futures.of_pair.dtype)
-    future[own.branching] = futures.of_pair
-    risk = None
-    if any(part_risk for _, _, part_risk in own.parts):
-        risk = np.ones(futures.size), np.zeros(futures.size)
-        for nodes, _, part_risk in own.parts:
-            node, combination = np.nonzero(own.branching[nodes])
-            if found := risk_at(part_risk, node, combination):
-                places = future[nodes][node, combination]
-                risk[0][places], risk[1][places] = found
-    return InductionStage(
-        block.stage, block.size, own, futures, future, np.append(futures.starts, futures.starts[-1:]), risk
-    )

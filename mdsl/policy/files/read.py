@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
+from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
 from mdsl.policy.files.csv_text import csv_frame
@@ -37,7 +38,7 @@ from mdsl.policy.files.file_format import (
 from mdsl.policy.files.records import Record, is_whole
 from mdsl.policy.forms import bundle_table
 from mdsl.policy.forms.bundled import BundlePolicy
-from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, Transitions, ValueName, available
+from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, ValueName, available
 from mdsl.policy.tables.policy_table import FIGURES, decoded
 from mdsl.runtime.forks import with_polars
 from mdsl.text import decode
@@ -209,7 +210,9 @@ def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
         nodes, own = slice(first, end), slice(edges.starts[first], edges.starts[end])
         starts = edges.starts[first : end + 1] - own.start
         below = end if end < len(rows) else first
-        leaving = Transitions(starts, edges.child[own] - below, edges.probability[own], edges.discount[own])
+        leaving = Futures.of_nodes(
+            starts, edges.probability[own], edges.discount[own], edges.child[own] - below
+        )
         probability, discount, reward, value = (figure[nodes] for figure in figures)
         found, label = available(names, codes[:, nodes]), None if labels is None else labels[nodes]
         level = PolicyStage(*found, label, probability, discount, reward, value, leaving)
@@ -241,7 +244,7 @@ def _counts(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile
     return values.astype(np.int64)
 
 
-def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _PolicyFile) -> Transitions:
+def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _PolicyFile) -> Futures:
     """Those of all stages, between node ids."""
     rows = np.flatnonzero(columns["node"] != 0)
     child, parent, outcome = (_counts(columns, name, rows, file) for name in ("node", *WAY_IN[:2]))
@@ -257,7 +260,7 @@ def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _PolicyF
     total = np.bincount(parent, probability, len(stage))[counts > 0]
     sound = (probability >= 0).all() and (np.abs(total - 1) <= _TOLERANCE).all()
     file.require(bool(sound), "the probabilities of a node's outcomes do not add up to 1")
-    return Transitions(starts, child[order], probability[order], discount[order])
+    return Futures.of_nodes(starts, probability[order], discount[order], child[order])
 
 
 def _named(columns: dict[str, Floats], rows: Ints, file: _PolicyFile) -> tuple[list[ValueName], Floats]:

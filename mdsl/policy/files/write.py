@@ -65,7 +65,7 @@ def _table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
     for name in WAY_IN:
         column = edges[name.removeprefix("outcome_")]
         columns[name] = np.concatenate([[_nothing(column)], column[order]])
-    columns["outcomes"] = np.concatenate([level.edges.counts for level in graph.levels])
+    columns["outcomes"] = np.concatenate([level.edges.fans for level in graph.levels])
     columns |= own | {heading(name): column for name, column in named_columns(graph, limits).items()}
     filled = (column for name, column in columns.items() if is_from_model(name))
     columns[COUNT] = np.array(

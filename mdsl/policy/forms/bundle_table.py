@@ -23,7 +23,7 @@ from mdsl.ir.plans.bundles import BundledBlock, Bundles, is_partition
 from mdsl.limits import POLICY_ADVICE, Limits
 from mdsl.policy.files.file_format import COUNT, heading, json_text, member_of_json, name_of
 from mdsl.policy.forms.bundled import BundlePolicy
-from mdsl.policy.tables.policy_graph import PolicyStage, Transitions, ValueName
+from mdsl.policy.tables.policy_graph import PolicyStage, ValueName, no_edges
 from mdsl.policy.tables.policy_table import FIGURES, PolicyTable
 
 COLUMNS = ("row", "stage", "block", "bundle", *FIGURES)
@@ -130,10 +130,9 @@ def policy_of(
         require(np.isfinite(x[:, own]), "a decision is missing at stage 2")
         blocks.append(BundledBlock(own, boxes, x[:, own], numbers("reward", rows)))
     require(sum(len(block.columns) for block in blocks) == len(variables), "a variable is in two blocks")
-    none, first = np.zeros(0, np.int64), np.array([named[name][top] for name in at_root]).reshape(-1, 1)
-    edges = Transitions(np.zeros(2, np.int64), none, np.zeros(0), np.zeros(0))
+    first = np.array([named[name][top] for name in at_root]).reshape(-1, 1)
     probability, discount, reward, value = (numbers(name, top) for name in FIGURES)
-    root = PolicyStage(at_root, first, None, probability, discount, reward, value, edges)
+    root = PolicyStage(at_root, first, None, probability, discount, reward, value, no_edges(1))
     bundles = Bundles(values, chances, float(numbers("discount", listed)[0]), blocks)
     return BundlePolicy(root, draws, variables, bundles, symbols)
 

@@ -9,6 +9,7 @@ import numpy as np
 from mdsl.checking.plans import tested
 from mdsl.evaluation.draws import sampling
 from mdsl.ir.arrays import Floats, Ints, distinct
+from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import UnitsByLayout
@@ -18,9 +19,9 @@ from mdsl.policy.simulation import path_keys
 from mdsl.policy.tables.policy_graph import (
     PolicyGraph,
     PolicyStage,
-    Transitions,
     ValueName,
     graph_of,
+    no_edges,
     value_names,
 )
 from mdsl.runtime.clock import Clock
@@ -63,9 +64,9 @@ class BundlePolicy:
             codes = np.vstack(
                 [bundles.draws.codes[outcomes], bundles.decisions(which, len(self.variables)).T]
             )
-        ends = Transitions(np.zeros(size + 1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+        ends = no_edges(size)
         leaves = PolicyStage(names[: len(codes)], codes, None, weights, discount, reward, reward, ends)
-        edges = Transitions(np.array([0, size]), np.arange(size), weights, discount)
+        edges = Futures.of_nodes(np.array([0, size]), weights, discount, np.arange(size))
         return PolicyGraph([replace(self.root, edges=edges), leaves], self.symbols)
 
 

@@ -93,12 +93,12 @@ class Situations:
             own, edges = values[starts[depth] : starts[depth + 1]], level.edges
             loops = self.graph.endless and depth + 2 == len(levels)
             if (key := (id(edges), own.tobytes())) not in known or loops:
-                child, given = edges.child, own[edges.parent]
+                child, given = edges.child, own[edges.owner]
                 if loops:
                     again = levels[-1].edges
                     child, given = (
                         np.append(child, again.child),
-                        np.append(given, values[starts[-2] + again.parent]),
+                        np.append(given, values[starts[-2] + again.owner]),
                     )
                 known[key] = np.full(levels[depth + 1].size, np.nan)
                 known[key][child] = given

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from mdsl.checking.plans import check
 from mdsl.evaluation.hidden.beliefs import BeliefTree
-from mdsl.ir.arrays import Floats, Ints, runs, starts_of
+from mdsl.ir.arrays import Floats, Ints, starts_of
 from mdsl.ir.graph.chains import discounted_visits
+from mdsl.ir.graph.futures import Futures
 from mdsl.ir.graph.merging import expand
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.nodes.problems import Group, Layout, Names
@@ -38,29 +39,6 @@ class ValueName(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Transitions:
-    """From the nodes of one stage to those of the next, sorted by parent and outcome."""
-
-    starts: Ints  # [node + 1]
-    child: Ints  # [edge] within the next stage
-    probability: Floats  # [edge] given the parent
-    discount: Floats  # [edge]
-
-    @cached_property
-    def counts(self) -> Ints:
-        return np.diff(self.starts)
-
-    @property
-    def parent(self) -> Ints:
-        return np.repeat(np.arange(len(self.starts) - 1), self.counts)
-
-    def leaving(self, nodes: Ints) -> tuple[Ints, Ints]:
-        """The edges out of `nodes`, and the position in `nodes` of each one's parent."""
-        counts = self.starts[nodes + 1] - self.starts[nodes]
-        return runs(self.starts[nodes], counts), np.repeat(np.arange(len(nodes)), counts)
-
-
-@dataclass(frozen=True)
 class PolicyStage:
     """The nodes of one stage. Rewards and values are in the model's own sense."""
 
@@ -71,7 +49,7 @@ class PolicyStage:
     discount: Floats  # [node] back to the root, as a mean over the ways of arriving
     reward: Floats  # [node]
     value: Floats  # [node]
-    edges: Transitions
+    edges: Futures  # each node has its own, whose children count within the next stage
 
     @property
     def size(self) -> int:
@@ -107,22 +85,18 @@ class PolicyGraph:
             probability, discount = _arrivals(above.edges, above.probability, above.discount, last.size)
             levels.append(replace(last, probability=probability, discount=discount))
         levels = levels[:stages]
-        return PolicyGraph(
-            [*levels[:-1], replace(levels[-1], edges=_no_edges(levels[-1].size))], self.symbols
-        )
+        return PolicyGraph([*levels[:-1], replace(levels[-1], edges=no_edges(levels[-1].size))], self.symbols)
 
     def summed_up(self, stages: int) -> PolicyGraph:
         """The same, for totals alone: the value of all that follows is the reward of its last stage."""
         last = self.levels[-1]
-        closing = replace(last, reward=last.value, edges=_no_edges(last.size))
+        closing = replace(last, reward=last.value, edges=no_edges(last.size))
         return replace(self, levels=[*self.levels, *[last] * (stages - len(self.levels) - 1), closing])
 
     def from_root(self, node: int) -> PolicyGraph:
         """For a `rewards_graph` whose first level has several nodes: with one of them alone."""
         top, own = self.levels[0], slice(node, node + 1)
-        edges, kept = top.edges, slice(*top.edges.starts[node : node + 2])
-        starts = np.array([0, kept.stop - kept.start])
-        edges = Transitions(starts, edges.child[kept], edges.probability[kept], edges.discount[kept])
+        edges = top.edges.take(np.array([node]), np.zeros(1, np.int64))
         return replace(
             self,
             levels=[
@@ -181,7 +155,7 @@ def first_levels(tree: Tree, plan: Plan, stages: int, nodes: int) -> PolicyGraph
 def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
     names_of, sense = cache(value_names), 1.0 if tree.maximize else -1.0
     probability, discount, levels = np.ones(1), np.ones(1), []
-    made: dict[Hashable, tuple[tuple[ValueName, ...], Floats, Transitions]] = {}
+    made: dict[Hashable, tuple[tuple[ValueName, ...], Floats, Futures]] = {}
     for visit, below in zip(trace, [*trace[1:], None], strict=True):
         layout = tree.layout(visit.block.stage)
         arrays = visit.block.data, visit.x, getattr(visit.onward, "futures", visit.onward)
@@ -209,7 +183,7 @@ def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
 def rewards_graph(tree: Tree, trace: Trace) -> PolicyGraph:
     """Enough for the totals along its paths, at little cost: its nodes have no names or probabilities."""
     sense, nothing, levels = 1.0 if tree.maximize else -1.0, np.zeros(0), []
-    edges: dict[int, Transitions] = {}
+    edges: dict[int, Futures] = {}
     for visit in trace:
         if (key := id(getattr(visit.onward, "futures", visit))) not in edges:
             edges[key] = _edges(visit)
@@ -264,20 +238,20 @@ def _labels(tree: Tree, visit: Visited) -> NDArray[Any] | None:
     return np.array(list(labels), np.dtypes.StringDType())
 
 
-def _edges(visit: Visited) -> Transitions:
+def _edges(visit: Visited) -> Futures:
     branches, size = visit.branches, visit.block.size
     if branches is None:
-        return _no_edges(size)
+        return no_edges(size)
     starts = starts_of(np.bincount(branches.parent, minlength=size))
-    return Transitions(starts, branches.child, branches.probability, branches.discount)
+    return Futures.of_nodes(starts, branches.probability, branches.discount, branches.child)
 
 
-def _no_edges(size: int) -> Transitions:
-    return Transitions(np.zeros(size + 1, np.int64), np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+def no_edges(size: int) -> Futures:
+    return Futures.of_nodes(np.zeros(size + 1, np.int64), np.zeros(0), np.zeros(0), np.zeros(0, np.int64))
 
 
-def _arrivals(edges: Transitions, probability: Floats, discount: Floats, size: int) -> tuple[Floats, Floats]:
-    parent = edges.parent
+def _arrivals(edges: Futures, probability: Floats, discount: Floats, size: int) -> tuple[Floats, Floats]:
+    parent = edges.owner
     flow = probability[parent] * edges.probability
     arriving = np.bincount(edges.child, flow, size).astype(np.float64)
     weight = np.where(arriving[edges.child] > 0, flow, 1.0)  # a probability may be too small for a float

@@ -114,7 +114,7 @@ def _kind_order(name: ValueName) -> int:
 def edge_table(graph: PolicyGraph) -> PolicyTable:
     parts = []
     for depth, level in enumerate(graph.levels):
-        edges, parent = level.edges, level.edges.parent
+        edges, parent = level.edges, level.edges.owner
         outcome = np.arange(len(parent)) - edges.starts[parent]
         below = graph.first_ids[graph.depth_of(depth + 2)]
         ends = parent + graph.first_ids[depth], outcome, edges.child + below

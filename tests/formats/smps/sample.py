@@ -3,7 +3,7 @@
 import numpy as np
 
 from mdsl.formats.smps.reader import read_smps
-from mdsl.ir.graph.merging import layers
+from mdsl.kernels.stages import stages_of
 from mdsl.limits import Limits
 from mdsl.methods.benders.method import solve
 from mdsl.methods.protocol import Instance
@@ -64,7 +64,7 @@ def stoch(*lines):
 
 
 def graph(tree):
-    return list(layers(tree, Limits(), Clock()))
+    return stages_of(tree, Limits(), Clock())
 
 
 def optimum(tree):
