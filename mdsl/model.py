@@ -22,8 +22,9 @@ from mdsl.ir.nodes.fixing import fixed
 from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree, horizon_of
 from mdsl.limits import Limits
+from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
 from mdsl.methods.solve_record import Request
-from mdsl.options import METHODS_WITH_CUTS, settings_of
+from mdsl.options import settings_of
 from mdsl.policy.decider import ModelSource
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
@@ -341,9 +342,9 @@ def _cuts_of(start: object, method: str, formulation: str) -> SavedCuts:
     from mdsl.results.policy import Policy
     from mdsl.results.reading import read_policy
 
-    if method not in METHODS_WITH_CUTS or formulation != "hull":
+    if method in WITHOUT_CUTS or formulation != "hull":
         other = method if formulation == "hull" else "monolithic"
-        raise fault(f"a start is made of cuts, so it belongs to the method `benders`, not to `{other}`")
+        raise fault(f"a start is made of cuts, so it belongs to the method `{CUT_METHOD}`, not to `{other}`")
     policy = read_policy(start) if isinstance(start, str | os.PathLike) else start
     if not isinstance(policy, Policy):
         hint = "give its `policy`" if isinstance(start, Solution) else None

@@ -11,11 +11,11 @@ from numbers import Integral, Real
 
 from mdsl.errors import did_you_mean, fault
 from mdsl.limits import Limits
+from mdsl.methods.catalog import BY_NAME
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, Settings, SimulatedProgress
 
-METHODS = ("auto", "staged", "monolithic", "benders", "sddp", "search", "bundles")
-METHODS_WITH_CUTS = ("auto", "benders", "sddp")
+METHODS = ("auto", *BY_NAME)
 FORMULATIONS = ("hull", "bigm")
 BIG_M = ("lp", "bounds")
 SOLVERS = ("auto", "highs", "cbc", "gurobi")

@@ -19,8 +19,8 @@ from mdsl.cli.policy_view import asked_rule, policy_view
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, fault, warning
 from mdsl.loading import load
+from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
 from mdsl.model import Model
-from mdsl.options import METHODS, METHODS_WITH_CUTS
 from mdsl.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -87,16 +87,15 @@ def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[
 
 def _solve(model: Model, arguments: Namespace) -> Output:
     interrupt, replications = threading.Event(), None
-    has_none = arguments.method in METHODS and arguments.method not in METHODS_WITH_CUTS
-    if arguments.cuts and (has_none or arguments.formulation != "hull"):
-        raise fault("--cuts belongs to the method `benders`, as no other makes any")
+    if arguments.cuts and (arguments.method in WITHOUT_CUTS or arguments.formulation != "hull"):
+        raise fault(f"--cuts belongs to the method `{CUT_METHOD}`, as no other makes any")
     if arguments.replications is not None:
         from mdsl.analysis.replications import replicate, seeded
 
         seeded(model._tree, arguments.replications)
     with _solving(arguments, interrupt) as options:
-        if arguments.cuts and options["method"] == "auto" and arguments.formulation == "hull":
-            options["method"] = "benders"
+        if arguments.cuts and options["method"] == "auto":
+            options["method"] = CUT_METHOD
         solution = model.solve(**options)
         prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
         if arguments.replications is not None:

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 import traceback
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib import import_module
 from itertools import islice
@@ -26,35 +25,13 @@ from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import worst_fitting
 from mdsl.ir.plans.levels import first_across
+from mdsl.methods.catalog import BY_NAME, METHODS
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, Refused
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 
-# The name that --method takes, and the folder. Each is imported only when it is asked: start-up is a large
-# share of a small solve.
-METHODS = (
-    ("staged", "staged"),
-    ("staged", "finite_state"),
-    ("benders", "benders"),
-    ("monolithic", "monolithic"),
-)
-
-
-def _may_need_bundles(instance: Instance) -> bool:
-    """They take time to find, and give another form of policy. A longer tree is only told why it has none."""
-    if instance.tree.stages == 2:
-        return instance.is_past_listing
-    return instance.tree.stages > 2 and not instance.is_held
-
-
-# Under "auto" these go first if they pay, and otherwise not at all. Each has a test of whether to ask it.
-FOR_WIDE_ROOTS: dict[tuple[str, str], Callable[[Instance], bool]] = {
-    ("bundles", "bundles"): _may_need_bundles,
-    ("search", "search"): lambda own: own.is_past_listing or own.first_children >= _WIDE,
-}
-_WIDE = 200  # children of the root
 _GROWTH = 3  # of a budget that ran out
 _LEAST_BUDGET = 0.05  # seconds
 _WORTH_A_PROOF = 200.0  # seconds, for each other method once there is an estimate
@@ -93,7 +70,8 @@ def solve_part(tree: Tree, settings: Settings) -> Claim:
 
 def _run(instance: Instance, name: str) -> Result:
     tree, settings = instance.tree, instance.settings
-    name = {"sddp": "benders"}.get(name, name) if settings.formulation == "hull" else "monolithic"
+    name = name if settings.formulation == "hull" else "monolithic"
+    name = BY_NAME[name].name if name in BY_NAME else name
     unsolved = Claim("limit", backend(settings.solver, "lp").name)
     best = Result(unsolved, name, "stopped before a method was chosen", None)
     try:
@@ -153,10 +131,12 @@ class Queue:
     def __init__(self, instance: Instance, wanted: str) -> None:
         self.instance, self._wanted = instance, wanted
         self.failures: list[Exception] = []
-        wide = list(FOR_WIDE_ROOTS)
+        asked = [each for each in METHODS if wanted in (each.name, "auto")]
         if wanted == "auto":
-            wide = [key for key in wide if instance.solve_part and FOR_WIDE_ROOTS[key](instance)]
-        self._unasked = [(name, folder) for name, folder in (*wide, *METHODS) if wanted in (name, "auto")]
+            asked = [
+                each for each in asked if not each.if_wide or (instance.solve_part and each.if_wide(instance))
+            ]
+        self._unasked = [(each.name, folder) for each in asked for folder in each.folders]
         self._obstacles: list[Diagnostic] = []  # why no method for wide roots takes the model
         self._candidates: list[Candidate] = []
         self._refusals: list[Exception] = []
@@ -193,7 +173,7 @@ class Queue:
         self._candidates.remove(candidate)
         traceback.clear_frames(failure.__traceback__)  # they hold its arrays
         self.failures.append(failure)
-        if candidate.name in dict(FOR_WIDE_ROOTS.keys()) and isinstance(failure, TooLarge | Declined):
+        if BY_NAME[candidate.name].if_wide and isinstance(failure, TooLarge | Declined):
             self._obstacles += [failure.why] if isinstance(failure, Declined) else failure.errors
 
     def most_telling(self) -> Exception:
@@ -220,7 +200,7 @@ class Queue:
 
     def _ask(self, name: str, folder: str) -> None:
         method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
-        is_optional = self._wanted == "auto" and (name, folder) in FOR_WIDE_ROOTS
+        is_optional = self._wanted == "auto" and BY_NAME[name].if_wide is not None
         try:
             if (refusal := method.refusal(self.instance)) is None:
                 cost = method.cost(self.instance)

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import mdsl
 from mdsl.checking.plans import CheckFailed, verify
-from mdsl.methods.auto import METHODS, run
+from mdsl.methods.auto import run
+from mdsl.methods.catalog import METHODS
 from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
@@ -152,7 +153,9 @@ def test_other_methods_refuse_by_line(method):
     assert caught.value.errors[0].line == 2
 
 
-@pytest.mark.parametrize("folder", [folder for name, folder in METHODS if name != "monolithic"])
+@pytest.mark.parametrize(
+    "folder", [folder for each in METHODS for folder in each.folders if folder != "monolithic"]
+)
 def test_each_method_that_takes_nodes_apart_says_so_itself(folder):
     method = import_module(f"mdsl.methods.{folder}.method")
     assert method.refusal(Instance(mdsl.compile(SERVICE)._tree, Settings())) is not None
