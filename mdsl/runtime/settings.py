@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mdsl.limits import Limits
 from mdsl.runtime.budget import Budget
@@ -61,8 +61,8 @@ class Settings:
     progress: Callable[[Progress], None] = field(default_factory=lambda: _ignore)
 
     def portable(self) -> Settings:
-        """What a worker process needs. The clock and the progress callback stay with the parent."""
-        return Settings(self.solver, workers=1, verbose=self.verbose, safe=self.safe, limits=self.limits)
+        """For a worker process, which works alone. The clock, budget and progress stay with the parent."""
+        return replace(self, workers=1, scheduler=None, clock=Clock(), budget=Budget(), progress=_ignore)
 
 
 def within_gap(objective: float, bound: float, gap: float) -> bool:
