@@ -24,7 +24,7 @@ from mdsl.ir.nodes.tree import Tree, horizon_of
 from mdsl.limits import Limits
 from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
 from mdsl.methods.solve_record import Request
-from mdsl.options import settings_of
+from mdsl.options import OPTIONS, checked, settings_of
 from mdsl.policy.decider import ModelSource
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
@@ -175,21 +175,8 @@ class Model:
         >>> model.solve(time_limit=60, fix={"advertise": "no"}).objective
         20.0
         """
-        request = self._request(
-            fix=fix,
-            method=method,
-            solver=solver,
-            time_limit=time_limit,
-            gap=gap,
-            formulation=formulation,
-            big_m=big_m,
-            workers=workers,
-            scheduler=scheduler,
-            verbose=verbose,
-            progress=progress,
-            interrupt=interrupt,
-            start=start,
-        )
+        arguments = locals()
+        request = self._request(**{name: arguments[name] for name in OPTIONS})
         return Solution(**vars(request.solve(self._tree)))
 
     def compare(self, *, replications: int | None = None, **options: Any) -> Comparison:
@@ -309,14 +296,13 @@ class Model:
         if source := self._source:
             yield from (table_file(path, source.folder) for path in Outline.of(source.module).tables())
 
-    def _request(
-        self, *, fix: Mapping[str, object] | None = None, start: object = None, **options: Any
-    ) -> Request:
+    def _request(self, **given: Any) -> Request:
+        options, source = checked(given), self._source
+        fix, start, method, time_limit = (options[name] for name in ("fix", "start", "method", "time_limit"))
         if fix is not None and not isinstance(fix, Mapping):
             raise fault(f"`fix` must be a dict from names to values, not {type(fix).__name__}")
-        settings, source = settings_of(self._limits, self._tree.maximize, **options), self._source
+        settings = settings_of(self._limits, self._tree.maximize, options)
         data, folder = (source.data, str(source.folder)) if source else ({}, None)
-        method, time_limit = options.get("method", "auto"), options.get("time_limit")
         cuts = None if start is None else _cuts_of(start, method, settings.formulation)
         how = method, time_limit, settings, cuts, source.declared if source else Declared()
         return Request(self._portable(), data, folder, dict(fix or {}), *how)

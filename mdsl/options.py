@@ -1,4 +1,4 @@
-"""The caller's options, checked and turned into the settings of a solve."""
+"""The table of options, and how a caller's become the settings of a solve. Nothing here imports numpy."""
 
 from __future__ import annotations
 
@@ -8,18 +8,83 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 from mdsl.errors import did_you_mean, fault
 from mdsl.limits import Limits
-from mdsl.methods.catalog import BY_NAME
+from mdsl.methods.catalog import BY_NAME, METHODS
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, Settings, SimulatedProgress
 
-METHODS = ("auto", *BY_NAME)
-FORMULATIONS = ("hull", "bigm")
-BIG_M = ("lp", "bounds")
-SOLVERS = ("auto", "highs", "cbc", "gurobi")
 _MOST_WORKERS = 1024
+_SOLVING = ("solve", "compare", "sweep", "sensitivity")
+_BUILDING = (*_SOLVING, "export")
+
+
+class Option(NamedTuple):
+    """An argument of `Model.solve`, and its flag. It sets the field of `Settings` with its name, if any."""
+
+    help: str = ""
+    metavar: str | None = None
+    type: type | None = None  # of the flag's value; `bool` makes a switch, and `list` a repeatable flag
+    commands: tuple[str, ...] = _SOLVING  # those that have the flag
+    may_idle: bool = True  # whether the other commands only warn of it
+    choices: tuple[str, ...] = ()  # the first is the default
+    noun: str | None = None  # for a choice, if its name will not do
+    accepts: Callable[[Any], bool] | None = None
+    demand: str = ""  # what is said of a value that it does not accept
+    hint: str | None = None
+
+    @property
+    def default(self) -> object:
+        return self.choices[0] if self.choices else False if self.type is bool else None
+
+
+OPTIONS = {
+    "fix": Option("fix a choice or variable of the root", "NAME=VALUE", list, _BUILDING, may_idle=False),
+    "start": Option(
+        "go on from the cuts in a policy file of the same model", "FILE", None, ("solve", "compare")
+    ),
+    "method": Option(
+        "; ".join(f"{' or '.join((each.name, *each.aliases))}: {each.help}" for each in METHODS),
+        choices=("auto", *BY_NAME),
+    ),
+    "solver": Option("of the programs", commands=_BUILDING, choices=("auto", "highs", "cbc", "gurobi")),
+    "formulation": Option("of the monolithic model", commands=_BUILDING, choices=("hull", "bigm")),
+    "big_m": Option(
+        "how bigm finds each M", commands=_BUILDING, choices=("lp", "bounds"), noun="way to find M"
+    ),
+    "gap": Option(
+        "relative (default: 1e-6, and 0.01 for an estimate)",
+        "G",
+        float,
+        accepts=lambda gap: isinstance(gap, Real) and 0 <= float(gap) < math.inf,
+        demand="the gap must be a number of at least 0",
+        hint="0.01 is one per cent",
+    ),
+    "time_limit": Option(
+        "then report the best checked policy and a bound",
+        "SECONDS",
+        float,
+        accepts=lambda seconds: isinstance(seconds, Real) and float(seconds) >= 0,
+        demand="the time limit must be a number of seconds",
+    ),
+    "workers": Option(
+        "local processes (default: as many as save time)",
+        "N",
+        int,
+        accepts=lambda count: isinstance(count, Integral) and 1 <= int(count) <= _MOST_WORKERS,
+        demand=f"the number of workers must be a whole number from 1 to {_MOST_WORKERS}",
+    ),
+    "scheduler": Option("a Dask cluster to share the work with", "ADDRESS", may_idle=False),
+    "verbose": Option(
+        "show the solver's own log on standard error", None, bool, (*_BUILDING, "check", "explain")
+    ),
+    "progress": Option(
+        commands=(), accepts=callable, demand="`progress` must be a function that takes a `Progress`"
+    ),
+    "interrupt": Option(commands=()),
+}
 
 
 def limits_of(given: Mapping[str, float] | None) -> Limits:
@@ -39,58 +104,35 @@ def one_of(what: str, value: object, known: Sequence[str]) -> None:
         )
 
 
-def settings_of(
-    limits: Limits,
-    maximize: bool,
-    *,
-    method: str = "auto",
-    solver: str = "auto",
-    time_limit: float | None = None,
-    gap: float | None = None,
-    formulation: str = "hull",
-    big_m: str = "lp",
-    workers: int | None = None,
-    scheduler: str | None = None,
-    verbose: bool = False,
-    progress: Callable[[Progress], None] | None = None,
-    interrupt: threading.Event | None = None,
-) -> Settings:
-    """The clock starts here."""
-    one_of("method", method, METHODS)
-    one_of("solver", solver, SOLVERS)
-    one_of("formulation", formulation, FORMULATIONS)
-    one_of("way to find M", big_m, BIG_M)
+def checked(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every option, with its default if it is not given."""
+    if unknown := [name for name in given if name not in OPTIONS]:
+        raise TypeError(f"got an unexpected keyword argument '{unknown[0]}'")
+    options = {name: given.get(name, option.default) for name, option in OPTIONS.items()}
+    for name, option in OPTIONS.items():
+        value = options[name]
+        if option.choices:
+            one_of(option.noun or name, value, option.choices)
+        elif option.accepts and value is not None and not option.accepts(value):
+            raise fault(f"{option.demand}, not {value!r}", hint=option.hint)
+    method, formulation = options["method"], options["formulation"]
     if formulation != "hull" and method not in ("auto", "monolithic"):
         raise fault(f"the formulation `{formulation}` belongs to the monolithic method, not to `{method}`")
-    if gap is not None and not (isinstance(gap, Real) and 0 <= gap < math.inf):
-        raise fault(f"the gap must be a number of at least 0, not {gap!r}", hint="0.01 is one per cent")
-    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
-        raise fault(f"the time limit must be a number of seconds, not {time_limit!r}")
-    if workers is not None and not (isinstance(workers, Integral) and 1 <= workers <= _MOST_WORKERS):
-        raise fault(
-            f"the number of workers must be a whole number from 1 to {_MOST_WORKERS}, not {workers!r}"
-        )
-    if workers is not None and scheduler is not None:
+    if options["workers"] is not None and options["scheduler"] is not None:
         raise fault("give workers or a scheduler, not both", hint="a cluster brings its own workers")
-    if progress is not None and not callable(progress):
-        raise fault(f"`progress` must be a function that takes a `Progress`, not {progress!r}")
-    deadline = math.inf if time_limit is None else time.monotonic() + time_limit
-    clock = Clock(deadline, interrupt or threading.Event())
-    settings = Settings(
-        solver=solver,
-        formulation=formulation,
-        big_m=big_m,
-        workers=workers,
-        scheduler=scheduler,
-        verbose=verbose,
-        limits=limits,
-        clock=clock,
-    )
-    if gap is not None:
-        settings = dataclasses.replace(settings, gap=float(gap), sampled_gap=float(gap))
-    if progress is None:
-        return settings
-    return dataclasses.replace(settings, progress=_in_sense(progress, maximize))
+    return options
+
+
+def settings_of(limits: Limits, maximize: bool, options: Mapping[str, Any]) -> Settings:
+    """From `checked` options. The clock starts here."""
+    names = (field.name for field in dataclasses.fields(Settings))
+    fields = {name: options[name] for name in names if options.get(name) is not None}
+    if "gap" in fields:
+        fields["gap"] = fields["sampled_gap"] = float(fields["gap"])
+    if "progress" in fields:
+        fields["progress"] = _in_sense(fields["progress"], maximize)
+    deadline = math.inf if options["time_limit"] is None else time.monotonic() + options["time_limit"]
+    return Settings(**fields, limits=limits, clock=Clock(deadline, options["interrupt"] or threading.Event()))
 
 
 def _in_sense(report: Callable[[Progress], None], maximize: bool) -> Callable[[Progress], None]:

@@ -6,6 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 from mdsl.errors import did_you_mean, fault
+from mdsl.options import OPTIONS, Option
 from mdsl.version import __version__
 
 _COMMANDS = {
@@ -17,16 +18,7 @@ _COMMANDS = {
     "sweep": "solve once for each value of a param",
     "sensitivity": "move each param by a share, and rank them by their effect",
 }
-_STEERING = (
-    "--start",
-    "--method",
-    "--solver",
-    "--formulation",
-    "--big-m",
-    "--gap",
-    "--time-limit",
-    "--workers",
-)
+_FLAGS = {f"--{name.replace('_', '-')}": option for name, option in OPTIONS.items() if option.commands}
 _EXIT_CODES = """exit codes:
   0 optimal, estimated or done   1 solver failure   2 fault in the call, model or data
   3 infeasible   4 unbounded   5 stopped at a limit   130 interrupted"""
@@ -97,8 +89,9 @@ def _command_first(words: list[str]) -> list[str]:
 def _idle_flags(unknown: list[str]) -> tuple[list[str], list[str]]:
     """The flags that only steer a solve, and the other words. So `check` runs on the line of a `solve`."""
     parser = _ArgumentParser(prog="mdsl solve", add_help=False, allow_abbrev=False)
-    for flag in _STEERING:
-        parser.add_argument(flag, dest=flag)
+    for flag, option in _FLAGS.items():
+        if option.may_idle:
+            parser.add_argument(flag, dest=flag)
     found, rest = parser.parse_known_args(unknown)
     return [flag for flag, value in vars(found).items() if value is not None], rest
 
@@ -138,10 +131,8 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     if name in ("solve", "sweep", "sensitivity"):
         add("--report", metavar="FILE.html", help="write a page to read")
     if name in ("solve", "compare"):
-        add("--start", metavar="FILE", help="go on from the cuts in a policy file of the same model")
         add("--replications", type=int, metavar="N", help="solve a sampled model under N seeds")
     add("--json", action="store_true", help="print one JSON object and nothing else")
-    add("--verbose", action="store_true", help="show the solver's own log on standard error")
 
     add = command.add_argument_group("data").add_argument
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="replace a set, param or entry")
@@ -149,24 +140,21 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     add("--time-file", metavar="FILE", help="the time file of an SMPS problem")
     add("--stoch-file", metavar="FILE", help="the stoch file of an SMPS problem")
     add("--limit", action="append", default=[], metavar="NAME=N", help="raise a limit on size; repeatable")
-    if name in ("check", "explain"):
-        return
 
-    add = command.add_argument_group("solving").add_argument
-    add(
-        "--fix",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="fix a choice or variable of the root",
-    )
-    add("--formulation", default="hull", metavar="hull|bigm", help="of the monolithic model (default: hull)")
-    add("--big-m", default="lp", metavar="lp|bounds", help="how bigm finds each M (default: lp)")
-    add("--solver", default="auto", metavar="auto|highs|cbc|gurobi", help="(default: auto)")
-    if name == "export":
-        return
-    add("--method", default="auto", metavar="auto|staged|monolithic|benders|sddp", help="(default: auto)")
-    add("--gap", type=float, metavar="G", help="relative (default: 1e-6, and 0.01 for an estimate)")
-    add("--time-limit", type=float, metavar="SECONDS", help="then report the best checked policy and a bound")
-    add("--workers", type=int, metavar="N", help="local processes (default: as many as save time)")
-    add("--scheduler", metavar="ADDRESS", help="a Dask cluster to share the work with")
+    solving = command.add_argument_group("solving")
+    for flag, option in _FLAGS.items():
+        if name in option.commands:
+            group = command if set(option.commands) == set(_COMMANDS) else solving
+            group.add_argument(flag, **_keywords(option))
+
+
+def _keywords(option: Option) -> dict[str, Any]:
+    """For `add_argument`. The value is checked later, as one from Python is."""
+    if option.type is bool:
+        return {"action": "store_true", "help": option.help}
+    if option.type is list:
+        return {"action": "append", "default": [], "metavar": option.metavar, "help": option.help}
+    if option.choices:
+        text = f"{option.help} (default: {option.default})"
+        return {"default": option.default, "metavar": "|".join(option.choices), "help": text}
+    return {"type": option.type, "metavar": option.metavar, "help": option.help}

@@ -21,6 +21,7 @@ from mdsl.errors import Diagnostic, fault, warning
 from mdsl.loading import load
 from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
 from mdsl.model import Model
+from mdsl.options import OPTIONS
 from mdsl.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
 
 EXIT_CODES = {"optimal": 0, "estimated": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 INTERRUPTED = 130
-_EXPORT_OPTIONS = ("formulation", "big_m", "solver", "verbose")
-_SOLVE_OPTIONS = (*_EXPORT_OPTIONS, "method", "time_limit", "gap", "workers", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -73,16 +72,20 @@ def _exit_code(status: str, interrupt: threading.Event) -> int:
     return INTERRUPTED if interrupt.is_set() else EXIT_CODES[status]
 
 
+def _options(arguments: Namespace) -> dict[str, Any]:
+    """Those for which the command has a flag."""
+    options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
+    return options | {"fix": values.fixes(arguments.fix)}
+
+
 @contextmanager
 def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[str, Any]]:
     """The options of a solve, with progress shown and Ctrl-C caught."""
-    options = {name: getattr(arguments, name) for name in _SOLVE_OPTIONS}
+    options = _options(arguments)
     if arguments.time_limit is not None and arguments.time_limit > 0:
         options["time_limit"] = max(0.0, arguments.time_limit - arguments.spent)
-    if getattr(arguments, "start", None) is not None:
-        options["start"] = arguments.start
     with gentle_interrupt(interrupt), progress_line(not arguments.verbose) as progress:
-        yield {**options, "fix": values.fixes(arguments.fix), "progress": progress, "interrupt": interrupt}
+        yield {**options, "progress": progress, "interrupt": interrupt}
 
 
 def _solve(model: Model, arguments: Namespace) -> Output:
@@ -167,9 +170,8 @@ def _explain(model: Model, arguments: Namespace) -> Output:
 
 
 def _export(model: Model, arguments: Namespace) -> Output:
-    options = {name: getattr(arguments, name) for name in _EXPORT_OPTIONS}
     with progress_line(not arguments.verbose):
-        model.export(arguments.output, fix=values.fixes(arguments.fix), **options)
+        model.export(arguments.output, **_options(arguments))
     return Output(lambda: {"status": "done", "file": arguments.output}, lambda: f"Wrote {arguments.output}")
 
 
