@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 from pygments.lexer import RegexLexer, bygroups
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
+from mdsl.core.named_laws import LAWS
+
 _NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:\d+(?:_\d+)*(?:\.(?!\.)(?:\d+(?:_\d+)*)?)?|\.\d+(?:_\d+)*)(?:[eE][+-]?\d+)?"
 _OPERATORS = r"(?:if|else|for|in|not|and|or)\b"
@@ -17,7 +19,7 @@ _CLAUSES = (
 )
 _FUNCTIONS = (
     r"(?:prev|sum|prod|min|max|any|all|abs|exp|log|sqrt|floor|ceil|round|card|sin|cos|factorial|ord|total"
-    r"|bernoulli|binomial|poisson|uniform|normal|lognormal|triangular|exponential|gamma|beta|mvnormal|cvar)(?=\s*\()"
+    rf"|{'|'.join(LAWS)}|cvar)(?=\s*\()"
 )
 
 

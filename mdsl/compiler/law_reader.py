@@ -15,7 +15,8 @@ from mdsl.compiler.elaborate.scope import Scope
 from mdsl.compiler.elaborate.shapes import Array, Axis, Shaped, axes_over, conformed, source_text
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.core.laws import LAWS, Continuous, Discrete, Law, LawCase
+from mdsl.core.laws import Continuous, Discrete, Law, LawCase
+from mdsl.core.named_laws import LAWS
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, Span, did_you_mean, fault, warning
 from mdsl.syntax import ast as s
@@ -70,46 +71,47 @@ class LawReader:
         )
 
     def _named(self, call: s.Call, scope: Scope) -> Discrete | Continuous:
-        """Each law of `LAWS` has a case here."""
         kind, span, one = call.function.name, call.span, c.constant(call.span, 1)
-        match kind, call.arguments:
+        written = " or ".join(form.written for form in LAWS[kind])
+        form = next((form for form in LAWS[kind] if form.arguments == len(call.arguments)), None)
+        match form and form.reading, call.arguments:
             case "bernoulli", [p]:
                 chance = _unit(self._fit(p))
                 rest = _chance(c.Add(span, (one, chance), (1, -1)))
                 return self._written(span, [c.constant(span, 0), one], [rest, chance])
             case "binomial", [n, p]:
                 return self._binomial(span, self._fit(n), self._fit(p))
-            case "poisson", [mu, *most] if len(most) < 2:
+            case "poisson", [mu, *most]:
                 return self._poisson(span, self._fit(mu), *map(self._fit, most))
-            case "uniform", [members]:
+            case "members", [members]:
                 clauses, value = self._equally_likely(members, scope)
                 share = c.Multiply(span, (one, c.reduce(span, "sum", one, clauses)), (False, True))
                 return self._discrete(span, clauses, value, share)
-            case "uniform", [a, b]:
+            case "interval", [a, b]:
                 low, high = self._parameter(call, a), self._parameter(call, b)
                 message = "uniform(a, b) needs a <= b, but b - a is {}"
                 width = c.require_between(c.Add(span, (high, low), (1, -1)), 0, math.inf, message)
                 return Continuous(span, kind, (low, width))
-            case "normal" | "lognormal", [mu, sigma]:
+            case "location and scale", [mu, sigma]:
                 mean, deviation = self._parameter(call, mu), self._parameter(call, sigma)
                 deviation = c.require_between(deviation, 0, math.inf, "the standard deviation {} is negative")
                 return Continuous(span, kind, (mean, deviation), may_overflow=kind == "lognormal")
-            case "triangular", [_, _, _]:
+            case "triangular", _:
                 low, mode, high = (self._parameter(call, argument) for argument in call.arguments)
                 message = "triangular(low, mode, high) needs low <= mode <= high, but the mode is {}"
                 rise, fall = (c.Add(span, ends, (1, -1)) for ends in ((mode, low), (high, mode)))
                 in_order = c.between(c.Apply(span, (rise, fall), "min"), 0, math.inf)
                 mode = c.branch(span, in_order, mode, c.Undefined(mode.span, (mode,), message))
                 return Continuous(span, kind, (low, mode, high))
-            case ("exponential", [_]) | ("gamma" | "beta", [_, _]):
-                message = f"{LAWS[kind]} needs numbers above 0, but this is {{}}"
+            case "positive numbers", _:
+                message = f"{written} needs numbers above 0, but this is {{}}"
                 given = (self._parameter(call, argument) for argument in call.arguments)
                 positive = (c.require_between(core, sys.float_info.min, math.inf, message) for core in given)
                 return Continuous(span, kind, tuple(positive), may_overflow=True)
-            case "mvnormal", [mu, covariance]:
+            case "multivariate", [mu, covariance]:
                 return self._multivariate(span, self._parameter(call, mu), covariance)
         count = f"{len(call.arguments)} argument{'s' * (len(call.arguments) != 1)}"
-        raise fault(f"`{kind}` is given {count}", span, f"write {LAWS[kind]}")
+        raise fault(f"`{kind}` is given {count}", span, f"write {written}")
 
     def _equally_likely(self, expr: s.Expr, scope: Scope) -> tuple[list[c.Clause], c.Core]:
         """Loops over the entries of a list or array, or the members of a set, and the value at each."""

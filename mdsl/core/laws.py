@@ -8,21 +8,6 @@ from dataclasses import dataclass
 from mdsl.core import expressions as c
 from mdsl.errors import Span
 
-# The named laws, and how each is written.
-LAWS = {
-    "bernoulli": "bernoulli(p)",
-    "binomial": "binomial(n, p)",
-    "poisson": "poisson(mean) or poisson(mean, most)",
-    "uniform": "uniform(S) or uniform(a, b)",
-    "normal": "normal(mean, sd)",
-    "lognormal": "lognormal(mu, sigma)",
-    "triangular": "triangular(low, mode, high)",
-    "exponential": "exponential(mean)",
-    "gamma": "gamma(shape, scale)",
-    "beta": "beta(a, b)",
-    "mvnormal": "mvnormal(mean, covariance)",
-}
-
 
 @dataclass(frozen=True)
 class Discrete:

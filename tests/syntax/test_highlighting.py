@@ -5,8 +5,9 @@ from importlib.metadata import EntryPoint
 from pathlib import Path
 
 import pytest
-from pygments.token import Error, Keyword, Operator
+from pygments.token import Error, Keyword, Name, Operator
 
+from mdsl.core.named_laws import LAWS
 from mdsl.highlight import MdslLexer
 from mdsl.syntax.lalr import literals
 from tests.syntax.support import TOUR, lark_parser
@@ -57,6 +58,13 @@ def test_the_tour_has_every_keyword():
 )
 def test_keywords_are_marked_where_the_grammar_takes_them(keywords, text):
     assert keywords(text) == by_grammar(text)
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_every_law_is_marked(law):
+    (rule,) = (rule for rule in TEXTMATE["patterns"] if rule.get("name") == "support.function.mdsl")
+    assert re.match(rule["match"], f"{law}(1)")
+    assert (Name.Builtin, law) in MdslLexer().get_tokens(f"{law}(1)")
 
 
 def test_the_lexer_is_registered():

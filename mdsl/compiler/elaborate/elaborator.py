@@ -22,7 +22,7 @@ from mdsl.compiler.elaborate.shapes import (
 )
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.core.laws import LAWS
+from mdsl.core.named_laws import LAWS
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault
 from mdsl.syntax import ast as s
