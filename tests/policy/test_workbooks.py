@@ -1,18 +1,26 @@
 """Policies in xlsx."""
 
+import subprocess
+import sys
+import time
 import zipfile
 
 import fastexcel
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mdsl
+from mdsl.ir.members import Symbols
+from mdsl.limits import Limits
 from mdsl.policy.files import xlsx
+from mdsl.policy.tables.policy_table import PolicyTable
 from tests.policy.support import FIXTURES, described, solved
 from tests.support import MODELS, cli
 
 TEMPTING = ["001", "1e3", "2024-01", "=x", "TRUE", "a<b&c"]
+MARKED_UP = ["{=x}", "https://example.org", "<r>x</r>"]
 
 
 def test_another_reader_finds_each_label_as_text(tmp_path):
@@ -22,13 +30,60 @@ def test_another_reader_finds_each_label_as_text(tmp_path):
     assert set(frame["random:w"]) == {None, *TEMPTING}
     assert frame["probability"].to_list() == pytest.approx([1, *[1 / 6] * 6], rel=1e-15)
     sheet = zipfile.ZipFile(tmp_path / "p.xlsx").read("xl/worksheets/sheet1.xml").decode()
-    assert all(f's="1" t="inlineStr"><is><t>{label}</t>' in sheet for label in TEMPTING[:-1])
+    assert all(f's="2" t="inlineStr"><is><t>{label}</t>' in sheet for label in TEMPTING[:-1])
 
 
 @given(st.text() | st.sampled_from(["inf", "-inf", "_x0041_", "_x005F_x0041_", '"', "[1]"]))
 def test_any_label_survives_a_cell(label):
     text = xlsx._text(label)
     assert xlsx.member_of_cell(text) == label and text.isprintable() and not xlsx._CODE.search(text)
+
+
+def test_every_digit_and_character_comes_back(tmp_path):
+    numbers = [
+        0.1 + 0.2,
+        5e-324,
+        sys.float_info.max,
+        2**53 - 1,
+        *np.random.default_rng(0).normal(size=99).tolist(),
+    ]
+    cells = [*numbers, *TEMPTING, *MARKED_UP]
+    xlsx.write_workbook(
+        {"policy": PolicyTable({"x": np.array(cells, object)}, Symbols())}, tmp_path / "p.xlsx"
+    )
+    rows = xlsx.read_rows((tmp_path / "p.xlsx").read_bytes(), "p.xlsx", Limits())
+    assert [row["A"] for row in rows] == ["x", *cells]
+
+
+def test_a_later_write_gives_the_same_bytes(tmp_path):
+    policy = solved("used_car").policy
+    policy.write(tmp_path / "first.xlsx")
+    time.sleep(2.1)  # a zip file counts in steps of two seconds
+    policy.write(tmp_path / "second.xlsx")
+    first, second = (each.read_bytes() for each in tmp_path.iterdir())
+    assert first == second
+
+
+@pytest.mark.parametrize("most", [100, 5_000, 20_000])
+def test_a_disk_that_fills_up_leaves_one_message_and_no_file(tmp_path, most):
+    resource = pytest.importorskip("resource")
+    ran = subprocess.run(
+        [
+            sys.executable,
+            "-B",
+            "-m",
+            "mdsl",
+            "solve",
+            MODELS / "maintenance.mdsl",
+            "--policy",
+            tmp_path / "p.xlsx",
+        ],
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (most, most)),
+        capture_output=True,
+        text=True,
+    )
+    assert (ran.returncode, ran.stderr) == (2, f"error: cannot write {tmp_path / 'p.xlsx'}: File too large\n")
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_workbook_that_another_program_saved_opens():

@@ -1,4 +1,4 @@
-"""A policy's table in an xlsx workbook (ECMA-376), written and read cell by cell.
+"""A policy's table in an xlsx workbook (ECMA-376), written by XlsxWriter and read cell by cell.
 
 A cell knows whether it is a number or text, so a label stands as it is, and `007` stays apart from 7. Text
 cells have the format Text, under which a spreadsheet does not reinterpret them when they are edited.
@@ -11,13 +11,15 @@ import json
 import math
 import posixpath
 import re
+import traceback
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
+from datetime import datetime
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
-from xml.sax.saxutils import escape
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,41 +46,38 @@ _CELLS_AT_ONCE = 500_000
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
 _CODE = re.compile("_(?=x[0-9a-fA-F]{4}_)")  # a spreadsheet reads `_x0041_` as `A`
 _ADVICE = "write it as .csv or .parquet, which have no such limit"
+_CREATED = datetime(1980, 1, 1)  # not now, so that a policy always gives the same bytes
+_PIXELS = 7  # of one character
 
-_OFFICE = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
-_PACKAGE = "http://schemas.openxmlformats.org/package/2006"
-_MAIN = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
-_TYPE = "application/vnd.openxmlformats-officedocument.spreadsheetml"
-_HEAD = '<?xml version="1.0" encoding="UTF-8" standalone="yes"?>\n'
-# The styles of cells are a number, a text and a heading. The format 49 is Text.
-_STYLES = (
-    f"<styleSheet {_MAIN}><fonts>"
-    '<font><sz val="11"/><name val="Calibri"/></font><font><b/><sz val="11"/><name val="Calibri"/></font>'
-    '</fonts><fills><fill><patternFill patternType="none"/></fill>'
-    '<fill><patternFill patternType="gray125"/></fill></fills><borders><border/></borders>'
-    '<cellStyleXfs><xf/></cellStyleXfs><cellXfs><xf xfId="0"/>'
-    '<xf numFmtId="49" xfId="0" applyNumberFormat="1"/>'
-    '<xf numFmtId="49" fontId="1" xfId="0" applyNumberFormat="1" applyFont="1"/></cellXfs>'
-    '<cellStyles><cellStyle name="Normal" xfId="0" builtinId="0"/></cellStyles></styleSheet>'
-)
-_FROZEN_HEADINGS = (
-    '<sheetViews><sheetView workbookViewId="0">'
-    '<pane ySplit="1" topLeftCell="A2" activePane="bottomLeft" state="frozen"/></sheetView></sheetViews>'
-)
+
+class _Exact(float):
+    """XlsxWriter formats a number with 16 digits, and a float may need 17. This one ignores the format."""
+
+    def __format__(self, spec: str) -> str:
+        return repr(self)
 
 
 def write_workbook(sheets: Mapping[str, PolicyTable], scratch: Path) -> None:
+    from xlsxwriter import Workbook
+    from xlsxwriter.exceptions import FileCreateError
+
     for table in sheets.values():
         _require_fit(_height(table) + 1, _MOST_ROWS, "this policy needs {} rows")
         _require_fit(len(table.columns), _MOST_COLUMNS, "this policy needs {} columns")
-    with zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
-        for name, text in _frame_parts(list(sheets)).items():
-            with book.open(name, "w") as part:  # which, unlike `writestr`, records no time
-                part.write((_HEAD + text).encode())
-        for k, table in enumerate(sheets.values(), 1):
-            is_huge = _height(table) * len(table.columns) > 10_000_000  # the part may pass 2 GB
-            with book.open(f"xl/worksheets/sheet{k}.xml", "w", force_zip64=is_huge) as part:
-                part.writelines(text.encode() for text in _sheet(table))
+    packed = io.BytesIO()  # smaller than the tables. On a full disk, XlsxWriter would leave a file open.
+    # The rows wait in files. These go beside the workbook, as the system's folder for them may be in memory.
+    with TemporaryDirectory(prefix=".", dir=scratch.parent) as folder:
+        book = Workbook(packed, {"constant_memory": True, "tmpdir": folder, "use_zip64": True})
+        book.set_properties({"created": _CREATED})
+        for name, table in sheets.items():
+            _add_sheet(book, name, table)
+        try:
+            book.close()
+        except FileCreateError as error:
+            (cause,) = error.args  # the OSError
+            traceback.clear_frames(cause.__traceback__)  # they hold the archive, which must close first
+            raise cause from None
+    scratch.write_bytes(packed.getbuffer())
 
 
 def _height(table: PolicyTable) -> int:
@@ -90,74 +89,36 @@ def _require_fit(size: int, most: int, cause: str) -> None:
         raise fault(f"{cause.format(f'{size:,}')}, and Excel takes at most {most:,}", hint=_ADVICE)
 
 
-def _frame_parts(names: list[str]) -> dict[str, str]:
-    """All the parts but the sheets."""
-    inner = {f"worksheets/sheet{k}.xml": "worksheet" for k in range(1, len(names) + 1)} | {
-        "styles.xml": "styles"
-    }
-    types = "".join(
-        f'<Override PartName="/xl/{part}" ContentType="{_TYPE}.{kind}+xml"/>'
-        for part, kind in {"workbook.xml": "sheet.main", **inner}.items()
-    )
-    listed = "".join(f'<sheet name="{name}" sheetId="{k}" r:id="r{k}"/>' for k, name in enumerate(names, 1))
-    return {
-        "[Content_Types].xml": f'<Types xmlns="{_PACKAGE}/content-types"><Default Extension="rels" '
-        f'ContentType="application/vnd.openxmlformats-package.relationships+xml"/>{types}</Types>',
-        "_rels/.rels": _links({"xl/workbook.xml": "officeDocument"}),
-        "xl/workbook.xml": f'<workbook {_MAIN} xmlns:r="{_OFFICE}">'
-        f"<bookViews><workbookView/></bookViews><sheets>{listed}</sheets></workbook>",
-        "xl/_rels/workbook.xml.rels": _links(inner),
-        "xl/styles.xml": _STYLES,
-    }
-
-
-def _links(parts: Mapping[str, str]) -> str:
-    links = "".join(
-        f'<Relationship Id="r{k}" Type="{_OFFICE}/{kind}" Target="{part}"/>'
-        for k, (part, kind) in enumerate(parts.items(), 1)
-    )
-    return f'<Relationships xmlns="{_PACKAGE}/relationships">{links}</Relationships>'
-
-
-def _sheet(table: PolicyTable) -> Iterator[str]:
-    letters = [_letters(k) for k in range(len(table.columns))]
-
-    def row(place: int, cells: Any) -> str:
-        filled = (f'<c r="{at}{place}"{cell}</c>' for at, cell in zip(letters, cells, strict=True) if cell)
-        return f'<row r="{place}">{"".join(filled)}</row>'
-
-    widths = "".join(
-        f'<col min="{k}" max="{k}" width="{min(max(len(name) + 2, 10), 40)}" customWidth="1"/>'
-        for k, name in enumerate(table.columns, 1)
-    )
-    extent = f'<dimension ref="A1:{letters[-1]}{_height(table) + 1}"/>'
-    yield f"{_HEAD}<worksheet {_MAIN}>{extent}{_FROZEN_HEADINGS}<cols>{widths}</cols><sheetData>"
-    yield row(1, [_cell(name, style=2) for name in table.columns])
-    for rows in slices(_height(table), max(1, _CELLS_AT_ONCE // len(letters))):
+def _add_sheet(book: Any, name: str, table: PolicyTable) -> None:
+    sheet = book.add_worksheet(name)
+    text, bold = (book.add_format({"num_format": 49, "bold": bold}) for bold in (False, True))  # 49 is Text
+    sheet.freeze_panes(1, 0)
+    for column, heading in enumerate(table.columns):
+        sheet.set_column_pixels(column, column, _PIXELS * min(max(len(heading) + 2, 10), 40))
+        sheet.write_string(0, column, _cell(heading), bold)
+    for rows in slices(_height(table), max(1, _CELLS_AT_ONCE // len(table.columns))):
         columns = [_cells(column[rows], table.symbols) for column in table.columns.values()]
-        yield "".join(row(*each) for each in enumerate(zip(*columns, strict=True), rows.start + 2))
-    yield "</sheetData></worksheet>"
+        for row, cells in enumerate(zip(*columns, strict=True), rows.start + 1):
+            for column, cell in enumerate(cells):
+                if isinstance(cell, str):
+                    sheet.write_string(row, column, cell, text)  # which makes no formula or link of it
+                elif cell is not None:
+                    sheet.write_number(row, column, cell)
 
 
-def _letters(column: int) -> str:
-    """Column 0 is A."""
-    return (_letters(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
-
-
-def _cells(column: NDArray[Any], symbols: Symbols) -> list[str | None]:
+def _cells(column: NDArray[Any], symbols: Symbols) -> list[float | str | None]:
     if column.dtype.kind == "O":
         return [None if label is None else _cell(label) for label in column]
     codes = np.where(column < 0, np.nan, column) if column.dtype.kind == "i" else column
     return list(decoded(codes, symbols, _cell))
 
 
-def _cell(member: Member, style: int = 1) -> str:
-    """Its XML, between the reference and the end tag."""
+def _cell(member: Member) -> float | str:
     if isinstance(member, int | float) and math.isfinite(member):
-        return f"><v>{member!r}</v>"
+        return member if isinstance(member, int) else _Exact(member)  # a whole member is below 2**53
     text = _text(member)
     _require_fit(len(text.encode("utf-16-le")) // 2, _MOST_CHARACTERS, "a cell needs {} characters")
-    return f' s="{style}" t="inlineStr"><is><t>{escape(text)}</t></is>'
+    return text
 
 
 def _text(member: Member) -> str:
