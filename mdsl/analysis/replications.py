@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
-from mdsl.core.named_laws import LAW_FORMS
+from mdsl.core.named_laws import LAWS
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, counted, percent, table_text, told_apart
 from mdsl.errors import fault
@@ -92,11 +92,8 @@ def seeded(tree: Tree, count: int) -> ModelTree:
     if not isinstance(count, Integral) or count < 2:
         raise fault(f"the number of replications must be a whole number of at least 2, not {count!r}")
     if not isinstance(tree, ModelTree) or not tree.sampled:
-        sampled = ", ".join(form.written for form in LAW_FORMS if form.kind == "sampled")
-        raise fault(
-            "this model samples nothing, so every replication would give the same answer",
-            hint=f"only these laws are sampled: {sampled}",
-        )
+        hint = f"only {', '.join(law.sampled for law in LAWS.values() if law.sampled)} are sampled"
+        raise fault("this model samples nothing, so every replication would give the same answer", hint=hint)
     return tree
 
 

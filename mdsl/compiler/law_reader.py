@@ -72,22 +72,21 @@ class LawReader:
 
     def _named(self, call: s.Call, scope: Scope) -> Discrete | Continuous:
         kind, span, one = call.function.name, call.span, c.constant(call.span, 1)
-        written = " or ".join(form.written for form in LAWS[kind])
-        form = next((form for form in LAWS[kind] if form.arguments == len(call.arguments)), None)
-        match form and form.reading, call.arguments:
+        written = " or ".join(filter(None, (LAWS[kind].listed, LAWS[kind].sampled)))
+        match LAWS[kind].reading, call.arguments:
             case "bernoulli", [p]:
                 chance = _unit(self._fit(p))
                 rest = _chance(c.Add(span, (one, chance), (1, -1)))
                 return self._written(span, [c.constant(span, 0), one], [rest, chance])
             case "binomial", [n, p]:
                 return self._binomial(span, self._fit(n), self._fit(p))
-            case "poisson", [mu, *most]:
+            case "poisson", [mu, *most] if len(most) < 2:
                 return self._poisson(span, self._fit(mu), *map(self._fit, most))
-            case "members", [members]:
+            case "uniform", [members]:
                 clauses, value = self._equally_likely(members, scope)
                 share = c.Multiply(span, (one, c.reduce(span, "sum", one, clauses)), (False, True))
                 return self._discrete(span, clauses, value, share)
-            case "interval", [a, b]:
+            case "uniform", [a, b]:
                 low, high = self._parameter(call, a), self._parameter(call, b)
                 message = "uniform(a, b) needs a <= b, but b - a is {}"
                 width = c.require_between(c.Add(span, (high, low), (1, -1)), 0, math.inf, message)
@@ -96,19 +95,19 @@ class LawReader:
                 mean, deviation = self._parameter(call, mu), self._parameter(call, sigma)
                 deviation = c.require_between(deviation, 0, math.inf, "the standard deviation {} is negative")
                 return Continuous(span, kind, (mean, deviation), may_overflow=kind == "lognormal")
-            case "triangular", _:
+            case "triangular", [_, _, _]:
                 low, mode, high = (self._parameter(call, argument) for argument in call.arguments)
                 message = "triangular(low, mode, high) needs low <= mode <= high, but the mode is {}"
                 rise, fall = (c.Add(span, ends, (1, -1)) for ends in ((mode, low), (high, mode)))
                 in_order = c.between(c.Apply(span, (rise, fall), "min"), 0, math.inf)
                 mode = c.branch(span, in_order, mode, c.Undefined(mode.span, (mode,), message))
                 return Continuous(span, kind, (low, mode, high))
-            case "positive numbers", _:
+            case "positive numbers", arguments if len(arguments) == len(written.split(",")):
                 message = f"{written} needs numbers above 0, but this is {{}}"
                 given = (self._parameter(call, argument) for argument in call.arguments)
                 positive = (c.require_between(core, sys.float_info.min, math.inf, message) for core in given)
                 return Continuous(span, kind, tuple(positive), may_overflow=True)
-            case "multivariate", [mu, covariance]:
+            case "mvnormal", [mu, covariance]:
                 return self._multivariate(span, self._parameter(call, mu), covariance)
         count = f"{len(call.arguments)} argument{'s' * (len(call.arguments) != 1)}"
         raise fault(f"`{kind}` is given {count}", span, f"write {written}")
