@@ -175,36 +175,22 @@ def _export(model: Model, arguments: Namespace) -> Output:
     return Output(lambda: {"status": "done", "file": arguments.output}, lambda: f"Wrote {arguments.output}")
 
 
-def _compare(model: Model, arguments: Namespace) -> Output:
+def _study(model: Model, arguments: Namespace) -> Output:
+    """The commands that solve many times."""
     interrupt = threading.Event()
+    found: Any
     with _solving(arguments, interrupt) as options:
-        found = model.compare(replications=arguments.replications, **options)
+        if arguments.command == "compare":
+            found = model.compare(replications=arguments.replications, **options)
+        elif arguments.command == "sweep":
+            found = model.grid(values.sweep(arguments.over), **options)
+        else:
+            options |= {"entries": arguments.entries, "steps": arguments.steps}
+            found = model.sensitivity(values.share(arguments.by), arguments.param, **options)
+    if getattr(arguments, "report", None):
+        _write([(arguments.report, found.report)], arguments, interrupt)
     return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
 
 
-def _sweep(model: Model, arguments: Namespace) -> Output:
-    interrupt = threading.Event()
-    with _solving(arguments, interrupt) as options:
-        found = model.grid(values.sweep(arguments.over), **options)
-    _write([(arguments.report, found.report)] * bool(arguments.report), arguments, interrupt)
-    return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
-
-
-def _sensitivity(model: Model, arguments: Namespace) -> Output:
-    interrupt, share = threading.Event(), values.share(arguments.by)
-    with _solving(arguments, interrupt) as options:
-        options |= {"entries": arguments.entries, "steps": arguments.steps}
-        found = model.sensitivity(share, arguments.param, **options)
-    _write([(arguments.report, found.report)] * bool(arguments.report), arguments, interrupt)
-    return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
-
-
-_COMMANDS = {
-    "solve": _solve,
-    "check": _check,
-    "explain": _explain,
-    "export": _export,
-    "compare": _compare,
-    "sweep": _sweep,
-    "sensitivity": _sensitivity,
-}
+_COMMANDS = {"solve": _solve, "check": _check, "explain": _explain, "export": _export}
+_COMMANDS |= dict.fromkeys(("compare", "sweep", "sensitivity"), _study)
