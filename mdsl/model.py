@@ -24,11 +24,11 @@ from mdsl.ir.nodes.tree import Tree, horizon_of
 from mdsl.limits import Limits
 from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
 from mdsl.methods.solve_record import Request
-from mdsl.options import OPTIONS, checked, settings_of
+from mdsl.options import OPTIONS, checked
 from mdsl.policy.decider import ModelSource
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
-from mdsl.runtime.settings import Progress
+from mdsl.runtime.settings import Progress, settings_of
 from mdsl.syntax.ast import Expr
 
 if TYPE_CHECKING:

@@ -1,11 +1,9 @@
-"""The table of options, and how a caller's become the settings of a solve. Nothing here imports numpy."""
+"""The table of a solve's options, and their checks. `mdsl --help` reads it, so it imports little."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-import threading
-import time
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -13,12 +11,11 @@ from typing import Any, NamedTuple
 from mdsl.errors import did_you_mean, fault
 from mdsl.limits import Limits
 from mdsl.methods.catalog import BY_NAME, METHODS
-from mdsl.runtime.clock import Clock
-from mdsl.runtime.settings import Progress, Settings, SimulatedProgress
 
 _MOST_WORKERS = 1024
 _SOLVING = ("solve", "compare", "sweep", "sensitivity")
 _BUILDING = (*_SOLVING, "export")
+_ALL = (*_BUILDING, "check", "explain")
 
 
 class Option(NamedTuple):
@@ -30,9 +27,9 @@ class Option(NamedTuple):
     commands: tuple[str, ...] = _SOLVING  # those that have the flag
     may_idle: bool = True  # whether the other commands only warn of it
     choices: tuple[str, ...] = ()  # the first is the default
-    noun: str | None = None  # for a choice, if its name will not do
+    noun: str | None = None  # in messages, if its name will not do
     accepts: Callable[[Any], bool] | None = None
-    demand: str = ""  # what is said of a value that it does not accept
+    must_be: str = ""  # what `accepts` asks, in words
     hint: str | None = None
 
     @property
@@ -42,24 +39,20 @@ class Option(NamedTuple):
 
 OPTIONS = {
     "fix": Option("fix a choice or variable of the root", "NAME=VALUE", list, _BUILDING, may_idle=False),
-    "start": Option(
-        "go on from the cuts in a policy file of the same model", "FILE", None, ("solve", "compare")
-    ),
+    "start": Option("go on from the cuts in a policy file of this model", "FILE", None, ("solve", "compare")),
     "method": Option(
         "; ".join(f"{' or '.join((each.name, *each.aliases))}: {each.help}" for each in METHODS),
         choices=("auto", *BY_NAME),
     ),
     "solver": Option("of the programs", commands=_BUILDING, choices=("auto", "highs", "cbc", "gurobi")),
     "formulation": Option("of the monolithic model", commands=_BUILDING, choices=("hull", "bigm")),
-    "big_m": Option(
-        "how bigm finds each M", commands=_BUILDING, choices=("lp", "bounds"), noun="way to find M"
-    ),
+    "big_m": Option("how bigm finds M", commands=_BUILDING, choices=("lp", "bounds"), noun="way to find M"),
     "gap": Option(
         "relative (default: 1e-6, and 0.01 for an estimate)",
         "G",
         float,
         accepts=lambda gap: isinstance(gap, Real) and 0 <= float(gap) < math.inf,
-        demand="the gap must be a number of at least 0",
+        must_be="a number of at least 0",
         hint="0.01 is one per cent",
     ),
     "time_limit": Option(
@@ -67,22 +60,19 @@ OPTIONS = {
         "SECONDS",
         float,
         accepts=lambda seconds: isinstance(seconds, Real) and float(seconds) >= 0,
-        demand="the time limit must be a number of seconds",
+        must_be="a number of seconds",
     ),
     "workers": Option(
         "local processes (default: as many as save time)",
         "N",
         int,
         accepts=lambda count: isinstance(count, Integral) and 1 <= int(count) <= _MOST_WORKERS,
-        demand=f"the number of workers must be a whole number from 1 to {_MOST_WORKERS}",
+        noun="number of workers",
+        must_be=f"a whole number from 1 to {_MOST_WORKERS}",
     ),
     "scheduler": Option("a Dask cluster to share the work with", "ADDRESS", may_idle=False),
-    "verbose": Option(
-        "show the solver's own log on standard error", None, bool, (*_BUILDING, "check", "explain")
-    ),
-    "progress": Option(
-        commands=(), accepts=callable, demand="`progress` must be a function that takes a `Progress`"
-    ),
+    "verbose": Option("show the solver's own log on standard error", None, bool, _ALL),
+    "progress": Option(commands=(), accepts=callable, must_be="a function that takes a `Progress`"),
     "interrupt": Option(commands=()),
 }
 
@@ -98,10 +88,8 @@ def limits_of(given: Mapping[str, float] | None) -> Limits:
 
 def one_of(what: str, value: object, known: Sequence[str]) -> None:
     if value not in known:
-        raise fault(
-            f"unknown {what} `{value}`; choose one of {', '.join(known)}",
-            hint=did_you_mean(str(value), known),
-        )
+        hint = did_you_mean(str(value), known)
+        raise fault(f"unknown {what} `{value}`; choose one of {', '.join(known)}", hint=hint)
 
 
 def checked(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -110,37 +98,15 @@ def checked(given: Mapping[str, Any]) -> dict[str, Any]:
         raise TypeError(f"got an unexpected keyword argument '{unknown[0]}'")
     options = {name: given.get(name, option.default) for name, option in OPTIONS.items()}
     for name, option in OPTIONS.items():
-        value = options[name]
+        value, noun = options[name], option.noun or name.replace("_", " ")
         if option.choices:
-            one_of(option.noun or name, value, option.choices)
+            one_of(noun, value, option.choices)
         elif option.accepts and value is not None and not option.accepts(value):
-            raise fault(f"{option.demand}, not {value!r}", hint=option.hint)
+            subject = f"the {noun}" if option.commands else f"`{name}`"
+            raise fault(f"{subject} must be {option.must_be}, not {value!r}", hint=option.hint)
     method, formulation = options["method"], options["formulation"]
     if formulation != "hull" and method not in ("auto", "monolithic"):
         raise fault(f"the formulation `{formulation}` belongs to the monolithic method, not to `{method}`")
     if options["workers"] is not None and options["scheduler"] is not None:
         raise fault("give workers or a scheduler, not both", hint="a cluster brings its own workers")
     return options
-
-
-def settings_of(limits: Limits, maximize: bool, options: Mapping[str, Any]) -> Settings:
-    """From `checked` options. The clock starts here."""
-    names = (field.name for field in dataclasses.fields(Settings))
-    fields = {name: options[name] for name in names if options.get(name) is not None}
-    if "gap" in fields:
-        fields["gap"] = fields["sampled_gap"] = float(fields["gap"])
-    if "progress" in fields:
-        fields["progress"] = _in_sense(fields["progress"], maximize)
-    deadline = math.inf if options["time_limit"] is None else time.monotonic() + options["time_limit"]
-    return Settings(**fields, limits=limits, clock=Clock(deadline, options["interrupt"] or threading.Event()))
-
-
-def _in_sense(report: Callable[[Progress], None], maximize: bool) -> Callable[[Progress], None]:
-    def shown(value: float | None) -> float | None:
-        return None if value is None or not math.isfinite(value) else value if maximize else -value
-
-    def told(news: Progress) -> None:
-        incumbent = None if isinstance(news, SimulatedProgress) else shown(news.incumbent)
-        report(dataclasses.replace(Progress(**vars(news)), incumbent=incumbent, bound=shown(news.bound)))
-
-    return told

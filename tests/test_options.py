@@ -9,9 +9,9 @@ import pytest
 import mdsl
 from mdsl.limits import Limits
 from mdsl.methods.catalog import METHODS
-from mdsl.options import OPTIONS, checked, settings_of
+from mdsl.options import OPTIONS, checked
 from mdsl.runtime.budget import Budget
-from mdsl.runtime.settings import Settings
+from mdsl.runtime.settings import Settings, settings_of
 from mdsl.solvers import registry
 from tests.support import ROOT
 

@@ -154,7 +154,6 @@ def _keywords(option: Option) -> dict[str, Any]:
         return {"action": "store_true", "help": option.help}
     if option.type is list:
         return {"action": "append", "default": [], "metavar": option.metavar, "help": option.help}
-    if option.choices:
-        text = f"{option.help} (default: {option.default})"
-        return {"default": option.default, "metavar": "|".join(option.choices), "help": text}
-    return {"type": option.type, "metavar": option.metavar, "help": option.help}
+    text = f"{option.help} (default: {option.default})" if option.choices else option.help
+    metavar = option.metavar or "|".join(option.choices)
+    return {"type": option.type, "default": option.default, "metavar": metavar, "help": text}

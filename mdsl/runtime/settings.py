@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 from mdsl.limits import Limits
 from mdsl.runtime.budget import Budget
@@ -63,6 +67,28 @@ class Settings:
     def portable(self) -> Settings:
         """For a worker process, which works alone. The clock, budget and progress stay with the parent."""
         return replace(self, workers=1, scheduler=None, clock=Clock(), budget=Budget(), progress=_ignore)
+
+
+def settings_of(limits: Limits, maximize: bool, options: Mapping[str, Any]) -> Settings:
+    """From options that `options.checked` has passed. The clock starts here."""
+    own = {each.name: options[each.name] for each in fields(Settings) if options.get(each.name) is not None}
+    if "gap" in own:
+        own["gap"] = own["sampled_gap"] = float(own["gap"])
+    if "progress" in own:
+        own["progress"] = _in_sense(own["progress"], maximize)
+    deadline = math.inf if options["time_limit"] is None else time.monotonic() + options["time_limit"]
+    return Settings(**own, limits=limits, clock=Clock(deadline, options["interrupt"] or threading.Event()))
+
+
+def _in_sense(report: Callable[[Progress], None], maximize: bool) -> Callable[[Progress], None]:
+    def shown(value: float | None) -> float | None:
+        return None if value is None or not math.isfinite(value) else value if maximize else -value
+
+    def told(news: Progress) -> None:
+        incumbent = None if isinstance(news, SimulatedProgress) else shown(news.incumbent)
+        report(replace(Progress(**vars(news)), incumbent=incumbent, bound=shown(news.bound)))
+
+    return told
 
 
 def within_gap(objective: float, bound: float, gap: float) -> bool:
