@@ -19,8 +19,9 @@ from mdsl.cli.policy_view import asked_rule, policy_view
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, fault, warning
 from mdsl.loading import load
+from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
 from mdsl.model import Model
-from mdsl.options import METHODS, METHODS_WITH_CUTS
+from mdsl.options import OPTIONS
 from mdsl.results.solution import Solution
 
 if TYPE_CHECKING:
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
 
 EXIT_CODES = {"optimal": 0, "estimated": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 INTERRUPTED = 130
-_EXPORT_OPTIONS = ("formulation", "big_m", "solver", "verbose")
-_SOLVE_OPTIONS = (*_EXPORT_OPTIONS, "method", "time_limit", "gap", "workers", "scheduler")
 
 
 @dataclass(frozen=True)
@@ -73,30 +72,33 @@ def _exit_code(status: str, interrupt: threading.Event) -> int:
     return INTERRUPTED if interrupt.is_set() else EXIT_CODES[status]
 
 
+def _options(arguments: Namespace) -> dict[str, Any]:
+    """Those for which the command has a flag."""
+    options = {name: value for name, value in vars(arguments).items() if name in OPTIONS}
+    return options | {"fix": values.fixes(arguments.fix)}
+
+
 @contextmanager
 def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[str, Any]]:
     """The options of a solve, with progress shown and Ctrl-C caught."""
-    options = {name: getattr(arguments, name) for name in _SOLVE_OPTIONS}
+    options = _options(arguments)
     if arguments.time_limit is not None and arguments.time_limit > 0:
         options["time_limit"] = max(0.0, arguments.time_limit - arguments.spent)
-    if getattr(arguments, "start", None) is not None:
-        options["start"] = arguments.start
     with gentle_interrupt(interrupt), progress_line(not arguments.verbose) as progress:
-        yield {**options, "fix": values.fixes(arguments.fix), "progress": progress, "interrupt": interrupt}
+        yield {**options, "progress": progress, "interrupt": interrupt}
 
 
 def _solve(model: Model, arguments: Namespace) -> Output:
     interrupt, replications = threading.Event(), None
-    has_none = arguments.method in METHODS and arguments.method not in METHODS_WITH_CUTS
-    if arguments.cuts and (has_none or arguments.formulation != "hull"):
-        raise fault("--cuts belongs to the method `benders`, as no other makes any")
+    if arguments.cuts and (arguments.method in WITHOUT_CUTS or arguments.formulation != "hull"):
+        raise fault(f"--cuts belongs to the method `{CUT_METHOD}`, as no other makes any")
     if arguments.replications is not None:
         from mdsl.analysis.replications import replicate, seeded
 
         seeded(model._tree, arguments.replications)
     with _solving(arguments, interrupt) as options:
-        if arguments.cuts and options["method"] == "auto" and arguments.formulation == "hull":
-            options["method"] = "benders"
+        if arguments.cuts and options["method"] == "auto":
+            options["method"] = CUT_METHOD
         solution = model.solve(**options)
         prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
         if arguments.replications is not None:
@@ -168,42 +170,27 @@ def _explain(model: Model, arguments: Namespace) -> Output:
 
 
 def _export(model: Model, arguments: Namespace) -> Output:
-    options = {name: getattr(arguments, name) for name in _EXPORT_OPTIONS}
     with progress_line(not arguments.verbose):
-        model.export(arguments.output, fix=values.fixes(arguments.fix), **options)
+        model.export(arguments.output, **_options(arguments))
     return Output(lambda: {"status": "done", "file": arguments.output}, lambda: f"Wrote {arguments.output}")
 
 
-def _compare(model: Model, arguments: Namespace) -> Output:
+def _study(model: Model, arguments: Namespace) -> Output:
+    """The commands that solve many times."""
     interrupt = threading.Event()
+    found: Any
     with _solving(arguments, interrupt) as options:
-        found = model.compare(replications=arguments.replications, **options)
+        if arguments.command == "compare":
+            found = model.compare(replications=arguments.replications, **options)
+        elif arguments.command == "sweep":
+            found = model.grid(values.sweep(arguments.over), **options)
+        else:
+            options |= {"entries": arguments.entries, "steps": arguments.steps}
+            found = model.sensitivity(values.share(arguments.by), arguments.param, **options)
+    if getattr(arguments, "report", None):
+        _write([(arguments.report, found.report)], arguments, interrupt)
     return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
 
 
-def _sweep(model: Model, arguments: Namespace) -> Output:
-    interrupt = threading.Event()
-    with _solving(arguments, interrupt) as options:
-        found = model.grid(values.sweep(arguments.over), **options)
-    _write([(arguments.report, found.report)] * bool(arguments.report), arguments, interrupt)
-    return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
-
-
-def _sensitivity(model: Model, arguments: Namespace) -> Output:
-    interrupt, share = threading.Event(), values.share(arguments.by)
-    with _solving(arguments, interrupt) as options:
-        options |= {"entries": arguments.entries, "steps": arguments.steps}
-        found = model.sensitivity(share, arguments.param, **options)
-    _write([(arguments.report, found.report)] * bool(arguments.report), arguments, interrupt)
-    return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
-
-
-_COMMANDS = {
-    "solve": _solve,
-    "check": _check,
-    "explain": _explain,
-    "export": _export,
-    "compare": _compare,
-    "sweep": _sweep,
-    "sensitivity": _sensitivity,
-}
+_COMMANDS = {"solve": _solve, "check": _check, "explain": _explain, "export": _export}
+_COMMANDS |= dict.fromkeys(("compare", "sweep", "sensitivity"), _study)

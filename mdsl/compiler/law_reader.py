@@ -15,7 +15,8 @@ from mdsl.compiler.elaborate.scope import Scope
 from mdsl.compiler.elaborate.shapes import Array, Axis, Shaped, axes_over, conformed, source_text
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.core.laws import LAWS, Continuous, Discrete, Law, LawCase
+from mdsl.core.laws import Continuous, Discrete, Law, LawCase
+from mdsl.core.named_laws import LAWS
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, Span, did_you_mean, fault, warning
 from mdsl.syntax import ast as s
@@ -70,9 +71,9 @@ class LawReader:
         )
 
     def _named(self, call: s.Call, scope: Scope) -> Discrete | Continuous:
-        """Each law of `LAWS` has a case here."""
         kind, span, one = call.function.name, call.span, c.constant(call.span, 1)
-        match kind, call.arguments:
+        written = " or ".join(filter(None, (LAWS[kind].listed, LAWS[kind].sampled)))
+        match LAWS[kind].reading, call.arguments:
             case "bernoulli", [p]:
                 chance = _unit(self._fit(p))
                 rest = _chance(c.Add(span, (one, chance), (1, -1)))
@@ -90,7 +91,7 @@ class LawReader:
                 message = "uniform(a, b) needs a <= b, but b - a is {}"
                 width = c.require_between(c.Add(span, (high, low), (1, -1)), 0, math.inf, message)
                 return Continuous(span, kind, (low, width))
-            case "normal" | "lognormal", [mu, sigma]:
+            case "location and scale", [mu, sigma]:
                 mean, deviation = self._parameter(call, mu), self._parameter(call, sigma)
                 deviation = c.require_between(deviation, 0, math.inf, "the standard deviation {} is negative")
                 return Continuous(span, kind, (mean, deviation), may_overflow=kind == "lognormal")
@@ -101,15 +102,15 @@ class LawReader:
                 in_order = c.between(c.Apply(span, (rise, fall), "min"), 0, math.inf)
                 mode = c.branch(span, in_order, mode, c.Undefined(mode.span, (mode,), message))
                 return Continuous(span, kind, (low, mode, high))
-            case ("exponential", [_]) | ("gamma" | "beta", [_, _]):
-                message = f"{LAWS[kind]} needs numbers above 0, but this is {{}}"
+            case "positive numbers", arguments if len(arguments) == len(written.split(",")):
+                message = f"{written} needs numbers above 0, but this is {{}}"
                 given = (self._parameter(call, argument) for argument in call.arguments)
                 positive = (c.require_between(core, sys.float_info.min, math.inf, message) for core in given)
                 return Continuous(span, kind, tuple(positive), may_overflow=True)
             case "mvnormal", [mu, covariance]:
                 return self._multivariate(span, self._parameter(call, mu), covariance)
         count = f"{len(call.arguments)} argument{'s' * (len(call.arguments) != 1)}"
-        raise fault(f"`{kind}` is given {count}", span, f"write {LAWS[kind]}")
+        raise fault(f"`{kind}` is given {count}", span, f"write {written}")
 
     def _equally_likely(self, expr: s.Expr, scope: Scope) -> tuple[list[c.Clause], c.Core]:
         """Loops over the entries of a list or array, or the members of a set, and the value at each."""
