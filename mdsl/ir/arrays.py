@@ -6,7 +6,7 @@ import hashlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import is_dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -231,3 +231,14 @@ def slices(size: int, step: int) -> Iterator[slice]:
     parts = -(-size // max(1, step))
     for part in range(parts):
         yield slice(size * part // parts, size * (part + 1) // parts)
+
+
+class Parallel:
+    """A dataclass whose fields are arrays, with one item for each place on their first axis."""
+
+    def take(self, items: Ints | slice) -> Self:
+        return type(self)(*(array[items] for array in vars(self).values()))
+
+    def fill(self, items: Ints, other: Self) -> None:
+        for name, array in vars(self).items():
+            array[items] = getattr(other, name)
