@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, rows_of, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, by_segment, distinct, pick, rows_of, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.ir.nodes.problems import Layout, Problems
 
@@ -122,7 +122,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Optima:
+class Optima(Parallel):
     """Per program of a batch. An objective of -inf is infeasible, and +inf unbounded."""
 
     objective: Floats  # [program]
@@ -138,13 +138,6 @@ class Optima:
     def none(size: int, width: int, height: int = 0) -> Optima:
         objective, bound = np.full((2, size), -np.inf)
         return Optima(objective, bound, np.zeros((size, width)), np.zeros((size, height)))
-
-    def fill(self, programs: Ints, other: Optima) -> None:
-        self.objective[programs], self.bound[programs] = other.objective, other.bound
-        self.x[programs], self.duals[programs] = other.x, other.duals
-
-    def take(self, programs: Ints) -> Optima:
-        return Optima(self.objective[programs], self.bound[programs], self.x[programs], self.duals[programs])
 
 
 def beside(left: Floats, right: Floats) -> Floats:

@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.tableaus import BLOCKED, OPTIMAL, Bases, System, Tableaus
 from mdsl.runtime.clock import checkpoint
@@ -46,7 +46,7 @@ class CutBatch:
 
 
 @dataclass(frozen=True)
-class CutOptima:
+class CutOptima(Parallel):
     """The objective is -inf if infeasible, +inf if unbounded, and NaN if the program is not solved.
 
     The duals prove that no point is worth more than `bound`. For an infeasible program they prove it of the
@@ -66,10 +66,6 @@ class CutOptima:
         return CutOptima(
             np.full(size, np.nan), np.zeros(size), np.zeros((size, width)), np.zeros(size), *arrays
         )
-
-    def fill(self, programs: Ints, other: CutOptima) -> None:
-        for name, array in vars(self).items():
-            array[programs] = getattr(other, name)
 
 
 @dataclass(frozen=True)

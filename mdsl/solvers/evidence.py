@@ -13,7 +13,6 @@ for a program whose numbers differ in the ninth digit (Oettli and Prager, 1964).
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +25,6 @@ _PRICE = 1e-9  # of its terms: a reduced cost that is zero, or a row that a ray 
 _GAP = 1e-8  # of the objective
 _ROUNDING = 1e-12
 _NOISES = 1e-14, 1e-11, 1e-8  # of the largest in a vector: what may be a solver's noise about zero
-
-
-class Residuals(NamedTuple):
-    """The violations and the wrong prices that keep a point from being a proven optimum."""
-
-    primal: Floats
-    dual: Floats
 
 
 def proven_optimum(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floats, Floats] | None:
@@ -69,9 +61,10 @@ def rows_hold(activity: Floats, sizes: Floats, lower: Floats, upper: Floats) -> 
     )
 
 
-def residuals(program: FlatProgram, x: Floats, duals: Floats) -> Residuals:
+def residuals(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floats, Floats]:
+    """The violations and the wrong prices that keep a point from being a proven optimum."""
     point = _PrimalPoint(program, x)
-    return Residuals(point.missed(), point.mispriced(duals))
+    return point.missed(), point.mispriced(duals)
 
 
 def is_feasible(program: FlatProgram, x: Floats) -> bool:

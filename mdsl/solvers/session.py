@@ -15,7 +15,7 @@ from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
 from mdsl.solvers.engines import Engines, best_point, nearly_feasible, rounded
 from mdsl.solvers.integer_search import IntegerSearch
 from mdsl.solvers.linear_proof import proven, settled
-from mdsl.solvers.protocol import Answer, Basis, Watcher
+from mdsl.solvers.protocol import INFEASIBLE, Answer, Basis, Watcher
 from mdsl.solvers.scaled import Scaled, has_huge, too_wide
 
 
@@ -107,7 +107,7 @@ class SolverSession:
     def _answer(self, verdict: Verdict, x: Floats | None) -> Answer:
         scaled = self._scaled
         if verdict.status == "infeasible":
-            return Answer("infeasible", None, -math.inf, -math.inf)
+            return INFEASIBLE
         if x is not None and self._integer:
             x = rounded(scaled.given, x)
         if verdict.status == "unbounded":
