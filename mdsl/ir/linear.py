@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,3 +58,20 @@ class LinearProgram:
             np.where(self.integer, np.ceil(self.lower - 1e-9), self.lower),
             np.where(self.integer, np.floor(self.upper + 1e-9), self.upper),
         )
+
+
+def branch(
+    lower: Floats, upper: Floats, column: int, value: float, upward: bool
+) -> list[tuple[Floats, Floats]]:
+    """The bounds that put an integer column below `value`, at it if it is whole, and above it.
+
+    The side above comes last if `upward`, and otherwise first.
+    """
+    down, up = math.floor(value), math.ceil(value)
+    ranges, boxes = ((lower[column], up - 1), (up, down), (down + 1, upper[column])), []
+    for low, high in ranges if upward else ranges[::-1]:
+        if low <= high:
+            box = lower.copy(), upper.copy()
+            box[0][column], box[1][column] = low, high
+            boxes.append(box)
+    return boxes

@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, starts_of
-from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.ir.linear import LinearProgram, Rows, branch
 from mdsl.kernels.batch import FINEST, ROW_TOLERANCE, Batch, shifted, widened
 from mdsl.kernels.propagation import propagated, term_ranges
 from mdsl.runtime.clock import Clock
@@ -81,7 +81,7 @@ def solved_tightly(
             # The first point bounds every variable that has a cost, so the search is worth beginning again.
             bound, waiting = -math.inf, [(program, math.inf)]
         elif branches:
-            waiting += [(branch, hope) for branch in branches]
+            waiting += [(child, hope) for child in branches]
         else:
             bound = max(bound, hope)
     return best if best.x is None else replace(best, status="optimal", bound=max(bound, best.objective))
@@ -102,7 +102,10 @@ def _exact(
         return answer, []
     # In the row bounds, no integer can leak.
     found = solved_with_fixed(program.relaxed(), np.where(program.integer, answer.x, np.nan), solve)
-    return found if found.status == "optimal" else INFEASIBLE, _branches(program, *leak)
+    parts = [
+        replace(program, lower=low, upper=high) for low, high in branch(program.lower, program.upper, *leak)
+    ]
+    return found if found.status == "optimal" else INFEASIBLE, parts
 
 
 def _loosened(program: LinearProgram) -> LinearProgram:
@@ -211,15 +214,3 @@ def solved_with_fixed(
         return answer
     point[free] = answer.x
     return replace(answer, x=point)
-
-
-def _branches(program: LinearProgram, column: int, value: float, upward: bool) -> list[LinearProgram]:
-    """The column at its value, and on each side of it. The side that mends the row comes last."""
-    below, above = (program.lower[column], value - 1), (value + 1, program.upper[column])
-    found = []
-    for low, high in (below, (value, value), above)[:: 1 if upward else -1]:
-        if low <= high:
-            lower, upper = program.lower.copy(), program.upper.copy()
-            lower[column], upper[column] = low, high
-            found.append(replace(program, lower=lower, upper=upper))
-    return found

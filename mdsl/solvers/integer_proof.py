@@ -12,7 +12,8 @@ import math
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, by_segment
+from mdsl.ir.arrays import Bools, Floats, by_segment, without_residue
+from mdsl.ir.linear import branch
 from mdsl.solvers.engine import FlatProgram, Verdict
 from mdsl.solvers.linear_proof import Run, settled
 
@@ -65,9 +66,7 @@ def searched(program: FlatProgram, best: Floats | None, gap: float, run: Run) ->
                 best = node.x
             else:
                 column = _most_costly(program, node, fraction > _WHOLE)
-                here = np.arange(len(lower)) == column
-                down, up = np.where(here, np.floor(node.x), upper), np.where(here, np.ceil(node.x), lower)
-                waiting += [(lower, down), (up, upper)][:: 1 if node.x[column] % 1 > 0.5 else -1]
+                waiting += branch(lower, upper, column, node.x[column], upward=node.x[column] % 1 > 0.5)
         if not waiting:
             return Verdict("infeasible") if best is None else Verdict("optimal", best, bound)
     return Verdict("limit", best)
@@ -86,8 +85,8 @@ def _relaxed(program: FlatProgram, lower: Floats, upper: Floats, run: Run) -> Ve
     fixed = program.integer & (lower == upper)
     known = np.where(fixed, lower, 0.0)
     used = program.activity(known)
-    sides = (side - used for side in (program.row_lower, program.row_upper))
-    row_lower, row_upper = (np.where(np.abs(side) <= 1e-14 * np.abs(used), 0.0, side) for side in sides)
+    sides = program.row_lower, program.row_upper
+    row_lower, row_upper = (without_residue(side - used, np.abs(used)) for side in sides)
     rest = program._replace(
         lower=lower,
         upper=upper,
