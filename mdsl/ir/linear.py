@@ -60,6 +60,11 @@ class LinearProgram:
         )
 
 
+def may_be_unbounded(objective: Floats, lower: Floats, upper: Floats) -> bool:
+    """Whether a column gains towards a side on which it has no bound."""
+    return bool(np.isinf(upper[objective > 0]).any() or np.isinf(lower[objective < 0]).any())
+
+
 def branch(
     lower: Floats, upper: Floats, column: int, value: float, upward: bool
 ) -> list[tuple[Floats, Floats]]:

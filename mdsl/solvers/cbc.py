@@ -13,6 +13,7 @@ from mip import cbc
 
 from mdsl.errors import fault
 from mdsl.ir.arrays import Floats, starts_of
+from mdsl.ir.linear import may_be_unbounded
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import (
     Effort,
@@ -128,8 +129,7 @@ class Library:
         if not infeasible:
             return Verdict("failed")
         # CBC also calls some unbounded programs infeasible.
-        gains = program.objective > 0, program.objective < 0
-        capped = np.isfinite(program.upper[gains[0]]).all() and np.isfinite(program.lower[gains[1]]).all()
+        capped = not may_be_unbounded(program.objective, program.lower, program.upper)
         return Verdict("infeasible" if capped and self._style != "normal" else "suspect")
 
     def _load(self, program: FlatProgram) -> None:

@@ -39,6 +39,10 @@ class FlatProgram(NamedTuple):
         integer, rows = np.array(program.integer, bool), _copied(program.rows)
         return cls._make([objective, lower, upper, integer, *rows, float(program.offset)])
 
+    def unflattened(self) -> LinearProgram:
+        rows = Rows(self.starts, self.columns, self.values, self.row_lower, self.row_upper)
+        return LinearProgram(self.objective, self.lower, self.upper, self.integer, rows, self.offset)
+
     def with_rows(self, rows: Rows) -> FlatProgram:
         """With these rows in place of its own."""
         columns = self.objective, self.lower, self.upper, self.integer

@@ -52,7 +52,7 @@ class IntegerSearch:
         if first.status == "optimal" and not wide:
             return first
         # Solvers call some unbounded programs infeasible.
-        endless = _may_be_unbounded(program) and has_ray(program, self.linear)
+        endless = has_ray(program, self.linear)
         if first.status == "infeasible" and self.best is None and not wide and not endless:
             return first
         if not endless and (wide or first.status == "failed"):
@@ -139,8 +139,3 @@ class IntegerSearch:
             self.best = best_point(program, self.best, verdict.x)
             raise Stopped
         return verdict
-
-
-def _may_be_unbounded(program: FlatProgram) -> bool:
-    favoured = np.where(program.objective > 0, program.upper, program.lower)
-    return bool(np.isinf(favoured[program.objective != 0]).any())

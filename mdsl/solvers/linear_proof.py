@@ -17,6 +17,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Floats
+from mdsl.ir.linear import may_be_unbounded
 from mdsl.solvers.engine import FlatProgram, Verdict
 from mdsl.solvers.evidence import is_feasible, proven_optimum, proves_infeasible, proves_unbounded, residuals
 
@@ -65,15 +66,9 @@ def settled(program: FlatProgram, doubt: Verdict, run: Run) -> Verdict:
 
 def has_ray(program: FlatProgram, run: Run) -> bool:
     """Whether some direction is proven to gain without end, integers aside."""
-    directions = program._replace(
-        lower=np.where(np.isinf(program.lower), -1.0, 0.0),
-        upper=np.where(np.isinf(program.upper), 1.0, 0.0),
-        row_lower=np.where(np.isinf(program.row_lower), -np.inf, 0.0),
-        row_upper=np.where(np.isinf(program.row_upper), np.inf, 0.0),
-        integer=np.zeros_like(program.integer),
-        offset=0.0,
-    )
-    best = _optimum(directions, run)
+    if not may_be_unbounded(program.objective, program.lower, program.upper):
+        return False
+    best = _optimum(FlatProgram.copy_of(program.unflattened().recession()), run)
     return best is not None and best.x is not None and proves_unbounded(program, best.x)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Bools, Floats
 from mdsl.ir.builder import ONE, read
+from mdsl.ir.linear import may_be_unbounded
 from mdsl.ir.risk import unweighed_outcome, weighed
 from mdsl.kernels.one_program import ProgramSolver
 
@@ -20,10 +21,7 @@ from mdsl.kernels.one_program import ProgramSolver
 def pairs_with_rays(form: Formulation, solver: ProgramSolver) -> list[Bools] | None:
     """[level][pair] some pairs under which a ray gains; None if there is no ray."""
     program = form.program
-    if not (
-        np.isinf(program.upper[program.objective > 0]).any()
-        or np.isinf(program.lower[program.objective < 0]).any()
-    ):
+    if not may_be_unbounded(program.objective, program.lower, program.upper):
         return None
     ray = solver.finished(program.recession()).x
     heads = [] if ray is None else _gaining(form, ray)
