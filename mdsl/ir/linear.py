@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -63,6 +65,30 @@ class LinearProgram:
 def may_be_unbounded(objective: Floats, lower: Floats, upper: Floats) -> bool:
     """Whether a column gains towards a side on which it has no bound."""
     return bool(np.isinf(upper[objective > 0]).any() or np.isinf(lower[objective < 0]).any())
+
+
+def elastic(program: Mapping[str, Any], rows: Ints, signs: Floats) -> dict[str, Any]:
+    """Phase one: each of `rows` gets a slack column with its sign, and only the sum of the slacks costs.
+
+    From the fields of one program or of a batch, it gives those that change. No column stays an integer.
+    """
+    width, count, every = len(program["integer"]), len(rows), np.append(program["rows"], rows)
+    order = np.argsort(every, kind="stable")
+    shape = (1, width) if program["objective"].ndim > 1 else width  # the programs of a batch share it
+    return {
+        "objective": extended(np.zeros(shape), np.full(count, -1.0)),
+        "lower": extended(program["lower"], np.zeros(count)),
+        "upper": extended(program["upper"], np.full(count, np.inf)),
+        "integer": np.zeros(width + count, np.bool_),
+        "rows": every[order],
+        "columns": np.append(program["columns"], width + np.arange(count))[order],
+        "values": extended(program["values"], signs)[..., order],
+    }
+
+
+def extended(array: Floats, tail: Floats) -> Floats:
+    """The numbers of one program or of a batch, with the same `tail` after those of each."""
+    return np.concatenate([array, np.broadcast_to(tail, (*array.shape[:-1], len(tail)))], axis=-1)
 
 
 def branch(

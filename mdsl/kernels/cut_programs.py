@@ -12,8 +12,8 @@ import numpy as np
 
 from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Floats, Ints, grouped, slices
-from mdsl.ir.linear import LinearProgram
-from mdsl.kernels.batch import Batch, Optima, beside, widened
+from mdsl.ir.linear import LinearProgram, elastic, extended
+from mdsl.kernels.batch import Batch, Optima, widened
 from mdsl.kernels.cells import FEASIBILITY, Cell
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.simplex import CutBatch, CutOptima, pivoted, suits
@@ -60,12 +60,12 @@ class UnderCuts:
             columns=np.append(
                 batch.columns, np.append(self.reads, batch.width + np.arange(self.groups))[position]
             ),
-            objective=_extended(batch.objective, np.ones(self.groups)),
-            lower=_extended(batch.lower, -free),
-            upper=_extended(batch.upper, free),
-            values=_extended(batch.values, dense[cut, position]),
-            row_lower=_extended(batch.row_lower, np.full(len(dense), -np.inf)),
-            row_upper=_extended(batch.row_upper, self.scale * cell.intercept),
+            objective=extended(batch.objective, np.ones(self.groups)),
+            lower=extended(batch.lower, -free),
+            upper=extended(batch.upper, free),
+            values=extended(batch.values, dense[cut, position]),
+            row_lower=extended(batch.row_lower, np.full(len(dense), -np.inf)),
+            row_upper=extended(batch.row_upper, self.scale * cell.intercept),
         )
 
     def program(self, index: int) -> LinearProgram:
@@ -178,20 +178,21 @@ class CutSolver:
         if task.scale and len(slips := np.flatnonzero(answers.objective == np.inf)):
             answers.fill(slips, solver.afresh(batch.take(slips), safe=True))
         if len(failed := np.flatnonzero(answers.objective == -np.inf)):
-            misses = solver.solve(_elastic(batch.take(failed)))
+            infeasible, rows = batch.take(failed), np.repeat(np.arange(batch.height), 2)
+            slacks = elastic(vars(infeasible), rows, np.tile([1.0, -1.0], batch.height))
+            misses = solver.solve(replace(infeasible, **slacks))
             if not np.isfinite(misses.objective).all():
                 raise numerical_trouble()
             answers.bound[failed], answers.duals[failed] = misses.objective, misses.duals
             if self.tolerant:
-                self._within_tolerance(batch, failed, misses, answers)
+                self._within_tolerance(infeasible, failed, misses, answers)
         x, theta = np.hsplit(answers.x, [task.batch.width])
         duals, of_cuts = np.hsplit(answers.duals, [task.batch.height])
         cut = of_cuts @ np.column_stack([cell.slope, cell.intercept])
         found.fill(programs, CutOptima(answers.objective, answers.bound, x, theta.sum(axis=1), duals, cut))
 
     def _within_tolerance(self, batch: Batch, failed: Ints, misses: Optima, answers: Optima) -> None:
-        """Solve again, with wider rows, the programs that miss them only by a solver's tolerance."""
-        batch = batch.take(failed)
+        """Solve again, with wider rows, those of the `failed` that miss them only by a solver's tolerance."""
         missed = np.abs(misses.x[:, batch.width :]).reshape(len(failed), -1, 2).sum(axis=2)
         size = batch.row_sums(np.abs(batch.values * misses.x[:, batch.columns]))
         near = np.flatnonzero((missed <= _TOLERANCE * (0.1 + size)).all(axis=1))
@@ -201,27 +202,6 @@ class CutSolver:
             again = self.programs.afresh(wider.take(near), safe=True)
             mended = np.flatnonzero(again.objective > -np.inf)
             answers.fill(failed[near[mended]], again.take(mended))
-
-
-def _extended(array: Floats, tail: Floats) -> Floats:
-    return beside(array, tail[None, :])
-
-
-def _elastic(batch: Batch) -> Batch:
-    """Phase one: each row gets two more columns, by which it may be missed at a cost of 1."""
-    extra = 2 * batch.height
-    rows = np.append(batch.rows, np.arange(extra) // 2)
-    order = np.argsort(rows, kind="stable")
-    return replace(
-        batch,
-        integer=np.zeros(batch.width + extra, bool),
-        rows=rows[order],
-        columns=np.append(batch.columns, batch.width + np.arange(extra))[order],
-        objective=_extended(np.zeros((1, batch.width)), np.full(extra, -1.0)),
-        lower=_extended(batch.lower, np.zeros(extra)),
-        upper=_extended(batch.upper, np.full(extra, np.inf)),
-        values=_extended(batch.values, np.tile([1.0, -1.0], batch.height))[:, order],
-    )
 
 
 def numerical_trouble() -> NumericalTrouble:

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
-from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.ir.linear import LinearProgram, Rows, elastic
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Basis
 
@@ -62,20 +62,10 @@ class FlatProgram(NamedTuple):
     def worth(self, x: Floats | None) -> float:
         return -math.inf if x is None else float(self.objective.dot(x)) + self.offset
 
-    def with_columns(self, rows: Ints, values: Floats) -> FlatProgram:
-        """With a column for each of these entries. It is continuous, not negative, and has no cost."""
-        count, every = len(rows), np.append(self.rows, rows)
-        order = np.argsort(every, kind="stable")
-        return self._replace(
-            objective=np.append(self.objective, np.zeros(count)),
-            lower=np.append(self.lower, np.zeros(count)),
-            upper=np.append(self.upper, np.full(count, np.inf)),
-            integer=np.append(self.integer, np.zeros(count, np.bool_)),
-            starts=starts_of(np.bincount(every, minlength=len(self.row_lower))),
-            rows=every[order],
-            columns=np.append(self.columns, len(self.objective) + np.arange(count))[order],
-            values=np.append(self.values, values)[order],
-        )
+    def with_slacks(self, rows: Ints, signs: Floats) -> FlatProgram:
+        """The program of `elastic`."""
+        starts = starts_of(np.bincount(np.append(self.rows, rows), minlength=len(self.row_lower)))
+        return self._replace(**elastic(self._asdict(), rows, signs), starts=starts, offset=0.0)
 
 
 def _copied(rows: Rows) -> list[Any]:

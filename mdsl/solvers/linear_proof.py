@@ -45,7 +45,8 @@ def settled(program: FlatProgram, doubt: Verdict, run: Run) -> Verdict:
     if (found := proven(program, doubt) or _refined(program, doubt, run)) is not None:
         return found
     width = len(program.objective)
-    nearest = _optimum(_elastic(program), run)
+    row, side = np.nonzero(np.isfinite(np.column_stack([program.row_lower, program.row_upper])))
+    nearest = _optimum(program.with_slacks(row, np.where(side, -1.0, 1.0)), run)
     if nearest is None or nearest.x is None or nearest.duals is None:
         return FAILED
     if proves_infeasible(program, nearest.duals):
@@ -133,14 +134,5 @@ def _magnified(program: FlatProgram, x: Floats, duals: Floats, primal: float, du
         np.where(np.isinf(side), side, side.clip(-_FARTHEST, _FARTHEST)) for side in (lower, upper)
     )
     zero = np.zeros(height)
-    wider = program.with_columns(np.arange(height), np.full(height, -1.0))
-    return wider._replace(
-        objective=costs, lower=lower, upper=upper, row_lower=zero, row_upper=zero, offset=0.0
-    )
-
-
-def _elastic(program: FlatProgram) -> FlatProgram:
-    """Each row may be missed on each of its sides, at a cost of 1."""
-    row, side = np.nonzero(np.isfinite(np.column_stack([program.row_lower, program.row_upper])))
-    wider = program.with_columns(row, np.where(side, -1.0, 1.0))
-    return wider._replace(objective=np.append(0 * program.objective, np.full(len(row), -1.0)), offset=0.0)
+    wider = program.with_slacks(np.arange(height), np.full(height, -1.0))
+    return wider._replace(objective=costs, lower=lower, upper=upper, row_lower=zero, row_upper=zero)
