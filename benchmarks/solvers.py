@@ -15,8 +15,8 @@ from mdsl.errors import ModelError
 from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.protocol import Answer, Backend
-from mdsl.solvers.registry import Work, backend
+from mdsl.solvers.protocol import Answer
+from mdsl.solvers.registry import Backend, Work, backend
 
 LIMIT = 30  # seconds for one run
 

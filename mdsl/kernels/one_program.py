@@ -11,7 +11,8 @@ from mdsl.ir.linear import LinearProgram
 from mdsl.kernels.big_m_guard import solved_tightly, solved_with_fixed
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
-from mdsl.solvers.protocol import NO_ANSWER, Answer, Backend, Watcher
+from mdsl.solvers.protocol import NO_ANSWER, Answer, Watcher
+from mdsl.solvers.registry import Backend
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,7 @@ from mdsl.kernels.warm import WarmModel
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.runtime.workers import Worker, Workers
-from mdsl.solvers.protocol import Backend
-from mdsl.solvers.registry import backend
+from mdsl.solvers.registry import Backend, backend
 
 _MODELS_BY_KEY, _MODELS_BY_PATTERN = 500, 16  # that are kept; further ones take turns in the last place
 _MOST_FAMILIES = 256

@@ -10,7 +10,8 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import Rows
 from mdsl.kernels.batch import Batch
 from mdsl.runtime.settings import Settings
-from mdsl.solvers.protocol import Answer, Backend
+from mdsl.solvers.protocol import Answer
+from mdsl.solvers.registry import Backend
 
 _STARTS = 64  # recent integer points, tried as warm starts
 

@@ -1,4 +1,4 @@
-"""What the methods ask of a solver."""
+"""What a solver gives back to the methods."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
 from mdsl.ir.arrays import Bools, Floats
-from mdsl.ir.linear import LinearProgram, Rows
-from mdsl.runtime.clock import Clock
 
 Status: TypeAlias = Literal["optimal", "infeasible", "unbounded", "limit"]
 
@@ -36,39 +34,3 @@ class Basis:
 
 class Watcher(Protocol):
     def __call__(self, incumbent: float, bound: float) -> None: ...
-
-
-class Session(Protocol):
-    """A program held by a solver, changed in place and solved again from where it stood."""
-
-    def change(self, **arrays: Floats) -> None:
-        """Replace whole arrays, named as in `Batch`. `values` covers the entries of the rows first loaded."""
-
-    def add_rows(self, rows: Rows) -> None: ...
-
-    def solve(
-        self,
-        clock: Clock,
-        *,
-        gap: float = 0.0,
-        nodes: float = math.inf,
-        start: Floats | None = None,
-        watch: Watcher | None = None,
-    ) -> Answer:
-        """End as "limit" within about a second of the clock running out, or after so many `nodes` of search.
-
-        Raise `SolverError` on a crash, or if no answer passes its tests.
-        """
-
-    def basis(self) -> Basis | None:
-        """The optimal basis of the last LP solved, if this solver gives it."""
-
-    def close(self) -> None: ...
-
-
-class Backend(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def load(self, program: LinearProgram, *, verbose: bool = False, safe: bool = False) -> Session:
-        """`safe` trades speed for care: no presolve, tighter tolerances."""

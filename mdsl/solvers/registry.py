@@ -10,7 +10,6 @@ from mdsl.errors import did_you_mean, fault
 from mdsl.ir.linear import LinearProgram
 from mdsl.solvers.engine import Style
 from mdsl.solvers.engines import Engines
-from mdsl.solvers.protocol import Backend, Session
 from mdsl.solvers.remote import Hosts, RemoteEngine, open_engine
 from mdsl.solvers.session import SolverSession
 
@@ -30,10 +29,10 @@ def backend(name: str, work: Work) -> Backend:
     label, package = _SOLVERS[name]
     if find_spec(package) is None:
         raise fault(f"{label} is not installed; get it with `pip install {package}`")
-    return Solver(name, label, f"mdsl.solvers.{name}", work)
+    return Backend(name, label, f"mdsl.solvers.{name}", work)
 
 
-class Solver:
+class Backend:
     """A back end whose engine is the class `Library` of `module`."""
 
     def __init__(self, name: str, label: str, module: str, work: Work) -> None:
@@ -41,9 +40,10 @@ class Solver:
         self._hosts = Hosts()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Solver, (self.name, self._label, self._module, self._work)
+        return Backend, (self.name, self._label, self._module, self._work)
 
-    def load(self, program: LinearProgram, *, verbose: bool = False, safe: bool = False) -> Session:
+    def load(self, program: LinearProgram, *, verbose: bool = False, safe: bool = False) -> SolverSession:
+        """`safe` trades speed for care: no presolve, tighter tolerances."""
         integer = program.integer.any()
         small = program.size <= (_SMALL_MIP if integer else _SMALL_LP)
         # Only HiGHS is quiet and steady enough for this process, and only if it is not to print.

@@ -1,4 +1,4 @@
-"""The one `Session`: it scales a program, runs an engine on it, and believes only what it can test."""
+"""A session scales a program, runs an engine on it, and believes only what it can test."""
 
 from __future__ import annotations
 
@@ -20,6 +20,8 @@ from mdsl.solvers.scaled import Scaled, has_huge, too_wide
 
 
 class SolverSession:
+    """A program held by a solver, changed in place and solved again from where it stood."""
+
     def __init__(self, program: LinearProgram, engines: Engines) -> None:
         self._scaled = Scaled(program)
         self._engines = engines
@@ -28,6 +30,7 @@ class SolverSession:
         self._has_basis = False
 
     def change(self, **arrays: Floats) -> None:
+        """Replace whole arrays, named as in `Batch`. `values` covers the entries of the rows first loaded."""
         self._scaled.change(**arrays)
 
     def add_rows(self, rows: Rows) -> None:
@@ -42,6 +45,10 @@ class SolverSession:
         start: Floats | None = None,
         watch: Watcher | None = None,
     ) -> Answer:
+        """End as "limit" within about a second of the clock running out, or after so many `nodes` of search.
+
+        Raise `SolverError` on a crash, or if no answer passes its tests.
+        """
         scaled, self._has_basis = self._scaled, False
         try:
             program = scaled.program(clock)
@@ -73,6 +80,7 @@ class SolverSession:
         return self._answer(verdict, None if verdict.x is None else scaled.point(verdict.x))
 
     def basis(self) -> Basis | None:
+        """The optimal basis of the last LP solved, if this solver gives it."""
         return self._usual.basis() if self._has_basis else None
 
     def close(self) -> None:

@@ -14,7 +14,7 @@ from tests.support import MODELS, cli
 
 def corrupt(monkeypatch, change, unless_safe=False):
     """Make every back end return wrong answers."""
-    solve, load = SolverSession.solve, mdsl.solvers.registry.Solver.load
+    solve, load = SolverSession.solve, mdsl.solvers.registry.Backend.load
 
     def marked(self, program, **options):
         session = load(self, program, **options)
@@ -25,7 +25,7 @@ def corrupt(monkeypatch, change, unless_safe=False):
         answer = solve(self, *arguments, **options)
         return answer if answer.x is None or self.honest else change(answer)
 
-    monkeypatch.setattr(mdsl.solvers.registry.Solver, "load", marked)
+    monkeypatch.setattr(mdsl.solvers.registry.Backend, "load", marked)
     monkeypatch.setattr(SolverSession, "solve", wrong)
 
 

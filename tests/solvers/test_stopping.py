@@ -14,7 +14,7 @@ from mdsl.errors import ModelError, SolverError
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.processes import Child
 from mdsl.solvers import registry
-from mdsl.solvers.registry import Solver, backend
+from mdsl.solvers.registry import Backend, backend
 from tests.solvers import crashing
 from tests.solvers.programs import INF, NAMES, build, dense, market_split
 
@@ -26,7 +26,7 @@ def children():
 
 
 def misbehaving(how):
-    return Solver("fake", "Fake", crashing.__name__, "lp").load(build([1], [(0, 7)], offset=how))
+    return Backend("fake", "Fake", crashing.__name__, "lp").load(build([1], [(0, 7)], offset=how))
 
 
 def test_a_crash_is_an_error():

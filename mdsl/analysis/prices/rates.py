@@ -16,7 +16,9 @@ from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.linear import LinearProgram
 from mdsl.runtime.clock import Clock, Stopped
-from mdsl.solvers.protocol import Answer, Backend, Session
+from mdsl.solvers.protocol import Answer
+from mdsl.solvers.registry import Backend
+from mdsl.solvers.session import SolverSession
 
 _BINDING, _ROUNDING = 1e-9, 1e-13  # of a row's terms: those that can move, and all
 _AGREEING = 1e-7
@@ -75,13 +77,13 @@ def _cone(program: LinearProgram, x: Floats) -> LinearProgram:
     return replace(program, lower=lower, upper=upper, rows=replace(matrix, lower=low, upper=high), offset=0.0)
 
 
-def _rate(session: Session, cone: LinearProgram, row: int, way: int, clock: Clock) -> float:
+def _rate(session: SolverSession, cone: LinearProgram, row: int, way: int, clock: Clock) -> float:
     step = way * (np.arange(len(cone.rows.lower)) == row)
     session.change(row_lower=cone.rows.lower + step, row_upper=cone.rows.upper + step)
     return way * _finished(session, clock).objective
 
 
-def _finished(session: Session, clock: Clock) -> Answer:
+def _finished(session: SolverSession, clock: Clock) -> Answer:
     answer = session.solve(clock)
     if answer.status == "limit":
         raise Stopped
