@@ -54,7 +54,7 @@ _OPTIONS: dict[Style, dict[str, str]] = {
 }
 
 
-class Library:
+class CbcEngine:
     """CBC minimises the negated objective.
 
     An extra last column, fixed at the offset, makes its relative gap ours. An extra first row holds

@@ -30,7 +30,7 @@ _OPTIONS: dict[Style, dict[str, float]] = {
 _COMMON = {"Threads": 1, "MIPGapAbs": 0, "FeasibilityTol": 1e-7, "OptimalityTol": 1e-7, "IntFeasTol": 1e-6}
 
 
-class Library:
+class GurobiEngine:
     """Gurobi's rows have one side each, so a range becomes two of them and a free row none."""
 
     def __init__(self, style: Style, verbose: bool) -> None:

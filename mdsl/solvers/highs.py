@@ -56,7 +56,7 @@ _OPTIONS: dict[Style, dict[str, bool | int | float | str]] = {
 }
 
 
-class Library:
+class HighsEngine:
     def __init__(self, style: Style, verbose: bool) -> None:
         self._highs: Any = highspy._core._Highs()  # the class above it adds only modelling, at a cost
         self._held: FlatProgram | None = None

@@ -15,7 +15,11 @@ from mdsl.solvers.session import SolverSession
 
 Work: TypeAlias = Literal["lp", "small_mip", "large_mip"]
 
-_SOLVERS = {"highs": ("HiGHS", "highspy"), "cbc": ("CBC", "mip"), "gurobi": ("Gurobi", "gurobipy")}
+_SOLVERS = {  # the label, the package to install, and the class of the engine
+    "highs": ("HiGHS", "highspy", "HighsEngine"),
+    "cbc": ("CBC", "mip", "CbcEngine"),
+    "gurobi": ("Gurobi", "gurobipy", "GurobiEngine"),
+}
 _SMALL_LP, _SMALL_MIP = 100_000, 5_000  # columns, rows and coefficients
 
 
@@ -26,21 +30,21 @@ def backend(name: str, work: Work) -> Backend:
     if name not in _SOLVERS:
         hint = did_you_mean(name, ["auto", *_SOLVERS])
         raise fault(f"unknown solver `{name}`; choose auto, highs, cbc or gurobi", hint=hint)
-    label, package = _SOLVERS[name]
+    label, package, engine = _SOLVERS[name]
     if find_spec(package) is None:
         raise fault(f"{label} is not installed; get it with `pip install {package}`")
-    return Backend(name, label, f"mdsl.solvers.{name}", work)
+    return Backend(name, label, f"mdsl.solvers.{name}:{engine}", work)
 
 
 class Backend:
-    """A back end whose engine is the class `Library` of `module`."""
+    """One solver, for one kind of work. `engine` names its class, as `module:class`."""
 
-    def __init__(self, name: str, label: str, module: str, work: Work) -> None:
-        self.name, self._label, self._module, self._work = name, label, module, work
+    def __init__(self, name: str, label: str, engine: str, work: Work) -> None:
+        self.name, self._label, self._engine, self._work = name, label, engine, work
         self._hosts = Hosts()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Backend, (self.name, self._label, self._module, self._work)
+        return Backend, (self.name, self._label, self._engine, self._work)
 
     def load(self, program: LinearProgram, *, verbose: bool = False, safe: bool = False) -> SolverSession:
         """`safe` trades speed for care: no presolve, tighter tolerances."""
@@ -50,8 +54,8 @@ class Backend:
         here = small and self.name == "highs" and not verbose
         quick = small and integer and self._work == "small_mip" and not safe
         style: Style = "safe" if safe else "normal"
-        remote = partial(RemoteEngine, self._hosts, self._module, self._label, verbose=verbose)
-        near = partial(open_engine, self._module, verbose=False) if here else remote
+        remote = partial(RemoteEngine, self._hosts, self._engine, self._label, verbose=verbose)
+        near = partial(open_engine, self._engine, verbose=False) if here else remote
         engines = Engines(
             self._label,
             trial=partial(near, "quick" if quick else style) if here or quick else None,

@@ -23,8 +23,10 @@ _GRACE = 0.5  # seconds in which a solver that was asked to stop may do so, befo
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1"}
 
 
-def open_engine(module: str, style: Style, verbose: bool) -> Engine:
-    engine: Engine = importlib.import_module(module).Library(style, verbose)
+def open_engine(path: str, style: Style, verbose: bool) -> Engine:
+    """`path` names its class, as "module:class"."""
+    module, name = path.split(":")
+    engine: Engine = getattr(importlib.import_module(module), name)(style, verbose)
     return engine
 
 
@@ -48,9 +50,9 @@ class Hosts(threading.local):
 class RemoteEngine:
     """If its child has gone, the next run loads the program into another."""
 
-    def __init__(self, hosts: Hosts, module: str, label: str, style: Style, verbose: bool) -> None:
+    def __init__(self, hosts: Hosts, path: str, label: str, style: Style, verbose: bool) -> None:
         self._hosts, self._label, self._verbose = hosts, label, verbose
-        self._recipe = module, style, verbose
+        self._recipe = path, style, verbose
         self._child: Child | None = None
         self._sent: FlatProgram | None = None
         self._release: weakref.finalize[Any, Any] | None = None

@@ -10,7 +10,7 @@ from mdsl.solvers.engine import Verdict
 ABORT, HANG, FAIL, EXHAUST = 1.0, 2.0, 3.0, 4.0
 
 
-class Library:
+class CrashingEngine:
     def __init__(self, style, verbose):
         pass
 

@@ -278,7 +278,7 @@ def test_many_changed_coefficients_keep_the_answer_right():
 def test_a_model_that_highs_refuses_is_an_error():
     program = FlatProgram.copy_of(build([1], [(0, 1)], [(-INF, [1e25], 1)]))
     with pytest.raises(SolverError, match="HiGHS refused the model"):
-        highs.Library("normal", verbose=False).run(program, Clock(), 0.0, None, None)
+        highs.HighsEngine("normal", verbose=False).run(program, Clock(), 0.0, None, None)
 
 
 def test_an_added_row_may_have_no_entries(solver):

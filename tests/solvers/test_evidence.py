@@ -22,7 +22,7 @@ LINEAR = programs(integer=[]).filter(lambda program: len(program.objective))
 
 
 def run(program, safe):
-    return highs.Library("safe" if safe else "normal", False).run(program, Clock(), Effort(), None, None)
+    return highs.HighsEngine("safe" if safe else "normal", False).run(program, Clock(), Effort(), None, None)
 
 
 def vector(data, size):
@@ -86,8 +86,8 @@ def test_refinement_finds_a_gain_under_the_solvers_tolerance():
     ids=lambda lie: lie.status,
 )
 def test_a_wrong_word_on_an_integer_program_is_overruled(monkeypatch, lie):
-    lies, honest = [lie], highs.Library.run
-    monkeypatch.setattr(highs.Library, "run", lambda *given: lies.pop() if lies else honest(*given))
+    lies, honest = [lie], highs.HighsEngine.run
+    monkeypatch.setattr(highs.HighsEngine, "run", lambda *given: lies.pop() if lies else honest(*given))
     program = build([1, 1], [(0, 1), (0, INF)], [(-INF, [2, 1], 4.5)], [0])
     with closing(backend("highs", "small_mip").load(program)) as session:
         answer = session.solve(Clock())

@@ -26,7 +26,9 @@ def children():
 
 
 def misbehaving(how):
-    return Backend("fake", "Fake", crashing.__name__, "lp").load(build([1], [(0, 7)], offset=how))
+    return Backend("fake", "Fake", f"{crashing.__name__}:CrashingEngine", "lp").load(
+        build([1], [(0, 7)], offset=how)
+    )
 
 
 def test_a_crash_is_an_error():
