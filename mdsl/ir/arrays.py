@@ -11,6 +11,7 @@ from typing import Any, Self, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from mdsl.ir.tolerances import RESIDUE
 from mdsl.runtime.clock import checkpoint
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -186,7 +187,7 @@ def by_segment(operation: np.ufunc, values: Floats, keys: Ints, size: int, ident
 
 def without_residue(sums: Floats, sizes: Floats) -> Floats:
     """Zero what cancels to rounding error, which a solver would take for a tiny coefficient."""
-    return np.where(np.abs(sums) <= 1e-14 * sizes, 0.0, sums)
+    return np.where(np.abs(sums) <= RESIDUE * sizes, 0.0, sums)
 
 
 def merged_runs(values: Floats, first: Ints) -> Floats:

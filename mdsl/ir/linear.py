@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.tolerances import BOUND_SLACK
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ class LinearProgram:
     def rounded_bounds(self) -> tuple[Floats, Floats]:
         """The bounds of the columns, with those of integers whole."""
         return (
-            np.where(self.integer, np.ceil(self.lower - 1e-9), self.lower),
-            np.where(self.integer, np.floor(self.upper + 1e-9), self.upper),
+            np.where(self.integer, np.ceil(self.lower - BOUND_SLACK), self.lower),
+            np.where(self.integer, np.floor(self.upper + BOUND_SLACK), self.upper),
         )
 
 

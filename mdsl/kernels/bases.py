@@ -11,13 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.tolerances import NOISE, ZERO_REDUCED_COST
 from mdsl.kernels.batch import Batch, Optima
 from mdsl.solvers.protocol import Basis
 
 _MOST_ENTRIES = 40_000  # of a dense matrix: beyond it a warm solver is quicker
-_NEGLIGIBLE = 1e-11  # a reduced cost, relative to the terms that it is made of
 _CONDITION = 1e8
-_NOISE = 1e-13  # the error of a basic value, relative to the terms that it is made of
 
 
 @dataclass
@@ -54,7 +53,7 @@ def vertex_of(batch: Batch, program: int, basis: Basis, found: Optima) -> Vertex
         return None
     response, cost = -inverse @ system[:, nonbasic], np.concatenate([cost, np.zeros(batch.height)])
     gain = cost[nonbasic] + cost[basic] @ response
-    indifferent = np.abs(gain) <= _NEGLIGIBLE * (
+    indifferent = np.abs(gain) <= ZERO_REDUCED_COST * (
         np.abs(cost[nonbasic]) + np.abs(cost[basic]) @ np.abs(response)
     )
     one, x = batch.program(program), found.x[program]
@@ -107,7 +106,7 @@ def fitting(vertex: Vertex, sides: Sides, programs: Ints) -> tuple[Bools, Floats
     with np.errstate(invalid="ignore"):
         basic = response[:, moving] @ moved + (response @ still)[:, None]
     holds = np.asarray(np.isfinite(moved).all(axis=0))
-    noise = _NOISE * (np.abs(response) @ sides.size[pinned])
+    noise = NOISE * (np.abs(response) @ sides.size[pinned])
     resting = vertex.nonbasic[vertex.free]
     for positions, values, slack in (
         (vertex.basic, basic, noise),

@@ -12,11 +12,9 @@ from numpy.typing import NDArray
 from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, by_segment, distinct, pick, rows_of, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.ir.nodes.problems import Layout, Problems
+from mdsl.ir.tolerances import INTEGER_SLACK, ROUNDING, ROW_TOLERANCE
 
 NUMBERS = ("objective", "lower", "upper", "values", "row_lower", "row_upper")
-ROW_TOLERANCE = 1e-9  # relative, wherever mdsl itself decides that a row holds
-FINEST = 1e-12  # relative, where the large terms of a row may be big-Ms
-INTEGER_SLACK = 1e-7  # a bound this near a whole number admits it, as a solver would
 
 
 @dataclass(frozen=True)
@@ -154,7 +152,7 @@ def widened(lower: Floats, upper: Floats, size: Floats | float = 0.0) -> tuple[F
 def _margin(bounds: Floats) -> Floats:
     """A large bound may be a big-M, beside which a whole unit is small: its margin grows more slowly."""
     size = np.abs(bounds)
-    return np.minimum(ROW_TOLERANCE * size, INTEGER_SLACK + FINEST * size)
+    return np.minimum(ROW_TOLERANCE * size, INTEGER_SLACK + ROUNDING * size)
 
 
 def shifted(bounds: Floats, used: Floats) -> Floats:

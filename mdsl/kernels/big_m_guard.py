@@ -15,7 +15,8 @@ import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, starts_of
 from mdsl.ir.linear import LinearProgram, Rows, branch
-from mdsl.kernels.batch import FINEST, ROW_TOLERANCE, Batch, shifted, widened
+from mdsl.ir.tolerances import ROUNDING, ROW_TOLERANCE
+from mdsl.kernels.batch import Batch, shifted, widened
 from mdsl.kernels.propagation import propagated, term_ranges
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import within_gap
@@ -137,7 +138,7 @@ def _tightened(program: LinearProgram, cutoff: float, clock: Clock) -> LinearPro
         most = term_ranges(sign * values, lower[column], upper[column])[1]
         total, size = batch.row_sums(np.stack([most, np.abs(most)]))
         with np.errstate(invalid="ignore"):
-            excess = (total - sign * side + FINEST * size).clip(0)[row]
+            excess = (total - sign * side + ROUNDING * size).clip(0)[row]
         cut = big & np.isinf(other)[row] & np.isfinite(side)[row] & (2 * excess < np.abs(values))
         tight = np.where(cut, np.copysign(excess, values), values)
         end = np.where(cut, np.where(sign * values > 0, upper[column], lower[column]), 0.0)
@@ -198,7 +199,7 @@ def solved_with_fixed(
     point, batch, kept = np.where(free, 0.0, values), Batch.single(program), free[rows.columns]
     terms = rows.values * point[rows.columns]
     shift, size, counts = batch.row_sums(np.stack([terms, np.abs(terms), kept]))
-    low, high = widened(rows.lower, rows.upper, size * (FINEST / ROW_TOLERANCE))
+    low, high = widened(rows.lower, rows.upper, size * (ROUNDING / ROW_TOLERANCE))
     if ((counts == 0) & ((shift < low) | (shift > high))).any():
         return INFEASIBLE
     offset, used = program.offset + float(program.objective @ point), counts > 0

@@ -13,6 +13,7 @@ import numpy as np
 from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Floats, Ints, grouped, slices
 from mdsl.ir.linear import LinearProgram, elastic, extended
+from mdsl.ir.tolerances import ROUNDING
 from mdsl.kernels.batch import Batch, Optima, widened
 from mdsl.kernels.cells import FEASIBILITY, Cell
 from mdsl.kernels.programs import Programs
@@ -25,7 +26,7 @@ from mdsl.runtime.settings import Settings
 _PER_BATCH, _PER_ROUND, _PER_NUMBER = 3e-3, 6e-4, 2e-8
 _NUMBERS_PER_TASK = 300_000  # of the bases: more would not stay in the cache
 _NUMBERS_PER_SOLVE = 8_000_000
-_TOLERANCE = 5e-7
+_SOLVER_MISS = 5e-7  # of its terms, by which a solver may miss a row
 
 
 @dataclass(frozen=True)
@@ -195,9 +196,9 @@ class CutSolver:
         """Solve again, with wider rows, those of the `failed` that miss them only by a solver's tolerance."""
         missed = np.abs(misses.x[:, batch.width :]).reshape(len(failed), -1, 2).sum(axis=2)
         size = batch.row_sums(np.abs(batch.values * misses.x[:, batch.columns]))
-        near = np.flatnonzero((missed <= _TOLERANCE * (0.1 + size)).all(axis=1))
+        near = np.flatnonzero((missed <= _SOLVER_MISS * (0.1 + size)).all(axis=1))
         if len(near):
-            slack = 1.01 * missed + 1e-12 * size
+            slack = 1.01 * missed + ROUNDING * size
             wider = replace(batch, row_lower=batch.row_lower - slack, row_upper=batch.row_upper + slack)
             again = self.programs.afresh(wider.take(near), safe=True)
             mended = np.flatnonzero(again.objective > -np.inf)

@@ -14,10 +14,9 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, by_segment
 from mdsl.ir.nodes.problems import Helper
+from mdsl.ir.tolerances import NOISE
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.propagation import term_ranges
-
-_ROUNDING = 1e-13  # relative
 
 
 def settled(batch: Batch, helpers: Sequence[Helper], x: Floats) -> Floats:
@@ -36,7 +35,7 @@ def capped(batch: Batch, helpers: Sequence[Helper]) -> Batch:
     shape = batch.size, batch.width
     lower, upper = np.broadcast_to(batch.lower, shape).copy(), np.broadcast_to(batch.upper, shape).copy()
     for helper in helpers:
-        own, (least, most) = helper.columns, _extreme(batch, helper, lower, upper, _ROUNDING)
+        own, (least, most) = helper.columns, _extreme(batch, helper, lower, upper, NOISE)
         known = (least < np.inf) & (most > -np.inf)
         lower[:, own] = np.where(known, least.clip(lower[:, own], upper[:, own]), lower[:, own])
         upper[:, own] = np.where(known, most.clip(lower[:, own], upper[:, own]), upper[:, own])

@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, rows_of, runs, slices
-from mdsl.kernels.batch import FINEST, INTEGER_SLACK, Batch, Optima, whole_bounds, widened
+from mdsl.ir.tolerances import INTEGER_SLACK, ROUNDING
+from mdsl.kernels.batch import Batch, Optima, whole_bounds, widened
 from mdsl.kernels.propagation import propagated, term_ranges
 from mdsl.runtime.clock import checkpoint
 
@@ -69,9 +70,9 @@ class IntegerPoints:
                 last = np.where(value == 0, np.inf, np.where(value > 0, *ends[::-1]))
             if whole and np.abs(value).max(initial=0) > _LARGE:
                 # Times a big-M, the slack of rounding would let whole units of other columns through.
-                unwanted = INTEGER_SLACK - np.maximum(INTEGER_SLACK / np.abs(value).clip(1), FINEST)
+                unwanted = INTEGER_SLACK - np.maximum(INTEGER_SLACK / np.abs(value).clip(1), ROUNDING)
                 first, last = (
-                    end + sign * (unwanted - FINEST * np.abs(end)).clip(0)
+                    end + sign * (unwanted - ROUNDING * np.abs(end)).clip(0)
                     for end, sign in ((first, 1), (last, -1))
                 )
             low, high = np.maximum(low, first), np.minimum(high, last)

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, by_segment
-from mdsl.kernels.batch import ROW_TOLERANCE, Batch, whole_bounds
+from mdsl.ir.tolerances import RESIDUE, ROW_TOLERANCE
+from mdsl.kernels.batch import Batch, whole_bounds
 from mdsl.runtime.clock import Clock
 
 _ROUNDS = 8
@@ -67,5 +68,5 @@ def _room(batch: Batch, least: Floats, limit: Floats) -> tuple[Floats, Bools]:
     size = batch.row_sums(np.abs(finite)) + np.abs(limit)
     slack = limit - batch.row_sums(finite)
     fails = ((slack < -ROW_TOLERANCE * size) & (others_endless == 0)).any(axis=1)
-    room = (np.where(others_endless == 0, slack.clip(0), slack) + 1e-14 * size)[:, batch.rows] + finite
+    room = (np.where(others_endless == 0, slack.clip(0), slack) + RESIDUE * size)[:, batch.rows] + finite
     return np.where(others_endless[:, batch.rows] > endless, np.inf, room), np.asarray(fails)

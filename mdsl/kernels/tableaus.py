@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.tolerances import NOISE, ZERO_REDUCED_COST
 from mdsl.kernels.batch import Batch
 
 # A verdict is 0 while a program is open. From BLOCKED on, it names the line that no pivot can mend, and its
@@ -20,7 +21,7 @@ from mdsl.kernels.batch import Batch
 OPTIMAL, BLOCKED = 1, 2
 _MOST_PASSED = 24  # variables, in one long step
 _FAR = 1e9  # where a variable rests that gains towards a side with no bound, until a row stops it
-_MISSED, _LEAST_PIVOT, _INDIFFERENT, _NOISE = 1e-9, 1e-9, 1e-11, 1e-13  # relative
+_MISSED, _LEAST_PIVOT = 1e-9, 1e-9  # relative
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ class Tableaus:
         duals = self._optimal_duals()
         np.subtract(system.costs(self.program), self.combined(duals), out=self.prices)
         sizes = np.abs(self.prices)
-        indifferent = sizes <= _INDIFFERENT * np.abs(duals).max(axis=0, initial=0)
+        indifferent = sizes <= ZERO_REDUCED_COST * np.abs(duals).max(axis=0, initial=0)
         up = np.where(indifferent, ((self.side < 0) | (lower == -np.inf)) & (upper < np.inf), self.prices > 0)
         self.rest[:] = np.where(up, upper, lower)
         endless = np.nonzero(np.isinf(self.rest))
@@ -251,7 +252,7 @@ class Tableaus:
             verdict = self.verdict[blocked]
             duals[:, blocked] = self.inverse[np.abs(verdict) - BLOCKED, :, blocked].T * -np.sign(verdict)
         sizes = np.abs(duals)
-        return np.where(sizes > _NOISE * sizes.max(axis=0, initial=0), duals, 0.0)
+        return np.where(sizes > NOISE * sizes.max(axis=0, initial=0), duals, 0.0)
 
     def worst_line(self, values: Floats) -> tuple[Ints, Floats]:
         """The line whose variable is farthest outside its bounds, and how far: negative below, 0 within."""

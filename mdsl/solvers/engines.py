@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Floats
+from mdsl.ir.tolerances import ROW_TOLERANCE
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, Engine, FlatProgram, Report, Verdict
 from mdsl.solvers.protocol import Basis
@@ -88,7 +89,7 @@ def rounded(program: FlatProgram, x: Floats) -> Floats:
 def nearly_feasible(program: FlatProgram, x: Floats, tolerance: float) -> bool:
     """By an absolute tolerance, as a solver's search judges."""
     sizes = np.bincount(program.rows, np.abs(program.values * x[program.columns]), len(program.row_lower))
-    values, slack = np.append(x, program.activity(x)), tolerance + 1e-9 * np.append(np.abs(x), sizes)
+    values, slack = np.append(x, program.activity(x)), tolerance + ROW_TOLERANCE * np.append(np.abs(x), sizes)
     lower, upper = program.sides()
     return bool(((values >= lower - slack) & (values <= upper + slack)).all())
 

@@ -17,13 +17,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats
+from mdsl.ir.tolerances import ROUNDING
 from mdsl.solvers.engine import FlatProgram
 
 _ROW = 1e-7  # of its terms, by which a row may be missed
 _FLOOR = 1e-9  # and by so much more in scaled units, as a bound may be what is left of a sum that cancels
 _PRICE = 1e-9  # of its terms: a reduced cost that is zero, or a row that a ray keeps
 _GAP = 1e-8  # of the objective
-_ROUNDING = 1e-12
 _NOISES = 1e-14, 1e-11, 1e-8  # of the largest in a vector: what may be a solver's noise about zero
 
 
@@ -50,7 +50,7 @@ def dual_bounds(prices: Floats, sizes: Floats, lower: Floats, upper: Floats) -> 
 def proves_optimal(objective: Floats, bound: Floats, terms: Floats) -> Bools:
     """Whether each sum of `dual_bounds` is no more than the objective, but for rounding."""
     return np.asarray(
-        (bound - objective <= _PRICE * np.abs(objective) + 10 * _ROUNDING * terms) & (terms < np.inf)
+        (bound - objective <= _PRICE * np.abs(objective) + 10 * ROUNDING * terms) & (terms < np.inf)
     )
 
 
@@ -76,7 +76,7 @@ def proves_infeasible(program: FlatProgram, duals: Floats) -> bool:
     for y in _denoised(duals, program):
         prices = _prices(program, np.zeros(len(program.objective)), y)
         terms = prices[prices != 0] * np.where(prices > 0, upper, lower)[prices != 0]
-        if terms.sum() < -10 * _ROUNDING * np.abs(terms).sum():
+        if terms.sum() < -10 * ROUNDING * np.abs(terms).sum():
             return True
     return False
 
@@ -118,13 +118,13 @@ class _PrimalPoint:
         """The prices that favour a bound which their value does not rest on, if together they matter."""
         prices = _prices(self.program, self.program.objective, duals)
         room = np.where(prices > 0, self.above, self.below)
-        wrong = np.flatnonzero((prices != 0) & (room > _ROUNDING))
+        wrong = np.flatnonzero((prices != 0) & (room > ROUNDING))
         if len(wrong):
-            wrong = wrong[room[wrong] > _ROUNDING * (1 + self.sizes()[wrong])]
+            wrong = wrong[room[wrong] > ROUNDING * (1 + self.sizes()[wrong])]
         if not len(wrong):
             return prices[:0]
         gains, losses = self.program.objective * self.x, np.abs(prices[wrong]) * room[wrong]
-        allowed = _GAP * abs(gains.sum() + self.program.offset) + _ROUNDING * np.abs(gains).sum()
+        allowed = _GAP * abs(gains.sum() + self.program.offset) + ROUNDING * np.abs(gains).sum()
         return (
             prices[:0]
             if losses.sum() <= allowed

@@ -19,7 +19,7 @@ from mdsl.solvers.linear_proof import Run, settled
 
 _WIDE = 2.0**20  # the ratio of two coefficients in a row, from which a search is doubted
 _WIDE_COSTS = 2.0**27
-_WHOLE = 1e-9  # by so much, rounding an integer may move a row
+_INTEGRALITY = 1e-9  # by so much, rounding an integer may move a row
 _LEAST_GAP = 1e-8
 _SEARCHED = 200_000  # columns, rows and coefficients, over all the linear programs of a search
 _MOST_NODES = 200
@@ -28,7 +28,9 @@ _MOST_NODES = 200
 def is_wide(program: FlatProgram) -> bool:
     sizes, costs = np.abs(program.values), np.abs(program.objective)
     reach = np.maximum(np.abs(program.lower), np.abs(program.upper)).clip(max=1e30)
-    sizes = np.where(sizes * reach[program.columns] > _WHOLE, sizes, 0.0)  # others cannot move their row
+    sizes = np.where(
+        sizes * reach[program.columns] > _INTEGRALITY, sizes, 0.0
+    )  # others cannot move their row
     if costs.max(initial=0) > _WIDE_COSTS * costs.min(initial=np.inf, where=costs > 0):
         return True
     if sizes.max(initial=0) <= _WIDE * sizes.min(initial=np.inf, where=sizes > 0):
@@ -62,10 +64,10 @@ def searched(program: FlatProgram, best: Floats | None, gap: float, run: Run) ->
             fraction = np.where(program.integer, np.abs(node.x - np.rint(node.x)), 0.0) * weights
             if best is not None and value <= known + max(gap, _LEAST_GAP) * abs(known):
                 bound = max(bound, value)
-            elif fraction.max() <= _WHOLE:
+            elif fraction.max() <= _INTEGRALITY:
                 best = node.x
             else:
-                column = _most_costly(program, node, fraction > _WHOLE)
+                column = _most_costly(program, node, fraction > _INTEGRALITY)
                 waiting += branch(lower, upper, column, node.x[column], upward=node.x[column] % 1 > 0.5)
         if not waiting:
             return Verdict("infeasible") if best is None else Verdict("optimal", best, bound)

@@ -17,7 +17,7 @@ from mdsl.solvers.integer_proof import completed, is_wide, searched
 from mdsl.solvers.linear_proof import FAILED, has_ray
 
 _SLACK = 1e-7  # of the objective's terms: by so much a point may beat a bound that is true
-_LEAK = 1e-5
+_ROUNDED_MISS = 1e-5  # absolute: by so much a solver's point may miss a row once its integers are rounded
 _MAGNIFIED, _LARGEST_COST = 12, 24  # powers of two
 
 
@@ -75,7 +75,7 @@ class IntegerSearch:
         exact = None if program.integer.all() else completed(program, x, self.linear)
         if exact is not None and exact.x is not None:
             x = exact.x
-        elif not nearly_feasible(program, rounded(program, x), _LEAK):
+        elif not nearly_feasible(program, rounded(program, x), _ROUNDED_MISS):
             return FAILED
         if exact is None or exact.x is not None:
             self.best = best_point(program, self.best, x)

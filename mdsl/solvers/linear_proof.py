@@ -18,6 +18,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import may_be_unbounded
+from mdsl.ir.tolerances import ROUNDING
 from mdsl.solvers.engine import FlatProgram, Verdict
 from mdsl.solvers.evidence import is_feasible, proven_optimum, proves_infeasible, proves_unbounded, residuals
 
@@ -113,7 +114,7 @@ def _refined(program: FlatProgram, verdict: Verdict, run: Run) -> Verdict | None
 def _moved(values: Floats, steps: Floats) -> Floats:
     """What cancels is zero."""
     moved = values + steps
-    return np.where(np.abs(moved) <= 1e-12 * np.abs(values), 0.0, moved)
+    return np.where(np.abs(moved) <= ROUNDING * np.abs(values), 0.0, moved)
 
 
 def _magnification(residual: Floats) -> float:

@@ -8,6 +8,7 @@ from mdsl.errors import Diagnostic, TooWide
 from mdsl.ir.arrays import Floats
 from mdsl.ir.balance import HIGH, LOW
 from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.ir.tolerances import BOUND_SLACK
 from mdsl.runtime.clock import Clock
 from mdsl.solvers import scaling
 from mdsl.solvers.engine import FlatProgram
@@ -115,7 +116,7 @@ class Scaled:
         given, units = self.given, self._units
         array: Floats = getattr(given, name)
         if self._integer and name in ("lower", "upper"):
-            whole = np.ceil(array - 1e-9) if name == "lower" else np.floor(array + 1e-9)
+            whole = np.ceil(array - BOUND_SLACK) if name == "lower" else np.floor(array + BOUND_SLACK)
             array = np.where(given.integer, whole, array)
         if units is None:
             return array

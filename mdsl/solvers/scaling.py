@@ -15,7 +15,7 @@ from mdsl.runtime.clock import Clock
 from mdsl.solvers.engine import FlatProgram
 
 DUST = -31  # the model is in fitted units, so a bound below this is what is left when a state cancels it
-_NOISE = -45  # this far below its neighbours, a number is rounding error
+_NOISE_BITS = -45  # this far below its neighbours, a number is rounding error
 _KEPT = -28  # solvers drop smaller coefficients
 _HUGE = 30
 _SPAN = 46  # the widest objective of which a solver can see both ends
@@ -100,7 +100,7 @@ def _keep_entries(program: FlatProgram, rows: Floats, columns: Ints) -> Ints:
     real = _significant(program, row, size)
     size += columns[column]
     top = _largest(row, size, len(rows))
-    real = (real & (size > top[row] + _NOISE)) | (effect > -rows[row] - 24)
+    real = (real & (size > top[row] + _NOISE_BITS)) | (effect > -rows[row] - 24)
     least = -_largest(row[real], -size[real], len(rows))
     return np.ceil(np.maximum(rows, np.minimum(_KEPT - least, _HUGE - top))).astype(np.int64)
 
@@ -108,7 +108,7 @@ def _keep_entries(program: FlatProgram, rows: Floats, columns: Ints) -> Ints:
 def _significant(program: FlatProgram, row: Ints, size: Floats) -> Bools:
     """[entry] Not what is left when a sum cancels: tiny in itself, or small and tiny beside its row."""
     top = _largest(row, size, len(program.row_lower))
-    return np.asarray(size > np.clip(top + _NOISE, _NOISE, _WEAK)[row])
+    return np.asarray(size > np.clip(top + _NOISE_BITS, _NOISE_BITS, _WEAK)[row])
 
 
 def _entries(program: FlatProgram) -> tuple[Ints, Ints, Floats]:

@@ -16,7 +16,7 @@ from mdsl.formats.smps.time_file import Periods
 from mdsl.ir.arrays import Floats, Ints, distinct, runs, starts_of
 from mdsl.limits import SMPS_ADVICE, Limits
 
-_ROUNDING = 0.02  # how far from 1 the probabilities may add up
+_SUM_TOLERANCE = 0.02  # how far from 1 the probabilities may add up
 _DIGITS = 13  # conditional probabilities that agree to so many digits differ only by the division
 
 
@@ -68,7 +68,7 @@ def _probabilities(outcomes: Sequence[Realization], name: str, notes: Notes) -> 
     given = np.array([outcome.probability for outcome in outcomes])
     total = math.fsum(given)
     message = f"the probabilities of {name} add up to {total:.9g}"
-    if abs(total - 1) > _ROUNDING + 1e-12:
+    if abs(total - 1) > _SUM_TOLERANCE + 1e-12:
         raise outcomes[0].record.fault(f"{message}, not 1")
     if abs(total - 1) > 1e-6:
         notes.warn("total", f"{message}; they are scaled to 1", outcomes[0].record.span())

@@ -10,9 +10,8 @@ import numpy as np
 from mdsl.evaluation.wide_roots.tabulated import TabulatedStage
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
 from mdsl.ir.factors import Tables
-from mdsl.kernels.batch import ROW_TOLERANCE, Batch, whole_bounds
-
-_NOISE = 1e-13  # of the largest variable
+from mdsl.ir.tolerances import NOISE, ROW_TOLERANCE
+from mdsl.kernels.batch import Batch, whole_bounds
 
 
 @dataclass(frozen=True)
@@ -70,7 +69,7 @@ class VariableBlock:
         """[program, moving ceiling] the least that each must be for the point to hold, less rounding."""
         terms, noise = (
             batch.values * x[:, self.entry_columns],
-            _NOISE * np.abs(x).max(axis=1, initial=0)[:, None],
+            NOISE * np.abs(x).max(axis=1, initial=0)[:, None],
         )
         levels = np.hstack([x, batch.row_sums(terms)])
         sizes = np.hstack([np.abs(x), by_segment(np.add, np.abs(terms), self.entry_rows, self.height)])

@@ -12,13 +12,13 @@ from collections.abc import Callable
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.tolerances import ROUNDING
 from mdsl.methods.bundles.diagram import Diagram
 from mdsl.methods.bundles.master import Master
 
 _NUMBERS_AT_ONCE, _FEWEST_SETS, _MOST_SETS = 400_000, 16, 1024
 _PRICED_ROWS = 4
 _HALVINGS, _OCTAVES = 9, 16.0  # of the range in which a multiplier is sought
-_ROUNDING = 1e-12  # of the terms of a row
 
 
 class Branching:
@@ -77,7 +77,7 @@ class _Root:
         dense = np.zeros((len(rows.lower), len(program.objective)))
         dense[rows.entry_rows(), rows.columns] = rows.values
         matrix, room = np.vstack([dense, -dense]), np.append(rows.upper, -rows.lower)
-        room = room + _ROUNDING * np.abs(matrix).sum(axis=1)
+        room = room + ROUNDING * np.abs(matrix).sum(axis=1)
         linear, told = self._by_entry(matrix[:, :count], options), matrix[:, count:]
         least = np.where(options, linear, np.inf).min(axis=1, keepdims=True)
         linear, room = np.where(options, linear - least, 0.0), room - least.sum(axis=(1, 2))

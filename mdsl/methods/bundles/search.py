@@ -33,7 +33,7 @@ from mdsl.solvers.registry import backend
 _MOST_BARRED = 60
 _GUESSES = 3
 _SHORT_PRODUCT = 3  # factors that follow an entry
-_ROUNDING = 1e-9  # of the terms of a value
+_CLOSED_GAP = 1e-9  # of the terms of a value
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Search:
         def enough() -> float:
             if (best := self.best) is None:
                 return -math.inf
-            return best.value + (settings.gap * abs(best.value) + _ROUNDING * best.gross) / 2
+            return best.value + (settings.gap * abs(best.value) + _CLOSED_GAP * best.gross) / 2
 
         while not branching.is_done:
             settings.clock.check()
@@ -177,7 +177,7 @@ class Search:
     def closes(self, value: float, gap: float) -> bool:
         """For the value of a policy under the best combination."""
         assert self.best is not None
-        return self.bound - value <= gap * abs(value) + _ROUNDING * self.best.gross
+        return self.bound - value <= gap * abs(value) + _CLOSED_GAP * self.best.gross
 
     def _solved(
         self, master: Master, solver: NodeSolver, gap: float = 0.01, watch: Watcher | None = None
