@@ -82,7 +82,7 @@ class TwoTries:
         self._trial = self._main = self._last = None
 
 
-def rounded(program: FlatProgram, x: Floats) -> Floats:
+def round_integers(program: FlatProgram, x: Floats) -> Floats:
     return np.where(program.integer, np.rint(x), x) + 0.0
 
 
@@ -96,5 +96,5 @@ def nearly_feasible(program: FlatProgram, x: Floats, tolerance: float) -> bool:
 
 def best_point(program: FlatProgram, *points: Floats | None) -> Floats | None:
     """The best of the points that are feasible once their integers are rounded."""
-    whole = [rounded(program, x) for x in points if x is not None]
+    whole = [round_integers(program, x) for x in points if x is not None]
     return max((x for x in whole if nearly_feasible(program, x, 2e-6)), key=program.worth, default=None)

@@ -181,7 +181,9 @@ class HighsEngine:
         form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMaximize), program.offset
         bounds = program.lower, program.upper, program.row_lower, program.row_upper
         matrix = program.starts, program.columns, program.values
-        _accepted(self._highs.passModel(*sizes, *form, program.objective, *bounds, *matrix, program.integer))
+        _require_accepted(
+            self._highs.passModel(*sizes, *form, program.objective, *bounds, *matrix, program.integer)
+        )
 
     def _update(self, old: FlatProgram, new: FlatProgram) -> None:
         highs = self._highs
@@ -189,7 +191,7 @@ class HighsEngine:
             row, entry = len(old.row_lower), len(old.values)
             bounds = new.row_lower[row:], new.row_upper[row:]
             matrix = new.starts[row:-1] - entry, new.columns[entry:], new.values[entry:]
-            _accepted(highs.addRows(len(bounds[0]), *bounds, len(new.values) - entry, *matrix))
+            _require_accepted(highs.addRows(len(bounds[0]), *bounds, len(new.values) - entry, *matrix))
         entries = changed(old.values, new.values)
         if len(entries) > _FEW + len(new.values) // 200:
             basis = highs.getBasis()
@@ -199,17 +201,17 @@ class HighsEngine:
             return
         if len(entries):
             for row, entry in zip(new.starts.searchsorted(entries, "right") - 1, entries, strict=True):
-                _accepted(highs.changeCoeff(row, new.columns[entry], new.values[entry]))
+                _require_accepted(highs.changeCoeff(row, new.columns[entry], new.values[entry]))
         if len(at := changed_rows(old, new)):
-            _accepted(highs.changeRowsBounds(len(at), at, new.row_lower[at], new.row_upper[at]))
+            _require_accepted(highs.changeRowsBounds(len(at), at, new.row_lower[at], new.row_upper[at]))
         if len(at := changed_columns(old, new)):
-            _accepted(highs.changeColsBounds(len(at), at, new.lower[at], new.upper[at]))
+            _require_accepted(highs.changeColsBounds(len(at), at, new.lower[at], new.upper[at]))
         if len(at := changed(old.objective, new.objective)):
-            _accepted(highs.changeColsCost(len(at), at, new.objective[at]))
+            _require_accepted(highs.changeColsCost(len(at), at, new.objective[at]))
         if old.offset != new.offset:
             highs.changeObjectiveOffset(new.offset)
 
 
-def _accepted(status: highspy.HighsStatus) -> None:
+def _require_accepted(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
         raise SolverError("HiGHS refused the model: it holds a number that is too large")

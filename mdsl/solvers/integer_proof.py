@@ -15,7 +15,7 @@ import numpy as np
 from mdsl.ir.arrays import Bools, Floats, by_segment, without_residue
 from mdsl.ir.linear import branch
 from mdsl.solvers.engine import FlatProgram, Verdict
-from mdsl.solvers.linear_proof import Run, settled
+from mdsl.solvers.linear_proof import Run, settle
 
 _WIDE = 2.0**20  # the ratio of two coefficients in a row, from which a search is doubted
 _WIDE_COSTS = 2.0**27
@@ -40,13 +40,13 @@ def is_wide(program: FlatProgram) -> bool:
     return bool((sizes > _WIDE * least[program.rows]).any())
 
 
-def completed(program: FlatProgram, x: Floats, run: Run) -> Verdict:
+def solve_continuous_part(program: FlatProgram, x: Floats, run: Run) -> Verdict:
     """The proven best point with the integers of x, rounded."""
     lower, upper = (np.where(program.integer, np.rint(x), side) for side in (program.lower, program.upper))
-    return _relaxed(program, lower, upper, run)
+    return _solve_relaxation(program, lower, upper, run)
 
 
-def searched(program: FlatProgram, best: Floats | None, gap: float, run: Run) -> Verdict:
+def branch_and_bound(program: FlatProgram, best: Floats | None, gap: float, run: Run) -> Verdict:
     """The proven optimum or infeasibility, from a feasible point if one is known.
 
     If the search is too long for this way, it is "limit" with the best point found.
@@ -56,7 +56,7 @@ def searched(program: FlatProgram, best: Floats | None, gap: float, run: Run) ->
     waiting, bound = [(program.lower, program.upper)], -math.inf
     for _ in range(min(_MOST_NODES, _SEARCHED // program.size)):
         lower, upper = waiting.pop()
-        node = _relaxed(program, lower, upper, run)
+        node = _solve_relaxation(program, lower, upper, run)
         if node.status not in ("optimal", "infeasible"):
             break
         if node.x is not None:
@@ -67,14 +67,14 @@ def searched(program: FlatProgram, best: Floats | None, gap: float, run: Run) ->
             elif fraction.max() <= _INTEGRALITY:
                 best = node.x
             else:
-                column = _most_costly(program, node, fraction > _INTEGRALITY)
+                column = _branching_column(program, node, fraction > _INTEGRALITY)
                 waiting += branch(lower, upper, column, node.x[column], upward=node.x[column] % 1 > 0.5)
         if not waiting:
             return Verdict("infeasible") if best is None else Verdict("optimal", best, bound)
     return Verdict("limit", best)
 
 
-def _most_costly(program: FlatProgram, node: Verdict, among: Bools) -> int:
+def _branching_column(program: FlatProgram, node: Verdict, among: Bools) -> int:
     """The column whose fraction is worth most at the node's prices: unlikely nodes of a tree come last."""
     assert node.x is not None and node.duals is not None
     charges = np.bincount(program.columns, np.abs(program.values * node.duals[program.rows]), len(node.x))
@@ -82,7 +82,7 @@ def _most_costly(program: FlatProgram, node: Verdict, among: Bools) -> int:
     return int(np.where(among, worth, -1.0).argmax())
 
 
-def _relaxed(program: FlatProgram, lower: Floats, upper: Floats, run: Run) -> Verdict:
+def _solve_relaxation(program: FlatProgram, lower: Floats, upper: Floats, run: Run) -> Verdict:
     """Integers that these bounds fix go into the row bounds, where no big-M multiplies a tolerance."""
     fixed = program.integer & (lower == upper)
     known = np.where(fixed, lower, 0.0)
@@ -97,4 +97,4 @@ def _relaxed(program: FlatProgram, lower: Floats, upper: Floats, run: Run) -> Ve
         row_lower=row_lower,
         row_upper=row_upper,
     )
-    return settled(rest, run(rest, False), run)
+    return settle(rest, run(rest, False), run)

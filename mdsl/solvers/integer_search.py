@@ -12,8 +12,8 @@ import numpy as np
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
-from mdsl.solvers.engines import Engines, TwoTries, best_point, nearly_feasible, rounded
-from mdsl.solvers.integer_proof import completed, is_wide, searched
+from mdsl.solvers.engines import Engines, TwoTries, best_point, nearly_feasible, round_integers
+from mdsl.solvers.integer_proof import branch_and_bound, is_wide, solve_continuous_part
 from mdsl.solvers.linear_proof import FAILED, has_ray
 
 _SLACK = 1e-7  # of the objective's terms: by so much a point may beat a bound that is true
@@ -37,7 +37,7 @@ class IntegerSearch:
         if first.status == "failed":
             usual.close()
         try:
-            return self._at_limit(first) if first.status == "limit" else self._judged(first)
+            return self._at_limit(first) if first.status == "limit" else self._judge(first)
         except Stopped:
             return self._at_limit(first if first.status == "optimal" else Verdict("limit"))
 
@@ -46,9 +46,9 @@ class IntegerSearch:
         is_refuted = best is not None and self.program.worth(best) > verdict.bound + 10 * self._slack(best)
         return Verdict("limit", best, math.inf if is_refuted else verdict.bound)
 
-    def _judged(self, first: Verdict) -> Verdict:
+    def _judge(self, first: Verdict) -> Verdict:
         program, wide = self.program, is_wide(self.program)
-        first = self._tested(first)
+        first = self._test(first)
         if first.status == "optimal" and not wide:
             return first
         # Solvers call some unbounded programs infeasible.
@@ -56,7 +56,7 @@ class IntegerSearch:
         if first.status == "infeasible" and self.best is None and not wide and not endless:
             return first
         if not endless and (wide or first.status == "failed"):
-            own = searched(program, self.best, self.effort.gap, self.linear)
+            own = branch_and_bound(program, self.best, self.effort.gap, self.linear)
             if own.status != "limit":
                 return own
             self.best = own.x
@@ -66,16 +66,16 @@ class IntegerSearch:
             return Verdict("unbounded", first.x if self.best is None else self.best)
         return self._second_opinion(first)
 
-    def _tested(self, verdict: Verdict) -> Verdict:
+    def _test(self, verdict: Verdict) -> Verdict:
         """An optimum with its best continuous columns; "failed" if a point refutes its bound."""
         program = self.program
         if verdict.status != "optimal" or verdict.x is None:
             return verdict
         x, bound = verdict.x, max(verdict.bound, program.worth(verdict.x))
-        exact = None if program.integer.all() else completed(program, x, self.linear)
+        exact = None if program.integer.all() else solve_continuous_part(program, x, self.linear)
         if exact is not None and exact.x is not None:
             x = exact.x
-        elif not nearly_feasible(program, rounded(program, x), _ROUNDED_MISS):
+        elif not nearly_feasible(program, round_integers(program, x), _ROUNDED_MISS):
             return FAILED
         if exact is None or exact.x is not None:
             self.best = best_point(program, self.best, x)
@@ -104,7 +104,7 @@ class IntegerSearch:
             if doubt.x is None:
                 is_unsettled = doubt.status in ("failed", "limit") and not denied
                 return Verdict(doubt.status if is_unsettled else "infeasible")
-        self.best = rounded(program, doubt.x)
+        self.best = round_integers(program, doubt.x)
         return None
 
     def _second_opinion(self, first: Verdict) -> Verdict:
@@ -112,7 +112,7 @@ class IntegerSearch:
 
         The objective is magnified, since a search is most often misled by a price under its tolerance.
         """
-        program, is_confirming = self.program, self._tested(first).status == "optimal"
+        program, is_confirming = self.program, self._test(first).status == "optimal"
         factor = 2.0 ** np.clip(_LARGEST_COST - np.frexp(np.abs(program.objective).max())[1], 0, _MAGNIFIED)
         magnified = program._replace(objective=factor * program.objective, offset=factor * program.offset)
         for safe in (True, False):
@@ -123,7 +123,7 @@ class IntegerSearch:
                 if not is_confirming:
                     return self._at_limit(second)
                 self.best = best_point(program, self.best, second.x)
-            verdicts = self._tested(second), self._tested(first)
+            verdicts = self._test(second), self._test(first)
             if standing := [verdict for verdict in verdicts if verdict.status == "optimal"]:
                 return max(standing, key=lambda verdict: program.worth(verdict.x))
             is_confirming = False

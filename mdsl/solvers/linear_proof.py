@@ -31,7 +31,7 @@ _VISIBLE = -8  # the power of two that the worst failure is magnified to
 _LARGEST_COST, _FARTHEST, _REACH = 1e7, 1e15, 100  # in a magnified program
 
 
-def proven(program: FlatProgram, verdict: Verdict) -> Verdict | None:
+def verify(program: FlatProgram, verdict: Verdict) -> Verdict | None:
     """The verdict, if the numbers that it came with prove it."""
     if verdict.duals is None:
         return None
@@ -41,9 +41,9 @@ def proven(program: FlatProgram, verdict: Verdict) -> Verdict | None:
     return Verdict("infeasible") if proves_infeasible(program, verdict.duals) else None
 
 
-def settled(program: FlatProgram, doubt: Verdict, run: Run) -> Verdict:
+def settle(program: FlatProgram, doubt: Verdict, run: Run) -> Verdict:
     """A proven optimum, infeasibility, or unboundedness with a feasible point; or else "failed"."""
-    if (found := proven(program, doubt) or _refined(program, doubt, run)) is not None:
+    if (found := verify(program, doubt) or _refine(program, doubt, run)) is not None:
         return found
     width = len(program.objective)
     row, side = np.nonzero(np.isfinite(np.column_stack([program.row_lower, program.row_upper])))
@@ -63,7 +63,7 @@ def settled(program: FlatProgram, doubt: Verdict, run: Run) -> Verdict:
         row_lower=np.minimum(program.row_lower, activity), row_upper=np.maximum(program.row_upper, activity)
     )
     unpriced = Verdict("optimal", point, duals=np.zeros(len(activity)))
-    return _optimum(wider, run) or _refined(wider, unpriced, run) or FAILED
+    return _optimum(wider, run) or _refine(wider, unpriced, run) or FAILED
 
 
 def has_ray(program: FlatProgram, run: Run) -> bool:
@@ -79,20 +79,20 @@ def _optimum(program: FlatProgram, run: Run) -> Verdict | None:
     for safe in (True, False):
         verdict = run(program, safe)
         if verdict.status == "optimal" and (
-            found := proven(program, verdict) or _refined(program, verdict, run)
+            found := verify(program, verdict) or _refine(program, verdict, run)
         ):
             return found
     return None
 
 
-def _refined(program: FlatProgram, verdict: Verdict, run: Run) -> Verdict | None:
+def _refine(program: FlatProgram, verdict: Verdict, run: Run) -> Verdict | None:
     x, duals = verdict.x, verdict.duals
     if verdict.status != "optimal" or x is None or duals is None:
         return None
     for _ in range(_ROUNDS):
         x = x.clip(program.lower, program.upper)
         primal, dual = (_magnification(part) for part in residuals(program, x, duals))
-        magnified = _magnified(program, x, duals, primal, dual)
+        magnified = _magnify(program, x, duals, primal, dual)
         step = run(magnified, False)
         if step.status != "optimal":
             # Magnified, the rounding error in the prices can make a direction that is neutral seem to gain.
@@ -106,7 +106,7 @@ def _refined(program: FlatProgram, verdict: Verdict, run: Run) -> Verdict | None
         if step.status != "optimal" or step.x is None or step.duals is None:
             return None
         x, duals = _moved(x, step.x[: len(x)] / primal), _moved(duals, step.duals / dual)
-        if found := proven(program, Verdict("optimal", x, duals=duals)):
+        if found := verify(program, Verdict("optimal", x, duals=duals)):
             return found
     return None
 
@@ -122,7 +122,7 @@ def _magnification(residual: Floats) -> float:
     return 2.0 ** min(max(0, _VISIBLE - math.floor(math.log2(worst))), 200) if worst else 1.0
 
 
-def _magnified(program: FlatProgram, x: Floats, duals: Floats, primal: float, dual: float) -> FlatProgram:
+def _magnify(program: FlatProgram, x: Floats, duals: Floats, primal: float, dual: float) -> FlatProgram:
     """Its columns are the steps of the columns and of the rows' activities, which equations tie together."""
     height, width = len(duals), len(x)
     charges = program.values * duals[program.rows]

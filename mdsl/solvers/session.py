@@ -12,9 +12,9 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
-from mdsl.solvers.engines import Engines, best_point, nearly_feasible, rounded
+from mdsl.solvers.engines import Engines, best_point, nearly_feasible, round_integers
 from mdsl.solvers.integer_search import IntegerSearch
-from mdsl.solvers.linear_proof import proven, settled
+from mdsl.solvers.linear_proof import settle, verify
 from mdsl.solvers.protocol import INFEASIBLE, Answer, Basis, Watcher
 from mdsl.solvers.scaled import Scaled, has_huge, too_wide
 
@@ -90,13 +90,13 @@ class SolverSession:
         verdict = self._usual.run(program, clock, Effort(), None, report)
         if verdict.status == "limit":
             return verdict
-        if (found := proven(program, verdict)) is not None:
+        if (found := verify(program, verdict)) is not None:
             self._has_basis = found.status == "optimal"
             return found
         if verdict.status == "failed":
             self._usual.close()
         try:
-            return settled(program, verdict, partial(self._engines.run_once, clock))
+            return settle(program, verdict, partial(self._engines.run_once, clock))
         except Stopped:
             return Verdict("limit", best_point(program, verdict.x))
 
@@ -117,7 +117,7 @@ class SolverSession:
         if verdict.status == "infeasible":
             return INFEASIBLE
         if x is not None and self._integer:
-            x = rounded(scaled.given, x)
+            x = round_integers(scaled.given, x)
         if verdict.status == "unbounded":
             return Answer("unbounded", x, math.inf, math.inf)
         value = scaled.given.worth(x)

@@ -12,8 +12,8 @@ from mdsl.runtime.clock import Clock
 from mdsl.solvers import highs
 from mdsl.solvers.engine import Effort, FlatProgram, Verdict
 from mdsl.solvers.evidence import proven_optimum, proves_infeasible, proves_unbounded
-from mdsl.solvers.integer_proof import searched
-from mdsl.solvers.linear_proof import settled
+from mdsl.solvers.integer_proof import branch_and_bound
+from mdsl.solvers.linear_proof import settle
 from mdsl.solvers.registry import backend
 from tests.solvers.programs import INF, build, in_units, optimum, programs
 
@@ -48,7 +48,7 @@ def test_no_numbers_prove_what_is_false(program, data):
 def test_any_first_word_is_settled_rightly(program, status, data):
     flat = FlatProgram.copy_of(program)
     word = Verdict(status, vector(data, len(flat.objective)), duals=vector(data, len(flat.row_lower)))
-    assert value_of(flat, settled(flat, word, run)) == pytest.approx(optimum(program), abs=1e-7)
+    assert value_of(flat, settle(flat, word, run)) == pytest.approx(optimum(program), abs=1e-7)
 
 
 @given(programs(width=3, integer=[0, 2]))
@@ -57,7 +57,7 @@ def test_our_own_search_matches_elimination(program):
     assume(optimum(program.relaxed()) < INF)
     flat = FlatProgram.copy_of(program)
     lower, upper = program.rounded_bounds()
-    found = searched(flat._replace(lower=lower, upper=upper), None, 0.0, run)
+    found = branch_and_bound(flat._replace(lower=lower, upper=upper), None, 0.0, run)
     assert value_of(flat, found) == pytest.approx(best, abs=1e-7)
 
 
@@ -72,7 +72,7 @@ def test_a_reduced_cost_is_judged_by_its_own_terms(unit):
 def test_refinement_finds_a_gain_under_the_solvers_tolerance():
     flat = FlatProgram.copy_of(build([1, 1e-13], [(0, 1), (0, INF)], [(-INF, [1, 1], 1e12)]))
     blind = Verdict("optimal", np.array([1.0, 0]), duals=np.zeros(1))
-    assert flat.worth(settled(flat, blind, run).x) == pytest.approx(1.1)
+    assert flat.worth(settle(flat, blind, run).x) == pytest.approx(1.1)
 
 
 @pytest.mark.parametrize(
