@@ -93,7 +93,7 @@ class Sides:
         return Sides(batch.width, shared, np.where(is_varying, np.cumsum(is_varying) - 1, -1), varying, size)
 
 
-def fitting(vertex: Vertex, sides: Sides, programs: Ints) -> tuple[Bools, Floats]:
+def try_vertex(vertex: Vertex, sides: Sides, programs: Ints) -> tuple[Bools, Floats]:
     """Which of `programs` the vertex solves, and their x. No program may have crossed bounds."""
     count = len(sides.shared) // 2
     pinned = vertex.nonbasic + count * vertex.at_upper  # the side that each nonbasic value rests on

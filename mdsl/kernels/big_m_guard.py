@@ -53,24 +53,24 @@ def _big_ms(batch: Batch, ratio: float = _BIG) -> Bools:
     return big
 
 
-def solved_tightly(
+def solve_guarded(
     program: LinearProgram, solve: Callable[[LinearProgram], Answer], gap: float, clock: Clock
 ) -> Answer:
     """An answer whose point holds with its integers exactly whole."""
     crossed = np.greater(*program.rounded_bounds()).any()
     if crossed or not program.integer.any() or not has_big_m(Batch.single(program)):
         return solve(program)
-    tight = _tightened(program, -math.inf, clock)
+    tight = _tighten(program, -math.inf, clock)
     best, is_huge = INFEASIBLE, bool(_big_ms(Batch.single(tight), _HUGE).any())
     if is_huge:
-        best = _exact(program, solve(_tightened(_loosened(tight), -math.inf, clock)), solve)[0]
+        best = _stop_leak(program, solve(_tighten(_loosen(tight), -math.inf, clock)), solve)[0]
     bound, waiting = -math.inf, [(program, math.inf)]
     while waiting:
         (part, hope), had_none = waiting.pop(), best.x is None
-        answer = solve(tight if had_none and part is program else _tightened(part, best.objective, clock))
+        answer = solve(tight if had_none and part is program else _tighten(part, best.objective, clock))
         if answer.status == "unbounded":
             return answer
-        (found, branches), hope = _exact(part, answer, solve), min(hope, answer.bound)
+        (found, branches), hope = _stop_leak(part, answer, solve), min(hope, answer.bound)
         best = found if found.objective > best.objective else best
         if answer.status == "limit":
             bound = max(bound, hope, best.objective, *(other for _, other in waiting))
@@ -78,7 +78,7 @@ def solved_tightly(
         if best.x is not None and within_gap(best.objective, hope, max(gap, _LEAST_GAP)):
             branches = []
         is_first = had_none and best.x is not None and bool(waiting or branches or is_huge)
-        if is_first and _far_tighter(_tightened(program, best.objective, clock), tight):
+        if is_first and _far_tighter(_tighten(program, best.objective, clock), tight):
             # The first point bounds every variable that has a cost, so the search is worth beginning again.
             bound, waiting = -math.inf, [(program, math.inf)]
         elif branches:
@@ -93,23 +93,23 @@ def _far_tighter(new: LinearProgram, old: LinearProgram) -> bool:
     return bool(((values > 0) & (100 * values < np.abs(old.rows.values))).any())
 
 
-def _exact(
+def _stop_leak(
     program: LinearProgram, answer: Answer, solve: Callable[[LinearProgram], Answer]
 ) -> tuple[Answer, list[LinearProgram]]:
     """A point that does not leak, if the answer leads to one, and the branches that stop its leak."""
     if answer.x is None or answer.status == "unbounded":
         return INFEASIBLE, []
-    if (leak := _leak(program, answer.x)) is None:
+    if (leak := _worst_leak(program, answer.x)) is None:
         return answer, []
     # In the row bounds, no integer can leak.
-    found = solved_with_fixed(program.relaxed(), np.where(program.integer, answer.x, np.nan), solve)
+    found = solve_with_fixed(program.relaxed(), np.where(program.integer, answer.x, np.nan), solve)
     parts = [
         replace(program, lower=low, upper=high) for low, high in branch(program.lower, program.upper, *leak)
     ]
     return found if found.status == "optimal" else INFEASIBLE, parts
 
 
-def _loosened(program: LinearProgram) -> LinearProgram:
+def _loosen(program: LinearProgram) -> LinearProgram:
     """With each huge integer at the end that frees its row: a cheap guess at a first point."""
     batch = Batch.single(program)
     huge = _big_ms(batch, _HUGE)[0]
@@ -121,11 +121,11 @@ def _loosened(program: LinearProgram) -> LinearProgram:
     return replace(program, lower=lower, upper=upper)
 
 
-def _tightened(program: LinearProgram, cutoff: float, clock: Clock) -> LinearProgram:
+def _tighten(program: LinearProgram, cutoff: float, clock: Clock) -> LinearProgram:
     """A program with no new integer point, which keeps all those worth `cutoff` or more."""
     batch = Batch.single(program)
     box, infeasible = propagated(
-        Batch.single(_worth(program, cutoff)) if cutoff > -math.inf else batch, clock
+        Batch.single(_with_cutoff(program, cutoff)) if cutoff > -math.inf else batch, clock
     )
     if infeasible[0] or clock.expired:
         return program
@@ -160,7 +160,7 @@ def _without(program: LinearProgram, known: Bools, x: Floats) -> Rows:
     return replace(rows, values=values, lower=shifted(rows.lower, used), upper=shifted(rows.upper, used))
 
 
-def _worth(program: LinearProgram, least: float) -> LinearProgram:
+def _with_cutoff(program: LinearProgram, least: float) -> LinearProgram:
     """With a row that holds the objective to at least so much."""
     rows, paid = program.rows, np.flatnonzero(program.objective)
     floor = least - program.offset - 1e-6 * (abs(least) + abs(program.offset))
@@ -174,7 +174,7 @@ def _worth(program: LinearProgram, least: float) -> LinearProgram:
     return replace(program, rows=longer)
 
 
-def _leak(program: LinearProgram, x: Floats) -> tuple[int, float, bool] | None:
+def _worst_leak(program: LinearProgram, x: Floats) -> tuple[int, float, bool] | None:
     """A big integer in the row that fails most: its column, its value, and whether raising it helps."""
     batch = Batch.single(program)
     row, column, values = batch.rows, batch.columns, program.rows.values
@@ -191,7 +191,7 @@ def _leak(program: LinearProgram, x: Floats) -> tuple[int, float, bool] | None:
     return int(column[entry]), float(x[column[entry]]), bool((under[row[entry]] > 0) == (values[entry] > 0))
 
 
-def solved_with_fixed(
+def solve_with_fixed(
     program: LinearProgram, values: Floats, solve: Callable[[LinearProgram], Answer]
 ) -> Answer:
     """Solve for the columns that are NaN in `values`. The solver sees only those, and their rows."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram
-from mdsl.kernels.big_m_guard import solved_tightly, solved_with_fixed
+from mdsl.kernels.big_m_guard import solve_guarded, solve_with_fixed
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.protocol import NO_ANSWER, Answer, Watcher
@@ -47,7 +47,7 @@ class ProgramSolver:
             settings.budget.ran_out |= answer.status == "limit" and nodes < math.inf and not own_clock.expired
             return answer
 
-        return NO_ANSWER if own_clock.expired else solved_tightly(program, once, settings.gap, own_clock)
+        return NO_ANSWER if own_clock.expired else solve_guarded(program, once, settings.gap, own_clock)
 
     def finished(self, program: LinearProgram) -> Answer:
         """For a step that is of no use half done."""
@@ -59,7 +59,7 @@ class ProgramSolver:
     def with_fixed(self, program: LinearProgram, values: Floats, clock: Clock | None = None) -> Answer:
         if self.settings.clock.expired:
             return NO_ANSWER
-        return solved_with_fixed(program, values, lambda rest: self(rest, clock))
+        return solve_with_fixed(program, values, lambda rest: self(rest, clock))
 
 
 def _points_only(watch: Watcher | None) -> Watcher | None:

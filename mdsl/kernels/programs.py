@@ -15,7 +15,7 @@ import numpy as np
 
 from mdsl.errors import ModelError
 from mdsl.ir.arrays import Ints, distinct, rows_of, slices
-from mdsl.kernels.bases import Sides, Vertex, fitting, too_large, vertex_of
+from mdsl.kernels.bases import Sides, Vertex, too_large, try_vertex, vertex_of
 from mdsl.kernels.batch import Batch, Optima, beside, widened
 from mdsl.kernels.big_m_guard import has_big_m
 from mdsl.kernels.one_program import ProgramSolver
@@ -108,7 +108,7 @@ class Programs:
         found, settings = self._blank(batch), replace(self.settings, safe=safe or self.settings.safe)
         model = WarmModel(self.backend(bool(batch.integer.any())), batch, settings)
         with closing(model.session):
-            self._each(model, batch, np.arange(batch.size), found)
+            self._solve_each(model, batch, np.arange(batch.size), found)
         return found
 
     def forget(self, key: Hashable) -> None:
@@ -161,7 +161,7 @@ class Programs:
 
         def apply(vertex: Vertex, programs: Ints) -> Ints:
             self.settings.clock.check()
-            holds, x = fitting(vertex, sides, programs)
+            holds, x = try_vertex(vertex, sides, programs)
             value = x @ cost
             found.fill(programs[holds], Optima(value, value, x, vertex.duals))
             spend(1 + len(programs) * (batch.height + batch.width) / _TESTED_PER_SOLVE)
@@ -174,7 +174,7 @@ class Programs:
                 left = apply(vertex, left)
         while len(left) > (0 if key is None else _FEW) and family.credit > 0:
             model, program = self._model(batch, key), int(left[0])
-            self._each(model, batch, left[:1], found)
+            self._solve_each(model, batch, left[:1], found)
             left, basis = left[1:], model.session.basis() if np.isfinite(found.objective[program]) else None
             spend(_INVERTING)
             if basis is not None and (new := vertex_of(batch, program, basis, found)) is not None:
@@ -193,7 +193,7 @@ class Programs:
         self.settings.budget.spend_on_programs(len(programs), batch.program_size, integer)
         step = _INTEGER_PER_TASK if integer else _LINEAR_PER_TASK
         if len(programs) <= step or self.workers.busy:
-            self._each(self._model(batch, key), batch, programs, found)
+            self._solve_each(self._model(batch, key), batch, programs, found)
             return
         programs = programs if integer else _neighbours_together(batch, programs)
         parts = [programs[part] for part in slices(len(programs), step)]
@@ -206,7 +206,7 @@ class Programs:
         for part, optima in zip(parts, self.workers.map(tasks, here, lambda *_: self.on_task()), strict=True):
             found.fill(part, optima)
 
-    def _each(self, model: WarmModel, batch: Batch, programs: Ints, found: Optima) -> None:
+    def _solve_each(self, model: WarmModel, batch: Batch, programs: Ints, found: Optima) -> None:
         settings, guarded = model.settings, has_big_m(batch)
         alone = ProgramSolver(replace(settings, gap=self.gap), self.backend(True))
         for program in programs.tolist():
