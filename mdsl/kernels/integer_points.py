@@ -131,7 +131,7 @@ def envelope(batch: Batch) -> Batch:
     )
 
 
-def listed(one: Batch) -> Floats | None:
+def list_points(one: Batch) -> Floats | None:
     """[point, column] points that include all those of an integer program; None if they are many."""
     if one.width > _MOST_COLUMNS:
         return None
@@ -147,7 +147,7 @@ def listed(one: Batch) -> Floats | None:
     return np.stack([listing.values[column] for column in range(one.width)], axis=1)
 
 
-def scored(batch: Batch, points: Floats) -> Optima:
+def score_points(batch: Batch, points: Floats) -> Optima:
     """The best of `points` in each program."""
     if not len(points):
         return Optima.none(batch.size, batch.width)

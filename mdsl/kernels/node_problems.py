@@ -114,7 +114,7 @@ class NodeSolver:
         if listed is None:
             return None
         self.programs.settings.budget.spend(batch.size * len(listed) * (1 + batch.height) * _PER_SCORE)
-        return integer_points.scored(batch, listed)
+        return integer_points.score_points(batch, listed)
 
     def _listed(self, batch: Batch) -> Floats | None:
         key = batch.pattern()
@@ -124,7 +124,7 @@ class NodeSolver:
         one = integer_points.envelope(batch)
         numbers = digest(*one.arrays())
         if known[0] != numbers:
-            listed = integer_points.listed(one)
+            listed = integer_points.list_points(one)
             known = self._points[key] = None if listed is None else (numbers, listed)
         return None if known is None else known[1]
 

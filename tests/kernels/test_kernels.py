@@ -69,7 +69,7 @@ def feasible_points(batch, k):
 
 @given(batches(integer=True, bounded=True))
 def test_listed_points_give_the_optimum_of_a_full_enumeration(batch):
-    found = integer_points.scored(batch, integer_points.listed(integer_points.envelope(batch)))
+    found = integer_points.score_points(batch, integer_points.list_points(integer_points.envelope(batch)))
     for k in range(batch.size):
         every = feasible_points(batch, k)
         assert found.objective[k] == (every @ batch.program(k).objective).max(initial=-np.inf)
@@ -78,7 +78,7 @@ def test_listed_points_give_the_optimum_of_a_full_enumeration(batch):
 
 @given(batches(integer=True, bounded=True))
 def test_derived_bounds_cut_off_no_point(batch):
-    listed = integer_points.listed(integer_points.envelope(batch))
+    listed = integer_points.list_points(integer_points.envelope(batch))
     for exact, (tight, infeasible) in enumerate((propagated(batch), integer_points.hull_of(batch, listed))):
         for k in range(batch.size):
             every, program = feasible_points(batch, k), tight.program(k)

@@ -88,7 +88,9 @@ def _narrowed(level: ForestStage, lower: Floats, upper: Floats, clock: Clock) ->
     upper = np.minimum(np.minimum(batch.upper, level.upper), upper)
     batch = replace(batch, lower=lower, upper=upper)
     listed = (
-        integer_points.listed(integer_points.envelope(batch)) if batch.width and batch.integer.all() else None
+        integer_points.list_points(integer_points.envelope(batch))
+        if batch.width and batch.integer.all()
+        else None
     )
     narrow: Callable[[Batch], tuple[Batch, Bools]] = propagated
     if listed is not None and len(listed) <= integer_points.FEW_POINTS:
