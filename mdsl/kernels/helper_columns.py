@@ -28,7 +28,7 @@ def settled(batch: Batch, helpers: Sequence[Helper], x: Floats) -> Floats:
     return x
 
 
-def capped(batch: Batch, helpers: Sequence[Helper]) -> Batch:
+def bound_helpers(batch: Batch, helpers: Sequence[Helper]) -> Batch:
     """The batch with the bounds that hold for the true values of its helpers."""
     if not helpers:
         return batch

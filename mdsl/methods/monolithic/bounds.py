@@ -15,7 +15,7 @@ from mdsl.ir.linear import LinearProgram
 from mdsl.ir.nodes.tree import Tree, variable_of
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, beside
-from mdsl.kernels.helper_columns import capped
+from mdsl.kernels.helper_columns import bound_helpers
 from mdsl.kernels.propagation import propagated
 from mdsl.methods.protocol import Refused
 from mdsl.runtime.clock import Clock
@@ -100,7 +100,7 @@ def _narrowed(level: ForestStage, lower: Floats, upper: Floats, clock: Clock) ->
     for pairs in slices(count, max(1, _NUMBERS // (1 + batch.width + len(batch.rows)))):
         clock.check()
         part, infeasible[pairs] = narrow(batch.take(np.arange(pairs.start, pairs.stop)))
-        part = capped(part, level.stage.layer.layout.helpers)
+        part = bound_helpers(part, level.stage.layer.layout.helpers)
         lower[pairs], upper[pairs] = part.lower, part.upper
     return replace(level, lower=lower, upper=upper), infeasible
 
