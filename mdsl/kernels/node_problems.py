@@ -77,7 +77,7 @@ class NodeSolver:
         if not len(node):
             return OwnProblems.of(problems.q, problems.allowed, optima=Optima.none(0, len(layout.columns)))
         batch = Batch.of(layout, problems, node, combination)
-        if (optima := self.quickly(batch)) is None:
+        if (optima := self._solve_quickly(batch)) is None:
             return OwnProblems.of(problems.q, problems.allowed, program, batch)
         return OwnProblems.of(
             problems.q, problems.allowed & (optima.objective[program] > -np.inf), program, None, optima
@@ -100,7 +100,10 @@ class NodeSolver:
         chosen = np.broadcast_to(pick(program, np.arange(len(base)), choice), len(base))
         return Best(choice, optima.x[chosen], value, slack)
 
-    def quickly(self, batch: Batch) -> Optima | None:
+    def solve(self, batch: Batch) -> Optima:
+        return self._solve_quickly(batch) or self._solve_once(batch)
+
+    def _solve_quickly(self, batch: Batch) -> Optima | None:
         """The optima of a batch, unless each needs an integer solver."""
         if not batch.width:
             low, high = widened(batch.row_lower, batch.row_upper)
@@ -131,7 +134,7 @@ class NodeSolver:
     def _promising(self, batch: Batch, program: Ints, base: Floats) -> Optima:
         """Solve each node's combinations, best bound first, while one can beat the best so far."""
         if program.shape[1] == 1:
-            return self.remembered(batch)
+            return self._solve_once(batch)
         first, group = batch.different()
         batch, program = batch.take(first), np.broadcast_to(group[program], base.shape)
         relaxed = self.programs.solve(batch.relaxed()).objective
@@ -143,10 +146,10 @@ class NodeSolver:
             wanted = np.unique(program[np.arange(len(base)), choice][hoped > -np.inf])
             if not len(wanted):
                 return optima.take(group)
-            optima.fill(wanted, self.remembered(batch.take(wanted)))
+            optima.fill(wanted, self._solve_once(batch.take(wanted)))
             solved[wanted] = True
 
-    def remembered(self, batch: Batch) -> Optima:
+    def _solve_once(self, batch: Batch) -> Optima:
         """Solve integer programs, each at most once in the whole tree."""
         first, group = batch.different()
         batch = batch.take(first)

@@ -69,10 +69,10 @@ class Splitting:
         if not boxes:
             return
         batch = self.block.batch(np.array([box.holds for box in boxes]), loosest=True)
-        found = optima(batch, solver)
+        found = solver.solve(batch)
         for place in np.flatnonzero(found.objective == np.inf).tolist():  # any point shows what it needs
             one = batch.take(np.array([place]))
-            found.x[place] = optima(replace(one, objective=0 * one.objective), solver).x[0]
+            found.x[place] = solver.solve(replace(one, objective=0 * one.objective)).x[0]
         answers = zip(found.objective.tolist(), found.bound.tolist(), found.x, strict=True)
         for box, (value, bound, x), needs in zip(
             boxes, answers, self.block.needs(batch, found.x), strict=True
@@ -175,4 +175,4 @@ class Splitting:
 
 
 def optima(batch: Batch, solver: NodeSolver) -> Optima:
-    return solver.quickly(batch) or solver.remembered(batch)
+    return solver.solve(batch)

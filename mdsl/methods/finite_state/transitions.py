@@ -153,7 +153,7 @@ class Lister:
     def _solved(self, batch: Batch) -> Optima:
         first, group = batch.different()
         batch = batch.take(first)
-        optima = self.node_solver.quickly(batch) or self.node_solver.remembered(batch)
+        optima = self.node_solver.solve(batch)
         if len(endless := np.flatnonzero(optima.objective == np.inf)):  # their children still need a state
             optima.x[endless] = self._solved(
                 replace(batch.take(endless), objective=np.zeros((1, batch.width)))

@@ -129,7 +129,7 @@ def _find_witnesses(box: Batch, nodes: Ints, witness: Floats, node_solver: NodeS
     for objective in (-box.objective, 0 * box.objective):
         if len(nodes):
             batch = replace(box, objective=objective).take(nodes)
-            found = node_solver.quickly(batch) or node_solver.remembered(batch)
+            found = node_solver.solve(batch)
             solved = np.isfinite(found.objective)
             low, high = (rows_of(side, np.flatnonzero(solved)) for side in (batch.lower, batch.upper))
             witness[nodes[solved]] = np.clip(
