@@ -15,16 +15,7 @@ from mdsl.errors import fault
 from mdsl.ir.arrays import Floats, starts_of
 from mdsl.ir.linear import may_be_unbounded
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.engine import (
-    Effort,
-    FlatProgram,
-    Report,
-    Style,
-    Verdict,
-    changed,
-    changed_columns,
-    changed_rows,
-)
+from mdsl.solvers.engine import Effort, FlatProgram, Report, Style, Verdict, changed, changed_bounds
 from mdsl.solvers.protocol import Basis
 
 if not cbc.has_cbc:
@@ -162,10 +153,11 @@ class CbcEngine:
             entries = slice(new.starts[row], new.starts[row + 1])
             columns = new.columns[entries]
             _c.Cbc_addRow(model, b"", len(columns), _ints(columns), _doubles(new.values[entries]), b"L", 0.0)
-        for row in (*changed_rows(old, new).tolist(), *added):
+        rows, columns = changed_bounds(old, new)
+        for row in (*rows.tolist(), *added):
             _c.Cbc_setRowLower(model, row + 1, max(new.row_lower[row], -_INFINITY))
             _c.Cbc_setRowUpper(model, row + 1, min(new.row_upper[row], _INFINITY))
-        for column in changed_columns(old, new).tolist():
+        for column in columns.tolist():
             _c.Cbc_setColLower(model, column, max(new.lower[column], -_INFINITY))
             _c.Cbc_setColUpper(model, column, min(new.upper[column], _INFINITY))
         for column in changed(old.objective, new.objective).tolist():

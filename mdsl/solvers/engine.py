@@ -110,16 +110,13 @@ def changed(old: Floats, new: Floats) -> Ints:
     return _NOWHERE if old is new else (old != new[: len(old)]).nonzero()[0]
 
 
-def changed_columns(old: FlatProgram, new: FlatProgram) -> Ints:
-    """The columns with a new bound."""
-    if old.lower is new.lower and old.upper is new.upper:
-        return _NOWHERE
-    return np.nonzero((old.lower != new.lower) | (old.upper != new.upper))[0]
+def changed_bounds(old: FlatProgram, new: FlatProgram) -> tuple[Ints, Ints]:
+    """The rows of `old`, and the columns, that have a new bound."""
+    rows = _either_changed(old.row_lower, old.row_upper, new.row_lower, new.row_upper)
+    return rows, _either_changed(old.lower, old.upper, new.lower, new.upper)
 
 
-def changed_rows(old: FlatProgram, new: FlatProgram) -> Ints:
-    """The rows of `old` with a new bound."""
-    if old.row_lower is new.row_lower and old.row_upper is new.row_upper:
+def _either_changed(lower: Floats, upper: Floats, new_lower: Floats, new_upper: Floats) -> Ints:
+    if lower is new_lower and upper is new_upper:
         return _NOWHERE
-    count = len(old.row_lower)
-    return np.nonzero((old.row_lower != new.row_lower[:count]) | (old.row_upper != new.row_upper[:count]))[0]
+    return np.nonzero((lower != new_lower[: len(lower)]) | (upper != new_upper[: len(upper)]))[0]

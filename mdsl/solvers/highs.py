@@ -11,16 +11,7 @@ import numpy as np
 from mdsl.errors import SolverError
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.engine import (
-    Effort,
-    FlatProgram,
-    Report,
-    Style,
-    Verdict,
-    changed,
-    changed_columns,
-    changed_rows,
-)
+from mdsl.solvers.engine import Effort, FlatProgram, Report, Style, Verdict, changed, changed_bounds
 from mdsl.solvers.protocol import Basis
 
 _STATUS = highspy.HighsModelStatus
@@ -181,9 +172,7 @@ class HighsEngine:
         form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMaximize), program.offset
         bounds = program.lower, program.upper, program.row_lower, program.row_upper
         matrix = program.starts, program.columns, program.values
-        _require_accepted(
-            self._highs.passModel(*sizes, *form, program.objective, *bounds, *matrix, program.integer)
-        )
+        _check(self._highs.passModel(*sizes, *form, program.objective, *bounds, *matrix, program.integer))
 
     def _update(self, old: FlatProgram, new: FlatProgram) -> None:
         highs = self._highs
@@ -191,7 +180,7 @@ class HighsEngine:
             row, entry = len(old.row_lower), len(old.values)
             bounds = new.row_lower[row:], new.row_upper[row:]
             matrix = new.starts[row:-1] - entry, new.columns[entry:], new.values[entry:]
-            _require_accepted(highs.addRows(len(bounds[0]), *bounds, len(new.values) - entry, *matrix))
+            _check(highs.addRows(len(bounds[0]), *bounds, len(new.values) - entry, *matrix))
         entries = changed(old.values, new.values)
         if len(entries) > _FEW + len(new.values) // 200:
             basis = highs.getBasis()
@@ -201,17 +190,18 @@ class HighsEngine:
             return
         if len(entries):
             for row, entry in zip(new.starts.searchsorted(entries, "right") - 1, entries, strict=True):
-                _require_accepted(highs.changeCoeff(row, new.columns[entry], new.values[entry]))
-        if len(at := changed_rows(old, new)):
-            _require_accepted(highs.changeRowsBounds(len(at), at, new.row_lower[at], new.row_upper[at]))
-        if len(at := changed_columns(old, new)):
-            _require_accepted(highs.changeColsBounds(len(at), at, new.lower[at], new.upper[at]))
+                _check(highs.changeCoeff(row, new.columns[entry], new.values[entry]))
+        rows, columns = changed_bounds(old, new)
+        if len(rows):
+            _check(highs.changeRowsBounds(len(rows), rows, new.row_lower[rows], new.row_upper[rows]))
+        if len(columns):
+            _check(highs.changeColsBounds(len(columns), columns, new.lower[columns], new.upper[columns]))
         if len(at := changed(old.objective, new.objective)):
-            _require_accepted(highs.changeColsCost(len(at), at, new.objective[at]))
+            _check(highs.changeColsCost(len(at), at, new.objective[at]))
         if old.offset != new.offset:
             highs.changeObjectiveOffset(new.offset)
 
 
-def _require_accepted(status: highspy.HighsStatus) -> None:
+def _check(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
         raise SolverError("HiGHS refused the model: it holds a number that is too large")
