@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.ir.arrays import Floats
-from mdsl.ir.tolerances import ROW_TOLERANCE
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, Engine, FlatProgram, Report, Verdict
+from mdsl.solvers.evidence import nearly_feasible
 from mdsl.solvers.protocol import Basis
 
 _TRIAL_SECONDS = 0.7  # seconds; while HiGHS runs in this process, no signal handler does
@@ -84,14 +84,6 @@ class TwoTries:
 
 def round_integers(program: FlatProgram, x: Floats) -> Floats:
     return np.where(program.integer, np.rint(x), x) + 0.0
-
-
-def nearly_feasible(program: FlatProgram, x: Floats, tolerance: float) -> bool:
-    """By an absolute tolerance, as a solver's search judges."""
-    sizes = np.bincount(program.rows, np.abs(program.values * x[program.columns]), len(program.row_lower))
-    values, slack = np.append(x, program.activity(x)), tolerance + ROW_TOLERANCE * np.append(np.abs(x), sizes)
-    lower, upper = program.sides()
-    return bool(((values >= lower - slack) & (values <= upper + slack)).all())
 
 
 def best_point(program: FlatProgram, *points: Floats | None) -> Floats | None:

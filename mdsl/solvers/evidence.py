@@ -17,7 +17,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats
-from mdsl.ir.tolerances import ROUNDING
+from mdsl.ir.tolerances import ROUNDING, ROW_TOLERANCE
 from mdsl.solvers.engine import FlatProgram
 
 _ROW = 1e-7  # of its terms, by which a row may be missed
@@ -69,6 +69,12 @@ def residuals(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floats, F
 
 def is_feasible(program: FlatProgram, x: Floats) -> bool:
     return not len(_PrimalPoint(program, x).missed())
+
+
+def nearly_feasible(program: FlatProgram, x: Floats, tolerance: float) -> bool:
+    """By an absolute tolerance, as a solver's search judges."""
+    point = _PrimalPoint(program, x)
+    return bool((np.minimum(point.below, point.above) >= -tolerance - ROW_TOLERANCE * point.sizes()).all())
 
 
 def proves_infeasible(program: FlatProgram, duals: Floats) -> bool:

@@ -12,7 +12,8 @@ import numpy as np
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
-from mdsl.solvers.engines import Engines, TwoTries, best_point, nearly_feasible, round_integers
+from mdsl.solvers.engines import Engines, TwoTries, best_point, round_integers
+from mdsl.solvers.evidence import nearly_feasible
 from mdsl.solvers.integer_proof import branch_and_bound, is_wide, solve_continuous_part
 from mdsl.solvers.linear_proof import FAILED, has_ray
 

@@ -12,7 +12,8 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
-from mdsl.solvers.engines import Engines, best_point, nearly_feasible, round_integers
+from mdsl.solvers.engines import Engines, best_point, round_integers
+from mdsl.solvers.evidence import nearly_feasible
 from mdsl.solvers.integer_search import IntegerSearch
 from mdsl.solvers.linear_proof import settle, verify
 from mdsl.solvers.protocol import INFEASIBLE, Answer, Basis, Watcher
