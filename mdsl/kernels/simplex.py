@@ -22,7 +22,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints, Parallel
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.tableaus import BLOCKED, OPTIMAL, Bases, System, Tableaus
 from mdsl.runtime.clock import checkpoint
-from mdsl.solvers.evidence import dual_bounds, proves_optimal, rows_hold
+from mdsl.solvers.evidence import dual_bounds, proves_negative, proves_optimal, rows_hold
 
 _MOST_ROWS, _MOST_ENTRIES = 48, 8_000  # of a basis, and of a program's own matrix
 _SEPARATELY = 2500  # numbers that take as long as a product for one more cell
@@ -173,7 +173,7 @@ def _proven(system: System, tableaus: Tableaus) -> tuple[CutOptima, Floats]:
     objective = (cost * values).sum(axis=0)
     holds = rows_hold(*tableaus.activities(values), lower[system.rows], upper[system.rows])
     optimal = (tableaus.verdict == OPTIMAL) & holds & proves_optimal(objective, bound, terms)
-    infeasible = blocked & ~proves_optimal(bound, np.zeros(1), terms)
+    infeasible = blocked & proves_negative(bound, terms)
     weighed = -np.einsum("skp,sp->pk", tableaus.slots[:, :-1], duals[system.height :])
     reads = len(system.reads) - system.groups - 1
     optima = CutOptima(

@@ -54,6 +54,11 @@ def proves_optimal(objective: Floats, bound: Floats, terms: Floats) -> Bools:
     )
 
 
+def proves_negative(bound: Floats, terms: Floats) -> Bools:
+    """Whether each sum of `dual_bounds` is below 0 beyond rounding: with c = 0, no point is feasible."""
+    return np.asarray(-bound > _PRICE * np.abs(bound) + 10 * ROUNDING * terms)
+
+
 def rows_hold(activity: Floats, sizes: Floats, lower: Floats, upper: Floats) -> Bools:
     """For many programs, along the last axis."""
     return np.asarray(
@@ -78,13 +83,9 @@ def nearly_feasible(program: FlatProgram, x: Floats, tolerance: float) -> bool:
 
 
 def proves_infeasible(program: FlatProgram, duals: Floats) -> bool:
-    lower, upper = program.sides()
-    for y in _denoised(duals, program):
-        prices = _prices(program, np.zeros(len(program.objective)), y)
-        terms = prices[prices != 0] * np.where(prices > 0, upper, lower)[prices != 0]
-        if terms.sum() < -10 * ROUNDING * np.abs(terms).sum():
-            return True
-    return False
+    zero = np.zeros(len(program.objective))
+    prices = (_prices(program, zero, y) for y in _denoised(duals, program))
+    return any(proves_negative(*dual_bounds(each, np.zeros(1), *program.sides())) for each in prices)
 
 
 def proves_unbounded(program: FlatProgram, ray: Floats) -> bool:

@@ -75,3 +75,15 @@ def test_pivots_spare_the_solver(monkeypatch):
     with closing(CutSolver(Settings(workers=1))) as solver:
         assert not np.isnan(solver.solve(replace(task, cell=0 * task.cell)).objective).any()
     assert len(calls) < 5
+
+
+def test_a_pivot_that_is_too_small_proves_no_infeasibility():
+    """Only a column with no upper bound can mend the row, and its coefficient is tiny."""
+    numbers = [0, -1], [0, 0], [1, np.inf], [1, 1e-10], [2], [np.inf]
+    batch = Batch(
+        1, np.zeros(2, bool), np.zeros(2, int), np.arange(2), *(np.array([n], float) for n in numbers)
+    )
+    cell = new_cell(np.zeros(0), np.zeros(0), np.zeros(1, int), np.zeros(1), np.zeros((1, 1)))
+    with closing(CutSolver(Settings(workers=1))) as solver:
+        found = solver.solve(UnderCuts(batch, np.arange(1), 1, [cell], np.zeros(1, int)))
+    assert found.objective == pytest.approx([-1e10])
