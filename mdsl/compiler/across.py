@@ -39,10 +39,8 @@ class Pending:
     left: Definition | None = None
 
     def placed(self, columns: Names) -> Across:
-        starts = dict(zip((group.name for group in columns.groups), columns.starts, strict=False))
-
         def numbers(variable: Definition) -> Ints:
-            return starts[variable.name] + np.arange(len(self.group))
+            return columns.start_of[variable.name] + np.arange(len(self.group))
 
         margins = np.array(list(map(numbers, self.margins)))
         return Across(

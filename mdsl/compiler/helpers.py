@@ -74,11 +74,10 @@ class Helpers:
         return c.Carried(span, (read(carrier, index.loops), linear), index.loops)
 
     def layout(self, columns: Names, rows: Names) -> tuple[Helper, ...]:
-        first_columns = dict(zip((group.name for group in columns.groups), columns.starts, strict=False))
         first_rows = rows.starts[len(rows.groups) - len(self.rows) : -1]
         found = []
         for variable in self.variables:
-            first, domain = first_columns[variable.name], variable.index.domain
+            first, domain = columns.start_of[variable.name], variable.index.domain
             own, defined = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
             for rule, start in zip(self.rows, first_rows, strict=True):
                 if rule.defines == variable.name:

@@ -52,6 +52,11 @@ class Names:
         return [0, *accumulate(map(len, self.groups))]
 
     @cached_property
+    def start_of(self) -> dict[str, int]:
+        """By the name of a group."""
+        return {group.name: start for group, start in zip(self.groups, self.starts, strict=False)}
+
+    @cached_property
     def labels(self) -> list[str]:
         return [group.label(entry) for group in self.groups for entry in range(len(group))]
 
