@@ -103,9 +103,7 @@ def _stop_leak(
         return answer, []
     # In the row bounds, no integer can leak.
     found = solve_with_fixed(program.relaxed(), np.where(program.integer, answer.x, np.nan), solve)
-    parts = [
-        replace(program, lower=low, upper=high) for low, high in branch(program.lower, program.upper, *leak)
-    ]
+    parts = [replace(program, lower=lo, upper=hi) for lo, hi in branch(program.lower, program.upper, *leak)]
     return found if found.status == "optimal" else INFEASIBLE, parts
 
 

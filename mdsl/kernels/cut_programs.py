@@ -17,7 +17,7 @@ from mdsl.ir.tolerances import ROUNDING
 from mdsl.kernels.batch import Batch, Optima, widened
 from mdsl.kernels.cells import FEASIBILITY, Cell
 from mdsl.kernels.programs import Programs
-from mdsl.kernels.simplex import CutBatch, CutOptima, solve_by_dual_simplex, suits
+from mdsl.kernels.simplex import CutBatch, CutOptima, run_simplex, suits
 from mdsl.kernels.warm_starts import WarmStarts
 from mdsl.runtime.settings import Settings
 
@@ -77,7 +77,7 @@ class _CutWorker(Programs):
     def __call__(self, task: Batch | CutBatch | Callable[[Settings], object]) -> object:  # type: ignore[override]
         if isinstance(task, Batch):
             return super().__call__(task)
-        return solve_by_dual_simplex(task) if isinstance(task, CutBatch) else task(self.settings)
+        return run_simplex(task) if isinstance(task, CutBatch) else task(self.settings)
 
 
 class CutSolver:
@@ -134,10 +134,10 @@ class CutSolver:
         parts = np.array_split(programs, min(len(programs), max(1, 2 * pairs)))
         tasks = [self._cut_batch(task, part, starts) for part in parts]
         if len(tasks) == 1:
-            answers = [solve_by_dual_simplex(tasks[0])]
+            answers = [run_simplex(tasks[0])]
         else:
             answers = self.programs.workers.map(
-                tasks, lambda index: solve_by_dual_simplex(tasks[index]), lambda *_: None
+                tasks, lambda index: run_simplex(tasks[index]), lambda *_: None
             )
         for part, answer in zip(parts, answers, strict=True):
             found.fill(part, answer.optima)

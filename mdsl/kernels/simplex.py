@@ -80,7 +80,7 @@ def suits(height: int, width: int, reads: int, groups: int) -> bool:
     return height + reads + groups < _MOST_ROWS and height * width <= _MOST_ENTRIES
 
 
-def solve_by_dual_simplex(task: CutBatch) -> Pivoted:
+def run_simplex(task: CutBatch) -> Pivoted:
     """No program may have crossed bounds."""
     system = System.of(task.batch, task.reads, task.groups, task.scale)
     search = _DualSimplex(task, system)

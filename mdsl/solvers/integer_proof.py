@@ -28,9 +28,8 @@ _MOST_NODES = 200
 def is_wide(program: FlatProgram) -> bool:
     sizes, costs = np.abs(program.values), np.abs(program.objective)
     reach = np.maximum(np.abs(program.lower), np.abs(program.upper)).clip(max=1e30)
-    sizes = np.where(
-        sizes * reach[program.columns] > _INTEGRALITY, sizes, 0.0
-    )  # others cannot move their row
+    moves_row = sizes * reach[program.columns] > _INTEGRALITY
+    sizes = np.where(moves_row, sizes, 0.0)
     if costs.max(initial=0) > _WIDE_COSTS * costs.min(initial=np.inf, where=costs > 0):
         return True
     if sizes.max(initial=0) <= _WIDE * sizes.min(initial=np.inf, where=sizes > 0):
