@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, rows_of, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, by_segment, distinct, pick, rows_of, starts_of
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.ir.nodes.problems import Layout, Problems
+from mdsl.ir.tolerances import INTEGER_SLACK, ROUNDING, ROW_TOLERANCE
 
 NUMBERS = ("objective", "lower", "upper", "values", "row_lower", "row_upper")
-ROW_TOLERANCE = 1e-9  # relative, wherever mdsl itself decides that a row holds
-FINEST = 1e-12  # relative, where the large terms of a row may be big-Ms
-INTEGER_SLACK = 1e-7  # a bound this near a whole number admits it, as a solver would
 
 
 @dataclass(frozen=True)
@@ -122,7 +120,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Optima:
+class Optima(Parallel):
     """Per program of a batch. An objective of -inf is infeasible, and +inf unbounded."""
 
     objective: Floats  # [program]
@@ -139,13 +137,6 @@ class Optima:
         objective, bound = np.full((2, size), -np.inf)
         return Optima(objective, bound, np.zeros((size, width)), np.zeros((size, height)))
 
-    def fill(self, programs: Ints, other: Optima) -> None:
-        self.objective[programs], self.bound[programs] = other.objective, other.bound
-        self.x[programs], self.duals[programs] = other.x, other.duals
-
-    def take(self, programs: Ints) -> Optima:
-        return Optima(self.objective[programs], self.bound[programs], self.x[programs], self.duals[programs])
-
 
 def beside(left: Floats, right: Floats) -> Floats:
     """Two arrays of [program or 1, k] as one."""
@@ -161,7 +152,7 @@ def widened(lower: Floats, upper: Floats, size: Floats | float = 0.0) -> tuple[F
 def _margin(bounds: Floats) -> Floats:
     """A large bound may be a big-M, beside which a whole unit is small: its margin grows more slowly."""
     size = np.abs(bounds)
-    return np.minimum(ROW_TOLERANCE * size, INTEGER_SLACK + FINEST * size)
+    return np.minimum(ROW_TOLERANCE * size, INTEGER_SLACK + ROUNDING * size)
 
 
 def shifted(bounds: Floats, used: Floats) -> Floats:

@@ -18,11 +18,11 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.tableaus import BLOCKED, OPTIMAL, Bases, System, Tableaus
 from mdsl.runtime.clock import checkpoint
-from mdsl.solvers.evidence import dual_bounds, proves_optimal, rows_hold
+from mdsl.solvers.evidence import dual_bounds, proves_negative, proves_optimal, rows_hold
 
 _MOST_ROWS, _MOST_ENTRIES = 48, 8_000  # of a basis, and of a program's own matrix
 _SEPARATELY = 2500  # numbers that take as long as a product for one more cell
@@ -46,7 +46,7 @@ class CutBatch:
 
 
 @dataclass(frozen=True)
-class CutOptima:
+class CutOptima(Parallel):
     """The objective is -inf if infeasible, +inf if unbounded, and NaN if the program is not solved.
 
     The duals prove that no point is worth more than `bound`. For an infeasible program they prove it of the
@@ -67,10 +67,6 @@ class CutOptima:
             np.full(size, np.nan), np.zeros(size), np.zeros((size, width)), np.zeros(size), *arrays
         )
 
-    def fill(self, programs: Ints, other: CutOptima) -> None:
-        for name, array in vars(self).items():
-            array[programs] = getattr(other, name)
-
 
 @dataclass(frozen=True)
 class Pivoted:
@@ -84,7 +80,7 @@ def suits(height: int, width: int, reads: int, groups: int) -> bool:
     return height + reads + groups < _MOST_ROWS and height * width <= _MOST_ENTRIES
 
 
-def pivoted(task: CutBatch) -> Pivoted:
+def run_simplex(task: CutBatch) -> Pivoted:
     """No program may have crossed bounds."""
     system = System.of(task.batch, task.reads, task.groups, task.scale)
     search = _DualSimplex(task, system)
@@ -177,7 +173,7 @@ def _proven(system: System, tableaus: Tableaus) -> tuple[CutOptima, Floats]:
     objective = (cost * values).sum(axis=0)
     holds = rows_hold(*tableaus.activities(values), lower[system.rows], upper[system.rows])
     optimal = (tableaus.verdict == OPTIMAL) & holds & proves_optimal(objective, bound, terms)
-    infeasible = blocked & ~proves_optimal(bound, np.zeros(1), terms)
+    infeasible = blocked & proves_negative(bound, terms)
     weighed = -np.einsum("skp,sp->pk", tableaus.slots[:, :-1], duals[system.height :])
     reads = len(system.reads) - system.groups - 1
     optima = CutOptima(

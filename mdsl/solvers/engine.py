@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
-from mdsl.ir.linear import LinearProgram, Rows
+from mdsl.ir.linear import LinearProgram, Rows, elastic
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Basis
 
@@ -39,6 +39,10 @@ class FlatProgram(NamedTuple):
         integer, rows = np.array(program.integer, bool), _copied(program.rows)
         return cls._make([objective, lower, upper, integer, *rows, float(program.offset)])
 
+    def unflattened(self) -> LinearProgram:
+        rows = Rows(self.starts, self.columns, self.values, self.row_lower, self.row_upper)
+        return LinearProgram(self.objective, self.lower, self.upper, self.integer, rows, self.offset)
+
     def with_rows(self, rows: Rows) -> FlatProgram:
         """With these rows in place of its own."""
         columns = self.objective, self.lower, self.upper, self.integer
@@ -58,20 +62,10 @@ class FlatProgram(NamedTuple):
     def worth(self, x: Floats | None) -> float:
         return -math.inf if x is None else float(self.objective.dot(x)) + self.offset
 
-    def with_columns(self, rows: Ints, values: Floats) -> FlatProgram:
-        """With a column for each of these entries. It is continuous, not negative, and has no cost."""
-        count, every = len(rows), np.append(self.rows, rows)
-        order = np.argsort(every, kind="stable")
-        return self._replace(
-            objective=np.append(self.objective, np.zeros(count)),
-            lower=np.append(self.lower, np.zeros(count)),
-            upper=np.append(self.upper, np.full(count, np.inf)),
-            integer=np.append(self.integer, np.zeros(count, np.bool_)),
-            starts=starts_of(np.bincount(every, minlength=len(self.row_lower))),
-            rows=every[order],
-            columns=np.append(self.columns, len(self.objective) + np.arange(count))[order],
-            values=np.append(self.values, values)[order],
-        )
+    def with_slacks(self, rows: Ints, signs: Floats) -> FlatProgram:
+        """The program of `elastic`."""
+        starts = starts_of(np.bincount(np.append(self.rows, rows), minlength=len(self.row_lower)))
+        return self._replace(**elastic(self._asdict(), rows, signs), starts=starts, offset=0.0)
 
 
 def _copied(rows: Rows) -> list[Any]:
@@ -116,16 +110,13 @@ def changed(old: Floats, new: Floats) -> Ints:
     return _NOWHERE if old is new else (old != new[: len(old)]).nonzero()[0]
 
 
-def changed_columns(old: FlatProgram, new: FlatProgram) -> Ints:
-    """The columns with a new bound."""
-    if old.lower is new.lower and old.upper is new.upper:
-        return _NOWHERE
-    return np.nonzero((old.lower != new.lower) | (old.upper != new.upper))[0]
+def changed_bounds(old: FlatProgram, new: FlatProgram) -> tuple[Ints, Ints]:
+    """The rows of `old`, and the columns, that have a new bound."""
+    rows = _either_changed(old.row_lower, old.row_upper, new.row_lower, new.row_upper)
+    return rows, _either_changed(old.lower, old.upper, new.lower, new.upper)
 
 
-def changed_rows(old: FlatProgram, new: FlatProgram) -> Ints:
-    """The rows of `old` with a new bound."""
-    if old.row_lower is new.row_lower and old.row_upper is new.row_upper:
+def _either_changed(lower: Floats, upper: Floats, new_lower: Floats, new_upper: Floats) -> Ints:
+    if lower is new_lower and upper is new_upper:
         return _NOWHERE
-    count = len(old.row_lower)
-    return np.nonzero((old.row_lower != new.row_lower[:count]) | (old.row_upper != new.row_upper[:count]))[0]
+    return np.nonzero((lower != new_lower[: len(lower)]) | (upper != new_upper[: len(upper)]))[0]

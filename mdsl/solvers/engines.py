@@ -12,6 +12,7 @@ import numpy as np
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, Engine, FlatProgram, Report, Verdict
+from mdsl.solvers.evidence import nearly_feasible
 from mdsl.solvers.protocol import Basis
 
 _TRIAL_SECONDS = 0.7  # seconds; while HiGHS runs in this process, no signal handler does
@@ -81,19 +82,11 @@ class TwoTries:
         self._trial = self._main = self._last = None
 
 
-def rounded(program: FlatProgram, x: Floats) -> Floats:
+def round_integers(program: FlatProgram, x: Floats) -> Floats:
     return np.where(program.integer, np.rint(x), x) + 0.0
-
-
-def nearly_feasible(program: FlatProgram, x: Floats, tolerance: float) -> bool:
-    """By an absolute tolerance, as a solver's search judges."""
-    sizes = np.bincount(program.rows, np.abs(program.values * x[program.columns]), len(program.row_lower))
-    values, slack = np.append(x, program.activity(x)), tolerance + 1e-9 * np.append(np.abs(x), sizes)
-    lower, upper = program.sides()
-    return bool(((values >= lower - slack) & (values <= upper + slack)).all())
 
 
 def best_point(program: FlatProgram, *points: Floats | None) -> Floats | None:
     """The best of the points that are feasible once their integers are rounded."""
-    whole = [rounded(program, x) for x in points if x is not None]
+    whole = [round_integers(program, x) for x in points if x is not None]
     return max((x for x in whole if nearly_feasible(program, x, 2e-6)), key=program.worth, default=None)

@@ -11,16 +11,7 @@ import numpy as np
 from mdsl.errors import SolverError
 from mdsl.ir.arrays import Floats
 from mdsl.runtime.clock import Clock
-from mdsl.solvers.engine import (
-    Effort,
-    FlatProgram,
-    Report,
-    Style,
-    Verdict,
-    changed,
-    changed_columns,
-    changed_rows,
-)
+from mdsl.solvers.engine import Effort, FlatProgram, Report, Style, Verdict, changed, changed_bounds
 from mdsl.solvers.protocol import Basis
 
 _STATUS = highspy.HighsModelStatus
@@ -56,7 +47,7 @@ _OPTIONS: dict[Style, dict[str, bool | int | float | str]] = {
 }
 
 
-class Library:
+class HighsEngine:
     def __init__(self, style: Style, verbose: bool) -> None:
         self._highs: Any = highspy._core._Highs()  # the class above it adds only modelling, at a cost
         self._held: FlatProgram | None = None
@@ -181,7 +172,7 @@ class Library:
         form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMaximize), program.offset
         bounds = program.lower, program.upper, program.row_lower, program.row_upper
         matrix = program.starts, program.columns, program.values
-        _accepted(self._highs.passModel(*sizes, *form, program.objective, *bounds, *matrix, program.integer))
+        _check(self._highs.passModel(*sizes, *form, program.objective, *bounds, *matrix, program.integer))
 
     def _update(self, old: FlatProgram, new: FlatProgram) -> None:
         highs = self._highs
@@ -189,7 +180,7 @@ class Library:
             row, entry = len(old.row_lower), len(old.values)
             bounds = new.row_lower[row:], new.row_upper[row:]
             matrix = new.starts[row:-1] - entry, new.columns[entry:], new.values[entry:]
-            _accepted(highs.addRows(len(bounds[0]), *bounds, len(new.values) - entry, *matrix))
+            _check(highs.addRows(len(bounds[0]), *bounds, len(new.values) - entry, *matrix))
         entries = changed(old.values, new.values)
         if len(entries) > _FEW + len(new.values) // 200:
             basis = highs.getBasis()
@@ -199,17 +190,18 @@ class Library:
             return
         if len(entries):
             for row, entry in zip(new.starts.searchsorted(entries, "right") - 1, entries, strict=True):
-                _accepted(highs.changeCoeff(row, new.columns[entry], new.values[entry]))
-        if len(at := changed_rows(old, new)):
-            _accepted(highs.changeRowsBounds(len(at), at, new.row_lower[at], new.row_upper[at]))
-        if len(at := changed_columns(old, new)):
-            _accepted(highs.changeColsBounds(len(at), at, new.lower[at], new.upper[at]))
+                _check(highs.changeCoeff(row, new.columns[entry], new.values[entry]))
+        rows, columns = changed_bounds(old, new)
+        if len(rows):
+            _check(highs.changeRowsBounds(len(rows), rows, new.row_lower[rows], new.row_upper[rows]))
+        if len(columns):
+            _check(highs.changeColsBounds(len(columns), columns, new.lower[columns], new.upper[columns]))
         if len(at := changed(old.objective, new.objective)):
-            _accepted(highs.changeColsCost(len(at), at, new.objective[at]))
+            _check(highs.changeColsCost(len(at), at, new.objective[at]))
         if old.offset != new.offset:
             highs.changeObjectiveOffset(new.offset)
 
 
-def _accepted(status: highspy.HighsStatus) -> None:
+def _check(status: highspy.HighsStatus) -> None:
     if status == highspy.HighsStatus.kError:
         raise SolverError("HiGHS refused the model: it holds a number that is too large")

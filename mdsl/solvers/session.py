@@ -1,4 +1,4 @@
-"""The one `Session`: it scales a program, runs an engine on it, and believes only what it can test."""
+"""A session scales a program, runs an engine on it, and believes only what it can test."""
 
 from __future__ import annotations
 
@@ -12,14 +12,17 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import LinearProgram, Rows
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
-from mdsl.solvers.engines import Engines, best_point, nearly_feasible, rounded
+from mdsl.solvers.engines import Engines, best_point, round_integers
+from mdsl.solvers.evidence import nearly_feasible
 from mdsl.solvers.integer_search import IntegerSearch
-from mdsl.solvers.linear_proof import proven, settled
-from mdsl.solvers.protocol import Answer, Basis, Watcher
+from mdsl.solvers.linear_proof import settle, verify
+from mdsl.solvers.protocol import INFEASIBLE, Answer, Basis, Watcher
 from mdsl.solvers.scaled import Scaled, has_huge, too_wide
 
 
 class SolverSession:
+    """A program held by a solver, changed in place and solved again from where it stood."""
+
     def __init__(self, program: LinearProgram, engines: Engines) -> None:
         self._scaled = Scaled(program)
         self._engines = engines
@@ -28,6 +31,7 @@ class SolverSession:
         self._has_basis = False
 
     def change(self, **arrays: Floats) -> None:
+        """Replace whole arrays, named as in `Batch`. `values` covers the entries of the rows first loaded."""
         self._scaled.change(**arrays)
 
     def add_rows(self, rows: Rows) -> None:
@@ -42,6 +46,10 @@ class SolverSession:
         start: Floats | None = None,
         watch: Watcher | None = None,
     ) -> Answer:
+        """End as "limit" within about a second of the clock running out, or after so many `nodes` of search.
+
+        Raise `SolverError` on a crash, or if no answer passes its tests.
+        """
         scaled, self._has_basis = self._scaled, False
         try:
             program = scaled.program(clock)
@@ -73,6 +81,7 @@ class SolverSession:
         return self._answer(verdict, None if verdict.x is None else scaled.point(verdict.x))
 
     def basis(self) -> Basis | None:
+        """The optimal basis of the last LP solved, if this solver gives it."""
         return self._usual.basis() if self._has_basis else None
 
     def close(self) -> None:
@@ -82,13 +91,13 @@ class SolverSession:
         verdict = self._usual.run(program, clock, Effort(), None, report)
         if verdict.status == "limit":
             return verdict
-        if (found := proven(program, verdict)) is not None:
+        if (found := verify(program, verdict)) is not None:
             self._has_basis = found.status == "optimal"
             return found
         if verdict.status == "failed":
             self._usual.close()
         try:
-            return settled(program, verdict, partial(self._engines.run_once, clock))
+            return settle(program, verdict, partial(self._engines.run_once, clock))
         except Stopped:
             return Verdict("limit", best_point(program, verdict.x))
 
@@ -107,9 +116,9 @@ class SolverSession:
     def _answer(self, verdict: Verdict, x: Floats | None) -> Answer:
         scaled = self._scaled
         if verdict.status == "infeasible":
-            return Answer("infeasible", None, -math.inf, -math.inf)
+            return INFEASIBLE
         if x is not None and self._integer:
-            x = rounded(scaled.given, x)
+            x = round_integers(scaled.given, x)
         if verdict.status == "unbounded":
             return Answer("unbounded", x, math.inf, math.inf)
         value = scaled.given.worth(x)

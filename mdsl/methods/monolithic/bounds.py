@@ -15,7 +15,7 @@ from mdsl.ir.linear import LinearProgram
 from mdsl.ir.nodes.tree import Tree, variable_of
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, beside
-from mdsl.kernels.helper_columns import capped
+from mdsl.kernels.helper_columns import bound_helpers
 from mdsl.kernels.propagation import propagated
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
@@ -87,7 +87,9 @@ def _narrowed(level: ForestStage, lower: Floats, upper: Floats, clock: Clock) ->
     upper = np.minimum(np.minimum(batch.upper, level.upper), upper)
     batch = replace(batch, lower=lower, upper=upper)
     listed = (
-        integer_points.listed(integer_points.envelope(batch)) if batch.width and batch.integer.all() else None
+        integer_points.list_points(integer_points.envelope(batch))
+        if batch.width and batch.integer.all()
+        else None
     )
     narrow: Callable[[Batch], tuple[Batch, Bools]] = propagated
     if listed is not None and len(listed) <= integer_points.FEW_POINTS:
@@ -97,7 +99,7 @@ def _narrowed(level: ForestStage, lower: Floats, upper: Floats, clock: Clock) ->
     for pairs in slices(count, max(1, _NUMBERS // (1 + batch.width + len(batch.rows)))):
         clock.check()
         part, infeasible[pairs] = narrow(batch.take(np.arange(pairs.start, pairs.stop)))
-        part = capped(part, level.stage.layout.helpers)
+        part = bound_helpers(part, level.stage.layout.helpers)
         lower[pairs], upper[pairs] = part.lower, part.upper
     return replace(level, lower=lower, upper=upper), infeasible
 
