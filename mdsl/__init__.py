@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from mdsl.loading import compile, load
     from mdsl.methods.solve_record import Alternative
     from mdsl.model import Model
-    from mdsl.policy.decision import Decision
+    from mdsl.results.decision import Decision
     from mdsl.results.policy import Paths, Policy
     from mdsl.results.policy_node import Node, Outcome
     from mdsl.results.reading import read_policy
@@ -73,7 +73,7 @@ _HOMES = {
     "mdsl.analysis.sweep": ["Sweep", "SweepRow"],
     "mdsl.loading": ["compile", "load"],
     "mdsl.model": ["Model"],
-    "mdsl.policy.decision": ["Decision"],
+    "mdsl.results.decision": ["Decision"],
     "mdsl.methods.solve_record": ["Alternative"],
     "mdsl.results.policy": ["Paths", "Policy"],
     "mdsl.results.reading": ["read_policy"],

@@ -99,6 +99,10 @@ class Refused(ModelError):
     """The model lacks something that one method needs, such as a bound. Another method may do without."""
 
 
+class Unforeseen(Exception):
+    """A policy has no decision for a node."""
+
+
 class TooLarge(ModelError):
     """A size past a limit, or past the memory that is left. Another method may need less."""
 

@@ -8,6 +8,7 @@ from pygments.lexer import RegexLexer, bygroups
 from pygments.token import Comment, Keyword, Name, Number, Operator, Punctuation, String, Whitespace
 
 from mdsl.core.named_laws import LAWS
+from mdsl.ir.risk_measures import MEASURES
 
 _NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:\d+(?:_\d+)*(?:\.(?!\.)(?:\d+(?:_\d+)*)?)?|\.\d+(?:_\d+)*)(?:[eE][+-]?\d+)?"
@@ -19,7 +20,7 @@ _CLAUSES = (
 )
 _FUNCTIONS = (
     r"(?:prev|sum|prod|min|max|any|all|abs|exp|log|sqrt|floor|ceil|round|card|sin|cos|factorial|ord|total"
-    rf"|{'|'.join(LAWS)}|cvar)(?=\s*\()"
+    rf"|{'|'.join([*LAWS, *MEASURES])})(?=\s*\()"
 )
 
 

@@ -25,7 +25,7 @@ from mdsl.limits import Limits
 from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
 from mdsl.methods.solve_record import Request
 from mdsl.options import OPTIONS, checked
-from mdsl.policy.decider import ModelSource
+from mdsl.policy.source import ModelSource
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, settings_of

@@ -21,7 +21,7 @@ from mdsl.errors import ModelError, SolverError, TooLarge
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.solve_record import Request
-from mdsl.policy.decider import ModelSource
+from mdsl.policy.source import ModelSource
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.runtime.workers import Workers

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.checking.plans import TOLERANCE, CheckFailed, require_as_claimed, tested
+from mdsl.checking.plans import TOLERANCE, tested
+from mdsl.checking.reached import CheckFailed
 from mdsl.evaluation.draws import sampling
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.evaluation.wide_roots.factor_laws import stores_at
@@ -21,18 +22,17 @@ from mdsl.ir.arrays import Bools, Floats, Ints, slices
 from mdsl.ir.nodes.problems import Entries, Layout, Problems
 from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.ir.nodes.units import UnitsByLayout
-from mdsl.ir.plans.bundles import BundledBlock, Bundles, is_partition
-from mdsl.methods.protocol import Claim
+from mdsl.ir.plans.bundles import BundledBlock, BundledPlan, Bundles, is_partition
 from mdsl.runtime.clock import Clock
 
 _NUMBERS_AT_ONCE = 2_000_000
 _DRAWN, _MOST_SHOWN = 200, 500  # outcomes: drawn by their laws, and one each from so many bundles
 
 
-def verify_bundles(tree: Tree, claim: Claim, gap: float, clock: Clock) -> float:
-    """The value of the policy. The root of `tree` has one combination."""
-    first, bundles = first_choices(tree), claim.bundles
-    assert first is not None and bundles is not None
+def verify_bundles(tree: Tree, bundles: BundledPlan, clock: Clock) -> tuple[float, float]:
+    """The value of the policy, and the same with no term negative. The root of `tree` has one combination."""
+    first = first_choices(tree)
+    assert first is not None
     model, units = first.model, UnitsByLayout(tree, clock)
     root = tested(tree, tree.root(), tree.problems(tree.root()), bundles.root.x, units)
     tables = tabulated(model, tuple(tree.layout(1).combinations.T))
@@ -55,8 +55,7 @@ def verify_bundles(tree: Tree, claim: Claim, gap: float, clock: Clock) -> float:
             raise CheckFailed("the rewards of some bundles are not those of their variables")
         mean += float(bundles.probability(block.boxes) @ reward)
     value = float(root.reward[0]) + tables.discount * mean
-    require_as_claimed(tree, claim, value, float(root.gross[0]) + tables.discount * gross, gap)
-    return value
+    return value, float(root.gross[0]) + tables.discount * gross
 
 
 def _require_laws(tables: Tabulated, bundles: Bundles) -> None:

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.checking.reached import CheckFailed as CheckFailed
-from mdsl.checking.reached import Earlier, Pairs, parts_of, walk
+from mdsl.checking.reached import CheckFailed, Earlier, Pairs, parts_of, walk
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick
 from mdsl.ir.graph.chains import chain_values, longest_life
 from mdsl.ir.graph.futures import Futures
@@ -23,41 +22,15 @@ from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems
 from mdsl.ir.nodes.tree import Block, Tree, are_integer
 from mdsl.ir.nodes.units import Units, UnitsByLayout
-from mdsl.ir.plans.levels import first_across, levels_of
 from mdsl.ir.plans.plan import Estimate, Onward, Plan, PlanStage, Trace, Visited
 from mdsl.ir.risk import MEAN, RiskMeasure, joined_risk
 from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.big_m_guard import big_m_entries
 from mdsl.kernels.helper_columns import settled
-from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Clock
 
 TOLERANCE = 1e-6
 _NOISE = 0.1  # the least size of a continuous variable, in fitted units: a solver's zero is not exact
-
-
-def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
-    """Check the plan of a claim, and what the claim claims for it."""
-    assert claim.plan is not None
-    trace = check(tree, claim.plan, clock)
-    for levels in levels_of(tree, trace) if first_across(tree) else ():
-        if len(broken := np.flatnonzero(levels.shortfall > TOLERANCE)):
-            label = levels.constraint.group.label(int(broken[0]))
-            raise CheckFailed(f"`{label}` is violated at stage {levels.stage}")
-    require_as_claimed(tree, claim, float(trace[0].value[0]), float(trace[0].gross[0]), gap)
-    return trace
-
-
-def require_as_claimed(tree: Tree, claim: Claim, value: float, gross: float, gap: float) -> None:
-    """`value` is that of the claim's policy, and `gross` the same with no term negative."""
-    sense, noise = 1 if tree.maximize else -1, TOLERANCE * gross
-    if value < claim.objective - noise or value > claim.bound + noise:
-        told = f"{sense * claim.objective:.9g} with the bound {sense * claim.bound:.9g}"
-        raise CheckFailed(f"the policy is worth {sense * value:.9g}, but the solver claims {told}")
-    if claim.status == "optimal" and not claim.bound - value <= gap * abs(value) + noise:
-        raise CheckFailed(
-            f"the policy is worth {sense * value:.9g}, far from the bound {sense * claim.bound:.9g}"
-        )
 
 
 def tested(tree: Tree, block: Block, problems: Problems, x: Floats, units: UnitsByLayout) -> Visited:

@@ -21,7 +21,7 @@ from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, Span, did_you_mean, fault, warning
 from mdsl.syntax import ast as s
 
-_ROUNDING = 1e-9
+_OVERSHOOT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -231,7 +231,7 @@ def _chance(core: c.Core, most: float = math.inf, message: str = "the probabilit
     span = core.span
     if isinstance(core, c.Add):
         core = c.Apply(span, (core,), "without residue")
-    core = c.require_between(core, -_ROUNDING, most + _ROUNDING, message)
+    core = c.require_between(core, -_OVERSHOOT, most + _OVERSHOOT, message)
     core = c.Apply(span, (core, c.constant(span, 0)), "max")
     return core if most == math.inf else c.Apply(span, (core, c.constant(span, most)), "min")
 

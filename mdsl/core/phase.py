@@ -140,11 +140,7 @@ class Phase:
     @cached_property
     def starts(self) -> dict[str, int]:
         """Where each choice starts in a combination, and each variable among the columns."""
-        return {
-            group.name: start
-            for names in (self.layout.choices, self.layout.columns)
-            for group, start in zip(names.groups, names.starts, strict=False)
-        }
+        return self.layout.choices.start_of | self.layout.columns.start_of
 
     @cached_property
     def width(self) -> int:

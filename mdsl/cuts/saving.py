@@ -21,15 +21,14 @@ from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.tree import Block
 from mdsl.ir.nodes.units import Units
 from mdsl.kernels.cells import Cell, Cells
-from mdsl.kernels.stages import Stage
-from mdsl.methods.benders.first_cuts import add_first_cuts
-from mdsl.methods.protocol import Instance
+from mdsl.kernels.stages import Graph, Stage
+from mdsl.runtime.clock import Clock
 
 
-def fingerprint(instance: Instance) -> bytes:
+def fingerprint(graph: Graph) -> bytes:
     """Equal only for graphs with equal numbers. Names, comments and the model's own sense do not count."""
-    found = hashlib.blake2b(digest(instance.units.exponents))
-    for stage in instance.stages:
+    found = hashlib.blake2b(digest(graph.units.exponents))
+    for stage in graph.stages:
         found.update(type(stage.problems.risk).__name__.encode())
         for array in _arrays((stage.problems, stage.layout.integer, *all_futures(stage))):
             found.update(digest(array))
@@ -62,10 +61,10 @@ def living_futures(data: StageData, future: Ints, count: int) -> Ints:
     return own
 
 
-def saved(instance: Instance, data: Sequence[StageData], cells: Cells) -> SavedCuts:
-    units, found = instance.units, []
-    terms = [_terms(units, stage, own.basis) for stage, own in zip(instance.stages, data, strict=False)]
-    for depth, (stage, own, known) in enumerate(zip(instance.stages, data, cells, strict=False)):
+def saved(graph: Graph, data: Sequence[StageData], cells: Cells) -> SavedCuts:
+    units, found = graph.units, []
+    terms = [_terms(units, stage, own.basis) for stage, own in zip(graph.stages, data, strict=False)]
+    for depth, (stage, own, known) in enumerate(zip(graph.stages, data, cells, strict=False)):
         future, futures = all_futures(stage)
         unit = _outgoing_units(units, terms, depth, len(own.outgoing))
         written = [
@@ -75,11 +74,11 @@ def saved(instance: Instance, data: Sequence[StageData], cells: Cells) -> SavedC
         edges = futures.starts, futures.child, futures.probability
         found.append(SavedStage(terms[depth], future, *edges, written))
     # The state that the last of them hands on is there even if no pair has a child.
-    for stage, incoming in list(zip(instance.stages, terms, strict=False))[len(found) :]:
+    for stage, incoming in list(zip(graph.stages, terms, strict=False))[len(found) :]:
         future, futures = all_futures(stage)
         edges = futures.starts, futures.child, futures.probability
         found.append(SavedStage(incoming, future, *edges, [None] * futures.size))
-    return SavedCuts(found, fingerprint(instance))
+    return SavedCuts(found, fingerprint(graph))
 
 
 def _terms(units: Units, stage: Stage, basis: Matrices) -> StateTerms:
@@ -113,22 +112,22 @@ def _rescaled(cell: Cell, state: Floats, money: float) -> Cell:
     )
 
 
-def data_for(instance: Instance, cuts: SavedCuts | None) -> list[StageData]:
+def data_for(graph: Graph, cuts: SavedCuts | None, clock: Clock) -> list[StageData]:
     """As `stage_data`, but on the states that the cuts were made for."""
     if cuts is None:
-        return stage_data(instance.stages, instance.settings.clock)
-    if cuts.fingerprint not in (None, fingerprint(instance)):
+        return stage_data(graph.stages, clock)
+    if cuts.fingerprint not in (None, fingerprint(graph)):
         raise fault(
             "the policy to start from is of another model, so its cuts could give a false bound",
             hint="the statements, data, seed and what is fixed must be the same; or solve with no start",
         )
-    _require(len(cuts.stages) == len(instance.stages))
+    _require(len(cuts.stages) == len(graph.stages))
     found: list[StageData] = []
-    for stage, own in zip(instance.stages[::-1], cuts.stages[::-1], strict=True):
-        instance.settings.clock.check()
+    for stage, own in zip(graph.stages[::-1], cuts.stages[::-1], strict=True):
+        clock.check()
         below = found[-1] if found else None
         while True:  # a stage that repeats is below itself
-            data = _on_basis(data_of(stage, below, reduced=False), stage, own.incoming, instance.units)
+            data = _on_basis(data_of(stage, below, reduced=False), stage, own.incoming, graph.units)
             if not stage.repeats or (
                 below and (len(below.node), below.is_linear) == (len(data.node), data.is_linear)
             ):
@@ -164,11 +163,11 @@ def _on_basis(whole: StageData, stage: Stage, terms: StateTerms, units: Units) -
     return data
 
 
-def restored(instance: Instance, data: Sequence[StageData], cuts: SavedCuts) -> Cells:
+def restored(graph: Graph, data: Sequence[StageData], cuts: SavedCuts) -> Cells:
     """For the futures of `data`, which is from `data_for`."""
-    units, terms, found = instance.units, [own.incoming for own in cuts.stages], []
+    units, terms, found = graph.units, [own.incoming for own in cuts.stages], []
     twin = np.zeros(1, np.int64)  # [node] the saved one
-    for depth, (stage, own, kept) in enumerate(zip(instance.stages, data, cuts.stages, strict=True)):
+    for depth, (stage, own, kept) in enumerate(zip(graph.stages, data, cuts.stages, strict=True)):
         future, futures = all_futures(stage)
         if stage.repeats:
             _close(twin, future, futures, kept)
@@ -190,7 +189,7 @@ def restored(instance: Instance, data: Sequence[StageData], cuts: SavedCuts) -> 
         found.append(known)
         if stage.repeats or not len(own.futures.child):
             break
-        twin = np.full(instance.stages[depth + 1].block.size, -1)
+        twin = np.full(graph.stages[depth + 1].block.size, -1)
         twin[futures.child] = kept.child[edges]
     return found
 
@@ -209,15 +208,6 @@ def _close(twin: Ints, future: Ints, futures: Futures, kept: SavedStage) -> None
         )
         unknown = twin[child] < 0
         twin[child[unknown]], new = saved_child[unknown], np.unique(child[unknown])
-
-
-def resumed(stages: Sequence[Subproblems], cells: Cells) -> list[Subproblems]:
-    """Stages that have no cuts yet, ready to be trained on from these."""
-    found = grouped_as(stages, cells)
-    with_cells(found, cells)  # a stage that repeats needs its own to begin with
-    add_first_cuts(found)  # for the bounds and duals that they leave with each pair
-    with_cells(found, cells)
-    return found
 
 
 def with_cells(stages: Sequence[Subproblems], cells: Cells) -> None:

@@ -21,9 +21,10 @@ from mdsl.ir.risk import MEAN
 from mdsl.kernels.batch import Batch, beside, whole_bounds
 from mdsl.kernels.stages import Stage
 from mdsl.kernels.state_basis import state_basis
-from mdsl.runtime.clock import Clock
+from mdsl.runtime.clock import Clock, checkpoint
 
 _CROSSING = 1e-9  # bounds that cross by less are equal but for rounding
+_FADED = 1e-3  # the mean discount at which paths end
 _MOST_REDUCED = 100  # earlier variables; past it, each is a state by itself
 
 
@@ -157,6 +158,19 @@ class StageData:
 
 def _shared(array: Floats) -> Floats:
     return array[:1] if (array == array[:1]).all() else array
+
+
+def fading_stages(data: StageData, most: int) -> int:
+    """After how many stages the mean discount is negligible, under any choices."""
+    own, left = data.futures, np.ones(len(data.first_pair) - 1)
+    for stages in range(1, most):
+        checkpoint()
+        ahead = np.bincount(own.owner, own.probability * own.discount * left[own.child], own.size)
+        left = np.zeros(len(left))
+        np.maximum.at(left, data.node, ahead[data.future])
+        if left.max() <= _FADED:
+            return stages
+    return most
 
 
 def stage_data(stages: Sequence[Stage], clock: Clock) -> list[StageData]:

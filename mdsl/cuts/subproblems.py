@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.cuts.boxes import Box, extremes
+from mdsl.cuts.boxes import Box, boxes, extremes
 from mdsl.cuts.dual_pool import DualPool
 from mdsl.cuts.duals import Duals, add_duals, intercepts, slopes
 from mdsl.cuts.rivals import Rivals, rivals_of
@@ -23,6 +23,7 @@ from mdsl.kernels.warm_starts import WarmStarts
 
 _NUMBERS = 4_000_000  # per array, at a time
 _WORTH_WARM, _MOST_WARM_FUTURES = 12, 16  # columns from which, and futures up to which, bases are kept
+_MOST_GROUPS = 20  # of a future's children: more save passes, and slow each solve
 _WARM_NUMBERS = 12_000_000  # of the bases that all stages keep
 
 
@@ -191,6 +192,22 @@ class Subproblems:
         if not self.is_small or states != len(data.outgoing) or 2 * states * count * data.width > _NUMBERS:
             return None
         return extremes(data, self.solver, self.box, np.arange(states), change=True)
+
+
+def new_subproblems(data: Sequence[StageData], solver: CutSolver, is_listed: bool) -> list[Subproblems]:
+    """With no cuts yet. Children are cut in groups only where that is valid, and passes are dear."""
+    end = next((depth for depth, own in enumerate(data, 1) if not len(own.futures.child)), None)
+    data = data[:end]
+    if is_listed and all(own.concave_futures for own in data):
+        known = [(np.full(own.states, -np.inf), np.full(own.states, np.inf)) for own in data]
+    else:
+        known = boxes(data, solver)
+    found = []
+    for own, box in zip(data, known, strict=True):
+        several = (is_listed or end == 2) and own.concave_futures and own.futures.risk.is_mean
+        groups = min(int(own.futures.fans.max(initial=0)), _MOST_GROUPS if several else 1)
+        found.append(Subproblems(own, solver, groups, box, len(data)))
+    return found
 
 
 def _narrowed(batch: Batch, columns: Ints, low: Floats, high: Floats) -> Batch:

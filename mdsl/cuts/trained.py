@@ -14,26 +14,25 @@ import numpy as np
 from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
 from mdsl.cuts.saved import SavedCuts
 from mdsl.cuts.saving import data_for, grouped_as, restored, saved, with_cells
-from mdsl.cuts.stage_data import StageData
-from mdsl.cuts.subproblems import Subproblems, for_deciding
-from mdsl.cuts.unseen import equal_nodes, unseen_data
+from mdsl.cuts.stage_data import StageData, fading_stages
+from mdsl.cuts.subproblems import Subproblems, for_deciding, new_subproblems
+from mdsl.cuts.unseen import unseen_data
 from mdsl.cuts.value_function import ValueFunction, holds
 from mdsl.errors import NumericalTrouble
-from mdsl.ir.arrays import Floats, Ints, distinct, rows_of
+from mdsl.ir.arrays import Floats, Ints, Parallel, distinct, rows_of
+from mdsl.ir.graph.merging import equal_nodes
 from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.kernels.cells import Cells
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.kernels.helper_columns import settled
-from mdsl.methods.benders.cycle import fading_stages
-from mdsl.methods.benders.method import subproblems
-from mdsl.methods.protocol import Instance
+from mdsl.kernels.stages import Graph
 from mdsl.runtime.settings import Settings
 
 _MOST_REPEATS = 1000
 
 
 @dataclass(frozen=True)
-class Taken:
+class Taken(Parallel):
     """The decisions at some points, in the model's own units. Rewards and values are to be maximised."""
 
     combination: Ints  # [point]
@@ -41,29 +40,26 @@ class Taken:
     reward: Floats  # [point]
     value: Floats  # [point] with the future as the cuts estimate it; -inf where nothing is feasible
     future: Ints  # [point]
-    # [point, 2, state] for `Trained.at`: the state that the policy decides by, and the same without the slack
+    # [point, 2, state] the state that the policy decides by, and the same without the slack
     # that it may leave in a helper such as that of `max`.
     handed: Floats
 
-    def take(self, points: Ints) -> Taken:
-        return Taken(*(array[points] for array in vars(self).values()))
 
-
-class Trained:
+class TrainedCuts:
     """A tree with its cuts. A decision depends on nothing but its node and state. Threads may share it."""
 
     def __init__(
         self, tree: Tree, settings: Settings, cuts: Cells | SavedCuts, start: SavedCuts | None = None
     ) -> None:
         """`cuts` are saved ones, or those of a claim; then `start` is what its solve started from."""
-        self.instance = instance = Instance(tree, settings)
+        self.graph = graph = Graph.of(tree, settings)
         self._solver, self._lock = CutSolver(settings), threading.Lock()
-        self._data = data_for(instance, cuts if isinstance(cuts, SavedCuts) else start)
-        self._cells = restored(instance, self._data, cuts) if isinstance(cuts, SavedCuts) else cuts
-        stages = grouped_as(subproblems(self._data, self._solver, False), self._cells)
+        self._data = data_for(graph, cuts if isinstance(cuts, SavedCuts) else start, settings.clock)
+        self._cells = restored(graph, self._data, cuts) if isinstance(cuts, SavedCuts) else cuts
+        stages = grouped_as(new_subproblems(self._data, self._solver, False), self._cells)
         with_cells(stages, self._cells)
         self.stages = for_deciding(stages)
-        self._has_helpers = any(stage.layout.helpers for stage in instance.stages)
+        self._has_helpers = any(stage.layout.helpers for stage in graph.stages)
 
     @property
     def work(self) -> float:
@@ -73,15 +69,15 @@ class Trained:
     @cached_property
     def path_length(self) -> int:
         """The stages of a path. With no end, until the discount has faded, but not too many to simulate."""
-        repeats = self.instance.stages[len(self.stages) - 1].repeats
+        repeats = self.graph.stages[len(self.stages) - 1].repeats
         return len(self.stages) + (fading_stages(self.stages[-1].data, _MOST_REPEATS) if repeats else 0)
 
     def saved(self) -> SavedCuts:
-        return saved(self.instance, self._data, self._cells)
+        return saved(self.graph, self._data, self._cells)
 
     def first(self, combination: int, x: Floats) -> Taken:
         """A decision of the root that is known."""
-        stage, units = self.stages[0], self.instance.units
+        stage, units = self.stages[0], self.graph.units
         data, state = stage.data, np.zeros((1, 0))
         pair = np.flatnonzero(data.combination == combination)
         own = _defined(
@@ -103,16 +99,16 @@ class Trained:
 
         Raises `Unforeseen` if a node has a future for which there are no cuts.
         """
-        depth, units = block.stage - 1, self.instance.units
-        known, graph = self.stages[depth], self.instance.stages[depth]
-        if block.size == 1 and (node := equal_nodes(graph.block, block))[0] >= 0:
-            state = known.data.basis.times(node, earlier(graph.state) / units.of_variables(graph.state))
+        depth, units = block.stage - 1, self.graph.units
+        known, own = self.stages[depth], self.graph.stages[depth]
+        if block.size == 1 and (node := equal_nodes(own.block, block))[0] >= 0:
+            state = known.data.basis.times(node, earlier(own.state) / units.of_variables(own.state))
             if (
                 holds(*known.box, state).all()
                 and (found := self.at(depth, node, np.stack([state] * 2, axis=1))).value[0] > -np.inf
             ):
                 return found
-        data, ids = unseen_data(self.instance, self._data, block)
+        data, ids = unseen_data(self.graph, self._data, block)
         endless = np.full(len(ids), np.inf)
         stage = Subproblems(data, known.solver, known.estimates.groups, (-endless, endless), len(self.stages))
         node, state = np.arange(block.size), np.stack([earlier(ids) / units.of_variables(ids)] * 2, axis=1)
@@ -147,9 +143,9 @@ class Trained:
     ) -> Taken:
         """Variables are moved onto their bounds and integers, and helpers to their true values."""
         x = np.clip(decided, rows_of(data.lower, pair), rows_of(data.upper, pair))
-        x, units = np.where(data.integer, x.round(), x), self.instance.units
+        x, units = np.where(data.integer, x.round(), x), self.graph.units
         handed = np.stack([decided[:, data.outgoing]] * 2, axis=1)
-        if helpers := self.instance.tree.layout(depth + 1).helpers:
+        if helpers := self.graph.tree.layout(depth + 1).helpers:
             x = settled(data.in_state(pair, true_state), helpers, x)
         if self._has_helpers:
             handed[:, 1] = _defined(data, pair, true_state, x)[:, data.outgoing]

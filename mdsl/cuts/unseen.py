@@ -12,64 +12,41 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.cuts.stage_data import StageData, data_of, equal_runs
-from mdsl.ir.arrays import Floats, Ints, distinct, rounded, starts_of
+from mdsl.errors import Unforeseen
+from mdsl.ir.arrays import Floats, Ints, rounded, starts_of
 from mdsl.ir.graph.futures import Futures
+from mdsl.ir.graph.merging import equal_nodes
 from mdsl.ir.graph.merging import futures as drawn_futures
 from mdsl.ir.nodes.problems import Problems
 from mdsl.ir.nodes.tree import Block
-from mdsl.methods.protocol import Instance
+from mdsl.kernels.stages import Graph
+from mdsl.runtime.clock import Clock
 
 
-class Unforeseen(Exception):
-    """A node has a future that the graph does not."""
-
-
-def equal_nodes(known: Block, others: Block) -> Ints:
-    """For each of `others`, a known node with its data but for rounding, or -1. The known may hold more."""
-    arrays = []
-    for key, array in others.identity.items():
-        if key not in known.data:
-            return np.full(others.size, -1)
-        try:
-            shape = np.broadcast_shapes(known.data[key].shape[:-1], array.shape[:-1])
-        except ValueError:
-            return np.full(others.size, -1)
-        both = (known.data[key], known.size), (array, others.size)
-        joined = np.concatenate([np.broadcast_to(own, (*shape, size)) for own, size in both], axis=-1)
-        arrays.append(_comparable(joined) if joined.dtype.kind == "f" else joined)
-    first, group = distinct(known.size + others.size, arrays)
-    twin = first[group[known.size :]]
-    return np.where(twin < known.size, twin, -1)
-
-
-def _comparable(values: Floats) -> Floats:
-    return np.where(np.isnan(values), np.nan, rounded(values))
-
-
-def unseen_data(instance: Instance, data: Sequence[StageData], block: Block) -> tuple[StageData, Ints]:
+def unseen_data(graph: Graph, data: Sequence[StageData], block: Block) -> tuple[StageData, Ints]:
     """The programs of these nodes under the graph's futures, and the ids of the variables that they read."""
-    depth, tree = block.stage - 1, instance.tree
-    known, own = instance.stages[depth], data[depth]
-    problems = instance.units.restated(block.stage, tree.problems(block))
+    depth, tree = block.stage - 1, graph.tree
+    known, own = graph.stages[depth], data[depth]
+    problems = graph.units.restated(block.stage, tree.problems(block))
     read = [matrix.columns[matrix.read(problems.allowed)] for matrix in (problems.C, problems.r_earlier)]
     state = np.unique(np.concatenate([known.state, *read]))
     position = np.append(np.arange(known.width), known.width + np.searchsorted(state, known.state))
-    future = _futures(instance, data, block, problems)
+    future = _futures(graph, data, block, problems)
     stage = replace(known, block=block, problems=problems, children=None, alive=future >= 0)
     stage = replace(stage, state=state, passed_on=position[known.passed_on])
-    below = _below(instance, depth)
+    below = _below(graph, depth)
     found = data_of(stage, data[below] if below < len(data) else None, reduced=False)
     futures = replace(own.futures, of_pair=future[found.node, found.combination])
     return replace(found, futures=futures, concave_futures=own.concave_futures), state
 
 
-def _below(instance: Instance, depth: int) -> int:
-    return depth + (not instance.stages[depth].repeats)
+def _below(graph: Graph, depth: int) -> int:
+    return depth + (not graph.stages[depth].repeats)
 
 
-def _futures(instance: Instance, data: Sequence[StageData], block: Block, problems: Problems) -> Ints:
+def _futures(graph: Graph, data: Sequence[StageData], block: Block, problems: Problems) -> Ints:
     """[node, combination] its future in `data`; -1 if it is not allowed, or a child of it is infeasible."""
-    depth, below = block.stage - 1, _below(instance, block.stage - 1)
+    depth, below = block.stage - 1, _below(graph, block.stage - 1)
     known, ends = data[depth].futures, problems.allowed & problems.leaf[:, None]
     future = np.where(ends, np.append(np.flatnonzero(known.fans == 0), -1)[0], -1)
     if (future[ends] < 0).any() or (problems.branching.any() and below == len(data)):
@@ -77,8 +54,8 @@ def _futures(instance: Instance, data: Sequence[StageData], block: Block, proble
     if not problems.branching.any():
         return future
     node, combination = np.nonzero(problems.branching)
-    found, children = drawn_futures(instance.tree, block, problems.branching, instance.settings.clock)
-    child = equal_nodes(instance.stages[below].block, children)[found.child]
+    found, children = drawn_futures(graph.tree, block, problems.branching, Clock())
+    child = equal_nodes(graph.stages[below].block, children)[found.child]
     if (child < 0).any():
         raise Unforeseen
     twin = _equal_futures(known, replace(found, child=child).under(problems.risk.at(node, combination)))

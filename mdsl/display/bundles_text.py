@@ -11,13 +11,13 @@ from mdsl.display.policy_text import node_text
 from mdsl.errors import shortlist
 from mdsl.ir.plans.bundles import BundledBlock
 from mdsl.limits import format_count
-from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.forms.bundle_record import BundleRecord
 from mdsl.policy.tables.policy_graph import PolicyGraph
 
 _BLOCKS, _BUNDLES, _WIDTH, _VALUES = 3, 3, 48, 5
 
 
-def bundles_text(policy: BundlePolicy, most_blocks: int = _BLOCKS, most_bundles: int = _BUNDLES) -> str:
+def bundles_text(policy: BundleRecord, most_blocks: int = _BLOCKS, most_bundles: int = _BUNDLES) -> str:
     blocks, done = policy.bundles.blocks, node_text(PolicyGraph([policy.root], policy.symbols), 0, 0, 80)[1]
     lines = [
         f"stage 1: {done or 'nothing to decide'}",
@@ -33,14 +33,14 @@ def bundles_text(policy: BundlePolicy, most_blocks: int = _BLOCKS, most_bundles:
     return "\n".join(lines)
 
 
-def size_text(policy: BundlePolicy) -> str:
+def size_text(policy: BundleRecord) -> str:
     blocks = policy.bundles.blocks
     return (
         f"{counted(sum(len(block.boxes) for block in blocks), 'bundle')} in {counted(len(blocks), 'block')}"
     )
 
 
-def _likeliest(policy: BundlePolicy, block: BundledBlock, most: int) -> Iterator[str]:
+def _likeliest(policy: BundleRecord, block: BundledBlock, most: int) -> Iterator[str]:
     chances = policy.bundles.probability(block.boxes)
     order = np.argsort(-chances.round(12), kind="stable").tolist()
     for bundle in order[:most]:

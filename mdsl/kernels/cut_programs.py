@@ -12,9 +12,9 @@ import numpy as np
 
 from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Floats, Ints, grouped, slices
-from mdsl.ir.linear import LinearProgram, elastic, extended
+from mdsl.ir.linear import LinearProgram, elastic
 from mdsl.ir.tolerances import ROUNDING
-from mdsl.kernels.batch import Batch, Optima, widened
+from mdsl.kernels.batch import Batch, Optima, beside, widened
 from mdsl.kernels.cells import FEASIBILITY, Cell
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.simplex import CutBatch, CutOptima, run_simplex, suits
@@ -47,30 +47,35 @@ class UnderCuts:
 
     def for_solver(self, programs: Ints) -> Batch:
         """Some programs of one cell: the columns and then the thetas, the rows and then the cuts."""
-        batch, cell, free = (
-            self.batch.take(programs),
-            self.cells[self.cell[programs[0]]],
-            np.full(self.groups, np.inf),
-        )
-        dense = np.hstack([-cell.slope, cell.group[:, None] == np.arange(self.groups)])
-        cut, position = np.nonzero(dense)
-        return Batch(
-            size=batch.size,
-            integer=np.append(batch.integer, np.zeros(self.groups, np.bool_)),
-            rows=np.append(batch.rows, batch.height + cut),
-            columns=np.append(
-                batch.columns, np.append(self.reads, batch.width + np.arange(self.groups))[position]
-            ),
-            objective=extended(batch.objective, np.ones(self.groups)),
-            lower=extended(batch.lower, -free),
-            upper=extended(batch.upper, free),
-            values=extended(batch.values, dense[cut, position]),
-            row_lower=extended(batch.row_lower, np.full(len(dense), -np.inf)),
-            row_upper=extended(batch.row_upper, self.scale * cell.intercept),
-        )
+        cell = self.cells[self.cell[programs[0]]]
+        cuts = cell.group[None], self.scale * cell.intercept[None], cell.slope[None]
+        return with_cut_rows(self.batch.take(programs), self.reads, self.groups, *cuts)
 
     def program(self, index: int) -> LinearProgram:
         return self.for_solver(np.array([index])).program(0)
+
+
+def with_cut_rows(
+    batch: Batch, reads: Ints, groups: int, group: Ints, intercept: Floats, slope: Floats
+) -> Batch:
+    """With a last column for each group's theta, and a last row for each cut [program or 1, cut, ...]."""
+    dense, free = (
+        np.concatenate([-slope, group[:, :, None] == np.arange(groups)], axis=2),
+        np.full(groups, np.inf),
+    )
+    cut, position = np.nonzero(dense.any(axis=0))
+    return Batch(
+        size=batch.size,
+        integer=np.append(batch.integer, np.zeros(groups, np.bool_)),
+        rows=np.append(batch.rows, batch.height + cut),
+        columns=np.append(batch.columns, np.append(reads, batch.width + np.arange(groups))[position]),
+        objective=beside(batch.objective, np.ones((1, groups))),
+        lower=beside(batch.lower, -free[None]),
+        upper=beside(batch.upper, free[None]),
+        values=beside(batch.values, dense[:, cut, position]),
+        row_lower=beside(batch.row_lower, np.full((1, dense.shape[1]), -np.inf)),
+        row_upper=beside(batch.row_upper, intercept),
+    )
 
 
 class _CutWorker(Programs):

@@ -16,12 +16,11 @@ import numpy as np
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.graph.chains import chain_values
 from mdsl.ir.graph.futures import Futures
+from mdsl.ir.tolerances import NOISE
 from mdsl.runtime.clock import checkpoint
 
 # From the worth of each future, to each node's greatest value and the future of the option that has it.
 Greedy: TypeAlias = Callable[[Floats], tuple[Floats, Ints]]
-
-_ROUNDING = 1e-13  # of a value
 
 
 def optimal_values(size: int, futures: Futures, greedy: Greedy) -> tuple[Floats, float]:
@@ -52,7 +51,7 @@ def optimal_values(size: int, futures: Futures, greedy: Greedy) -> tuple[Floats,
         worth, best, wanted = step(values)
         kept = worth[chosen[finite]]
         gain = np.where(wanted[finite] == chosen[finite], 0.0, best[finite] - reward[finite] - kept)
-        changed = finite[gain > _ROUNDING * (np.abs(reward[finite]) + np.abs(kept))]
+        changed = finite[gain > NOISE * (np.abs(reward[finite]) + np.abs(kept))]
         # Only rounding can bring a policy back.
         if not len(changed) or (policy := hash(chosen.tobytes())) in tried:
             return values, float(gain.max(initial=0))

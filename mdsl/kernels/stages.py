@@ -18,6 +18,7 @@ from mdsl.ir.nodes.units import Units
 from mdsl.kernels.batch import Batch, beside
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
 
 _MOST_COPIES = 1e100  # so that costs, which square it, stay finite
 
@@ -188,6 +189,12 @@ class Graph:
     tree: Tree
     stages: list[Stage]
     units: Units
+
+    @staticmethod
+    def of(tree: Tree, settings: Settings, as_written: bool = False) -> Graph:
+        return Graph.fitted(
+            tree, stages_of(tree, settings.limits, settings.clock), settings.clock, as_written
+        )
 
     @staticmethod
     def fitted(tree: Tree, stages: Sequence[Stage], clock: Clock, as_written: bool = False) -> Graph:

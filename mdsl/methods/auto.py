@@ -16,7 +16,8 @@ from itertools import islice
 from typing import cast
 
 from mdsl import memory
-from mdsl.checking.plans import CheckFailed, verify, verify_paths
+from mdsl.checking.plans import verify_paths
+from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import (
     Diagnostic,
@@ -36,6 +37,7 @@ from mdsl.ir.nodes.units import worst_fitting
 from mdsl.ir.plans.levels import first_across
 from mdsl.methods.catalog import BY_NAME, METHODS
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method
+from mdsl.methods.verify import require_as_claimed, verify
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings
@@ -257,12 +259,11 @@ def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
             if claim.estimate is not None:
                 verify_paths(tree, claim.estimate, clock)
                 return claim
-            if claim.bundles is None:
+            if claim.plan is not None or claim.policy is None:
                 value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
             else:
-                from mdsl.checking.bundled_plans import verify_bundles
-
-                value = verify_bundles(tree, claim, settings.gap, clock)
+                value, gross = claim.policy.checked_value(clock)
+                require_as_claimed(tree, claim, value, gross, settings.gap)
     except Stopped:  # a policy that is not checked is not shown
         return Claim("limit", claim.solver, bound=claim.bound)
     return replace(claim, objective=value, bound=max(value, claim.bound))

@@ -15,14 +15,13 @@ from mdsl.ir.graph.coupling import Coupling
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import Units
 from mdsl.ir.plans.levels import first_across
-from mdsl.ir.plans.plan import Estimate, Plan
-from mdsl.kernels.cells import Cells
-from mdsl.kernels.stages import Graph, Stage, Unfolded, stages_of, unfolded_size
+from mdsl.ir.plans.plan import Estimate, Plan, PlanStage
+from mdsl.kernels.stages import Graph, Stage, Unfolded, unfolded_size
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.protocol import Status
 
 if TYPE_CHECKING:
-    from mdsl.ir.plans.bundles import BundledPlan
+    from mdsl.policy.protocol import Decides
 
 # Seconds that the check takes, from its CPU time on plans of 800 to 300,000 points.
 _CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 7e-3, 1e-6, 1e-7
@@ -43,16 +42,12 @@ class Instance:
         start: SavedCuts | None = None,
         solve_part: SolvePart | None = None,
     ) -> None:
-        self.tree, self.settings, self.as_written = tree, settings, as_written
+        self.tree, self.settings = tree, settings
         self.start = start  # the cuts of an earlier solve
         self.solve_part = solve_part  # None in a tree that is itself a part
         # A `cached_property` would make the solves of all threads wait for each other.
         self._coupling = cache(lambda: coupling_of(tree, settings.limits, settings.clock))
-        self._graph = cache(
-            lambda: Graph.fitted(
-                tree, stages_of(tree, settings.limits, settings.clock), settings.clock, as_written
-            )
-        )
+        self._graph = cache(lambda: Graph.of(tree, settings, as_written))
         self._unfolded = cache(lambda: unfolded_size(self.stages))
 
     @property
@@ -109,14 +104,21 @@ class Claim:
     objective: float = -math.inf  # of the plan
     bound: float = math.inf
     runaway: Plan | None = None  # if unbounded: choices under which it is, where the method knows them
-    estimate: Estimate | None = None  # in place of a plan, for a policy that is too large to list
-    cells: Cells | None = None  # the cuts by which the policy decides, in `Instance.units`
-    bundles: BundledPlan | None = None  # in place of a plan, for a last stage with too many outcomes to list
+    # In place of a plan, a policy of any other form; beside one, a policy for the nodes that the plan lacks.
+    policy: Decides | None = None
+    estimate: Estimate | None = None  # of that policy, if its exact value is not known
     tree: Tree | None = None  # that the plan belongs to, if it stands for the one that was asked
 
     @property
     def has_policy(self) -> bool:
-        return self.plan is not None or self.estimate is not None or self.bundles is not None
+        return self.first is not None
+
+    @property
+    def first(self) -> PlanStage | None:
+        """Its first point is the decision of the root."""
+        if plan := self.plan or (self.estimate.paths if self.estimate else None):
+            return plan[0]
+        return self.policy.root if self.policy else None
 
     @staticmethod
     def of_value(value: float, slack: float, plan: Plan, solver: str) -> Claim:

@@ -7,28 +7,28 @@ import time
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from mdsl.checking.plans import check
 from mdsl.cuts.saved import SavedCuts
 from mdsl.data.declared import Declared
-from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Member
 from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.fixing import fixed
 from mdsl.ir.nodes.tree import Tree
-from mdsl.ir.nodes.views import unviewed
 from mdsl.ir.plans.levels import first_across, levels_of
-from mdsl.ir.plans.plan import Plan, PlanStage
+from mdsl.ir.plans.plan import Plan
 from mdsl.methods.auto import Result, run
+from mdsl.methods.catalog import CUT_METHOD
 from mdsl.methods.protocol import Claim
-from mdsl.policy.decider import Decider, ModelSource
+from mdsl.policy.source import ModelSource
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.history import BoundsInTime, History
 from mdsl.runtime.settings import Settings
+
+if TYPE_CHECKING:
+    from mdsl.policy.protocol import Decides
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Request:
 
     def solve(self, tree: Tree) -> SolveRecord:
         tree, began = fixed(tree, self.fix), time.perf_counter()
-        method, history = self.method if self.start is None else "benders", History(self.settings.progress)
+        method, history = self.method if self.start is None else CUT_METHOD, History(self.settings.progress)
         result = run(tree, method, replace(self.settings, progress=history), self.start)
         # The caller's callback belongs to this call alone, and may not pickle.
         kept = replace(self, settings=replace(self.settings, progress=Settings().progress))
@@ -89,16 +89,8 @@ class SolveRecord:
         return self._claim.plan
 
     @cached_property
-    def _decider(self) -> Decider | None:
-        claim, request, settings = self._claim, self._request, self._request.settings
-        if (root := first_decisions(claim)) is None:
-            return None
-        whole = self._tree.layout(1).integer
-        first = int(root.combination[0]), np.where(whole, root.x[0].round(), root.x[0]) + 0.0
-        how = settings.solver, settings.gap, settings.limits
-        return Decider(
-            self._tree, request.source, *how, *first, claim.plan, claim.cells, request.start, claim.bundles
-        )
+    def _policy(self) -> Decides | None:
+        return policy_of(self._asked, self._claim, self._request.settings)
 
 
 @dataclass(frozen=True)
@@ -168,17 +160,13 @@ def interval_of(tree: Tree, claim: Claim) -> tuple[float, float] | None:
     return ends_in_sense(tree, claim.objective, claim.objective) if claim.status == "estimated" else None
 
 
-def sampled_tree(tree: Tree) -> ModelTree | None:
-    """The compiled model, if it has a sampled law."""
-    base = unviewed(tree)
-    return base if isinstance(base, ModelTree) and base.sampled else None
+def policy_of(tree: Tree, claim: Claim, settings: Settings) -> Decides | None:
+    """`tree` is the one that was asked."""
+    if claim.plan is None:
+        return claim.policy
+    from mdsl.policy.forms.listed import ListedPolicy
 
-
-def first_decisions(claim: Claim) -> PlanStage | None:
-    if claim.bundles is not None:
-        return claim.bundles.root
-    plan = claim.plan or (claim.estimate.paths if claim.estimate else None)
-    return plan[0] if plan else None
+    return ListedPolicy(claim.tree or tree, settings, claim.plan, claim.policy)
 
 
 def variables_of(tree: Tree, stage: int, x: Floats) -> dict[str, float]:
@@ -190,7 +178,7 @@ def variables_of(tree: Tree, stage: int, x: Floats) -> dict[str, float]:
 def _record_of(asked: Tree, result: Result, seconds: float, request: Request) -> SolveRecord:
     claim, choices, variables = result.claim, {}, {}
     tree = claim.tree or asked
-    if (root := first_decisions(claim)) is not None:
+    if (root := claim.first) is not None:
         choices = paths.chosen(tree, 1, int(root.combination[0]))
         variables = variables_of(tree, 1, root.x[0])
     estimate, interval = claim.estimate, interval_of(tree, claim)

@@ -1,72 +1,71 @@
-"""Paths through a policy: drawn at random, or all of them where they are few.
-
-All paths advance together, a stage at a time. A drawn step inverts the cumulative probabilities of the
-node's outcomes. Listed paths merge where node, total and discount agree, which leaves the distribution exact.
-"""
+"""The totals of a policy's paths: drawn at random, or all of them where they are few."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TypeAlias
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mdsl.evaluation.draws import sampling
-from mdsl.ir.arrays import Bits, Floats, Ints, distinct
+from mdsl.evaluation.hidden.beliefs import BeliefTree
+from mdsl.ir.arrays import Floats, distinct
+from mdsl.ir.nodes.views import unviewed
+from mdsl.policy.protocol import Decides
+from mdsl.policy.tables.hidden_paths import HiddenPaths
 from mdsl.policy.tables.policy_graph import PolicyGraph
+from mdsl.policy.tables.policy_table import PolicyTable, path_table
+from mdsl.policy.walk import Step, TreeDraws, walk
 
 _EXACT_STEPS = 4_000_000
 
-# Per stage: the paths that get so far, the node of each, and the discount of its reward.
-Steps: TypeAlias = Iterable[tuple[Ints, Ints, Floats]]
 
+class DrawnPaths:
+    """Arrays are [path, stage]. `nodes` are numbered as in `graph`."""
 
-def path_keys(count: int, seed: int) -> Bits:
-    return sampling.branch_key(sampling.named_key(sampling.root_key(seed), "policy paths"), np.arange(count))
+    def __init__(self, policy: Decides, count: int, seed: int, stages: int, with_values: bool = True) -> None:
+        self._policy, self._steps, first = policy, list[Step[Any]](), 0
+        self.nodes, self.totals = np.full((count, stages), -1, order="F"), np.zeros(count)
+        self._discounts = np.zeros_like(self.nodes, np.float64)
+        graph = policy.graph if policy.listed else None
+        draws: TreeDraws[Any] = TreeDraws(seed)
+        for depth, step in enumerate(walk(policy, draws, count, stages)):
+            if graph is None:
+                self._steps.append(step)
+            else:
+                first = int(graph.first_ids[graph.depth_of(step.stage)])
+            self.nodes[step.path, depth], self._discounts[step.path, depth] = first + step.point, step.weight
+            self.totals[step.path] += step.weight * step.decisions.reward[step.point]
+            first += len(step.decisions.reward)
+        self.hidden: HiddenPaths | None = None
+        has_beliefs = (
+            graph.hidden if graph else policy.has_model and isinstance(unviewed(policy.tree), BeliefTree)
+        )
+        if has_beliefs and self.graph.hidden is not None:
+            depths = np.minimum(np.arange(stages), len(self.graph.levels) - 1)
+            self.hidden = self.graph.hidden.drawn(
+                self.nodes - self.graph.first_ids[depths], seed, with_values
+            )
+            self.totals += (self._discounts * self.hidden.surprise).sum(axis=1)
 
+    @property
+    def lack_hidden_laws(self) -> bool:
+        """Whether the policy has posteriors, but no model to draw the hidden values from."""
+        levels = self.graph.levels if self._policy.listed and self.hidden is None else []
+        return any(name.is_posterior for level in levels for name in level.names)
 
-def cumulative(probability: Floats) -> Floats:
-    return np.concatenate([[0.0], np.cumsum(probability)])
+    @cached_property
+    def graph(self) -> PolicyGraph:
+        return self._policy.graph if self._policy.listed else self._policy.graph_along(self._steps)
 
-
-def drawn_edges(keys: Bits, stage: int, starts: Ints, total: Floats, node: Ints) -> Ints:
-    """For each path, one of the edges from `starts[node]` to `starts[node + 1]`. `total` is `cumulative`.
-
-    A step is a hash of the seed, the path's number and the stage, so more paths begin with the same ones.
-    """
-    first, end = starts[node], starts[node + 1]
-    chance = sampling.uniforms(sampling.branch_key(keys, stage), 1)[0]
-    edge = np.searchsorted(total, total[first] + chance * (total[end] - total[first])) - 1
-    return np.asarray(np.clip(edge, first, end - 1))
-
-
-def simulated_steps(graph: PolicyGraph, count: int, seed: int, stages: int) -> Steps:
-    path, node, discount = np.arange(count), np.zeros(count, np.int64), np.ones(count)
-    keys = path_keys(count, seed)
-    summed, total = None, np.zeros(1)
-    for stage in range(1, stages + 1):
-        yield path, node, discount
-        if (edges := graph.levels[graph.depth_of(stage)].edges) is not summed:
-            summed, total = edges, cumulative(edges.probability)
-        if not (going := edges.starts[node + 1] > edges.starts[node]).all():
-            path, keys, node, discount = path[going], keys[going], node[going], discount[going]
-        edge = drawn_edges(keys, stage, edges.starts, total, node)
-        node, discount = edges.child[edge], discount * edges.discount[edge]
-
-
-def drawn_totals(graph: PolicyGraph, count: int, seed: int) -> Floats:
-    """[path] the sum of the discounted rewards."""
-    totals, steps = np.zeros(count), list(simulated_steps(graph, count, seed, len(graph.levels)))
-    for level, (path, node, discount) in zip(graph.levels, steps, strict=True):
-        totals[path] += discount * level.reward[node]
-    if graph.hidden is not None:
-        _, nodes, discounts = (np.column_stack(part) for part in zip(*steps, strict=True))
-        totals += (discounts * graph.hidden.drawn(nodes, seed, with_values=False).surprise).sum(axis=1)
-    return totals
+    def table(self) -> PolicyTable:
+        return path_table(self.graph, self.nodes, self._discounts, self.hidden, self._policy.limits)
 
 
 def exact_totals(graph: PolicyGraph) -> tuple[Floats, Floats] | None:
-    """Sums of discounted rewards and their probabilities, or None if they cannot all be listed."""
+    """Sums of discounted rewards and their probabilities, or None if they cannot all be listed.
+
+    Paths merge where node, total and discount agree, which leaves the distribution exact.
+    """
     if graph.hidden is not None:
         return None
     chance: Floats

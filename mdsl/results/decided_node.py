@@ -7,10 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.ir.nodes.tree import Branches
-from mdsl.ir.plans.plan import Visited
-from mdsl.policy import cut_walk
-from mdsl.policy.cut_walk import Points
-from mdsl.policy.decider import Decider
+from mdsl.policy.protocol import Decides
+from mdsl.policy.situations import Decisions, Situations, visit_of
 from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.results.policy_node import Node, Outcome
 
@@ -19,28 +17,27 @@ class DecidedNode(Node):
     """It is the root of a graph of two levels. The second has the data of its children, undecided."""
 
     def __init__(
-        self, decider: Decider, point: Points, route: tuple[int, ...], weights: tuple[float, float]
+        self, policy: Decides, point: Decisions, route: tuple[int, ...], weights: tuple[float, float]
     ) -> None:
         """`route` has the outcomes that lead here, and `weights` their probability and discount."""
-        self._decider, self._point, self._route, self._weights = decider, point, route, weights
+        self._policy, self._point, self._route, self._weights = policy, point, route, weights
         self._stage, self._depth, self._index = 1, 0, 0
 
     @staticmethod
-    def root(decider: Decider) -> DecidedNode:
-        return DecidedNode(decider, cut_walk.root(decider), (), (1.0, 1.0))
+    def root(policy: Decides) -> DecidedNode:
+        return DecidedNode(policy, policy.decide(Situations.root(policy.tree)), (), (1.0, 1.0))
 
     @cached_property
     def _branches(self) -> Branches | None:
-        is_leaf = not cut_walk.fans(self._decider, self._point)[0]
-        return None if is_leaf else cut_walk.every_outcome(self._decider, self._point)
+        return self._policy.every_outcome(self._point) if self._point.goes_on[0] else None
 
     @cached_property
     def _graph(self) -> PolicyGraph:  # type: ignore[override]
-        tree, trace = self._decider.tree, [self._point.visited(self._branches)]
+        tree, trace = self._policy.tree, [self._point.visited(self._policy.tree, self._branches)]
         if self._branches is not None:
             block = self._branches.children
             x, none = np.zeros((block.size, len(tree.layout(block.stage).columns))), np.zeros(block.size)
-            trace.append(Visited(block, np.zeros(block.size, np.int64), x, none, none, none, None))
+            trace.append(visit_of(block, np.zeros(block.size, np.int64), x, none, none))
         return graph_of(tree, trace)
 
     @property
@@ -64,23 +61,22 @@ class DecidedNode(Node):
         return [] if self._branches is None else self._outcomes(self._branches)
 
     def _child(self, index: int) -> Node:
-        edges = cut_walk.branches(self._decider, self._point, np.zeros(1, np.int64), np.array([index]))
+        assert self._branches is not None
+        edges = self._branches.take(np.array([index]))
         return self._outcomes(edges)[0].node
 
     def _outcomes(self, edges: Branches) -> list[Outcome]:
-        points, found = cut_walk.children(self._decider, self._point, edges), []
+        points, found = self._policy.decide_after(self._point, edges), []
         steps = zip(edges.outcome.tolist(), edges.probability.tolist(), edges.discount.tolist(), strict=True)
         for place, (outcome, chance, discount) in enumerate(steps):
             weights = self.probability * chance, self.discount * discount
-            node = DecidedNode(
-                self._decider, points.take(np.array([place])), (*self._route, outcome), weights
-            )
+            node = DecidedNode(self._policy, points.take(np.array([place])), (*self._route, outcome), weights)
             found.append(Outcome(chance, discount, node))
         return found
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, DecidedNode) and (self._decider, self._route) == (
-            other._decider,
+        return isinstance(other, DecidedNode) and (self._policy, self._route) == (
+            other._policy,
             other._route,
         )
 
@@ -88,7 +84,7 @@ class DecidedNode(Node):
         return hash(self._route)
 
     def __reduce__(self) -> tuple[type[DecidedNode], tuple[object, ...]]:
-        return DecidedNode, (self._decider, self._point, self._route, self._weights)
+        return DecidedNode, (self._policy, self._point, self._route, self._weights)
 
     def __repr__(self) -> str:
         return f"<mdsl.Node: stage {self.stage}, value no better than {self.value:.6g}>"

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 
 from mdsl.limits import Limits
-from mdsl.policy.files.read import read_policy_file
+from mdsl.policy.files.read import BundleColumns, read_policy_file
+from mdsl.policy.forms.bundle_table import record_of
 from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.forms.listed import ListedPolicy
 from mdsl.policy.tables.policy_graph import PolicyGraph
-from mdsl.results.bundled_policy import BundledPolicy
 from mdsl.results.policy import Policy
 
 
@@ -20,10 +21,11 @@ def read_policy(path: str | os.PathLike[str]) -> Policy:
     {'order': 30.0}
     """
     if isinstance(content := read_policy_file(path, Limits()), PolicyGraph):
-        return Policy(content, Limits())
-    if isinstance(content, BundlePolicy):
-        return BundledPolicy(content, Limits())
-    from mdsl.results.cut_file import decider_of
+        return Policy(ListedPolicy.stored(content, Limits()))
+    if isinstance(content, BundleColumns):
+        return Policy(
+            BundlePolicy.stored(record_of(content.columns, content.symbols, content.damaged), Limits())
+        )
+    from mdsl.results.model_file import read_with_model
 
-    decider = decider_of(content, str(path))
-    return Policy(None, decider.limits, decider)
+    return Policy(*read_with_model(content, str(path)))

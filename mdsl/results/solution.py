@@ -8,9 +8,10 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.files import require_writable
 from mdsl.ir.nodes.views import unviewed
-from mdsl.methods.solve_record import SolveRecord, sampled_tree
+from mdsl.methods.solve_record import SolveRecord
 
 if TYPE_CHECKING:
     from mdsl.analysis.diagnosis.explanation import Explanation
@@ -44,14 +45,7 @@ class Solution(SolveRecord):
         """The `Policy`: what to do at every node that is reached. None if no policy was found."""
         from mdsl.results.policy import Policy
 
-        if self._decider is not None and self._decider.bundles is not None:
-            from mdsl.policy.forms.bundled import bundle_policy
-            from mdsl.results.bundled_policy import BundledPolicy
-
-            return BundledPolicy(
-                bundle_policy(self._tree, self._decider.bundles), self._decider.limits, self._decider
-            )
-        return None if self._decider is None else Policy(None, self._decider.limits, self._decider)
+        return None if self._policy is None else Policy(self._policy, self._request.source)
 
     @cached_property
     def out_of_sample(self) -> OutOfSample | None:
@@ -59,12 +53,11 @@ class Solution(SolveRecord):
 
         None unless the model has a sampled law and was solved by cuts.
         """
-        decider = self._decider
-        if decider is None or decider.cuts is None or sampled_tree(self._tree) is None:
+        if (policy := self._claim.policy) is None or policy.exact or sampled_tree(self._tree) is None:
             return None
         from mdsl.policy.out_of_sample import out_of_sample
 
-        return out_of_sample(decider, self._time_left())
+        return out_of_sample(policy, self._time_left())
 
     @cached_property
     def shadow_prices(self) -> ShadowPrices:
@@ -117,18 +110,13 @@ class Solution(SolveRecord):
         """
         from mdsl.analysis.compare.for_report import first_choices
         from mdsl.display.report import page
-        from mdsl.results.bundled_policy import BundledPolicy
 
         require_writable(path)  # first, so that a bad path costs no solve
         seeds = None if replications is None else self._replicated(replications)
-        if self.policy is None:
+        if self._policy is None:
             body = page.without_policy(self, str(self.explanation or ""))
-        elif isinstance(self.policy, BundledPolicy):
-            body = page.with_bundles(self, self.policy._record, self.policy._graph, first_choices(self))
-        elif self.policy.listed:
-            body = page.with_policy(self, self.policy._graph, first_choices(self), self.out_of_sample, seeds)
         else:
-            body = page.with_cuts(self, first_choices(self), self.out_of_sample, seeds)
+            body = page.with_policy(self, self._policy, first_choices(self), self.out_of_sample, seeds)
         page.write_report(self, body, path)
 
     def _replicated(self, wanted: int | Replications) -> Replications:
@@ -164,4 +152,4 @@ class Solution(SolveRecord):
 
     def __getstate__(self) -> dict[str, Any]:
         """The plan is far smaller than the policy, which is made from it again."""
-        return {name: value for name, value in vars(self).items() if name != "policy"}
+        return {name: value for name, value in vars(self).items() if name not in ("policy", "_policy")}

@@ -115,7 +115,7 @@ def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name, horizon)
     first = first_choices(model.solve())
     assert sorted(first.totals) == [1, 2]
     for place, found in first.totals.items():
-        alone = totals_of(model.solve(fix=first.listed[place].choices).policy._graph)
+        alone = totals_of(model.solve(fix=first.listed[place].choices).policy._form.graph)
         assert found.mean == pytest.approx(first.listed[place].objective)
         assert found.deviation == pytest.approx(alone.deviation)
         assert found.spread.quantiles([0.05, 0.5]) == pytest.approx(alone.spread.quantiles([0.05, 0.5]))
@@ -123,7 +123,7 @@ def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name, horizon)
 
 @pytest.mark.parametrize("name", ["ragged", "seeds", "retrofit"])
 def test_drawn_totals_follow_the_listed_ones(name):
-    graph = solved(name).policy._graph
+    graph = solved(name).policy._form.graph
     exact, drawn = totals_of(graph).spread, np.sort(_quick_totals(graph, 20_000, _onward(graph)))
     between = exact.values[np.append(np.diff(exact.values) > 1e-6, True)] + 1e-7
     listed = np.cumsum(exact.chances)[np.searchsorted(exact.values, between) - 1]
@@ -132,7 +132,7 @@ def test_drawn_totals_follow_the_listed_ones(name):
 
 def test_paths_that_end_early_have_all_but_the_same_totals(monkeypatch):
     text = "stages 160  discount 0.8  random d ~ {0: 0.7, 9: 0.3} initial 0  maximize d + 1.25 ^ stage"
-    graph = mdsl.compile(text).solve().policy._graph
+    graph = mdsl.compile(text).solve().policy._form.graph
     early = _quick_totals(graph, 200, _onward(graph))
     monkeypatch.setattr("mdsl.display.report.distribution._LOOK", 1000)
     whole = _quick_totals(graph, 200, _onward(graph))

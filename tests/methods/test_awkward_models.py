@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.checking.plans import CheckFailed, check
+from mdsl.checking.plans import check
+from mdsl.checking.reached import CheckFailed
 from mdsl.ir.plans.plan import PlanStage
 from mdsl.runtime.clock import Clock
 

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.checking.plans import CheckFailed, check
+from mdsl.checking.plans import check
+from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.subproblems import numerical_trouble
 from mdsl.ir.plans.plan import PlanStage
 from mdsl.methods.protocol import Cost

@@ -125,9 +125,9 @@ def test_it_opens_under_other_units_another_basis_and_another_order_of_nodes(tex
         Units, "fitted", staticmethod(lambda tree, _, clock, f=Units.fitted: f(tree, [], clock))
     )
     monkeypatch.setattr(stage_data, "_MOST_REDUCED", 0)
-    monkeypatch.setattr(type(policy._decider.tree), "may_merge", lambda *_: False)
+    monkeypatch.setattr(type(policy._form.tree), "may_merge", lambda *_: False)
     again = mdsl.read_policy(tmp_path / "policy.json")
-    assert again._decider.trained.instance.stages[-1].block.size > 3
+    assert again._form.trained.graph.stages[-1].block.size > 3
     assert again.simulate(30).to_polars()["value_bound"].to_list() == pytest.approx(before, abs=1e-6)
 
 

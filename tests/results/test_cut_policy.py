@@ -2,14 +2,12 @@
 
 import pickle
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import mdsl
 from mdsl.ir.plans.plan import NOT_FOLLOWED
-from mdsl.results.policy import Policy
 from tests.results.by_cuts import DEPOT, MODELS, SHOP, STORE, UNLISTED, estimated, nodes_below
 
 each_model = pytest.mark.parametrize("text", MODELS.values(), ids=MODELS)
@@ -122,8 +120,8 @@ def test_it_pickles_and_threads_share_it():
 def test_a_node_with_no_feasible_decision_is_an_error_and_not_a_number():
     text = """stages 3  random need ~ {1: 0.5, 2: 0.5} initial 0
     var buy >= 0 <= 9 initial 0  subject to enough: prev(buy) >= need  minimize buy"""
-    decider = replace(estimated(text)._decider, x=np.array([1.0]))
-    policy = Policy(None, decider.limits, decider)
+    policy = estimated(text).policy
+    policy._form.root.x[:] = 1
     assert policy.root.after(need=1).variables == {"buy": 2} and "not shown" in str(policy)
     with pytest.raises(mdsl.ModelError, match="stage 2 where no decision is feasible"):
         policy.simulate(20)

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import assume, given
 
 import mdsl
-from mdsl.display.report.distribution import moments
-from mdsl.policy.simulation import drawn_totals, exact_totals
+from mdsl.display.report.distribution import totals_of
+from mdsl.policy.simulation import exact_totals
 from tests.policy.support import MODELS, all_paths, awkward, described, example, markov, solved
 
 WITHOUT_RISK = sorted(
@@ -19,6 +19,11 @@ WITHOUT_RISK = sorted(
     for path in MODELS.rglob("*.mdsl")
     if "risk cvar" not in path.read_text(encoding="utf-8")
 )
+
+
+def moments(graph):
+    totals = totals_of(graph)
+    return totals.mean, totals.deviation
 
 
 @pytest.mark.parametrize("name", WITHOUT_RISK)
@@ -112,7 +117,7 @@ def test_figures_agree_with_a_list_of_all_paths(case):
     policy, paths = solution.policy, list(all_paths(solution.policy.root))
     mean = sum(chance * total for chance, total, _ in paths)
     deviation = math.sqrt(sum(chance * (total - mean) ** 2 for chance, total, _ in paths))
-    assert moments(policy._graph) == pytest.approx((solution.objective, deviation), abs=1e-9)
+    assert moments(policy._form.graph) == pytest.approx((solution.objective, deviation), abs=1e-9)
     nodes = [policy.node(id) for id in range(len(policy))]
     assert sum(node.probability * node.discount * node.reward for node in nodes) == pytest.approx(
         mean, abs=1e-9
@@ -122,7 +127,7 @@ def test_figures_agree_with_a_list_of_all_paths(case):
     listed, exact = Counter(), Counter()
     for chance, total, _ in paths:
         listed[total] += chance
-    for total, chance in zip(*exact_totals(policy._graph), strict=True):
+    for total, chance in zip(*exact_totals(policy._form.graph), strict=True):
         exact[total] += chance
     assert exact == pytest.approx(listed)
     drawn, totals = policy.simulate(30), {ids: total for _, total, ids in paths}
@@ -131,7 +136,7 @@ def test_figures_agree_with_a_list_of_all_paths(case):
 
 def test_the_used_car_has_mean_31_and_deviation_8():
     policy = solved("used_car").policy
-    assert moments(policy._graph) == pytest.approx((31, 8))
+    assert moments(policy._form.graph) == pytest.approx((31, 8))
     totals = policy.simulate(100_000).totals
     assert (totals.mean(), totals.std()) == pytest.approx((31, 8), abs=0.1)
 
@@ -152,7 +157,6 @@ def test_paths_come_as_often_as_they_should_and_may_end_early():
     frame = paths.to_pandas()
     assert np.allclose((frame["discount"] * frame["reward"]).groupby(frame["path"]).sum(), paths.totals)
     assert paths.to_polars()["label"].to_list() == frame["label"].tolist()
-    assert np.array_equal(drawn_totals(policy._graph, 50_000, 4), paths.totals)
 
 
 def test_a_seed_fixes_the_paths_for_good():

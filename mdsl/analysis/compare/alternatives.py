@@ -23,7 +23,7 @@ from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.views import FixedRoot, unviewed
 from mdsl.methods import auto
 from mdsl.methods.protocol import Claim
-from mdsl.methods.solve_record import Alternative, SolveRecord, first_decisions, in_sense, interval_of
+from mdsl.methods.solve_record import Alternative, SolveRecord, in_sense, interval_of
 from mdsl.runtime.settings import Settings
 
 _Found: TypeAlias = dict[int, Claim]  # by combination
@@ -47,7 +47,7 @@ def alternatives(
     allowed = tree.problems(tree.root()).allowed[0]
     offered = tree.combinations if isinstance(tree, FixedRoot) else np.ones_like(allowed)
     found: _Found = {}
-    if solution.status in _ENDED and (root := first_decisions(solution._claim)):
+    if solution.status in _ENDED and (root := solution._claim.first):
         found[int(root.combination[0])] = solution._claim
     if allowed.sum() <= _EACH:
         found |= _each(
@@ -92,7 +92,7 @@ def _each(solution: SolveRecord, combinations: list[int], settings: Settings, le
 def _figures(claim: Claim) -> Claim:
     """Without its policy, as many would not fit in memory."""
     estimate = claim.estimate and replace(claim.estimate, paths=[])
-    return replace(claim, plan=None, runaway=None, cells=None, estimate=estimate)
+    return replace(claim, plan=None, runaway=None, policy=None, estimate=estimate)
 
 
 def _among(solution: SolveRecord, combinations: Bools, settings: Settings, leaders: Leaders) -> Claim:
@@ -100,7 +100,7 @@ def _among(solution: SolveRecord, combinations: Bools, settings: Settings, leade
         return Claim("limit", settings.solver)
     tree = FixedRoot(solution._tree, combinations, np.full(len(solution._tree.layout(1).columns), np.nan))
     claim = auto.run(tree, solution._request.method, settings).claim
-    if claim.status in _ENDED and (root := first_decisions(claim)) is not None:
+    if claim.status in _ENDED and (root := claim.first) is not None:
         worth = claim.objective if claim.objective > -np.inf else claim.bound
         leaders.offer(int(root.combination[0]), worth, partial(graph_under, solution, tree, claim))
     return claim
@@ -113,7 +113,7 @@ def _add_next_best(
         outcome = _among(
             solution, allowed & ~np.isin(np.arange(len(allowed)), list(found)), settings, leaders
         )
-        if outcome.status not in _ENDED or (root := first_decisions(outcome)) is None:
+        if outcome.status not in _ENDED or (root := outcome.first) is None:
             return
         found[int(root.combination[0])] = _figures(outcome)
 

@@ -13,7 +13,7 @@ from mdsl.runtime.clock import Stopped
 
 STOPPED = "the time limit or an interrupt stopped a solve that it needs"
 UNDER_RISK = "the policy is too large to list, and no simulation gives a value under `risk`"
-_ROUNDING = 1e-11
+_NO_DIFFERENCE = 1e-11
 
 
 class NoFigure(Exception):
@@ -89,4 +89,4 @@ def difference_from(
 
 def advantage(higher: float, lower: float) -> float:
     difference = higher - lower
-    return difference if difference > _ROUNDING * max(abs(higher), abs(lower)) else 0.0
+    return difference if difference > _NO_DIFFERENCE * max(abs(higher), abs(lower)) else 0.0

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.protocol import Claim
-from mdsl.methods.solve_record import SolveRecord
-from mdsl.policy.tables.policy_graph import PolicyGraph, whole_graph
+from mdsl.methods.solve_record import SolveRecord, policy_of
+from mdsl.policy.tables.policy_graph import PolicyGraph
 
 _PATHS = 200  # of a policy that is too large to list
 
@@ -27,12 +27,6 @@ class Leaders:
 
 def graph_under(solution: SolveRecord, tree: Tree, claim: Claim) -> PolicyGraph:
     """The policy of a claim for `tree`, which is the solution's with another root."""
-    decider = replace(
-        solution, _asked=tree, _claim=claim, _request=replace(solution._request, start=None)
-    )._decider
-    assert decider is not None
-    if decider.plan is not None:
-        return whole_graph(decider.tree, decider.plan)
-    from mdsl.policy.cut_walk import simulated
-
-    return simulated(decider, _PATHS, 0, decider.trained.path_length)[0]
+    policy = policy_of(tree, claim, solution._request.settings)
+    assert policy is not None
+    return policy.graph if policy.listed else policy.drawn_graph(_PATHS)

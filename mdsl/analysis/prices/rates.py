@@ -15,12 +15,13 @@ import numpy as np
 from mdsl.errors import NumericalTrouble
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.linear import LinearProgram
+from mdsl.ir.tolerances import NOISE
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.protocol import Answer
 from mdsl.solvers.registry import Backend
 from mdsl.solvers.session import SolverSession
 
-_BINDING, _ROUNDING = 1e-9, 1e-13  # of a row's terms: those that can move, and all
+_BINDING = 1e-9  # of the terms of a row that can move
 _AGREEING = 1e-7
 
 
@@ -47,7 +48,7 @@ def one_sided_rates(
     largest = np.abs(program.objective).max(initial=0)
     if (np.maximum(above - duals, duals - below) > _AGREEING * (largest + np.abs(duals))).any():
         raise NumericalTrouble("the solver's duals do not lie between the rates on either side")
-    noise = _ROUNDING * largest
+    noise = NOISE * largest
     below = np.where(below - above <= _AGREEING * np.abs(duals) + noise, above, below)
     return best.objective, np.where(abs(below) > noise, below, 0), np.where(abs(above) > noise, above, 0)
 
@@ -72,7 +73,7 @@ def _cone(program: LinearProgram, x: Floats) -> LinearProgram:
             np.where(is_fixed | (upper - level <= room), 0.0, np.inf),
         )
 
-    low, high = binding(activity, matrix.lower, matrix.upper, _BINDING * (1 + moving) + _ROUNDING * whole)
+    low, high = binding(activity, matrix.lower, matrix.upper, _BINDING * (1 + moving) + NOISE * whole)
     lower, upper = binding(x, program.lower, program.upper, _BINDING * (1 + np.abs(x)))
     return replace(program, lower=lower, upper=upper, rows=replace(matrix, lower=low, upper=high), offset=0.0)
 

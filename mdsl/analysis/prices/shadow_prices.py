@@ -110,8 +110,8 @@ def _own_rows(layout: Layout) -> Ints:
 
 def _prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> ShadowPrices:
     tree, plan, layout = solution._tree, solution._plan, solution._tree.layout(1)
-    if solution._claim.bundles is not None:  # its leaves read no variable of the root
-        plan = [solution._claim.bundles.root]
+    if plan is None and (first := solution._claim.first):  # enough, if no later node reads the root
+        plan = [first]
     if solution.status != "optimal":
         return ShadowPrices(note="they need an optimum, and the status is not `optimal`")
     if not len(rows := _own_rows(layout)):

@@ -15,7 +15,7 @@ from mdsl.analysis.sensitivity.moves import Move
 from mdsl.analysis.variants import ENDED, Summary, Variant, Variants
 from mdsl.errors import ModelError, TooLarge
 
-_ROUNDING = 1e-9  # of an objective
+_TIE = 1e-9  # of an objective
 _TIGHT = 3e-6  # the default gaps of two solves, and some room
 
 
@@ -26,7 +26,7 @@ def lead(first: Summary, second: Summary) -> tuple[float | None, tuple[float, fl
     found = first.optimum.value - second.optimum.value
     least, most = sorted(first.optimum.lead_range(second.optimum) or (found, found))
     size = max(abs(first.optimum.value), abs(second.optimum.value))
-    is_clear = min(least, found) > _ROUNDING * size or max(most, found) < -_ROUNDING * size
+    is_clear = min(least, found) > _TIE * size or max(most, found) < -_TIE * size
     if most - least <= _TIGHT * size and first.status == second.status == "optimal":
         return found if is_clear else 0.0, None
     return found if is_clear else None, (least, most)

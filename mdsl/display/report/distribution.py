@@ -13,12 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats
-from mdsl.policy.simulation import cumulative, drawn_totals, exact_totals
-from mdsl.policy.tables.policy_graph import PolicyGraph
+from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.graph.futures import Futures
+from mdsl.limits import Limits
+from mdsl.policy.forms.listed import ListedPolicy
+from mdsl.policy.simulation import DrawnPaths, exact_totals
+from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage
+from mdsl.policy.walk import Step, TreeDraws, walk
 
 _STEPS = 6_000_000  # of all simulated paths together
-_ROUNDING, _NO_LOSS = 1e-12, 1e-9
+_NO_SPREAD, _NO_LOSS = 1e-12, 1e-9
 _FADED, _MOST_STAGES = 1e-5, 10_000
 _PATHS = (1_000, 100_000)
 _SETTLED, _LOOK = 1e-6, 50  # a share of the variance, and the stages between tests for it
@@ -81,9 +85,11 @@ def totals_of(graph: PolicyGraph) -> Totals:
         spread = Distribution.of(*exact)
     else:
         drawn = int(np.clip(_STEPS // len(whole.levels) // 1000 * 1000, *_PATHS))
-        values = (
-            _quick_totals(whole, drawn, onward) if graph.hidden is None else drawn_totals(whole, drawn, 0)
-        )
+        policy = ListedPolicy.stored(whole, Limits())
+        if graph.hidden is None:
+            values = _quick_totals(policy, drawn, onward)
+        else:
+            values = DrawnPaths(policy, drawn, 0, len(whole.levels), with_values=False).totals
         spread = Distribution.of(values, np.ones(drawn))
     if graph.hidden is not None:  # the nodes have only the mean of each reward
         deviation = float(spread.values.std())
@@ -101,14 +107,9 @@ def _fading_stage(graph: PolicyGraph) -> int:
     return stage + 1
 
 
-def moments(graph: PolicyGraph) -> tuple[float, float]:
-    """The exact mean and standard deviation."""
-    return _of_root(_onward(graph))
-
-
 def _of_root(onward: list[_Moments]) -> tuple[float, float]:
     mean, deviation = float(onward[0].mean[0]), math.sqrt(onward[0].variance[0])
-    return mean, deviation if deviation > _ROUNDING * abs(mean) else 0.0
+    return mean, deviation if deviation > _NO_SPREAD * abs(mean) else 0.0
 
 
 def _onward(graph: PolicyGraph) -> list[_Moments]:
@@ -126,36 +127,37 @@ def _onward(graph: PolicyGraph) -> list[_Moments]:
     return found[::-1]
 
 
-def _quick_totals(graph: PolicyGraph, count: int, onward: list[_Moments]) -> Floats:
-    """As `drawn_totals`, with cheaper random numbers. All policies meet the same ones, to compare well.
+class _QuickDraws(TreeDraws[PolicyStage]):
+    """With cheaper random numbers. All policies meet the same ones, to compare well."""
 
-    Once the discount has left next to no variance in what follows, the paths count that at its mean.
-    """
-    random, edges = np.random.default_rng(0), None
-    ended: list[Floats] = []
-    node, total, discount = np.zeros(count, np.int64), np.zeros(count), np.ones(count)
-    little = _SETTLED * onward[0].variance[0]
-    for depth, (level, ahead) in enumerate(zip(graph.levels, onward, strict=True)):
-        if depth % _LOOK == _LOOK - 1 and (discount**2 * ahead.variance[node] <= little).all():
-            return np.concatenate([*ended, total + discount * ahead.mean[node]])
-        if level.edges is not edges:
-            edges, counts, parent = level.edges, level.edges.fans, level.edges.owner
-            ends, widest, sums = not counts.all(), int(counts.max()), cumulative(edges.probability)
-            upto = sums[1:] - sums[edges.starts[parent]]  # [edge] the chance of it or an earlier outcome
-            upto[edges.starts[1:][counts > 0] - 1] = 1.0
-            places = parent + np.minimum(upto, 1.0)
-        total += discount * level.reward.take(node)
-        if ends:
-            going = counts[node] > 0
-            ended.append(total[~going])
-            node, total, discount = node[going], total[going], discount[going]
-        chance = random.random(len(node))
-        if widest <= _FEW_OUTCOMES:
-            edge = edges.starts.take(node)
-            for _ in range(widest - 1):
-                edge += upto.take(edge) <= chance
-        else:
-            edge = np.minimum(places.searchsorted(node + chance, side="right"), edges.starts[node + 1] - 1)
-        node = edges.child.take(edge)
-        discount *= edges.discount.take(edge)
-    return np.concatenate(ended)
+    def __init__(self) -> None:
+        self._random = np.random.default_rng(0)
+        self._futures: Futures | None = None
+
+    def edges(self, step: Step[PolicyStage], futures: Futures, future: Ints) -> tuple[Ints, float]:
+        if futures is not self._futures:
+            self._futures, owner, sums = futures, futures.owner, futures.cumulative
+            self._upto = sums[1:] - sums[futures.starts[owner]]  # [edge] the chance of it or an earlier one
+            self._upto[futures.starts[1:][futures.fans > 0] - 1] = 1.0
+            self._places, self._widest = owner + np.minimum(self._upto, 1.0), int(futures.fans.max())
+        chance = self._random.random(len(future))
+        if self._widest > _FEW_OUTCOMES:
+            return np.minimum(
+                self._places.searchsorted(future + chance, "right"), futures.starts[future + 1] - 1
+            ), 1.0
+        edge = futures.starts.take(future)
+        for _ in range(self._widest - 1):
+            edge += self._upto.take(edge) <= chance
+        return edge, 1.0
+
+
+def _quick_totals(policy: ListedPolicy, count: int, onward: list[_Moments]) -> Floats:
+    """Once the discount has left next to no variance in what follows, the paths count that at its mean."""
+    totals, little = np.zeros(count), _SETTLED * onward[0].variance[0]
+    for step, ahead in zip(walk(policy, _QuickDraws(), count), onward, strict=False):
+        settled = step.stage % _LOOK == 0 and (step.weight**2 * ahead.variance[step.point] <= little).all()
+        going = slice(None) if len(step.path) == count else step.path
+        totals[going] += step.weight * (ahead.mean if settled else step.decisions.reward).take(step.point)
+        if settled:
+            break
+    return totals

@@ -22,8 +22,10 @@ from mdsl.display.report.policy_tree import policy_tree
 from mdsl.display.report.rule_section import rule_html
 from mdsl.display.report.solving import bounds_html, settings_html
 from mdsl.display.report.verdict import what_to_do
-from mdsl.methods.solve_record import SolveRecord, sampled_tree
+from mdsl.evaluation.nodes.model_tree import sampled_tree
+from mdsl.methods.solve_record import SolveRecord
 from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.protocol import DeadEnd, Decides
 from mdsl.policy.rule.derive import rule_of
 from mdsl.policy.tables.policy_graph import PolicyGraph
 
@@ -45,7 +47,7 @@ _NO_POLICY = {
 
 
 def write_report(solution: SolveRecord, body: str, path: str | os.PathLike[str]) -> None:
-    """`body` is from `with_policy`, `with_cuts`, `with_bundles` or `without_policy`."""
+    """`body` is from `with_policy` or `without_policy`."""
     source, status = solution._request.source, solution.status
     word, style = status_text(status), status
     if status == "optimal" and sampled_tree(solution._tree) is not None:
@@ -60,55 +62,28 @@ def write_report(solution: SolveRecord, body: str, path: str | os.PathLike[str])
 
 def with_policy(
     solution: SolveRecord,
-    graph: PolicyGraph,
+    policy: Decides,
     first: RankedChoices,
     fresh: OutOfSample | None,
     seeds: Seeds | None,
 ) -> str:
-    answer, shown, remark = (
-        ReportedSolution(solution, graph, totals_of(graph), first, fresh, seeds),
-        graph,
-        "",
-    )
-    if graph.endless:
-        shown = graph.unrolled(len(graph.levels) + _FIRST_STAGES)
-        remark = note(f"The model has no end. These are its first {len(shown.levels):,} stages.")
-    return (
-        _opening(answer)
-        + section(_TREE, policy_tree(graph, answer.noun))
-        + _by_stage(shown, answer.noun, remark)
-    )
-
-
-def with_cuts(
-    solution: SolveRecord, first: RankedChoices, fresh: OutOfSample | None, seeds: Seeds | None
-) -> str:
-    """For a policy that is too large to list."""
-    from mdsl.policy import cut_walk
-
-    decider = solution._decider
-    assert decider is not None
+    later = ""
+    if isinstance(policy, BundlePolicy):
+        later = note(_BUNDLES) + preformatted(bundles_text(policy.record, most_blocks=20, most_bundles=10))
     try:
-        graph = cut_walk.typical_paths(decider)
-    except cut_walk.DeadEnd as error:
+        graph = policy.graph
+    except DeadEnd as error:
         answer, by_stage = ReportedSolution(solution, None, None, first, fresh, seeds), ""
-        opening = _opening(answer) + section(
+        opening = _opening(answer, later) + section(
             "How it may turn out", warning(f"No simulation: {error.errors[0].message}.")
         )
     else:
         answer = ReportedSolution(solution, graph, totals_of(graph), first, fresh, seeds)
-        opening, by_stage = _opening(answer), _by_stage(graph, answer.noun, _drawn(graph))
-    top = cut_walk.first_levels(decider, _LEVELS, _NODES)
-    return opening + section(_TREE, policy_tree(top, answer.noun, listed=False)) + by_stage
-
-
-def with_bundles(
-    solution: SolveRecord, policy: BundlePolicy, graph: PolicyGraph, first: RankedChoices
-) -> str:
-    """`graph` has some drawn paths of the policy."""
-    answer = ReportedSolution(solution, graph, totals_of(graph), first, None, None)
-    listed = note(_BUNDLES) + preformatted(bundles_text(policy, most_blocks=20, most_bundles=10))
-    return _opening(answer, listed) + _by_stage(graph, answer.noun, _drawn(graph))
+        opening, by_stage = _opening(answer, later), _by_stage(graph, answer.noun)
+    if later:
+        return opening + by_stage
+    top = policy.graph if policy.listed else policy.top(_LEVELS, _NODES)
+    return opening + section(_TREE, policy_tree(top, answer.noun, listed=policy.listed)) + by_stage
 
 
 def without_policy(solution: SolveRecord, explanation: str) -> str:
@@ -117,7 +92,7 @@ def without_policy(solution: SolveRecord, explanation: str) -> str:
     return section("No decision", warning(_NO_POLICY[solution.status] + bound), why)
 
 
-def _opening(answer: ReportedSolution, later: str = "") -> str:
+def _opening(answer: ReportedSolution, later: str) -> str:
     rule = later or (answer.graph and rule_html(rule_of(answer.graph, answer.solution._tree)))
     return (
         section("What to do now", what_to_do(answer))
@@ -128,11 +103,11 @@ def _opening(answer: ReportedSolution, later: str = "") -> str:
     )
 
 
-def _drawn(graph: PolicyGraph) -> str:
-    return note(f"Estimated from {graph.paths:,} simulated paths.")
-
-
-def _by_stage(graph: PolicyGraph, noun: str, remark: str) -> str:
+def _by_stage(graph: PolicyGraph, noun: str) -> str:
+    remark = note(f"Estimated from {graph.paths:,} simulated paths.") if graph.paths else ""
+    if graph.endless:
+        graph = graph.unrolled(len(graph.levels) + _FIRST_STAGES)
+        remark = note(f"The model has no end. These are its first {len(graph.levels):,} stages.")
     choices, ranges = choices_by_stage(graph), fans(graph, noun)
     return section("Choices by stage", choices and remark + choices) + section(
         "Ranges by stage", ranges and remark + ranges

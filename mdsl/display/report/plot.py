@@ -18,7 +18,7 @@ _Draw: TypeAlias = Callable[[Floats, Floats], str]  # from the places of a mark'
 
 WIDE, HALF = 900, 440  # pixels: across the page, and two side by side
 _LETTER, _TOP, _BOTTOM, _RIGHT = 7.2, 22, 42, 24  # pixels
-_ROUNDING = 1e-11
+_TOO_CLOSE = 1e-11
 
 
 @dataclass
@@ -148,7 +148,7 @@ def _axis(
         return -0.5, len(names) - 0.5, [(float(at), name) for at, name in enumerate(names)][::every]
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
-    if high - low <= max(_ROUNDING * max(abs(low), abs(high)), 1e-290):
+    if high - low <= max(_TOO_CLOSE * max(abs(low), abs(high)), 1e-290):
         low, high = low - (room := max(abs(low) / 10, float(whole or abs(low) < 1e-280))), high + room
     rough = (high - low) / max(most, 2)
     unit = 10.0 ** math.floor(math.log10(rough))

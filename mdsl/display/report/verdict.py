@@ -13,8 +13,9 @@ from mdsl.display.report.distribution import Totals
 from mdsl.display.report.findings import Seeds
 from mdsl.display.report.markup import note, sentences, text, tiles
 from mdsl.display.solution_text import fresh_text, interval_text, level_lines
+from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.ir.members import Member
-from mdsl.methods.solve_record import Alternative, SolveRecord, sampled_tree
+from mdsl.methods.solve_record import Alternative, SolveRecord
 
 _VARIABLES = 40
 _LARGE_LINE, _ONE_LINE = 48, 120  # characters

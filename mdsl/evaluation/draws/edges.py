@@ -33,6 +33,7 @@ from mdsl.ir.nodes.tree import take_nodes
 from mdsl.limits import DRAWS_ADVICE
 
 TOTAL_TOLERANCE = 1e-6
+_SPENT = 2.0**-30  # the probability of the picks so far, from which a random number has too few digits left
 
 
 @dataclass
@@ -91,6 +92,22 @@ class PartialEdges:
             self._store = None
         return old, rank
 
+    def split_by(self, chance: Floats, draw: Definition) -> tuple[Ints, Ints]:
+        """By the joint outcomes of a law's entries, from [outcome, entry, edge] their probabilities.
+
+        Returns each new edge's old edge, and [entry, new edge] its outcomes.
+        """
+        possible = chance > 0
+        counts = np.full((chance.shape[1], 1), len(chance)) if possible.all() else possible.sum(axis=0)
+        old, rank = self.split(
+            np.broadcast_to(counts.prod(axis=0, dtype=np.float64), self.parent.shape), draw
+        )
+        cause = f"`{draw.name}` has {{}} values in a block of nodes"
+        self.source.model.limits.require(
+            "entries", len(old) * len(counts), cause, draw.span, advice=DRAWS_ADVICE
+        )
+        return old, _picks(possible, counts, old, rank)
+
     def site(self, edge: int) -> Site:
         drawn = {slot: take_nodes(value, np.array([edge])) for slot, value in self.drawn.items()}
         return replace(self.pair_site(int(self.parent[edge]), int(self.combination[edge])), drawn=drawn)
@@ -109,6 +126,43 @@ class PartialEdges:
         numbers = self.source.phase.layout.listing.numbers
         step = self.combination if numbers is None else numbers[self.combination]
         return sampling.branch_key(take_nodes(parents, self.parent), step)
+
+
+@dataclass
+class PathEdges(PartialEdges):
+    """Each pair keeps one edge, as each law picks one outcome.
+
+    One random number picks them all, by inversion: what a pick leaves of it serves the next. So the child is
+    the one that this number would pick from the list of all. It is renewed before its digits run out.
+    Where a law's number of outcomes depends on an earlier draw, `outcome` is a mark and not a rank.
+    """
+
+    chance: Bits = field(kw_only=True)  # [edge] keys
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._left, self._width = sampling.uniforms(self.chance, 1)[0], np.ones(len(self.parent))
+
+    def _keep(self, rank: Ints, counts: Ints, before: Floats, probability: Floats) -> None:
+        self.outcome, self._width = self.outcome * counts + rank, self._width * probability
+        self._left = (self._left - before) / probability
+        if (spent := self._width < _SPENT).any():
+            self.chance = np.where(spent, sampling.branch_key(self.chance, 0), self.chance)
+            self._left[spent], self._width[spent] = sampling.uniforms(self.chance[spent], 1)[0], 1.0
+
+    def split(self, counts: Floats, draw: Definition) -> tuple[Ints, Ints]:
+        rank = (np.ceil(self._left * counts) - 1).clip(0, counts - 1).astype(np.int64)
+        self._keep(rank, counts.astype(np.int64), rank / counts, 1 / counts)
+        return np.arange(len(rank)), rank
+
+    def split_by(self, chance: Floats, draw: Definition) -> tuple[Ints, Ints]:
+        every, picks = np.arange(len(self.parent)), np.zeros((chance.shape[1], len(self.parent)), np.int64)
+        for pick, law in zip(picks, chance.swapaxes(0, 1), strict=True):
+            sums, ranks = np.cumsum(law, axis=0), np.cumsum(law > 0, axis=0)
+            pick[:] = ((law > 0) & ((sums >= self._left) | (ranks == ranks[-1]))).argmax(axis=0)
+            own = pick, every % law.shape[1]
+            self._keep(ranks[own] - 1, ranks[-1], sums[own] - law[own], law[own])
+        return every, picks
 
 
 def draw_all(edges: PartialEdges, keys: Bits | None) -> None:
@@ -179,15 +233,7 @@ class _Drawing:
             chance, (*np.broadcast_shapes(value.shape, chance.shape)[:2], chance.shape[2])
         )
 
-        possible = chance > 0
-        counts = np.full((chance.shape[1], 1), len(chance)) if possible.all() else possible.sum(axis=0)
-        joint = counts.prod(axis=0, dtype=np.float64)
-        old, rank = edges.split(np.broadcast_to(joint, edges.parent.shape), draw)
-        cause = f"`{draw.name}` has {{}} values in a block of nodes"
-        edges.source.model.limits.require(
-            "entries", len(old) * len(counts), cause, draw.span, advice=DRAWS_ADVICE
-        )
-        picks = _picks(possible, counts, old, rank)
+        old, picks = edges.split_by(chance, draw)
         edges.probability = (edges.probability * _picked(chance, picks, old).prod(axis=0)).clip(TINY)
         return _picked(value, picks, old)
 

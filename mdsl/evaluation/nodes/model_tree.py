@@ -18,7 +18,7 @@ from mdsl.core.phase import Definition, Phase
 from mdsl.errors import Diagnostic
 from mdsl.evaluation.draws import sampling
 from mdsl.evaluation.draws.common_draws import LEAST_EDGES, Grid, are_common
-from mdsl.evaluation.draws.edges import PartialEdges, draw_all, outcomes, pooled
+from mdsl.evaluation.draws.edges import PartialEdges, PathEdges, draw_all, outcomes, pooled
 from mdsl.evaluation.formulas.affine import Affine, stacked
 from mdsl.evaluation.formulas.evaluate import NAN, Env, numbers
 from mdsl.evaluation.formulas.locate import Site
@@ -26,18 +26,20 @@ from mdsl.evaluation.formulas.store import Store, block_data, entries_of, one_st
 from mdsl.evaluation.nodes.assemble import assemble, row_constants
 from mdsl.evaluation.nodes.handover import Handover
 from mdsl.evaluation.nodes.kinds import one_stage_on, stage_kinds
-from mdsl.ir.arrays import Bools, Floats, Ints, matches, product_of
+from mdsl.ir.arrays import Bits, Bools, Floats, Ints, matches, product_of
 from mdsl.ir.members import show
 from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout, Problems, RowConstants
-from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Kind, Origin, Size
+from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Kind, Origin, Size, Tree
+from mdsl.ir.nodes.views import unviewed
 
 KEY = "key"  # in a block: each node's position, as long as fresh samples are still to come
 _NODE = "node"  # in a block: each node's number in an explicit tree
 _COUNTLESS = 10**400  # sizes stop growing here, so that long horizons stay cheap
 
-# Per edge: parent, combination and outcome; probability and discount; and the child's data.
-_Children: TypeAlias = tuple[tuple[Ints, Ints, Ints], tuple[Floats, Floats], dict[Hashable, NDArray[Any]]]
+_Ways: TypeAlias = tuple[Ints, Ints, Ints]  # per edge: parent, combination and outcome
+_Data: TypeAlias = dict[Hashable, NDArray[Any]]
+_Children: TypeAlias = tuple[_Ways, tuple[Floats, Floats], _Data]  # with the probabilities and discounts
 
 
 @dataclass(frozen=True)
@@ -198,23 +200,42 @@ class ModelTree(CompiledModel):
         return replace(found, allowed=allowed)
 
     def branches(self, block: Block, wanted: Bools, detail: bool = False) -> Branches:
-        source, stage = self._store(block), block.stage + 1
+        source = self._store(block)
         with np.errstate(all="ignore"):
             common = None if detail else self._by_common_draws(block, source, wanted)
-            ways, weights, data = common or self._edge_by_edge(block, source, wanted, detail)
+            return self._branches(block, *(common or self._edge_by_edge(block, source, wanted, detail)))
+
+    def path_branches(self, block: Block, combination: Ints, chance: Bits, detail: bool) -> Branches:
+        """One child of each node, drawn by the keys `chance` [node] with no listing of its siblings."""
+        nodes = np.arange(block.size)
+        with np.errstate(all="ignore"):
+            source = self._store(replace(block, only=combination))
+            edges = PathEdges(
+                source, nodes, combination, np.ones(block.size), 0 * nodes, self._sites(block), chance=chance
+            )
+            draw_all(edges, block.data.get(KEY))
+            return self._branches(block, *self._children(block, edges, detail))
+
+    def _branches(self, block: Block, ways: _Ways, weights: tuple[Floats, Floats], data: _Data) -> Branches:
+        stage = block.stage + 1
         if self.cycle is not None and stage > self.stages:
             stage, data = self.stages, one_stage_back(data, self.cycle, self.span)
         size = len(ways[0])
         return Branches(*ways, *weights, np.arange(size), Block(stage, size, data, Origin(block, *ways)))
 
     def _edge_by_edge(self, block: Block, source: Store, wanted: Bools, detail: bool) -> _Children:
-        own: dict[Hashable, NDArray[Any]] = {}
         if self.explicit is None:
-            edges = self._drawn_edges(block, source, *np.nonzero(wanted))
-            if self._keyed(block.stage + 1):
-                own[KEY] = edges.keys(block.data[KEY])
-        else:
-            edges, own[_NODE] = self._explicit_edges(self.explicit, block, source, wanted)
+            return self._children(block, self._drawn_edges(block, source, *np.nonzero(wanted)), detail)
+        edges, nodes = self._explicit_edges(self.explicit, block, source, wanted)
+        return self._children(block, edges, detail, nodes)
+
+    def _children(
+        self, block: Block, edges: PartialEdges, detail: bool, nodes: Ints | None = None
+    ) -> _Children:
+        """`nodes` are their numbers in an explicit tree."""
+        own: _Data = {} if nodes is None else {_NODE: nodes}
+        if nodes is None and self._keyed(block.stage + 1):
+            own[KEY] = edges.keys(block.data[KEY])
         size = len(edges.parent)
         data = own | self._data(edges.store, size, detail) if size else {}
         discount = _discount(edges) if size else np.zeros(0)
@@ -310,6 +331,12 @@ class ModelTree(CompiledModel):
         if self.explicit is None:
             return None
         return show(self.symbols.decode(self.explicit.nodes.codes[_numbers_in(block)[node]]))
+
+
+def sampled_tree(tree: Tree) -> ModelTree | None:
+    """The compiled model, if it has a sampled law."""
+    base = unviewed(tree)
+    return base if isinstance(base, ModelTree) and base.sampled else None
 
 
 def _samples(phase: Phase) -> bool:

@@ -25,7 +25,7 @@ from mdsl.evaluation.formulas.store import Store, scattered
 from mdsl.ir.arrays import Floats, finite_part
 
 _MOST_STAGES = 200
-_ROUNDING = 1e-9
+_SAFETY = 1e-9
 _RISING = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "number": np.positive}
 _TESTS = ("<", "<=", ">", ">=", "==", "!=", "nearly <=", "nearly >=", "nearly ==", "not")
 
@@ -84,7 +84,7 @@ def ceilings(model: CompiledModel, codes: Floats | None = None) -> Floats:
                 if core is not None:
                     reward = here.of(core, here.env)
                     most = weight.times(reward if model.maximize else reward.negated()).high[:, 0]
-                    total = total + most + _ROUNDING * np.abs(finite_part(most))
+                    total = total + most + _SAFETY * np.abs(finite_part(most))
     return np.where(np.isnan(total), np.inf, total)
 
 

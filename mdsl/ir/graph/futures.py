@@ -59,6 +59,11 @@ class Futures:
         """[edge] its future."""
         return np.repeat(np.arange(self.size), self.fans)
 
+    @cached_property
+    def cumulative(self) -> Floats:
+        """[edge + 1] the sum of the probabilities before each."""
+        return np.concatenate([[0.0], np.cumsum(self.probability)])
+
     @property
     def first_pairs(self) -> Ints:
         """[future] the first pair that has it."""

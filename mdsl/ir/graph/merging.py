@@ -12,7 +12,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Ints, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, rounded, slices
 from mdsl.ir.graph.cycles import Closure, Marked, required_life, unmarked
 from mdsl.ir.graph.futures import Crowded, Futures, Room, futures_of, width_of
 from mdsl.ir.graph.repeats import Repeats
@@ -56,6 +56,28 @@ def expand(tree: Tree, block: Block, wanted: Bools, clock: Clock, detail: bool =
     found, children = futures(tree, block, wanted, clock, detail)
     node, combination = np.nonzero(wanted)
     return found.branches(found.of_pair, node, combination, children)
+
+
+def equal_nodes(known: Block, others: Block) -> Ints:
+    """For each of `others`, a known node with its data but for rounding, or -1. The known may hold more."""
+    arrays = []
+    for key, array in others.identity.items():
+        if key not in known.data:
+            return np.full(others.size, -1)
+        try:
+            shape = np.broadcast_shapes(known.data[key].shape[:-1], array.shape[:-1])
+        except ValueError:
+            return np.full(others.size, -1)
+        both = (known.data[key], known.size), (array, others.size)
+        joined = np.concatenate([np.broadcast_to(own, (*shape, size)) for own, size in both], axis=-1)
+        arrays.append(_comparable(joined) if joined.dtype.kind == "f" else joined)
+    first, group = distinct(known.size + others.size, arrays)
+    twin = first[group[known.size :]]
+    return np.where(twin < known.size, twin, -1)
+
+
+def _comparable(values: Floats) -> Floats:
+    return np.where(np.isnan(values), np.nan, rounded(values))
 
 
 def parts_of(tree: Tree, block: Block) -> Iterator[tuple[slice, Problems]]:

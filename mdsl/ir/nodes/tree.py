@@ -122,6 +122,12 @@ class Branches:
     child: Ints  # [edge] in `children`
     children: Block
 
+    def take(self, edges: Ints) -> Branches:
+        """Some edges, each with a child of its own."""
+        ways = self.parent[edges], self.combination[edges], self.outcome[edges]
+        children = self.children.take(self.child[edges]).detached()
+        return Branches(*ways, self.probability[edges], self.discount[edges], np.arange(len(edges)), children)
+
 
 @dataclass(frozen=True)
 class Size:

@@ -53,6 +53,11 @@ class PlanStage:
 Plan: TypeAlias = list[PlanStage]
 
 
+def lone_point(combination: int, x: Floats) -> PlanStage:
+    """One decision, which leads nowhere."""
+    return PlanStage(np.array([combination]), x[None], np.zeros(2, np.int64), np.zeros(0, np.int64))
+
+
 @dataclass(frozen=True)
 class Onward:
     """Where some nodes lead, each under one combination. A leaf has a future with no edges."""

@@ -8,7 +8,6 @@ import numpy as np
 
 from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
 from mdsl.cuts.children import Children, Exits
-from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import new_cell
 from mdsl.ir.arrays import Floats, Ints, joined, rounded, rows_of, slices
@@ -17,10 +16,8 @@ from mdsl.ir.register import Register
 from mdsl.kernels.propagation import propagated
 from mdsl.methods.benders.first_cuts import NoBound
 from mdsl.methods.benders.listing import Listed
-from mdsl.runtime.clock import checkpoint
 
 _NUMBERS = 500_000  # of the programs that are solved at once
-_FADED = 1e-3  # the mean discount at which paths end
 
 
 def add_flat_cuts(stage: Subproblems, depth: int) -> None:
@@ -52,20 +49,6 @@ def _greatest_reward(stage: Subproblems, depth: int) -> float:
             raise NoBound(depth, own, upper=bool(gain[column] > 0))
         found = max(found, float((bound + rows_of(data.q, pairs)).max()))
     return found
-
-
-def fading_stages(data: StageData, most: int) -> int:
-    """After how many stages the mean discount is negligible, under any choices."""
-    own, left = data.futures, np.ones(len(data.first_pair) - 1)
-    owner = own.owner
-    for stages in range(1, most):
-        checkpoint()
-        ahead = np.bincount(owner, own.probability * own.discount * left[own.child], own.size)
-        left = np.zeros(len(left))
-        np.maximum.at(left, data.node, ahead[data.future])
-        if left.max() <= _FADED:
-            return stages
-    return most
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from mdsl.cuts.branch_and_bound import SearchNodes, branch_and_bound, options
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import EDGE
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, finite_part, matches, runs, starts_of
-
-_ROUNDING = 1e-13  # relative
+from mdsl.ir.tolerances import NOISE
 
 
 @dataclass(frozen=True)
@@ -177,7 +176,7 @@ def _tents(
         away = real & (distance > _room(end)[tent])
         height = most(values, real & ~away)
         height = finite_part(height)
-        climb = values - height[tent] - _ROUNDING * np.abs(height[tent])
+        climb = values - height[tent] - NOISE * np.abs(height[tent])
         slope = most(np.where(away, climb, 0.0) / np.where(away, distance, 1.0), away)
         sides.append((height, sign * finite_part(slope)))
     return IntervalBounds(starts, first, last, sides[0][0], sides[1][0], sides[0][1], sides[1][1])

@@ -12,22 +12,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
-from mdsl.cuts.boxes import boxes
 from mdsl.cuts.branch_and_bound import MOST_INTEGERS
-from mdsl.cuts.saving import data_for, restored, resumed
+from mdsl.cuts.saving import data_for, grouped_as, restored, with_cells
 from mdsl.cuts.stage_data import StageData
-from mdsl.cuts.subproblems import Subproblems
+from mdsl.cuts.subproblems import Subproblems, new_subproblems
 from mdsl.errors import Diagnostic, Refused
 from mdsl.ir.arrays import distinct
+from mdsl.ir.plans.plan import lone_point
+from mdsl.kernels.cells import Cells
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.kernels.stages import has_integers
 from mdsl.methods.benders.endless import EndlessTraining
-from mdsl.methods.benders.first_cuts import NoBound
+from mdsl.methods.benders.first_cuts import NoBound, add_first_cuts
 from mdsl.methods.benders.training import Training
 from mdsl.methods.protocol import Claim, Cost, Instance, across_refusal, in_fitted_units
+from mdsl.policy.forms.by_cuts import CutPolicy
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 
@@ -40,7 +43,6 @@ _SECONDS_PER_PROGRAM, _SECONDS_PER_FUTURE = 0.001, 0.01
 _NOT_CONCAVE = 4  # times as much, where choices or integers follow
 _BY_INTEGER_SOLVER = 20  # and again, where each node needs an integer solver
 _BYTES_PER_NUMBER = 40  # of the nodes that a pass holds
-_MOST_GROUPS = 20  # of a future's children: more save passes, and slow each solve
 _COUNTLESS = 1e300
 
 
@@ -70,7 +72,7 @@ def solve(instance: Instance, settings: Settings) -> Claim:
     with closing(CutSolver(settings)) as solver:
         name = solver.programs.backend(False).name
         try:
-            data = data_for(instance, instance.start)
+            data = data_for(instance.graph, instance.start, settings.clock)
             if not len(data[0].node):
                 return Claim("infeasible", name, bound=-math.inf)
             training = _training(instance, data, solver)
@@ -81,32 +83,31 @@ def solve(instance: Instance, settings: Settings) -> Claim:
             raise _needs_bound(instance, data, error) from None
     if ending == "unbounded":
         return Claim(ending, name, objective=math.inf)
-    found = training.plan, training.objective, training.bound
-    return Claim(ending, name, *found, estimate=training.estimate, cells=training.cells)
+    best = training.standing
+    claim = Claim(ending, name, best.plan, best.objective, best.bound, estimate=best.estimate)
+    if best.cells is None or (first := claim.first) is None:
+        return claim
+    root = lone_point(int(first.combination[0]), first.x[0] * instance.units.of_columns(1))
+    return replace(
+        claim, policy=CutPolicy(instance.tree, instance.settings, root, best.cells, instance.start)
+    )
 
 
 def _training(instance: Instance, data: Sequence[StageData], solver: CutSolver) -> Training:
     tree = instance.tree
     nodes = _policy_nodes(data) if tree.cycle is None else math.inf
-    stages = subproblems(data, solver, nodes <= solver.settings.limits.listed_nodes)
+    stages = new_subproblems(data, solver, nodes <= solver.settings.limits.listed_nodes)
     if instance.start is not None:
-        stages = resumed(stages, restored(instance, data, instance.start))
+        stages = _resumed(stages, restored(instance.graph, data, instance.start))
     return Training(tree, stages, nodes) if tree.cycle is None else EndlessTraining(tree, stages)
 
 
-def subproblems(data: Sequence[StageData], solver: CutSolver, is_listed: bool) -> list[Subproblems]:
-    """With no cuts yet. Children are cut in groups only where that is valid, and passes are dear."""
-    end = next((depth for depth, own in enumerate(data, 1) if not len(own.futures.child)), None)
-    data = data[:end]
-    if is_listed and all(own.concave_futures for own in data):
-        known = [(np.full(own.states, -np.inf), np.full(own.states, np.inf)) for own in data]
-    else:
-        known = boxes(data, solver)
-    found = []
-    for own, box in zip(data, known, strict=True):
-        several = (is_listed or end == 2) and own.concave_futures and own.futures.risk.is_mean
-        groups = min(int(own.futures.fans.max(initial=0)), _MOST_GROUPS if several else 1)
-        found.append(Subproblems(own, solver, groups, box, len(data)))
+def _resumed(stages: Sequence[Subproblems], cells: Cells) -> list[Subproblems]:
+    """Stages that have no cuts yet, ready to be trained on from these."""
+    found = grouped_as(stages, cells)
+    with_cells(found, cells)  # a stage that repeats needs its own to begin with
+    add_first_cuts(found)  # for the bounds and duals that they leave with each pair
+    with_cells(found, cells)
     return found
 
 

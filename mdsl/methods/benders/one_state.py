@@ -13,9 +13,10 @@ from mdsl.cuts.rivals import outranked
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import EDGE, halves
 from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, grouped, runs, starts_of
+from mdsl.ir.tolerances import ROUNDING
 from mdsl.methods.benders.envelopes import beyond, cut_cells
 from mdsl.methods.benders.interval_bounds import Grids, IntervalBounds, Tangents, crossing
-from mdsl.methods.benders.piecewise_linear import ROUNDING, Pieces, cells_of
+from mdsl.methods.benders.piecewise_linear import Pieces, cells_of
 
 _REFINEMENTS, _MOST_PEAKS = 2, 32  # of each grid in one pass, and the points that each adds
 _APART = 100 * EDGE  # relative: points of a grid

@@ -18,7 +18,7 @@ from mdsl.cuts.children import Exits
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.arrays import Floats
 from mdsl.methods.benders.backward import CutEffort, Trials, backward, has_one_state
-from mdsl.methods.benders.sampling import exploring, sampled
+from mdsl.methods.benders.sampling import TiltedDraws, sampled
 
 Visits: TypeAlias = list[Floats]  # per stage, [path, state] the states that some paths handed on
 
@@ -41,8 +41,8 @@ class Pass:
         """Returns how far cuts were missing, and where the paths went."""
         sampler, states = np.random.default_rng(self.seed), trial_states(stages)
         paths = max(3, states // (3 if self.number < _EARLY else 2))
-        choose = exploring(sampler, len(stages), extremes=self.number % 8 == 1)
-        exits = sampled(stages, self.root, paths, choose).exits(stages, np.arange(paths))
+        draws = TiltedDraws(sampler, min(0.5, 1 / len(stages)), extremes=self.number % 8 == 1, training=True)
+        exits = sampled(stages, self.root, paths, draws).exits(np.arange(paths))
         visits: Visits = [own.state for own in exits]
         if len(stages) > 2:
             seen = _joined([visits, *self.recent])

@@ -13,9 +13,8 @@ import numpy as np
 from mdsl.cuts.rivals import Rivals
 from mdsl.cuts.value_function import EDGE
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
+from mdsl.ir.tolerances import ROUNDING
 from mdsl.kernels.cells import Cell
-
-ROUNDING = 1e-12  # relative
 
 
 @dataclass(frozen=True)

@@ -11,62 +11,94 @@ path the outcomes are drawn as if equally likely, and the path's weight corrects
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
 from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.subproblems import Subproblems, for_deciding
-from mdsl.ir.arrays import Floats, Ints, finite_part
-from mdsl.ir.plans.plan import NOT_FOLLOWED, Estimate, Plan, PlanStage
+from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, starts_of
+from mdsl.ir.graph.futures import Futures
+from mdsl.ir.plans.plan import NOT_FOLLOWED, Estimate, PlanStage
 from mdsl.methods.benders.backward import Trials, tangents
+from mdsl.policy.confidence import interval
+from mdsl.policy.walk import Step, TreeDraws, inverted, walk
 
 EXTREMES = 2  # first paths of a simulation, which take the extreme outcomes and do not count
-_Z = 1.96  # of a 95% interval
 
 
 @dataclass(frozen=True)
-class Sampled:
-    """One stage. Paths that have had the same outcomes share a point."""
+class _Points:
+    """Of one stage. Paths that have had the same outcomes share one."""
 
-    points: GreedyDecisions
-    point: Ints  # [path] -1 once it has ended
-    exits: Exits  # of the points that are feasible
-    leaving: Ints  # [exit] its point
-    starts: Ints  # [exit + 1]
-    successor: Ints  # [edge]
+    stage: Subproblems
+    decided: GreedyDecisions
+    edge: Ints  # [point] of the `children` above
+
+    @cached_property
+    def leaving(self) -> Ints:
+        """[exit] its point: each that is feasible has one."""
+        return np.flatnonzero(self.decided.value > -np.inf)
+
+    @cached_property
+    def exits(self) -> Exits:
+        data, own = self.stage.data, self.decided
+        return Exits(data.future[own.pair[self.leaving]], own.x[np.ix_(self.leaving, data.outgoing)])
+
+    @property
+    def reward(self) -> Floats:
+        return finite_part(self.decided.value) - self.decided.future_value
+
+    @property
+    def goes_on(self) -> Bools:
+        data = self.stage.data
+        return (self.decided.value > -np.inf) & (data.futures.fans[data.future[self.decided.pair]] > 0)
+
+
+class _Greedy:
+    """The policy of the cuts so far, for `walk`. `children` are those of the points that it last left."""
+
+    def __init__(self, stages: Sequence[Subproblems], root: GreedyDecisions) -> None:
+        self._stages, self._root = stages, root
+
+    def first(self) -> _Points:
+        return _Points(self._stages[0], self._root, np.zeros(1, np.int64))
+
+    def follow(self, step: Step[_Points], draws: TreeDraws[_Points]) -> Step[_Points]:
+        points, below = step.decisions, self._stages[step.stage]
+        self.children = children = Children.of(points.stage.data.futures, points.exits)
+        edge, ratio = draws.edges(step, children, np.searchsorted(points.leaving, step.point))
+        followed, point = np.unique(edge, return_inverse=True)
+        reached = children.child[followed]
+        found = _Points(below, decide(below, children.node[reached], children.state[reached]), followed)
+        return step.after(found, point, ratio, children.discount[edge])
+
+
+@dataclass(frozen=True)
+class _SampledStage:
+    """What a sample keeps of a `Step`. It is light enough to leave a worker."""
+
+    plan: PlanStage
+    exits: Exits  # of the points that go on
+    exit: Ints  # [path] -1 if it has none
+    rewards: float
 
 
 @dataclass(frozen=True)
 class Sample:
-    steps: list[Sampled]
+    stages: list[_SampledStage]
     totals: Floats  # [path] their mean estimates the policy's value; -inf where something is infeasible
 
-    def exits(self, stages: Sequence[Subproblems], paths: Ints) -> list[Exits]:
+    def exits(self, paths: Ints) -> list[Exits]:
         """Per stage, those of some paths."""
-        found = []
-        for stage, step in zip(stages, self.steps, strict=False):
-            goes_on = stage.data.futures.fans[step.exits.future] > 0
-            found.append(step.exits.take(np.flatnonzero(np.isin(step.leaving, step.point[paths]) & goes_on)))
-        return found
+        return [own.exits.take(np.setdiff1d(own.exit[paths], -1)) for own in self.stages]
 
-    def worst(self, stages: Sequence[Subproblems], count: int) -> list[Trials]:
+    def worst(self, count: int) -> list[Trials]:
         """The exits of the paths with the lowest totals, on which the estimates were most wrong."""
-        return [Trials(exits) for exits in self.exits(stages, np.argsort(self.totals, kind="stable")[:count])]
-
-    @property
-    def rewards(self) -> float:
-        return sum(float(_rewards(step.points).sum()) for step in self.steps)
-
-    def plan(self, stages: Sequence[Subproblems]) -> Plan:
-        """For a sample in which all is feasible."""
-        plan = []
-        for stage, step in zip(stages, self.steps, strict=False):
-            x = stage.data.variables(step.points.x)
-            plan.append(PlanStage(stage.data.combination[step.points.pair], x, step.starts, step.successor))
-        return plan
+        return [Trials(exits) for exits in self.exits(np.argsort(self.totals, kind="stable")[:count])]
 
 
 @dataclass(frozen=True)
@@ -81,98 +113,78 @@ class Simulation:
     def __call__(self, stages: Sequence[Subproblems]) -> Sample:
         deciding, sampler = for_deciding(stages), np.random.default_rng(self.seed)
         root = decide(deciding[0], np.zeros(1, np.int64), np.zeros((1, 0)))
-        choose = independent(sampler, 0.0 if self.has_risk else min(0.5, 1 / (len(stages) - 1)))
-        return sampled(
-            deciding,
-            root,
-            self.paths + EXTREMES,
-            choose,
-            None if self.has_risk else (stages, self.valued, sampler),
-        )
+        draws = TiltedDraws(sampler, 0.0 if self.has_risk else min(0.5, 1 / (len(stages) - 1)), extremes=True)
+        valuing = None if self.has_risk else (stages, self.valued, sampler)
+        return sampled(deciding, root, self.paths + EXTREMES, draws, valuing)
 
 
-Chooser = Callable[[Subproblems, Children, Ints], tuple[Ints, Floats]]
+class TiltedDraws(TreeDraws[_Points]):
+    """With the share `evenness`, all outcomes are equally likely. The `extremes` go to the first two paths.
 
+    For `training`, paths are spread evenly, and towards the outcomes that `risk` weighs most.
+    """
 
-def exploring(sampler: np.random.Generator, stages: int, extremes: bool) -> Chooser:
-    """For training: spread evenly, and towards the outcomes that `risk` weighs most."""
+    def __init__(
+        self, sampler: np.random.Generator, evenness: float, extremes: bool, training: bool = False
+    ) -> None:
+        self._sampler, self._evenness, self._extremes, self._training = sampler, evenness, extremes, training
 
-    def choose(stage: Subproblems, children: Children, exits: Ints) -> tuple[Ints, Floats]:
-        shares = (stage.shares[children.edge] + children.probability) / 2
-        spread = (sampler.permutation(len(exits)) + sampler.random(len(exits))) / len(exits)
-        return _chosen(children, shares, exits, spread, min(0.5, 1 / stages), extremes)
-
-    return choose
-
-
-def independent(sampler: np.random.Generator, evenness: float) -> Chooser:
-    """For an estimate."""
-
-    def choose(_: Subproblems, children: Children, exits: Ints) -> tuple[Ints, Floats]:
-        chances = children.probability
-        return _chosen(children, chances, exits, sampler.random(len(exits)), evenness, extremes=True)
-
-    return choose
-
-
-def _chosen(
-    children: Children, shares: Floats, exits: Ints, draws: Floats, evenness: float, extremes: bool
-) -> tuple[Ints, Floats]:
-    """An edge for each path, and the ratio of its probability to that of drawing it."""
-    chances = (1 - evenness) * shares + evenness / np.diff(children.starts)[children.owner]
-    total, first, end = np.append(0.0, np.cumsum(chances)), children.starts[exits], children.starts[exits + 1]
-    if extremes:  # recourse that is missing most often shows when the same extreme comes again and again
-        draws[:2] = [-1, 2][: len(draws)]
-    edge = (np.searchsorted(total, total[first] + draws * (total[end] - total[first])) - 1).clip(
-        first, end - 1
-    )
-    return edge, children.probability[edge] / chances[edge]
+    def edges(self, step: Step[_Points], futures: Futures, future: Ints) -> tuple[Ints, Floats]:
+        assert isinstance(futures, Children)
+        shares, count = futures.probability, len(future)
+        if self._training:
+            shares = (step.decisions.stage.shares[futures.edge] + shares) / 2
+            chance = (self._sampler.permutation(count) + self._sampler.random(count)) / count
+        else:
+            chance = self._sampler.random(count)
+        if self._extremes:  # recourse that is missing most often shows when one extreme comes again and again
+            chance[:EXTREMES] = [-1, 2][:count]
+        shares = (1 - self._evenness) * shares + self._evenness / futures.fans[futures.owner]
+        edge = inverted(futures.starts, np.append(0.0, np.cumsum(shares)), future, chance)
+        return edge, futures.probability[edge] / shares[edge]
 
 
 def sampled(
     stages: Sequence[Subproblems],
     root: GreedyDecisions,
     paths: int,
-    choose: Chooser,
+    draws: TiltedDraws,
     valuing: tuple[Sequence[Subproblems], int, np.random.Generator] | None = None,
 ) -> Sample:
     """The totals are plain sums of rewards, unless `valuing` gives stages on which to value all children."""
-    steps: list[Sampled] = []
-    points, point, weight, totals = root, np.zeros(paths, np.int64), np.ones(paths), np.zeros(paths)
-    for depth, stage in enumerate(stages):
-        data, here, leaving = stage.data, np.flatnonzero(point >= 0), np.flatnonzero(points.value > -np.inf)
-        totals[here] += np.where(
-            points.value[point[here]] > -np.inf, weight[here] * _rewards(points)[point[here]], -np.inf
-        )
-        exits = Exits(data.future[points.pair[leaving]], points.x[np.ix_(leaving, data.outgoing)])
-        children, exit = Children.of(data.futures, exits), np.full(len(points.node) + 1, -1)
-        exit[leaving[np.diff(children.starts) > 0]] = np.flatnonzero(np.diff(children.starts))
-        going, successor = np.flatnonzero(exit[point] >= 0), np.full(len(children.edge), NOT_FOLLOWED)
-        if depth + 1 == len(stages):  # if the model has no end, the rest counts at its estimate
-            totals[going] += weight[going] * points.future_value[point[going]]
-            steps.append(Sampled(points, point, exits, leaving, 0 * children.starts, successor[:0]))
-            break
-        steps.append(Sampled(points, point, exits, leaving, children.starts, successor))
-        if not len(going):
-            break
-        own = exit[point[going]]
-        edge, ratio = choose(stage, children, own)
-        after = weight[going] * ratio * children.discount[edge]
-        if valuing:
-            values = _values(valuing[0][depth + 1], children, *valuing[1:])
-            totals[going] += np.where(np.isinf(worth := children.worth(values)[own]), -np.inf, 0.0)
-            totals[going] += weight[going] * finite_part(worth) - after * finite_part(
-                values[children.child[edge]]
+    policy, totals, steps = _Greedy(stages, root), np.zeros(paths), list[Step[_Points]]()
+    for step in walk(policy, draws, paths, len(stages)):
+        points, path = step.decisions, step.path
+        if valuing and steps:
+            above, children = steps[-1], policy.children
+            values, own = (
+                _values(valuing[0][step.stage - 1], children, *valuing[1:]),
+                np.searchsorted(above.path, path),
             )
-        followed, arrival = np.unique(edge, return_inverse=True)
-        successor[followed], point, weight[going] = np.arange(len(followed)), np.full(paths, -1), after
-        point[going], reached = arrival, children.child[followed]
-        points = decide(stages[depth + 1], children.node[reached], children.state[reached])
-    return Sample(steps, totals)
+            worth = children.worth(values)[np.searchsorted(above.decisions.leaving, above.point[own])]
+            drawn = values[children.child[points.edge[step.point]]]
+            totals[path] += np.where(np.isinf(worth), -np.inf, 0.0)
+            totals[path] += above.weight[own] * finite_part(worth) - step.weight * finite_part(drawn)
+        feasible = points.decided.value[step.point] > -np.inf
+        totals[path] += np.where(feasible, step.weight * points.reward[step.point], -np.inf)
+        steps.append(step)
+    # If the model has no end, the rest counts at its estimate.
+    totals[path] += step.weight * np.where(points.goes_on, points.decided.future_value, 0.0)[step.point]
+    return Sample([_kept(*two, paths) for two in zip(steps, [*steps[1:], None], strict=True)], totals)
 
 
-def _rewards(points: GreedyDecisions) -> Floats:
-    return finite_part(points.value) - points.future_value
+def _kept(step: Step[_Points], below: Step[_Points] | None, paths: int) -> _SampledStage:
+    points, data, exit = step.decisions, step.decisions.stage.data, np.full(paths, -1)
+    fans = data.futures.fans[points.exits.future]
+    exit[step.path] = np.where(points.goes_on, np.cumsum(points.goes_on) - 1, -1)[step.point]
+    starts = starts_of(fans * (below is not None))
+    successor = np.full(starts[-1], NOT_FOLLOWED)
+    if below is not None:
+        successor[below.decisions.edge] = np.arange(len(below.decisions.edge))
+    plan = PlanStage(
+        data.combination[points.decided.pair], data.variables(points.decided.x), starts, successor
+    )
+    return _SampledStage(plan, points.exits.take(np.flatnonzero(fans)), exit, float(points.reward.sum()))
 
 
 def _values(stage: Subproblems, children: Children, sample: int, sampler: np.random.Generator) -> Floats:
@@ -183,24 +195,11 @@ def _values(stage: Subproblems, children: Children, sample: int, sampler: np.ran
     return np.where(planes.feasible, planes.at(children.state), -np.inf)
 
 
-def estimate_of(
-    samples: Sequence[Sample], stages: Sequence[Subproblems], bound: float, has_risk: bool
-) -> Estimate:
+def estimate_of(samples: Sequence[Sample], bound: float, has_risk: bool) -> Estimate:
     """From simulations in which all is feasible. Without `risk`, no figure is past the bound."""
     totals = np.concatenate([sample.totals[EXTREMES:] for sample in samples])
     figures = float(totals.mean()), *interval(totals)
     mean, low, high = figures if has_risk else (min(each, bound) for each in figures)
-    paths, *others = (sample.plan(stages) for sample in samples)
-    rewards = sum(sample.rewards for sample in samples)
+    paths, *others = ([own.plan for own in sample.stages] for sample in samples)
+    rewards = sum(own.rewards for sample in samples for own in sample.stages)
     return Estimate(mean, low, high, len(totals), not has_risk, paths, rewards, tuple(others))
-
-
-def interval(totals: Floats) -> tuple[float, float]:
-    """95% for their mean. Losses are skewed, so the side of the long tail is widened (Johnson, 1978)."""
-    count, mean = len(totals), float(totals.mean())
-    error = float(totals.std(ddof=1)) / count**0.5
-    if not error:
-        return mean, mean
-    skew = float(((totals - mean) ** 3).mean()) / (error * count**0.5) ** 3
-    shift, half = error * skew * (2 * _Z**2 + 1) / (6 * count**0.5), error * (_Z + 2.4 / count)
-    return mean - half + min(0.0, 2 * shift), mean + half + max(0.0, 2 * shift)

@@ -17,6 +17,7 @@ import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
 from mdsl.evaluation.wide_roots.first_choices import ChoiceSubset, FirstChoices
+from mdsl.ir.plans.bundles import BundledPlan
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
 from mdsl.methods.bundles.policy import bundles_of, listed
@@ -25,6 +26,7 @@ from mdsl.methods.bundles.splitting import Splitting
 from mdsl.methods.bundles.structure import Structure, structure_of
 from mdsl.methods.bundles.witness import witness
 from mdsl.methods.protocol import Claim, Cost, Ending, Instance
+from mdsl.policy.forms.bundled import BundlePolicy
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.registry import backend
@@ -168,18 +170,20 @@ def _claim(
         return Claim("limit", name, bound=search.bound)
     value = best.reward + model.tables.discount * bundles.mean_reward
     status: Ending = "optimal" if search.closes(value, settings.gap) else "limit"
-    claim = Claim(status, name, None, value, max(value, search.bound), bundles=bundles, tree=best.tree)
+    claim = Claim(status, name, None, value, max(value, search.bound), tree=best.tree)
     leaf, limits = best.tree.layout(2), settings.limits
     size = bundles.outcomes * (1 + len(leaf.columns) + len(leaf.rows) + len(leaf.draws))
     are_few = size <= _MOST_LISTED and bundles.outcomes <= min(limits.listed_nodes, limits.outcomes)
-    return _as_listed(claim, model.first) if are_few and is_done and status == "optimal" else claim
+    if are_few and is_done and status == "optimal":
+        return _as_listed(claim, bundles, model.first)
+    return replace(claim, policy=BundlePolicy(best.tree, settings, bundles))
 
 
-def _as_listed(claim: Claim, choices: FirstChoices) -> Claim:
+def _as_listed(claim: Claim, bundles: BundledPlan, choices: FirstChoices) -> Claim:
     """With an ordinary plan: of the tree that was asked, if that has its table of combinations."""
-    assert claim.tree is not None and claim.bundles is not None
-    (root, last), first = listed(claim.tree, claim.bundles), claim.tree.layout(1)
+    assert claim.tree is not None
+    (root, last), first = listed(claim.tree, bundles), claim.tree.layout(1)
     assert first.listing.numbers is not None
     place = choices.place_of(ChoiceSubset(first.combinations, first.listing.numbers))
     plan = [replace(root, combination=np.array([place or 0])), last]
-    return replace(claim, plan=plan, bundles=None, tree=claim.tree if place is None else None)
+    return replace(claim, plan=plan, tree=claim.tree if place is None else None)

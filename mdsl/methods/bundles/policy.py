@@ -12,10 +12,10 @@ from mdsl.ir.arrays import Bools, slices, starts_of
 from mdsl.ir.factors import FactorValues
 from mdsl.ir.nodes.tree import SHOWN, Tree
 from mdsl.ir.plans.bundles import BundledBlock, BundledPlan
-from mdsl.ir.plans.plan import Plan, PlanStage
+from mdsl.ir.plans.plan import Plan, PlanStage, lone_point
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.methods.bundles.search import RankedCombination
-from mdsl.methods.bundles.splitting import Splitting, optima
+from mdsl.methods.bundles.splitting import Splitting
 from mdsl.runtime.clock import Stopped
 
 _AT_ONCE = 16  # open boxes
@@ -47,7 +47,7 @@ def bundles_of(
         boxes[np.arange(len(cells))[:, None], q.states[cells]] = True
         blocks.append(BundledBlock(none, boxes, np.zeros((len(cells), 0)), q.cells[cells]))
     blocks = [replace(block, boxes=block.boxes[:, drawn]) for block in blocks if block]
-    root = PlanStage(np.zeros(1, np.int64), best.x[None], np.zeros(2, np.int64), none)
+    root = lone_point(0, best.x)
     found = _without_single_ones([block for block in blocks if block])
     return BundledPlan(draws, chances[drawn], tables.discount, found, root)
 
@@ -63,11 +63,11 @@ def _block(
         if (np.not_equal(*block.coefficients.ranges(boxes[waiting]))).any():
             return None
         if not block.coefficients.moves.any():
-            cautious = optima(block.batch(possible[None], loosest=False), solver)
+            cautious = solver.solve(block.batch(possible[None], loosest=False))
             x[waiting], reward[waiting] = cautious.x, cautious.objective
         with suppress(Stopped):
             for part in (waiting[own] for own in slices(len(waiting), _AT_ONCE)):
-                found = optima(block.batch(boxes[part], loosest=False), spare)
+                found = spare.solve(block.batch(boxes[part], loosest=False))
                 x[part], reward[part] = found.x, found.objective
     return BundledBlock(block.columns, boxes, x, reward) if np.isfinite(reward).all() else None
 

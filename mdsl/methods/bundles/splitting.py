@@ -16,7 +16,6 @@ import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.factors import Factors, Tables
-from mdsl.kernels.batch import Batch, Optima
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.methods.bundles.blocks import VariableBlock
 
@@ -172,7 +171,3 @@ class Splitting:
             option = options[box.entry]
             waiting += [(part, chance * part.given[option]) for part in box.parts if part.given[option]][::-1]
         return found
-
-
-def optima(batch: Batch, solver: NodeSolver) -> Optima:
-    return solver.solve(batch)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.checking.plans import CheckFailed
+from mdsl.checking.reached import CheckFailed
 from mdsl.extensive.forest import likeliest
 from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Floats
@@ -23,7 +23,7 @@ from mdsl.runtime.settings import Progress, within_gap
 from mdsl.solvers.protocol import INFEASIBLE, NO_ANSWER, Answer
 
 _WHOLE = 1e-7
-_ROUNDING = 1e-10  # a gap this small is closed
+_CLOSED_GAP = 1e-10  # a gap this small is closed
 _LEAST_SECONDS = 1.0  # seconds, for a step that only looks for a policy
 _MOST_PARTS = 50
 _LARGE = 20_000  # columns, from which a relaxation may outlast a time limit
@@ -66,7 +66,7 @@ class Diving:
 
     def _closed(self) -> bool:
         return self.best.x is not None and within_gap(
-            self.best.objective, self.bound, max(self.solver.settings.gap, _ROUNDING)
+            self.best.objective, self.bound, max(self.solver.settings.gap, _CLOSED_GAP)
         )
 
     def _offer(self, answer: Answer) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.checking.plans import CheckFailed
+from mdsl.checking.reached import CheckFailed
 from mdsl.errors import Diagnostic, ModelError, Refused
 from mdsl.extensive.forest import Forest, plan_of, unfold, without
 from mdsl.extensive.formulation import Formulation

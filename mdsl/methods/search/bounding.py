@@ -37,7 +37,7 @@ def search_by_bounds(record: Incumbent, solve: SolvePart) -> None:
     """Raises `Stopped` at the time limit."""
     settings, choices = replace(record.settings, budget=Budget()), record.choices
     with closing(CutSolver(settings)) as solver:
-        search = _Search(record, Shared(solver), PartSolver(choices, solve, settings, settings.gap))
+        search = _Search(record, Shared(solver), PartSolver(choices, solve, settings))
         lots = choices.lots(max(1, _HELD_NUMBERS // (2 + len(choices.options))), settings.clock)
         following = next(lots, None)
         while (lot := following) is not None and record.runaway is None:

@@ -32,9 +32,11 @@ _FIRST_PARTS, _MOST_PARTS = 4, 256  # that are shared out together; they double
 class PartSolver:
     """Solves the tree of some first choices, here or as a worker."""
 
-    def __init__(self, choices: FirstChoices, solve: SolvePart, settings: Settings, gap: float) -> None:
+    def __init__(self, choices: FirstChoices, solve: SolvePart, settings: Settings) -> None:
         self.choices, self._solve = choices, solve
-        self.settings = replace(settings, gap=min(gap, 1.0), progress=Settings().progress, budget=Budget())
+        self.settings = replace(
+            settings, gap=min(settings.gap, 1.0), progress=Settings().progress, budget=Budget()
+        )
 
     def solve(self, some: ChoiceSubset) -> Claim:
         claim = self._solve(self.choices.tree_of(some), self.settings)
@@ -48,7 +50,7 @@ class PartSolver:
             model = self.choices.model
             span = next((group.span for group in model.layout(1).choices.groups), model.span)
             raise Declined(Diagnostic(message, span, hint))
-        return replace(claim, cells=None, estimate=None)
+        return replace(claim, policy=None, estimate=None)
 
     def __call__(self, task: ChoiceSubset) -> Claim | None:
         """None unless it is solved: the caller then meets the failure or the limit itself."""
@@ -67,7 +69,7 @@ def solve_in_parts(record: Incumbent, solve: SolvePart) -> None:
     choices, settings = record.choices, record.settings
     children = _COUPLED_CHILDREN if choices.model.may_couple else _CHILDREN
     parts = choices.lots(choices.part_size(children), settings.clock)
-    job = partial(PartSolver, choices, solve, gap=settings.gap)
+    job = partial(PartSolver, choices, solve)
     here, count, began = job(replace(settings, workers=1, scheduler=None)), _FIRST_PARTS, time.monotonic()
     with closing(Workers(job, settings)) as workers:
         while record.runaway is None and (lot := list(islice(parts, count))):

@@ -14,7 +14,7 @@ from mdsl.ir.plans.plan import Plan
 from mdsl.methods.protocol import Claim, Ending, check_seconds
 from mdsl.runtime.settings import Progress, Settings
 
-_ROUNDING = 1e-10  # of the best value: a bound that is no higher is a tie
+_TIE = 1e-10  # of the best value: a bound that is no higher is a tie
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Incumbent:
         """The bound at which a combination is closed, under so much of the gap. It never falls."""
         if self.best is None:
             return -math.inf
-        return self.value + max(share * min(self.settings.gap, 1.0), _ROUNDING) * abs(self.value)
+        return self.value + max(share * min(self.settings.gap, 1.0), _TIE) * abs(self.value)
 
     def offer(self, value: float, among: ChoiceSubset, plan: Plan) -> None:
         """`plan` belongs to the tree of these combinations."""

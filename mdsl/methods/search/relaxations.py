@@ -1,18 +1,21 @@
 """Bounds on many first choices at once: the root's linear relaxation under cuts from shared duals.
 
 Each round cuts every pair at its latest point and solves its program again (Kelley, 1960). A pair leaves once
-its bound is low enough, or once the cut shows that these duals will never make it so.
+its bound is low enough, or once the cut shows that these duals will never make it so. Each pair has as many
+cuts as the others, so they are held as one array: a `Cell` for each takes 1.4 to 1.9 times as long.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mdsl.cuts.aggregation import Cuts
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
 from mdsl.kernels.batch import Batch, beside
+from mdsl.kernels.cells import FEASIBILITY
+from mdsl.kernels.cut_programs import with_cut_rows
 from mdsl.methods.search.leaves import Leaves
 
 _STRIDE = 4  # times its size, by which a point moves where nothing stops it
@@ -30,21 +33,13 @@ def under_cuts(roots: Batch, intercept: Floats, slope: Floats, bars: Bools) -> B
 
     Where no cut bounds that value it is held at 0, so that the program still tells whether it is feasible.
     """
-    count, width, real = intercept.shape[1], roots.width + 1, np.isfinite(intercept)
-    dense = np.concatenate([-slope, ~bars[:, :, None]], axis=2) * real[:, :, None]
-    room = np.where((real & ~bars).any(axis=1, keepdims=True), np.inf, 0.0)
-    return Batch(
-        size=roots.size,
-        integer=np.append(roots.integer, False),
-        rows=np.append(roots.rows, roots.height + np.repeat(np.arange(count), width)),
-        columns=np.append(roots.columns, np.tile(np.arange(width), count)),
-        objective=beside(roots.objective, np.ones((1, 1))),
-        lower=beside(roots.lower, -room),
-        upper=beside(roots.upper, room),
-        values=beside(roots.values, dense.reshape(len(dense), -1)),
-        row_lower=beside(roots.row_lower, np.full((1, count), -np.inf)),
-        row_upper=beside(roots.row_upper, intercept),
+    real = np.isfinite(intercept)
+    group, room = (
+        np.where(real & ~bars, 0, FEASIBILITY),
+        np.where((real & ~bars).any(axis=1), np.inf, 0.0)[:, None],
     )
+    batch = with_cut_rows(roots, np.arange(roots.width), 1, group, intercept, slope * real[:, :, None])
+    return replace(batch, lower=beside(roots.lower, -room), upper=beside(roots.upper, room))
 
 
 def farther(roots: Batch, z: Floats, cuts: Cuts) -> Floats:

@@ -16,6 +16,7 @@ from pathlib import Path
 from mdsl.errors import fault
 from mdsl.ir.members import Member, number
 from mdsl.policy.tables.policy_graph import KINDS, ValueName
+from mdsl.policy.tables.policy_table import FIGURES
 
 FORMAT, VERSION = "mdsl-policy-", 3  # a file has the lowest version that can hold its policy
 BUNDLES = 3  # the version of a policy of bundles
@@ -23,6 +24,8 @@ SUFFIXES = (".csv", ".json", ".parquet", ".xlsx")
 WAY_IN = ("parent", "outcome", "outcome_probability", "outcome_discount")
 COUNT = "model_columns"  # in the root's row, so that a lost column shows; older files lack it
 
+BUNDLE_COLUMNS = ("row", "stage", "block", "bundle", *FIGURES)
+ROWS = "rows"  # in the root's row of a file of bundles, so that a lost block shows
 _WORDS = re.compile(r"[^\W\d]\w*(?:[ .-]\w+)*")
 _UNQUOTED = {'\\"': "\\u0022", " ": "\\u0020"}
 _MISREAD = {"na", "nan", "none", "null", "inf", "infinity", "true", "false"}  # by other programs

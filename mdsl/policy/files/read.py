@@ -23,9 +23,11 @@ from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
 from mdsl.policy.files.csv_text import csv_frame
 from mdsl.policy.files.file_format import (
+    BUNDLE_COLUMNS,
     BUNDLES,
     COUNT,
     FORMAT,
+    ROWS,
     VERSION,
     WAY_IN,
     is_from_model,
@@ -36,8 +38,6 @@ from mdsl.policy.files.file_format import (
     tidied,
 )
 from mdsl.policy.files.records import Record, is_whole
-from mdsl.policy.forms import bundle_table
-from mdsl.policy.forms.bundled import BundlePolicy
 from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, ValueName, available
 from mdsl.policy.tables.policy_table import FIGURES, decoded
 from mdsl.runtime.forks import with_polars
@@ -50,7 +50,17 @@ _REQUIRED = ("node", "stage", "outcomes", *FIGURES)
 _REPEATED = r"_duplicated_\d+$"  # how polars renames a second column of one name
 _TOLERANCE = 1e-6
 
-_Content: TypeAlias = PolicyGraph | BundlePolicy | list[Record]
+
+@dataclass(frozen=True)
+class BundleColumns:
+    """Member codes."""
+
+    columns: dict[str, Floats]
+    symbols: Symbols
+    damaged: Callable[[str], ModelError]
+
+
+_Content: TypeAlias = PolicyGraph | BundleColumns | list[Record]
 
 
 def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> _Content:
@@ -110,13 +120,13 @@ class _PolicyFile:
 
 
 def _is_known(column: str, version: int) -> bool:
-    own = (*bundle_table.COLUMNS, bundle_table.ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN)
+    own = (*BUNDLE_COLUMNS, ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN)
     return column in (*own, COUNT) or is_from_model(column)
 
 
-def _table(columns: dict[str, Floats], version: int, file: _PolicyFile) -> PolicyGraph | BundlePolicy:
+def _table(columns: dict[str, Floats], version: int, file: _PolicyFile) -> PolicyGraph | BundleColumns:
     if version == BUNDLES:
-        return bundle_table.policy_of(columns, file.symbols, file.damaged)
+        return BundleColumns(columns, file.symbols, file.damaged)
     return _graph(columns, file)
 
 

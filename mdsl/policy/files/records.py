@@ -1,4 +1,4 @@
-"""The container of a policy file with cuts: JSON objects in order, the last of which is their checksum.
+"""A policy file that holds its model: JSON objects in order, the last of which is their checksum.
 
 CSV and Parquet hold the text of one in each row.
 """
@@ -25,7 +25,6 @@ from mdsl.runtime.forks import with_polars
 
 Record: TypeAlias = dict[str, Any]
 
-_MARK = f"{FORMAT}2"
 _PIECE = 5_000  # characters, which fit a cell of a workbook even if each is escaped
 
 
@@ -56,34 +55,38 @@ def is_whole(records: object) -> bool:
 
 
 def write_records(
-    records: Sequence[Record], path: str | os.PathLike[str], sample: Callable[[], PolicyTable] | None = None
+    records: Sequence[Record],
+    version: int,
+    path: str | os.PathLike[str],
+    sample: Callable[[], PolicyTable] | None = None,
 ) -> None:
     """A workbook is for people, so it opens on a `sample` of the policy's nodes."""
     suffix, texts = suffix_of(path), [_text(record) for record in records]
+    mark = f"{FORMAT}{version}"
     texts.append(_text({"record": "end", "sha256": _checksum(texts)}))
     with replacing(path) as scratch:
         if suffix == ".json":
             lines = ",\n".join(texts)
-            scratch.write_bytes(f'{{"format": "{_MARK}", "records": [\n{lines}\n]}}\n'.encode())
+            scratch.write_bytes(f'{{"format": "{mark}", "records": [\n{lines}\n]}}\n'.encode())
         elif suffix == ".xlsx":
-            _write_workbook(texts, scratch, {"simulated nodes": sample()} if sample else {})
+            _write_workbook(texts, mark, scratch, {"simulated nodes": sample()} if sample else {})
         else:
-            with_polars(_write_frame, texts, scratch, suffix)
+            with_polars(_write_frame, texts, mark, scratch, suffix)
 
 
-def _write_workbook(texts: list[str], scratch: Path, before: dict[str, PolicyTable]) -> None:
+def _write_workbook(texts: list[str], mark: str, scratch: Path, before: dict[str, PolicyTable]) -> None:
     from mdsl.policy.files.xlsx import SHEET, write_workbook
 
     joined = f"[{', '.join(texts)}]"
     pieces = np.array([joined[part] for part in slices(len(joined), _PIECE)], object)
-    columns = {"records": pieces, "format": np.full(len(pieces), _MARK, object)}
+    columns = {"records": pieces, "format": np.full(len(pieces), mark, object)}
     write_workbook(before | {SHEET: PolicyTable(columns, Symbols())}, scratch)
 
 
-def _write_frame(texts: list[str], scratch: Path, suffix: str) -> None:
+def _write_frame(texts: list[str], mark: str, scratch: Path, suffix: str) -> None:
     import polars as pl
 
-    frame, packed = pl.DataFrame({"record": texts, "format": _MARK}), io.BytesIO()
+    frame, packed = pl.DataFrame({"record": texts, "format": mark}), io.BytesIO()
     if suffix == ".csv":
         frame.write_csv(packed)
     else:

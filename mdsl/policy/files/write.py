@@ -35,11 +35,6 @@ from mdsl.runtime.forks import with_polars
 _CELLS_AT_ONCE = 1_000_000
 
 
-def write_graph(graph: PolicyGraph, path: str | os.PathLike[str], limits: Limits) -> None:
-    suffix_of(path)
-    write_table(_table(graph, limits), 2 if graph.endless else 1, path)
-
-
 def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) -> None:
     suffix, mark = suffix_of(path), f"{FORMAT}{version}"
     with replacing(path) as scratch:
@@ -54,7 +49,7 @@ def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) 
             with_polars(_write_frame, table, mark, scratch, suffix)
 
 
-def _table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
+def graph_table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
     own, edges = own_columns(graph), edge_table(graph).columns
     first = np.unique(edges["node"], return_index=True)[1]
     order = np.concatenate([first, np.delete(np.arange(len(edges["node"])), first)])

@@ -21,24 +21,30 @@ from mdsl.ir.factors import FactorValues
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.plans.bundles import BundledBlock, Bundles, is_partition
 from mdsl.limits import POLICY_ADVICE, Limits
-from mdsl.policy.files.file_format import COUNT, heading, json_text, member_of_json, name_of
-from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.files.file_format import (
+    BUNDLE_COLUMNS,
+    COUNT,
+    ROWS,
+    heading,
+    json_text,
+    member_of_json,
+    name_of,
+)
+from mdsl.policy.forms.bundle_record import BundleRecord
 from mdsl.policy.tables.policy_graph import PolicyStage, ValueName, no_edges
 from mdsl.policy.tables.policy_table import FIGURES, PolicyTable
 
-COLUMNS = ("row", "stage", "block", "bundle", *FIGURES)
-ROWS = "rows"  # in the root's row of a file, so that a lost block shows
 _SEVERAL = "one of "
 _TOLERANCE = 1e-6
 
 
-def bundle_table(policy: BundlePolicy, limits: Limits, for_file: bool) -> PolicyTable:
+def bundle_table(policy: BundleRecord, limits: Limits, for_file: bool) -> PolicyTable:
     bundles, root, symbols = policy.bundles, policy.root, policy.symbols
     starts = 1 + starts_of(np.array([len(block.boxes) for block in bundles.blocks]))
     size = int(starts[-1]) + len(bundles.chances) * for_file
     names = list(dict.fromkeys(policy.draws + root.names + policy.variables))
     cause = "the table of this policy would have {} cells"
-    limits.require("entries", size * (len(names) + len(COLUMNS)), cause, advice=POLICY_ADVICE)
+    limits.require("entries", size * (len(names) + len(BUNDLE_COLUMNS)), cause, advice=POLICY_ADVICE)
     kinds = np.repeat(["root", "bundle", "law"], np.diff([0, 1, starts[-1], size])).astype(object)
     own: dict[str, NDArray[Any]] = {"row": kinds, "stage": np.minimum(np.arange(size), 1) + 1}
     own |= {name: np.full(size, -1) for name in ("block", "bundle")}
@@ -59,7 +65,7 @@ def bundle_table(policy: BundlePolicy, limits: Limits, for_file: bool) -> Policy
                 cell = values[0] if len(values) == 1 else _SEVERAL + json_text(tuple(values))
                 by_label[label][rows.start + bundle] = symbols.encode([cell])[0]
     if not for_file:
-        uses = Counter([*COLUMNS, *(name.label for name in names)])
+        uses = Counter([*BUNDLE_COLUMNS, *(name.label for name in names)])
         plain = {name.label if uses[name.label] == 1 else heading(name): named[name] for name in names}
         return PolicyTable(own | plain, symbols)
     own["probability"][starts[-1] :] = bundles.chances
@@ -71,9 +77,9 @@ def bundle_table(policy: BundlePolicy, limits: Limits, for_file: bool) -> Policy
     return PolicyTable(own | {heading(name): column for name, column in named.items()} | counts, symbols)
 
 
-def policy_of(
+def record_of(
     columns: Mapping[str, Floats], symbols: Symbols, damaged: Callable[[str], ModelError]
-) -> BundlePolicy:
+) -> BundleRecord:
     """From the member codes in the table of a file."""
 
     def require(holds: Bools | np.bool_ | bool, cause: str) -> None:
@@ -85,7 +91,7 @@ def policy_of(
         require(np.isfinite(values) & ~is_symbol(values), f"the column `{name}` lacks a number")
         return values
 
-    for key in (*COLUMNS, COUNT, ROWS):
+    for key in (*BUNDLE_COLUMNS, COUNT, ROWS):
         require(key in columns, f"it has no column `{key}`")
     top, listed, laws = (
         np.flatnonzero(columns["row"] == code) for code in symbols.encode(["root", "bundle", "law"])
@@ -134,7 +140,7 @@ def policy_of(
     probability, discount, reward, value = (numbers(name, top) for name in FIGURES)
     root = PolicyStage(at_root, first, None, probability, discount, reward, value, no_edges(1))
     bundles = Bundles(values, chances, float(numbers("discount", listed)[0]), blocks)
-    return BundlePolicy(root, draws, variables, bundles, symbols)
+    return BundleRecord(root, draws, variables, bundles, symbols)
 
 
 def _held(cells: Floats, codes: Floats, symbols: Symbols) -> Bools:

@@ -1,91 +1,164 @@
-"""A policy of bundles as arrays, with no tie to the model that it came from."""
+"""A policy of two stages that lists bundles: sets of outcomes that share a decision."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mdsl.checking.plans import tested
+from mdsl.checking.bundled_plans import verify_bundles
+from mdsl.core.expressions import VARIABLE
+from mdsl.errors import ModelError, Unforeseen, fault
 from mdsl.evaluation.draws import sampling
-from mdsl.ir.arrays import Floats, Ints, distinct
-from mdsl.ir.graph.futures import Futures
-from mdsl.ir.members import Member, Symbols, is_symbol
-from mdsl.ir.nodes.tree import Tree
-from mdsl.ir.nodes.units import UnitsByLayout
-from mdsl.ir.plans.bundles import BundledBlock, BundledPlan, Bundles
-from mdsl.ir.plans.plan import Visited
-from mdsl.policy.simulation import path_keys
-from mdsl.policy.tables.policy_graph import (
-    PolicyGraph,
-    PolicyStage,
-    ValueName,
-    graph_of,
-    no_edges,
-    value_names,
-)
+from mdsl.evaluation.formulas.affine import as_affine
+from mdsl.evaluation.formulas.store import entries_of, store_of
+from mdsl.evaluation.nodes.model_tree import ModelTree
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct
+from mdsl.ir.nodes.tree import SHOWN, Tree
+from mdsl.ir.nodes.views import unviewed
+from mdsl.ir.plans.bundles import BundledPlan
+from mdsl.ir.plans.plan import PlanStage
+from mdsl.limits import PATHS_ADVICE, Limits, format_count
+from mdsl.policy.files.file_format import BUNDLES
+from mdsl.policy.forms.bundle_record import BundleRecord, bundle_record, root_of
+from mdsl.policy.forms.bundle_table import bundle_table
+from mdsl.policy.protocol import Decides
+from mdsl.policy.situations import Decisions, Situations, visit_of
+from mdsl.policy.tables.policy_graph import PolicyGraph
+from mdsl.policy.tables.policy_table import PolicyTable
+from mdsl.policy.walk import Step, TreeDraws
 from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
+
+_TYPICAL_PATHS, _TYPICAL_NUMBERS = 10_000, 5_000_000
 
 
 @dataclass(frozen=True)
-class BundlePolicy:
-    """Rewards and values are in the model's own sense."""
+class _Reached:
+    """The root, or some different leaves. Their variables are made only for a table."""
 
-    root: PolicyStage  # without its edges
-    draws: tuple[ValueName, ...]
-    variables: tuple[ValueName, ...]  # the columns of `bundles`
-    bundles: Bundles
-    symbols: Symbols
-
-    def restrictions(self, block: BundledBlock, bundle: int) -> dict[str, list[Member]]:
-        """The values that a bundle holds, of each draw of which it does not hold all."""
-        draws, box = self.bundles.draws, block.boxes[bundle]
-        return {
-            self.draws[draw].label: [
-                self.symbols.decode(code)
-                for code in draws.codes[draws.of(draw)][box[draws.of(draw)]].tolist()
-            ]
-            for draw in np.flatnonzero(draws.totals(box) < draws.sizes).tolist()
-        }
-
-    def drawn(self, count: int, seed: int) -> tuple[Ints, Ints]:
-        """The different outcomes [draw, node] on so many paths, and [path] the one of each."""
-        keys = sampling.branch_key(path_keys(count, seed), 2)
-        outcomes = self.bundles.drawn(sampling.uniforms(keys, len(self.draws)))
-        first, node = distinct(count, [outcomes])
-        return outcomes[:, first], node
-
-    def graph(self, outcomes: Ints, weights: Floats, with_values: bool = True) -> PolicyGraph:
-        """The root with some of its outcomes [draw, node], each with the probability that it is to show."""
-        bundles, size = self.bundles, len(weights)
-        which, discount = bundles.containing(outcomes), np.full(size, bundles.discount)
-        names, codes, reward = self.draws + self.variables, np.zeros((0, size)), bundles.rewards(which)
-        if with_values:
-            codes = np.vstack(
-                [bundles.draws.codes[outcomes], bundles.decisions(which, len(self.variables)).T]
-            )
-        ends = no_edges(size)
-        leaves = PolicyStage(names[: len(codes)], codes, None, weights, discount, reward, reward, ends)
-        edges = Futures.of_nodes(np.array([0, size]), weights, discount, np.arange(size))
-        return PolicyGraph([replace(self.root, edges=edges), leaves], self.symbols)
+    reward: Floats
+    goes_on: Bools
+    outcomes: Ints | None = None  # [draw, leaf]
 
 
-def root_of(tree: Tree, plan: BundledPlan) -> Visited:
-    block = tree.root(detail=True)
-    visit = tested(tree, block, tree.problems(block), plan.root.x, UnitsByLayout(tree, Clock()))
-    return replace(visit, value=visit.reward + plan.discount * plan.mean_reward)
+class BundlePolicy(Decides):
+    exact = True
+
+    def __init__(self, tree: Tree | None, settings: Settings, bundles: BundledPlan | BundleRecord) -> None:
+        super().__init__(tree, settings)
+        self._bundles = bundles
+
+    @staticmethod
+    def stored(record: BundleRecord, limits: Limits) -> BundlePolicy:
+        return BundlePolicy(None, Settings(limits=limits), record)
+
+    @property
+    def plan(self) -> BundledPlan:
+        assert isinstance(self._bundles, BundledPlan)
+        return self._bundles
+
+    @cached_property
+    def record(self) -> BundleRecord:
+        return (
+            self._bundles if isinstance(self._bundles, BundleRecord) else bundle_record(self.tree, self.plan)
+        )
+
+    @property
+    def stages(self) -> float:
+        return 2
+
+    @property
+    def root(self) -> PlanStage:
+        return self.plan.root
+
+    def checked_value(self, clock: Clock) -> tuple[float, float]:
+        return verify_bundles(self.tree, self.plan, clock)
+
+    def decide(self, situations: Situations) -> Decisions:
+        tree, plan, block = self.tree, self.plan, situations.block
+        if block.stage == 1:
+            return Decisions.of(tree, situations, root_of(tree, plan), "plan", exact=True)
+        draws, shown = plan.draws, block.data.get(SHOWN)
+        drawn = self._given_draws(situations) if shown is None else shown[draws.factor]
+        # A draw that need not be given is read by nothing, so any value will do.
+        fits, values = np.isnan(drawn) | (drawn == draws.codes[:, None]), np.arange(len(draws.codes))[:, None]
+        outcomes = np.minimum.reduceat(np.where(fits, values, len(values)), draws.starts[:-1])
+        if (outcomes == len(values)).any():
+            raise Unforeseen
+        which = plan.containing(outcomes)
+        x, reward = plan.decisions(which, len(tree.layout(2).columns)), plan.rewards(which)
+        none = np.zeros(block.size, np.int64)
+        return Decisions.of(tree, situations, visit_of(block, none, x, reward, reward), "plan", True, none)
+
+    def _given_draws(self, situations: Situations) -> Floats:
+        """[value, 1] the draw that was given for its factor. The state must be the policy's own."""
+        tree = unviewed(self.tree)
+        assert isinstance(tree, ModelTree)
+        root, starts = store_of(tree, 1, tree.root().data), tree.layout(2).draws.start_of
+        drawn = np.full(len(self.plan.draws), np.nan)
+        for (name, stage), codes in situations.given.items():
+            definition = tree.definition((name, stage))
+            if stage == 2 and name not in starts:  # a let, which may stand in for the draws
+                raise Unforeseen
+            if stage == 2:
+                drawn[starts[name] : starts[name] + len(codes)] = codes
+            elif not definition.flags & VARIABLE:
+                with np.errstate(all="ignore"):
+                    own = entries_of(as_affine(root.get((name, 1))).offset, definition.index.domain).ravel()
+                if ((own != codes) & ~np.isnan(codes)).any():
+                    raise Unforeseen
+        return drawn[self.plan.draws.factor, None]
+
+    def first(self) -> _Reached:
+        return _Reached(self.record.root.reward, np.ones(1, np.bool_))
+
+    def follow(self, step: Step[_Reached], draws: TreeDraws[_Reached]) -> Step[_Reached]:
+        """The draws are independent, so each has a random number of its own."""
+        bundles, count = self.record.bundles, len(step.path)
+        self.limits.require(
+            "entries", count * len(bundles.draws), "these paths would have {} draws", advice=PATHS_ADVICE
+        )
+        outcomes = bundles.drawn(sampling.uniforms(draws.keys(step.path, 2), len(bundles.draws)))
+        first, point = distinct(count, [outcomes])
+        reward = bundles.rewards(bundles.containing(outcomes[:, first]))
+        return step.after(
+            _Reached(reward, np.zeros(len(first), np.bool_), outcomes[:, first]), point, bundles.discount
+        )
+
+    def graph_along(self, steps: Sequence[Step[_Reached]]) -> PolicyGraph:
+        record, last = self.record, steps[-1] if len(steps) > 1 else self.follow(steps[0], TreeDraws())
+        cells = len(steps) * len(last.path) * len(record.draws + record.variables)
+        self.limits.require(
+            "entries", cells, "the table of these paths would have {} cells", advice=PATHS_ADVICE
+        )
+        assert last.decisions.outcomes is not None
+        return record.graph(last.decisions.outcomes, np.bincount(last.point) / len(last.path))
+
+    @cached_property
+    def graph(self) -> PolicyGraph:
+        width = 1 + len(self.record.draws + self.record.variables)
+        return self.drawn_graph(min(_TYPICAL_PATHS, 100 + _TYPICAL_NUMBERS // width))
+
+    def table(self, edges: bool) -> PolicyTable:
+        if edges:
+            raise too_many(self.record)
+        return bundle_table(self.record, self.limits, for_file=False)
+
+    def file_table(self) -> tuple[PolicyTable, int]:
+        return bundle_table(self.record, self.limits, for_file=True), BUNDLES
+
+    def by_cuts(self, purpose: str) -> Decides:
+        raise fault(f"{purpose}: this policy lists bundles, and has no cuts")
+
+    def portable(self) -> Decides:
+        return BundlePolicy.stored(self.record, self.limits)
 
 
-def bundle_policy(tree: Tree, plan: BundledPlan) -> BundlePolicy:
-    top, layout, sense = graph_of(tree, [root_of(tree, plan)]), tree.layout(2), 1.0 if tree.maximize else -1.0
-    top.symbols.encode(map(tree.symbols.decode, plan.draws.codes[is_symbol(plan.draws.codes)].tolist()))
-    blocks = []
-    for block in plan.blocks:
-        declared = block.columns < len(layout.variables)
-        x = np.where(layout.integer[block.columns], block.x.round(), block.x)[:, declared] + 0.0
-        blocks.append(BundledBlock(block.columns[declared], block.boxes, x, sense * block.reward + 0.0))
-    draws, variables = (
-        tuple(own for own in value_names(layout) if own.kind == kind) for kind in ("random", "var")
+def too_many(record: BundleRecord) -> ModelError:
+    return fault(
+        f"this policy lists bundles, not the {format_count(record.bundles.outcomes)} outcomes of its root",
+        hint="`after` finds one by its draws, `to_pandas()` has the bundles, and `simulate` draws paths",
     )
-    bundles = Bundles(plan.draws, plan.chances, plan.discount, blocks)
-    return BundlePolicy(top.levels[0], draws, variables, bundles, top.symbols)

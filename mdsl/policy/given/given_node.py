@@ -22,7 +22,7 @@ from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Block
 from mdsl.policy.given.given_values import Now, group_of, missing, named
 
-_ROUNDING = 1e-9
+_COMES_OUT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,6 @@ class GivenNode:
     block: Block
     variables: Floats  # [variable id] NaN for those that are not known
     values: dict[Slot, Value]
-
-    def earlier(self, ids: Ints) -> Floats:
-        """[1, id] A variable that is not known has no coefficient other than zero."""
-        return np.nan_to_num(self.variables[ids])[None]
 
     def state_after(self, live: Sequence[Slot], combination: int, x: Floats) -> dict[str, Member]:
         """What the next stage, at which these slots are `live`, needs of this node and its decision."""
@@ -155,7 +151,7 @@ def _coming_to(tree: ModelTree, slot: Slot, value: Value, wanted: Floats, variab
         variables[unknown] = np.linalg.lstsq(matrix, wanted - _evaluated(tree, slot, value, variables))[0]
     rest = wanted - _evaluated(tree, slot, value, variables)
     size = np.abs(wanted) + np.abs(entries_of(value.offset, domain)[:, 0, 0])
-    if (np.abs(rest) <= _ROUNDING * (1 + size)).all():
+    if (np.abs(rest) <= _COMES_OUT * (1 + size)).all():
         return value
     return Affine(spread(value.offset, domain.shape) + scattered(rest[:, None, None], domain), value.terms)
 

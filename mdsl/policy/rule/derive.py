@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.errors import did_you_mean, fault, shortlist
+from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.ir.arrays import distinct
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
-from mdsl.methods.solve_record import sampled_tree
 from mdsl.policy.rule.fitting import ExactSearch, factors_of, summary
 from mdsl.policy.rule.formulas import Cases
+from mdsl.policy.rule.node_columns import STAGE, Factor, NodeColumns, grain
 from mdsl.policy.rule.roles import Roles, roles_of
-from mdsl.policy.rule.situations import STAGE, Factor, Situations, grain
 from mdsl.policy.rule.splitting import unordered
 from mdsl.policy.rule.tables import Linear, Row, RuleRecord, RuleTable, Wording, table_of
 from mdsl.policy.tables.policy_graph import PolicyGraph, ValueName
@@ -32,7 +32,7 @@ _PLAIN = 6  # rows, with which a table by one factor is not worth bettering
 
 def rule_of(graph: PolicyGraph, tree: Tree | None, asked: Sequence[str] = ()) -> RuleRecord:
     """`tree` is the model, if that is at hand. `asked` names the decisions, in place of the usual ones."""
-    nodes, roles = Situations(graph), None if tree is None else roles_of(tree, graph.examples)
+    nodes, roles = NodeColumns(graph), None if tree is None else roles_of(tree, graph.examples)
     decisions = [name for name in nodes.names if name.kind in ("choice", "var")]
     chosen = _named(decisions, asked) if asked else _usual(decisions, nodes, roles)
     sampled = tree is not None and sampled_tree(tree) is not None
@@ -72,7 +72,7 @@ def _named(decisions: list[ValueName], asked: Sequence[str]) -> list[ValueName]:
     return [name for name in decisions if name.label in asked or _stem(name) in asked]
 
 
-def _usual(decisions: list[ValueName], nodes: Situations, roles: Roles | None) -> list[ValueName]:
+def _usual(decisions: list[ValueName], nodes: NodeColumns, roles: Roles | None) -> list[ValueName]:
     """The choices, and the variables that bear on later stages. If no later stage has any, any variables."""
     kept = [name for name in decisions if name.kind == "choice" or name not in nodes.later]
     variances = nodes.variances()
@@ -88,17 +88,17 @@ def _usual(decisions: list[ValueName], nodes: Situations, roles: Roles | None) -
     return kept + [name for name in decisions if name in taken]
 
 
-def _varies(nodes: Situations, factor: Factor) -> bool:
+def _varies(nodes: NodeColumns, factor: Factor) -> bool:
     values = nodes[factor]
     return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
 
 
-def _varies_in_a_stage(nodes: Situations, factor: Factor) -> bool:
+def _varies_in_a_stage(nodes: NodeColumns, factor: Factor) -> bool:
     values, starts = nodes[factor], nodes.graph.first_ids[:-1]
     return bool((np.fmin.reduceat(values, starts) < np.fmax.reduceat(values, starts)).any())
 
 
-def _candidates(nodes: Situations, names: list[ValueName], roles: Roles, sampled: bool) -> list[Factor]:
+def _candidates(nodes: NodeColumns, names: list[ValueName], roles: Roles, sampled: bool) -> list[Factor]:
     """The likeliest first: a node's own values before earlier ones, and single ones before long lists."""
     stocks = roles.known_to(names[0].label) if names[0].kind == "var" else roles.known_to()
     sizes, ranked = Counter(map(_stem, nodes.names)), []
@@ -118,7 +118,7 @@ def _candidates(nodes: Situations, names: list[ValueName], roles: Roles, sampled
     return [factor for _, factor in sorted(ranked, key=lambda item: item[0])[:most]]
 
 
-def _table(nodes: Situations, names: list[ValueName], roles: Roles, sampled: bool) -> RuleTable:
+def _table(nodes: NodeColumns, names: list[ValueName], roles: Roles, sampled: bool) -> RuleTable:
     graph, labels, is_variable = nodes.graph, [name.label for name in names], names[0].kind == "var"
     if names[0] not in nodes.later:
         return _first_decisions(graph, labels)

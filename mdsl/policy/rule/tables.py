@@ -15,7 +15,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints, distinct
 from mdsl.ir.members import Member, Symbols, number
 from mdsl.policy.rule.fitting import Line, factors_of
 from mdsl.policy.rule.formulas import Cases, Formula
-from mdsl.policy.rule.situations import STAGE, Factor
+from mdsl.policy.rule.node_columns import STAGE, Factor
 from mdsl.policy.rule.splitting import SplitSide, unordered
 
 _FEWEST_DIGITS, _SHORT = 4, 6  # of a bound that is rounded, and of one that is not

@@ -11,19 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.checking.plans import check
 from mdsl.evaluation.hidden.beliefs import BeliefTree
-from mdsl.ir.arrays import Floats, Ints, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.graph.chains import discounted_visits
 from mdsl.ir.graph.futures import Futures
-from mdsl.ir.graph.merging import expand
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.nodes.problems import Group, Layout, Names
 from mdsl.ir.nodes.tree import SHOWN, Block, Tree
 from mdsl.ir.nodes.views import unviewed
-from mdsl.ir.plans.plan import Onward, Plan, Trace, Visited
+from mdsl.ir.plans.plan import Onward, Trace, Visited
 from mdsl.policy.tables.hidden_paths import HiddenSource
-from mdsl.runtime.clock import Clock
 
 KINDS = ("random", "let", "choice", "var")  # the statements that declare a node's values
 
@@ -54,6 +51,10 @@ class PolicyStage:
     @property
     def size(self) -> int:
         return len(self.reward)
+
+    @cached_property
+    def goes_on(self) -> Bools:
+        return self.edges.fans > 0
 
     def rows(self, *kinds: str) -> list[int]:
         return [row for row, name in enumerate(self.names) if name.kind in kinds]
@@ -118,38 +119,6 @@ class PolicyGraph:
             for name, code in zip(level.names, level.codes[:, node].tolist(), strict=True)
             if name.kind in kinds and code == code
         }
-
-
-def whole_graph(tree: Tree, plan: Plan) -> PolicyGraph:
-    return graph_of(tree, check(tree, plan, Clock(), detail=True))
-
-
-def first_levels(tree: Tree, plan: Plan, stages: int, nodes: int) -> PolicyGraph:
-    """The top of a policy, at a cost that does not grow with the rest. It has no rewards or values.
-
-    It has at most `stages` levels, and ends before one with over `nodes` ways in. The second is
-    there however wide it is, but then without its data.
-    """
-    block, point, trace = tree.root(detail=True), np.zeros(1, np.int64), []
-    for stage, decisions in enumerate([*plan, *plan[-1:] * stages * bool(tree.cycle)][:stages], 1):
-        layout = tree.layout(block.stage)
-        counts, branches = np.diff(decisions.starts)[point], None
-        combination, few = decisions.combination[point], bool(counts.sum() <= nodes)
-        x = np.where(layout.integer, np.round(decisions.x[point]), decisions.x[point]) + 0.0
-        if counts.any() and stage < stages and (few or stage == 1):
-            wanted = np.zeros((block.size, len(layout.combinations)), np.bool_)
-            wanted[np.arange(block.size), combination] = counts > 0
-            found = expand(tree, block, wanted, Clock(), detail=few)
-            branches = replace(
-                found, child=np.arange(len(found.child)), children=found.children.take(found.child)
-            )
-        unknown = np.full(block.size, np.nan)
-        trace.append(Visited(block, combination, x, unknown, unknown, unknown, branches))
-        if branches is None:
-            break
-        block = branches.children
-        point = decisions.successor[decisions.starts[point[branches.parent]] + branches.outcome]
-    return graph_of(tree, trace)
 
 
 def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:

@@ -42,7 +42,7 @@ def paths(tree):
 
     def visit(t, node, values, probability):
         nodes[t] += 1
-        p, branches = layers[t].problems, layers[t].branches
+        p, branches = layers[t].problems, layers[t].futures
         arrays = {
             f"RHS R{t}": p.row_upper,
             f"X{t} COST": -p.r,
@@ -51,10 +51,10 @@ def paths(tree):
         }
         arrays |= {f"X0 R{t}": p.C.values} if t > 1 else {}
         values = values | {name: array[node % len(array)].item() for name, array in arrays.items()}
-        if branches is None:
+        if layers[t].children is None:
             found[tuple(values[name] for name in ENTRIES)] += probability
             return
-        for edge in np.flatnonzero(branches.parent == node):
+        for edge in branches.edges(branches.of_pair[node])[0]:
             visit(t + 1, branches.child[edge], values, probability * branches.probability[edge])
 
     visit(0, 0, {}, 1.0)

@@ -11,19 +11,21 @@ from hypothesis import given, note, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.checking.plans import CheckFailed, verify_paths
+from mdsl.checking.plans import verify_paths
+from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.branch_and_bound import decide
 from mdsl.cuts.stage_data import stage_data
 from mdsl.cuts.subproblems import for_deciding
 from mdsl.ir.plans.plan import PlanStage
 from mdsl.kernels.cut_programs import CutSolver
-from mdsl.methods.benders import method, training
+from mdsl.methods.benders import method, standing
 from mdsl.methods.benders.backward import CutEffort
 from mdsl.methods.benders.first_cuts import add_first_cuts
 from mdsl.methods.benders.listing import listed, policy_values
 from mdsl.methods.benders.passes import Pass
-from mdsl.methods.benders.sampling import EXTREMES, Simulation, interval
+from mdsl.methods.benders.sampling import EXTREMES, Simulation
 from mdsl.methods.protocol import Instance
+from mdsl.policy.confidence import interval
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 from tests.methods.planning_models import planning_model
@@ -180,8 +182,8 @@ def test_under_risk_there_is_a_bound_but_no_objective():
 
 
 def test_lanes_give_one_answer_on_any_number_of_workers(monkeypatch):
-    monkeypatch.setattr(training, "_WORTH_LANES", 0)
-    monkeypatch.setattr(training, "_SMALL_TREE", 0)
+    monkeypatch.setattr(standing, "_WORTH_LANES", 0)
+    monkeypatch.setattr(standing, "SMALL_TREE", 0)
     alone, shared = (lake().solve("benders", workers=workers, gap=1e-4) for workers in (1, 2))
     assert alone.status == "estimated"
     assert (alone.objective, alone.bound, alone.interval) == (shared.objective, shared.bound, shared.interval)

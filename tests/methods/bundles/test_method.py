@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.checking.bundled_plans import verify_bundles
-from mdsl.checking.plans import CheckFailed
-from mdsl.runtime.clock import Clock
+from mdsl.checking.reached import CheckFailed
+from mdsl.methods import auto
+from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.runtime.settings import Settings
 from tests.support import MODELS
 
 CHAIN = """stages 2
@@ -112,25 +113,34 @@ def test_a_refusal_names_its_statement(old, new, line, cause):
 
 
 def _changed(claim, **fields):
-    first, *others = claim.bundles.blocks
+    first, *others = claim.policy.plan.blocks
     first = replace(first, **{name: change(getattr(first, name)) for name, change in fields.items()})
-    return replace(claim, bundles=replace(claim.bundles, blocks=[first, *others]))
+    return _with(claim, blocks=[first, *others])
+
+
+def _with(claim, tree=None, **fields):
+    policy = BundlePolicy(tree or claim.tree, Settings(), replace(claim.policy.plan, **fields))
+    return replace(claim, policy=policy)
+
+
+def _verified(claim):
+    return auto._verified(claim.tree, claim, Settings()).objective
 
 
 def test_the_check_finds_each_fault_of_a_policy():
     claim = chain().solve()._claim
-    assert verify_bundles(claim.tree, claim, 1e-6, Clock()) == pytest.approx(-CHAIN_COST)
-    chances = np.full_like(claim.bundles.chances, 0.5)
+    assert _verified(claim) == pytest.approx(-CHAIN_COST)
+    chances = np.full_like(claim.policy.plan.chances, 0.5)
     for wrong, cause in [
         (_changed(claim, **dict.fromkeys(("boxes", "x", "reward"), lambda own: own[:-1])), "cover each"),
         (_changed(claim, boxes=lambda own: np.vstack([own[:-1], own[:1]])), "cover each"),
         (_changed(claim, x=np.ones_like), "is violated"),
         (_changed(claim, reward=lambda own: own + 1), "rewards of some bundles"),
-        (replace(claim, bundles=replace(claim.bundles, chances=chances)), "laws of the model"),
+        (_with(claim, chances=chances), "laws of the model"),
         (replace(claim, objective=claim.objective + 0.1), "the policy is worth"),
     ]:
         with pytest.raises(CheckFailed, match=cause):
-            verify_bundles(claim.tree, wrong, 1e-6, Clock())
+            _verified(wrong)
 
 
 def test_the_check_finds_the_one_outcome_of_a_bundle_that_fails():
@@ -139,7 +149,7 @@ def test_the_check_finds_the_one_outcome_of_a_bundle_that_fails():
     )
     tighter = chain("flow <= stands[l]", "flow <= sum(stands) - 3.5")._tree
     with pytest.raises(CheckFailed, match=r"`link\[1\]` is violated"):
-        verify_bundles(tighter.with_first(claim.tree.layout(1).listing), claim, 1e-6, Clock())
+        _verified(_with(claim, tighter.with_first(claim.tree.layout(1).listing)))
 
 
 def test_a_loose_gap_ends_the_splitting_early():

@@ -9,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.checking.plans import CheckFailed, verify
+from mdsl.checking.reached import CheckFailed
 from mdsl.methods.auto import run
 from mdsl.methods.catalog import METHODS
 from mdsl.methods.protocol import Instance
+from mdsl.methods.verify import verify
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 from tests.compiler.support import errors_of, optimum

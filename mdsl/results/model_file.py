@@ -1,4 +1,4 @@
-"""A policy file with cuts: a model, its data, its first decision and its cuts."""
+"""A policy file that holds its model: the text, the data, the first decision, and the records of its form."""
 
 from __future__ import annotations
 
@@ -13,55 +13,63 @@ import numpy as np
 from mdsl.compiler.pipeline import compile_model
 from mdsl.cuts.saving import fingerprint
 from mdsl.errors import ModelError, Span, fault
-from mdsl.files import require_writable
 from mdsl.formats.smps.input_files import InputFile, read_file
 from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.tree import Relisted, Tree
 from mdsl.ir.nodes.views import FixedRoot
+from mdsl.ir.plans.plan import PlanStage, lone_point
+from mdsl.kernels.stages import Graph
 from mdsl.limits import Limits
-from mdsl.methods.protocol import Instance
-from mdsl.policy.decider import Decider, ModelSource
 from mdsl.policy.files.data_records import data_record, data_value
-from mdsl.policy.files.file_format import suffix_of
 from mdsl.policy.files.records import Record, write_records
-from mdsl.policy.forms.cut_records import column_labels, saved_cuts, stage_records
+from mdsl.policy.forms.by_cuts import CutPolicy
+from mdsl.policy.forms.cut_records import column_labels
+from mdsl.policy.protocol import Decides
+from mdsl.policy.source import ModelSource
 from mdsl.policy.tables.policy_table import PolicyTable
+from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 from mdsl.syntax.ast import Expr
 from mdsl.syntax.parser import parse
 from mdsl.version import __version__
 
+# By the kind of its records, what reads each form.
+FORMS: dict[str, Callable[[Tree, Settings, PlanStage, list[Record]], Decides]] = {
+    "stage": CutPolicy.from_records
+}
 _SMPS_FILES = ("core", "time", "stoch")
 
 
-def write_cuts(
-    decider: Decider, path: str | os.PathLike[str], sample: Callable[[], PolicyTable] | None
+def write_with_model(
+    policy: Decides,
+    source: ModelSource,
+    path: str | os.PathLike[str],
+    sample: Callable[[], PolicyTable] | None,
 ) -> None:
-    suffix_of(path)
-    require_writable(path)
-    source, cuts = decider.source, decider.trained.saved()
+    records, version = policy.records()
     texts = [
-        each if isinstance(each, str) else "\n".join(read_file(each, decider.limits).lines)
+        each if isinstance(each, str) else "\n".join(read_file(each, policy.limits).lines)
         for each in source.smps
     ]
     if source.smps:  # its files are read only now
-        again = _fixed_as(decider.tree, _compiled(replace(source, smps=texts), decider.limits))
-        if fingerprint(Instance(again, decider.settings())) != cuts.fingerprint:
+        again = _fixed_as(policy.tree, _compiled(replace(source, smps=texts), policy.limits))
+        if len({fingerprint(Graph.of(tree, policy.settings())) for tree in (again, policy.tree)}) > 1:
             raise fault(
                 f"cannot write {path}: the files of {source.name} have changed since they were loaded"
             )
-    write_records([*_model_records(decider, texts), *stage_records(decider.tree, cuts)], path, sample)
+    write_records([*_model_records(policy, source, texts), *records], version, path, sample)
 
 
 def _fixed_as(tree: Tree, other: Tree) -> Tree:
     return replace(tree, base=other) if isinstance(tree, FixedRoot) else other
 
 
-def _model_records(decider: Decider, smps: Sequence[str]) -> Iterator[Record]:
-    source, tree, usual = decider.source, decider.tree, asdict(Limits())
+def _model_records(policy: Decides, source: ModelSource, smps: Sequence[str]) -> Iterator[Record]:
+    tree, settings, usual = policy.tree, policy.settings(), asdict(Limits())
+    combination, x = int(policy.root.combination[0]), policy.root.x[0]
     text = {"smps": dict(zip(_SMPS_FILES, smps, strict=True))} if smps else {"text": source.text}
-    limits = {name: size for name, size in asdict(decider.limits).items() if size > usual[name]}
-    how = {"version": __version__, "solver": decider.solver, "gap": decider.gap, "limits": limits}
+    limits = {name: size for name, size in asdict(policy.limits).items() if size > usual[name]}
+    how = {"version": __version__, "solver": settings.solver, "gap": settings.gap, "limits": limits}
     yield {"record": "model", "name": PurePath(source.name).name, **text, **how}
     yield from (data_record(name, value) for name, value in source.data.items())
     labels = list(column_labels(tree.layout(1)))
@@ -74,9 +82,9 @@ def _model_records(decider: Decider, smps: Sequence[str]) -> Iterator[Record]:
             fixed["part"] = {"options": places.tolist(), "numbers": listing.numbers.tolist()}
     yield {
         "record": "root",
-        "combination": decider.combination,
-        "choices": paths.chosen(tree, 1, decider.combination),
-        "variables": dict(zip(labels, decider.x.tolist(), strict=True)),
+        "combination": combination,
+        "choices": paths.chosen(tree, 1, combination),
+        "variables": dict(zip(labels, x.tolist(), strict=True)),
         "fixed": fixed,
     }
 
@@ -93,11 +101,11 @@ def _compiled(source: ModelSource, limits: Limits) -> Tree:
     ]
 
 
-def decider_of(records: Sequence[Record], file: str) -> Decider:
+def read_with_model(records: Sequence[Record], file: str) -> tuple[Decides, ModelSource]:
     """From records that have passed their checksum."""
     try:
-        decider = _decider(records)
-        decider.trained.first(decider.combination, decider.x)
+        policy, source = _policy(records)
+        policy.first()
     except (LookupError, TypeError, ValueError, AttributeError, ModelError) as error:
         cause = (
             error.errors[0].message if isinstance(error, ModelError) else "its records do not fit each other"
@@ -105,10 +113,10 @@ def decider_of(records: Sequence[Record], file: str) -> Decider:
         raise fault(
             f"cannot open this policy: {cause}", Span(file), "solve the model and write it again"
         ) from None
-    return decider
+    return policy, source
 
 
-def _decider(records: Sequence[Record]) -> Decider:
+def _policy(records: Sequence[Record]) -> tuple[Decides, ModelSource]:
     def of_kind(kind: str) -> list[Record]:
         return [record for record in records if record.get("record") == kind]
 
@@ -125,9 +133,12 @@ def _decider(records: Sequence[Record]) -> Decider:
     if fixed := root["fixed"]:
         values = np.array([fixed["variables"].get(label, np.nan) for label in labels], np.float64)
         tree = FixedRoot(tree, np.isin(combinations, fixed["combinations"]), values)
-    first = int(root["combination"]), np.array([root["variables"][label] for label in labels], np.float64)
-    how = _at_hand(model["solver"]), float(model["gap"]), limits
-    return Decider(tree, source, *how, *first, None, saved_cuts(tree, of_kind("stage")))
+    first = lone_point(
+        int(root["combination"]), np.array([root["variables"][label] for label in labels], np.float64)
+    )
+    settings = Settings(_at_hand(model["solver"]), float(model["gap"]), limits=limits)
+    (kind,) = filter(of_kind, FORMS)
+    return FORMS[kind](tree, settings, first, of_kind(kind)), source
 
 
 def _at_hand(solver: str) -> str:

@@ -30,7 +30,7 @@ class Factor(NamedTuple):
 STAGE = Factor(ValueName("stage", "stage"))
 
 
-class Situations:
+class NodeColumns:
     """Arrays are [node], in the order of the nodes' ids. A value that a node does not have is NaN."""
 
     def __init__(self, graph: PolicyGraph) -> None:
