@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.checking.reached import CheckFailed, Earlier, Pairs, parts_of, walk
+from mdsl.checking.reached import CheckFailed, Earlier, Pairs, parts_of, reached_pairs
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick
 from mdsl.ir.graph.chains import chain_values, longest_life
 from mdsl.ir.graph.futures import Futures
@@ -26,7 +26,7 @@ from mdsl.ir.plans.plan import Estimate, Onward, Plan, PlanStage, Trace, Visited
 from mdsl.ir.risk import MEAN, RiskMeasure, joined_risk
 from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.big_m_guard import big_m_entries
-from mdsl.kernels.helper_columns import settled
+from mdsl.kernels.helper_columns import settle_helpers
 from mdsl.runtime.clock import Clock
 
 TOLERANCE = 1e-6
@@ -60,7 +60,7 @@ def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
 
     `detail` is for showing a plan that has passed: its blocks include `SHOWN`, and nothing is tested again.
     """
-    stages = walk(tree, plan, clock, detail)
+    stages = reached_pairs(tree, plan, clock, detail)
     coupled = zip(stages, plan, strict=False) if tree.may_couple else ()
     earlier = Earlier(tree, [list(parts_of(tree, pairs, decisions)) for pairs, decisions in coupled])
     tests = _Tests(tree, earlier, clock, detail)
@@ -224,7 +224,7 @@ def _settled(
     pattern = layout.integer, np.append(A.rows, C.rows)[order], np.append(A.columns, read)[order]
     values, sides = beside(at(A.values), at(C.values))[:, order], (problems.row_lower, problems.row_upper)
     rows = Batch(len(x), *pattern, none, none, none, values, *map(at, sides))
-    return settled(rows, layout.helpers, np.hstack([x, _read(C, history, live)]))[:, : x.shape[1]]
+    return settle_helpers(rows, layout.helpers, np.hstack([x, _read(C, history, live)]))[:, : x.shape[1]]
 
 
 def _forgiven(layout: Layout, terms: _Terms, columns: Ints, x: Floats, size: Floats) -> Floats:

@@ -58,7 +58,7 @@ def held_to(tree: Tree, block: Block, combination: Ints) -> Block:
     return replace(block, only=combination) if block.size * (count - 1) > _MANY_PAIRS else block
 
 
-def walk(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> list[Pairs]:
+def reached_pairs(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> list[Pairs]:
     """The nodes that a plan's choices reach, stage by stage. Stages that repeat share their arrays."""
     block, point = tree.root(detail), np.zeros(1, np.int64)
     found: list[Pairs] = []

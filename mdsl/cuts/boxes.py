@@ -12,7 +12,7 @@ from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.value_function import EDGE, new_cell
 from mdsl.ir.arrays import Floats, Ints, finite_part, slices
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
-from mdsl.kernels.propagation import propagated
+from mdsl.kernels.propagation import propagate_bounds
 
 Box: TypeAlias = tuple[Floats, Floats]  # [state] the lower and the upper corner, which may be infinite
 
@@ -65,7 +65,7 @@ def _propagated(data: StageData, box: Box) -> Box:
     for part in slices(len(data.node), _NUMBERS // data.width):
         pairs = np.arange(part.start, part.stop)
         batch = data.in_box(pairs, box[0][None], box[1][None], np.zeros((1, data.states)))
-        tight, infeasible = propagated(replace(batch, integer=integer))
+        tight, infeasible = propagate_bounds(replace(batch, integer=integer))
         least = np.minimum(least, np.where(infeasible[:, None], np.inf, tight.lower[:, columns]).min(axis=0))
         most = np.maximum(most, np.where(infeasible[:, None], -np.inf, tight.upper[:, columns]).max(axis=0))
     return least, most

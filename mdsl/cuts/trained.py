@@ -24,7 +24,7 @@ from mdsl.ir.graph.merging import equal_nodes
 from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.kernels.cells import Cells
 from mdsl.kernels.cut_programs import CutSolver
-from mdsl.kernels.helper_columns import settled
+from mdsl.kernels.helper_columns import settle_helpers
 from mdsl.kernels.stages import Graph
 from mdsl.runtime.settings import Settings
 
@@ -146,7 +146,7 @@ class TrainedCuts:
         x, units = np.where(data.integer, x.round(), x), self.graph.units
         handed = np.stack([decided[:, data.outgoing]] * 2, axis=1)
         if helpers := self.graph.tree.layout(depth + 1).helpers:
-            x = settled(data.in_state(pair, true_state), helpers, x)
+            x = settle_helpers(data.in_state(pair, true_state), helpers, x)
         if self._has_helpers:
             handed[:, 1] = _defined(data, pair, true_state, x)[:, data.outgoing]
         shown = data.variables(x) * units.of_columns(depth + 1) + 0.0

@@ -17,7 +17,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, starts_of
 from mdsl.ir.linear import LinearProgram, Rows, branch
 from mdsl.ir.tolerances import ROUNDING, ROW_TOLERANCE
 from mdsl.kernels.batch import Batch, shifted, widened
-from mdsl.kernels.propagation import propagated, term_ranges
+from mdsl.kernels.propagation import propagate_bounds, term_ranges
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import within_gap
 from mdsl.solvers.protocol import INFEASIBLE, Answer
@@ -122,7 +122,7 @@ def _loosen(program: LinearProgram) -> LinearProgram:
 def _tighten(program: LinearProgram, cutoff: float, clock: Clock) -> LinearProgram:
     """A program with no new integer point, which keeps all those worth `cutoff` or more."""
     batch = Batch.single(program)
-    box, infeasible = propagated(
+    box, infeasible = propagate_bounds(
         Batch.single(_with_cutoff(program, cutoff)) if cutoff > -math.inf else batch, clock
     )
     if infeasible[0] or clock.expired:

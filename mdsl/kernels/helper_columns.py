@@ -19,7 +19,7 @@ from mdsl.kernels.batch import Batch
 from mdsl.kernels.propagation import term_ranges
 
 
-def settled(batch: Batch, helpers: Sequence[Helper], x: Floats) -> Floats:
+def settle_helpers(batch: Batch, helpers: Sequence[Helper], x: Floats) -> Floats:
     """`x` [program, column], with each helper at its true value."""
     x = x.copy()
     for helper in helpers:

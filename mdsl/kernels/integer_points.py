@@ -14,7 +14,7 @@ import numpy as np
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, rows_of, runs, slices
 from mdsl.ir.tolerances import INTEGER_SLACK, ROUNDING
 from mdsl.kernels.batch import Batch, Optima, whole_bounds, widened
-from mdsl.kernels.propagation import propagated, term_ranges
+from mdsl.kernels.propagation import propagate_bounds, term_ranges
 from mdsl.runtime.clock import checkpoint
 
 MOST_POINTS = 20_000
@@ -135,7 +135,7 @@ def list_points(one: Batch) -> Floats | None:
     """[point, column] points that include all those of an integer program; None if they are many."""
     if one.width > _MOST_COLUMNS:
         return None
-    one, infeasible = propagated(one)
+    one, infeasible = propagate_bounds(one)
     if infeasible[0]:
         return np.zeros((0, one.width))
     listing = IntegerPoints(one)

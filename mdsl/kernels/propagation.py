@@ -25,7 +25,7 @@ def term_ranges(values: Floats, lower: Floats, upper: Floats) -> tuple[Floats, F
     return np.where(values == 0, 0.0, least), np.where(values == 0, 0.0, most)
 
 
-def propagated(batch: Batch, clock: Clock | None = None) -> tuple[Batch, Bools]:
+def propagate_bounds(batch: Batch, clock: Clock | None = None) -> tuple[Batch, Bools]:
     """The batch with tighter bounds on its columns, and the programs that this proves infeasible.
 
     No feasible point is cut off: each bound is moved outward by its possible rounding error.

@@ -15,7 +15,7 @@ from mdsl.ir.risk_measures import CVaR
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.programs import Programs
-from mdsl.kernels.propagation import propagated
+from mdsl.kernels.propagation import propagate_bounds
 from mdsl.kernels.state_basis import echelon
 from mdsl.kernels.warm import WarmModel
 from mdsl.runtime.clock import Clock
@@ -80,7 +80,9 @@ def test_listed_points_give_the_optimum_of_a_full_enumeration(batch):
 @given(batches(integer=True, bounded=True))
 def test_derived_bounds_cut_off_no_point(batch):
     listed = integer_points.list_points(integer_points.envelope(batch))
-    for exact, (tight, infeasible) in enumerate((propagated(batch), integer_points.hull_of(batch, listed))):
+    for exact, (tight, infeasible) in enumerate(
+        (propagate_bounds(batch), integer_points.hull_of(batch, listed))
+    ):
         for k in range(batch.size):
             every, program = feasible_points(batch, k), tight.program(k)
             assert ((every >= program.lower) & (every <= program.upper)).all()

@@ -17,7 +17,7 @@ from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
 from mdsl.analysis.diagnosis.truncated_tree import TruncatedTree
 from mdsl.analysis.subtree import Subtree, path_subtree, reached
 from mdsl.checking.plans import check
-from mdsl.checking.reached import walk
+from mdsl.checking.reached import reached_pairs
 from mdsl.display.algebra import relation
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir.arrays import Bools, pick
@@ -89,7 +89,11 @@ def _case(whole: Tree, combination: int, settings: Settings) -> Finding:
     if not tree.problems(path.stages[-1].block).allowed[0, last.combination[worst]]:
         return _ruled_out(path)
     found = _conflict(path, settings, alone=True) or _conflict(path, settings)
-    if found is None and claim.plan and (subtree := reached(tree, plan, walk(elastic, plan, settings.clock))):
+    if (
+        found is None
+        and claim.plan
+        and (subtree := reached(tree, plan, reached_pairs(elastic, plan, settings.clock)))
+    ):
         found = _conflict(subtree, settings)
     note = "The conflict spans too many nodes to list, or lies within the solver's tolerances."
     return found or Finding(*path.way_to(len(path.stages) - 1, 0), [], False, note)

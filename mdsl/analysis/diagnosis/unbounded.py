@@ -14,7 +14,7 @@ import numpy as np
 from mdsl.analysis.diagnosis.deletion_filter import deletion_filter
 from mdsl.analysis.diagnosis.explanation import Explanation, Finding, Item
 from mdsl.analysis.subtree import Subtree, path_subtree, reached
-from mdsl.checking.reached import Pairs, walk
+from mdsl.checking.reached import Pairs, reached_pairs
 from mdsl.display.algebra import number_text
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir.arrays import Bools
@@ -36,7 +36,7 @@ def explain_unbounded(tree: Tree, plan: Plan | None, coupled: bool, settings: Se
         plan = plan or run(tree, "monolithic", settings).claim.runaway
         settings.clock.check()
         if plan is not None:
-            stages = walk(tree, plan, settings.clock)
+            stages = reached_pairs(tree, plan, settings.clock)
             subtree = reached(tree, plan, stages) if coupled else _one_node(tree, plan, stages, settings)
             case = subtree and _runaway(subtree, settings)
     except Stopped:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mdsl.analysis.subtree import Subtree, reached
 from mdsl.checking.plans import TOLERANCE
-from mdsl.checking.reached import Pairs, walk
+from mdsl.checking.reached import Pairs, reached_pairs
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.builder import Builder
 from mdsl.ir.linear import LinearProgram
@@ -50,7 +50,9 @@ def copied_size(tree: Tree, plan: Plan, most: float) -> float:
 
 def held_program(tree: Tree, plan: Plan, root_alone: bool, clock: Clock) -> HeldProgram | None:
     """None if it would be too large."""
-    stages = [Pairs(tree.root(), np.zeros(1, np.int64), None)] if root_alone else walk(tree, plan, clock)
+    stages = (
+        [Pairs(tree.root(), np.zeros(1, np.int64), None)] if root_alone else reached_pairs(tree, plan, clock)
+    )
     if (subtree := reached(tree, plan, stages, with_risk=True)) is None:
         return None
     graph = Graph.fitted(tree, subtree.stages, clock)

@@ -11,7 +11,7 @@ from mdsl.display.report.plot import HALF, Plot
 from mdsl.ir.arrays import Floats, Ints
 
 COLOURS = ("#2a6f97", "#d9822b", "#3f9170", "#b5485d", "#7561a8", "#8c6d46", "#2f9bb3", "#8a939b")
-BLUE, ORANGE, GREEN, RED = COLOURS[:4]
+BLUE, ORANGE, _, RED = COLOURS[:4]
 GREY, INNER, OUTER = COLOURS[-1], "#9cc2db", "#dbe9f3"
 _SPIKES, _BINS = 40, 48
 

@@ -13,7 +13,7 @@ from mdsl.cuts.value_function import new_cell
 from mdsl.ir.arrays import Floats, Ints, joined, rounded, rows_of, slices
 from mdsl.ir.graph.chains import chain_values, longest_life
 from mdsl.ir.register import Register
-from mdsl.kernels.propagation import propagated
+from mdsl.kernels.propagation import propagate_bounds
 from mdsl.methods.benders.first_cuts import NoBound
 from mdsl.methods.benders.listing import Listed
 
@@ -39,7 +39,7 @@ def _greatest_reward(stage: Subproblems, depth: int) -> float:
         batch = data.in_box(pairs, lower[None], upper[None], np.zeros((1, data.states)))
         bound = stage.solver.programs.solve(batch).bound
         if len(endless := np.flatnonzero(bound == np.inf)):
-            tight = propagated(batch.take(endless[:1]))[0]
+            tight = propagate_bounds(batch.take(endless[:1]))[0]
             gain = tight.objective[0]
             free = np.flatnonzero(
                 np.where(gain > 0, tight.upper[0] == np.inf, (gain < 0) & np.isinf(tight.lower[0]))

@@ -12,7 +12,7 @@ from mdsl.ir.graph.chains import first_best
 from mdsl.kernels.batch import Batch, Optima, beside, widened
 from mdsl.kernels.integer_points import IntegerPoints
 from mdsl.kernels.node_problems import NodeSolver
-from mdsl.kernels.propagation import propagated, term_ranges
+from mdsl.kernels.propagation import propagate_bounds, term_ranges
 from mdsl.kernels.state_basis import echelon
 from mdsl.runtime.clock import checkpoint
 
@@ -71,7 +71,7 @@ class Lister:
         return joined(found)
 
     def _listed(self, batch: Batch, targets: list[int]) -> StateChanges:
-        tight, infeasible = propagated(batch)
+        tight, infeasible = propagate_bounds(batch)
         feasible = np.flatnonzero(~infeasible)
         listing = IntegerPoints(tight.take(feasible))
         for column in sorted(targets, key=lambda k: not batch.integer[k]):
@@ -172,7 +172,7 @@ def _widest_bounds(batch: Batch) -> tuple[Floats, Floats]:
     lower, upper = np.full(batch.width, np.inf), np.full(batch.width, -np.inf)
     for programs in _in_parts(batch):
         checkpoint()
-        tight = propagated(batch.take(programs))[0]
+        tight = propagate_bounds(batch.take(programs))[0]
         lower, upper = np.minimum(lower, tight.lower.min(axis=0)), np.maximum(upper, tight.upper.max(axis=0))
     return lower, upper
 

@@ -23,7 +23,7 @@ from mdsl.ir.builder import ONE
 from mdsl.ir.linear import LinearProgram
 from mdsl.ir.nodes.problems import Across
 from mdsl.ir.plans.levels import may_fail
-from mdsl.kernels.propagation import propagated
+from mdsl.kernels.propagation import propagate_bounds
 from mdsl.methods.monolithic.bounds import LP_MARGIN, path_program, tightened
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
@@ -95,7 +95,7 @@ def _propagated(level: ForestStage, pairs: Ints, box: Floats) -> Floats:
     if not box.size:
         return box
     box = np.where(empty[:, None], np.inf, box)
-    batch, infeasible = propagated(replace(level.batch.take(pairs), lower=-box[0], upper=box[1]))
+    batch, infeasible = propagate_bounds(replace(level.batch.take(pairs), lower=-box[0], upper=box[1]))
     return np.where((empty | infeasible)[:, None], -np.inf, np.stack([-batch.lower, batch.upper]))
 
 

@@ -16,7 +16,7 @@ from mdsl.ir.nodes.tree import Tree, variable_of
 from mdsl.kernels import integer_points
 from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.helper_columns import bound_helpers
-from mdsl.kernels.propagation import propagated
+from mdsl.kernels.propagation import propagate_bounds
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
 
@@ -91,7 +91,7 @@ def _narrowed(level: ForestStage, lower: Floats, upper: Floats, clock: Clock) ->
         if batch.width and batch.integer.all()
         else None
     )
-    narrow: Callable[[Batch], tuple[Batch, Bools]] = propagated
+    narrow: Callable[[Batch], tuple[Batch, Bools]] = propagate_bounds
     if listed is not None and len(listed) <= integer_points.FEW_POINTS:
         narrow = lambda part: integer_points.hull_of(part, listed)  # noqa: E731
     lower, upper = np.empty((2, count, batch.width))

@@ -26,7 +26,7 @@ from mdsl.ir.nodes.units import Units
 from mdsl.kernels.batch import Batch, widened
 from mdsl.kernels.cells import FEASIBILITY
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
-from mdsl.kernels.propagation import propagated
+from mdsl.kernels.propagation import propagate_bounds
 from mdsl.kernels.simplex import CutOptima
 
 _MOST_FAMILIES = 2_000
@@ -191,7 +191,7 @@ def _possible(layout: Layout, root: Problems) -> Ints:
     allowed = np.flatnonzero(root.allowed[0])
     if not len(allowed) or not len(layout.rows):
         return allowed
-    return allowed[~propagated(Batch.of(layout, root, 0 * allowed, allowed))[1]]
+    return allowed[~propagate_bounds(Batch.of(layout, root, 0 * allowed, allowed))[1]]
 
 
 def _uncrossed(batch: Batch) -> tuple[Batch, Bools]:
