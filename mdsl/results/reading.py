@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 
 from mdsl.limits import Limits
-from mdsl.policy.files.read import BundleColumns, read_policy_file
+from mdsl.policy.files.read import PolicyFile, read_policy_file
 from mdsl.policy.forms.bundle_table import record_of
 from mdsl.policy.forms.bundled import BundlePolicy
 from mdsl.policy.forms.listed import ListedPolicy
@@ -22,10 +22,8 @@ def read_policy(path: str | os.PathLike[str]) -> Policy:
     """
     if isinstance(content := read_policy_file(path, Limits()), PolicyGraph):
         return Policy(ListedPolicy.stored(content, Limits()))
-    if isinstance(content, BundleColumns):
-        return Policy(
-            BundlePolicy.stored(record_of(content.columns, content.symbols, content.damaged), Limits())
-        )
+    if isinstance(content, PolicyFile):
+        return Policy(BundlePolicy.stored(record_of(content), Limits()))
     from mdsl.results.model_file import read_with_model
 
     return Policy(*read_with_model(content, str(path)))

@@ -7,9 +7,10 @@ import json
 import math
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -51,21 +52,12 @@ _REPEATED = r"_duplicated_\d+$"  # how polars renames a second column of one nam
 _TOLERANCE = 1e-6
 
 
-@dataclass(frozen=True)
-class BundleColumns:
-    """Member codes."""
-
-    columns: dict[str, Floats]
-    symbols: Symbols
-    damaged: Callable[[str], ModelError]
-
-
-_Content: TypeAlias = PolicyGraph | BundleColumns | list[Record]
+_Content: TypeAlias = "PolicyGraph | PolicyFile | list[Record]"
 
 
 def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> _Content:
-    """The nodes of a listed policy, the bundles of one, or the records of a model with its cuts."""
-    suffix, file = suffix_of(path), _PolicyFile(str(path), Symbols())
+    """The nodes of a listed policy, the columns of bundles, or the records of a model with its cuts."""
+    suffix, file = suffix_of(path), PolicyFile(str(path), Symbols())
     try:
         limits.require("table_bytes", Path(path).stat().st_size, "the file has {} bytes", Span(file.name))
         raw = Path(path).read_bytes()
@@ -80,9 +72,12 @@ def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> _Content:
 
 
 @dataclass(frozen=True)
-class _PolicyFile:
+class PolicyFile:
+    """A file that is being read, with the tests that it is whole."""
+
     name: str
     symbols: Symbols
+    columns: dict[str, Floats] = field(default_factory=dict)  # member codes, once its table is read
 
     def damaged(self, cause: str) -> ModelError:
         return fault(
@@ -118,19 +113,50 @@ class _PolicyFile:
                 raise self.damaged(f"the column `{column}` holds {str(cell)[:40]!r}") from None
         return self.symbols.encode(members)
 
+    def require_columns(self, *names: str) -> None:
+        for name in names:
+            self.require(name in self.columns, f"it has no column `{name}`")
+
+    def numbers(self, name: str, rows: Ints) -> Floats:
+        if len(rows):
+            self.require_columns(name)
+        values = self.columns.get(name, np.zeros(0))[rows]
+        self.require(np.isfinite(values) & ~is_symbol(values), f"the column `{name}` lacks a number")
+        return values
+
+    def counts(self, name: str, rows: Ints) -> Ints:
+        values = self.numbers(name, rows)
+        whole = (values >= 0) & (values < 2**53) & (values == np.round(values))
+        self.require(whole, f"the column `{name}` holds a number that is not a count")
+        return values.astype(np.int64)
+
+    @cached_property
+    def named(self) -> dict[ValueName, Floats]:
+        """The columns of the model's own names."""
+        return {name: column for key, column in self.columns.items() if (name := name_of(key))}
+
+    def values(self, names: Sequence[ValueName], rows: Ints) -> Floats:
+        """[name, row]"""
+        return np.array([self.named[name][rows] for name in names]).reshape(len(names), len(rows))
+
+    def require_no_labels(self, names: Iterable[ValueName], rows: Ints | slice) -> None:
+        """In those of the names that are variables."""
+        for name in names:
+            if name.kind == "var":
+                self.require(~is_symbol(self.named[name][rows]), f"the variable `{name.label}` holds a label")
+
 
 def _is_known(column: str, version: int) -> bool:
     own = (*BUNDLE_COLUMNS, ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN)
     return column in (*own, COUNT) or is_from_model(column)
 
 
-def _table(columns: dict[str, Floats], version: int, file: _PolicyFile) -> PolicyGraph | BundleColumns:
-    if version == BUNDLES:
-        return BundleColumns(columns, file.symbols, file.damaged)
-    return _graph(columns, file)
+def _table(columns: dict[str, Floats], version: int, file: PolicyFile) -> PolicyGraph | PolicyFile:
+    file = replace(file, columns=columns)
+    return file if version == BUNDLES else _graph(file)
 
 
-def _from_json(raw: bytes, file: _PolicyFile) -> _Content:
+def _from_json(raw: bytes, file: PolicyFile) -> _Content:
     try:
         whole = json.loads(decode(raw, file.name))
     except (ValueError, RecursionError) as error:
@@ -147,7 +173,7 @@ def _from_json(raw: bytes, file: _PolicyFile) -> _Content:
     return _table(columns, version, file)
 
 
-def _from_workbook(raw: bytes, file: _PolicyFile, limits: Limits) -> _Content:
+def _from_workbook(raw: bytes, file: PolicyFile, limits: Limits) -> _Content:
     from mdsl.policy.files.xlsx import DAMAGE, member_of_cell, read_rows
 
     try:
@@ -167,7 +193,7 @@ def _from_workbook(raw: bytes, file: _PolicyFile, limits: Limits) -> _Content:
     return _table({name: file.codes(name, cells[name], member_of_cell) for name in known}, version, file)
 
 
-def _from_frame(raw: bytes, suffix: str, file: _PolicyFile) -> _Content:
+def _from_frame(raw: bytes, suffix: str, file: PolicyFile) -> _Content:
     import polars as pl
 
     try:
@@ -187,7 +213,7 @@ def _from_frame(raw: bytes, suffix: str, file: _PolicyFile) -> _Content:
     return _table({name: _series_codes(frame[name], file) for name in known}, version, file)
 
 
-def _series_codes(series: pl.Series, file: _PolicyFile) -> Floats:
+def _series_codes(series: pl.Series, file: PolicyFile) -> Floats:
     import polars as pl
 
     if series.dtype.is_numeric():
@@ -200,20 +226,21 @@ def _series_codes(series: pl.Series, file: _PolicyFile) -> Floats:
     return numbers
 
 
-def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
-    for name in _REQUIRED:
-        file.require(name in columns, f"it has no column `{name}`")
+def _graph(file: PolicyFile) -> PolicyGraph:
+    file.require_columns(*_REQUIRED)
+    columns, names = file.columns, list(file.named)
     rows = np.flatnonzero(~np.isnan(columns["stage"]))
-    rows = rows[np.argsort(_numbers(columns, "node", rows, file))]
+    rows = rows[np.argsort(file.numbers("node", rows))]
     file.require(len(rows) > 0, "it has no nodes")
     file.require(columns["node"][rows] == np.arange(len(rows)), "a node is missing or there twice")
-    _require_model_columns(columns, rows[0], file)
-    stage, counts = (_counts(columns, name, rows, file) for name in ("stage", "outcomes"))
+    _require_model_columns(rows[0], file)
+    stage, counts = (file.counts(name, rows) for name in ("stage", "outcomes"))
     ordered = np.isin(np.diff(stage), (0, 1)).all() and stage[0] == 1 and (stage[1:] > 1).all()
     file.require(bool(ordered), "the stages of its nodes are out of order")
-    figures = [_numbers(columns, name, rows, file) for name in FIGURES]
-    edges, first_ids = _edges(columns, stage, counts, file), starts_of(np.bincount(stage)[1:])
-    names, codes = _named(columns, rows, file)
+    figures = [file.numbers(name, rows) for name in FIGURES]
+    edges, first_ids = _edges(stage, counts, file), starts_of(np.bincount(stage)[1:])
+    file.require_no_labels(names, rows)
+    codes = file.values(names, rows)
     labels = _labels(columns["label"][rows], file) if "label" in columns else None
     levels: list[PolicyStage] = []
     for first, end in zip(first_ids[:-1].tolist(), first_ids[1:].tolist(), strict=True):
@@ -232,33 +259,19 @@ def _graph(columns: dict[str, Floats], file: _PolicyFile) -> PolicyGraph:
     return PolicyGraph(levels, file.symbols)
 
 
-def _require_model_columns(columns: dict[str, Floats], root: int, file: _PolicyFile) -> None:
-    if COUNT in columns:
-        written = _counts(columns, COUNT, np.array([root]), file)[0]
+def _require_model_columns(root: int, file: PolicyFile) -> None:
+    if COUNT in (columns := file.columns):
+        written = file.counts(COUNT, np.array([root]))[0]
         found = sum(is_from_model(name) and not np.isnan(column).all() for name, column in columns.items())
         cause = f"it has lost a column: it was written with {written} for the model's names, and has {found}"
         file.require(found >= written, cause)
 
 
-def _numbers(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile) -> Floats:
-    file.require(name in columns or not len(rows), f"it has no column `{name}`")
-    values = columns.get(name, np.zeros(0))[rows]
-    file.require(np.isfinite(values) & ~is_symbol(values), f"the column `{name}` lacks a number")
-    return values
-
-
-def _counts(columns: dict[str, Floats], name: str, rows: Ints, file: _PolicyFile) -> Ints:
-    values = _numbers(columns, name, rows, file)
-    whole = (values >= 0) & (values < 2**53) & (values == np.round(values))
-    file.require(whole, f"the column `{name}` holds a number that is not a count")
-    return values.astype(np.int64)
-
-
-def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _PolicyFile) -> Futures:
+def _edges(stage: Ints, counts: Ints, file: PolicyFile) -> Futures:
     """Those of all stages, between node ids."""
-    rows = np.flatnonzero(columns["node"] != 0)
-    child, parent, outcome = (_counts(columns, name, rows, file) for name in ("node", *WAY_IN[:2]))
-    probability, discount = (_numbers(columns, name, rows, file) for name in WAY_IN[2:])
+    rows = np.flatnonzero(file.columns["node"] != 0)
+    child, parent, outcome = (file.counts(name, rows) for name in ("node", *WAY_IN[:2]))
+    probability, discount = (file.numbers(name, rows) for name in WAY_IN[2:])
     file.require((parent < len(stage)) & (child < len(stage)), "a node is missing")
     repeats = stage[-1] > 1 and counts[stage == stage[-1]].all()  # then the last stage leads to itself
     following = np.minimum(stage[parent] + 1, stage[-1] + (not repeats))
@@ -273,13 +286,6 @@ def _edges(columns: dict[str, Floats], stage: Ints, counts: Ints, file: _PolicyF
     return Futures.of_nodes(starts, probability[order], discount[order], child[order])
 
 
-def _named(columns: dict[str, Floats], rows: Ints, file: _PolicyFile) -> tuple[list[ValueName], Floats]:
-    found = {name: column[rows] for key, column in columns.items() if (name := name_of(key))}
-    for name, column in found.items():
-        file.require(name.kind != "var" or ~is_symbol(column), f"the variable `{name.label}` holds a label")
-    return list(found), np.array(list(found.values())).reshape(len(found), len(rows))
-
-
-def _labels(codes: Floats, file: _PolicyFile) -> NDArray[Any]:
+def _labels(codes: Floats, file: PolicyFile) -> NDArray[Any]:
     file.require(~np.isnan(codes), "a node has no label")
     return decoded(codes, file.symbols, show).astype(np.dtypes.StringDType())

@@ -8,17 +8,15 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.errors import ModelError
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.factors import FactorValues
-from mdsl.ir.members import Member, Symbols, is_symbol
+from mdsl.ir.members import Member, Symbols
 from mdsl.ir.plans.bundles import BundledBlock, Bundles, is_partition
 from mdsl.limits import POLICY_ADVICE, Limits
 from mdsl.policy.files.file_format import (
@@ -28,11 +26,13 @@ from mdsl.policy.files.file_format import (
     heading,
     json_text,
     member_of_json,
-    name_of,
 )
 from mdsl.policy.forms.bundle_record import BundleRecord
 from mdsl.policy.tables.policy_graph import PolicyStage, ValueName, no_edges
 from mdsl.policy.tables.policy_table import FIGURES, PolicyTable
+
+if TYPE_CHECKING:
+    from mdsl.policy.files.read import PolicyFile
 
 _SEVERAL = "one of "
 _TOLERANCE = 1e-6
@@ -77,33 +77,20 @@ def bundle_table(policy: BundleRecord, limits: Limits, for_file: bool) -> Policy
     return PolicyTable(own | {heading(name): column for name, column in named.items()} | counts, symbols)
 
 
-def record_of(
-    columns: Mapping[str, Floats], symbols: Symbols, damaged: Callable[[str], ModelError]
-) -> BundleRecord:
+def record_of(file: PolicyFile) -> BundleRecord:
     """From the member codes in the table of a file."""
-
-    def require(holds: Bools | np.bool_ | bool, cause: str) -> None:
-        if not np.all(holds):
-            raise damaged(cause)
-
-    def numbers(name: str, rows: Ints) -> Floats:
-        values = columns[name][rows]
-        require(np.isfinite(values) & ~is_symbol(values), f"the column `{name}` lacks a number")
-        return values
-
-    for key in (*BUNDLE_COLUMNS, COUNT, ROWS):
-        require(key in columns, f"it has no column `{key}`")
+    columns, named, symbols = file.columns, file.named, file.symbols
+    file.require_columns(*BUNDLE_COLUMNS, COUNT, ROWS)
     top, listed, laws = (
         np.flatnonzero(columns["row"] == code) for code in symbols.encode(["root", "bundle", "law"])
     )
-    require(len(top) == 1, "its root is missing or there twice")
-    require(
-        len(listed) > 0 and 1 + len(listed) + len(laws) == numbers(ROWS, top)[0],
+    file.require(len(top) == 1, "its root is missing or there twice")
+    file.require(
+        len(listed) > 0 and 1 + len(listed) + len(laws) == file.numbers(ROWS, top)[0],
         "a row is missing or there twice",
     )
-    named = {name: column for key, column in columns.items() if (name := name_of(key))}
-    require(
-        sum(not np.isnan(own).all() for own in named.values()) >= numbers(COUNT, top)[0],
+    file.require(
+        sum(not np.isnan(own).all() for own in named.values()) >= file.numbers(COUNT, top)[0],
         "it has lost a column",
     )
 
@@ -115,31 +102,31 @@ def record_of(
         filled(listed, "var"),
         filled(top, "let", "choice", "var"),
     )
-    require(set(filled(listed, "random")) <= set(draws), "a draw has no law")
-    for name in filled(np.append(top, listed), "var"):
-        require(~is_symbol(named[name]), f"the variable `{name.label}` holds a label")
+    file.require(set(filled(listed, "random")) <= set(draws), "a draw has no law")
+    file.require_no_labels(filled(np.append(top, listed), "var"), slice(None))
     ways = [laws[~np.isnan(named[name][laws])] for name in draws]
     ways = [own[np.argsort(named[name][own])] for name, own in zip(draws, ways, strict=True)]
     codes = np.concatenate([np.zeros(0), *(named[name][own] for name, own in zip(draws, ways, strict=True))])
     values = FactorValues(starts_of(np.array([len(own) for own in ways], np.int64)), codes)
-    chances = numbers("probability", np.concatenate([laws[:0], *ways]))
+    chances = file.numbers("probability", np.concatenate([laws[:0], *ways]))
     sound = (chances > 0).all() and (np.abs(values.totals(chances) - 1) <= _TOLERANCE).all()
-    require(bool(sound) and len(codes) == len(laws), "the probabilities of a draw do not add up to 1")
-    listed = listed[np.lexsort((numbers("bundle", listed), numbers("block", listed)))]
+    file.require(bool(sound) and len(codes) == len(laws), "the probabilities of a draw do not add up to 1")
+    listed = listed[np.lexsort((file.numbers("bundle", listed), file.numbers("block", listed)))]
     blocks = []
     for rows in np.split(listed, np.flatnonzero(np.diff(columns["block"][listed])) + 1):
         parts = [_held(named[name][rows], codes[values.of(k)], symbols) for k, name in enumerate(draws)]
         boxes = np.hstack([np.zeros((len(rows), 0), np.bool_), *parts])
-        require(is_partition(values, boxes), "the bundles of a block do not cover each outcome once")
-        x = np.array([named[name][rows] for name in variables]).reshape(len(variables), len(rows)).T
+        file.require(is_partition(values, boxes), "the bundles of a block do not cover each outcome once")
+        x = file.values(variables, rows).T
         own = np.flatnonzero(~np.isnan(x).all(axis=0))
-        require(np.isfinite(x[:, own]), "a decision is missing at stage 2")
-        blocks.append(BundledBlock(own, boxes, x[:, own], numbers("reward", rows)))
-    require(sum(len(block.columns) for block in blocks) == len(variables), "a variable is in two blocks")
-    first = np.array([named[name][top] for name in at_root]).reshape(-1, 1)
-    probability, discount, reward, value = (numbers(name, top) for name in FIGURES)
-    root = PolicyStage(at_root, first, None, probability, discount, reward, value, no_edges(1))
-    bundles = Bundles(values, chances, float(numbers("discount", listed)[0]), blocks)
+        file.require(np.isfinite(x[:, own]), "a decision is missing at stage 2")
+        blocks.append(BundledBlock(own, boxes, x[:, own], file.numbers("reward", rows)))
+    file.require(sum(len(block.columns) for block in blocks) == len(variables), "a variable is in two blocks")
+    probability, discount, reward, value = (file.numbers(name, top) for name in FIGURES)
+    root = PolicyStage(
+        at_root, file.values(at_root, top), None, probability, discount, reward, value, no_edges(1)
+    )
+    bundles = Bundles(values, chances, float(file.numbers("discount", listed)[0]), blocks)
     return BundleRecord(root, draws, variables, bundles, symbols)
 
 
