@@ -21,7 +21,8 @@ from mdsl.ir.plans.plan import PlanStage, lone_point
 from mdsl.kernels.stages import Graph
 from mdsl.limits import Limits
 from mdsl.policy.files.data_records import data_record, data_value
-from mdsl.policy.files.records import Record, write_records
+from mdsl.policy.files.records import Record
+from mdsl.policy.files.write import write_records
 from mdsl.policy.forms.by_cuts import CutPolicy
 from mdsl.policy.forms.cut_records import column_labels
 from mdsl.policy.protocol import Decides

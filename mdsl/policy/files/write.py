@@ -1,4 +1,4 @@
-"""Policy files: one table, in four formats.
+"""Policy files: one table, or the records of a model, in four formats.
 
 A node's row also holds the first way into it, which for a tree is all. Each further way into a
 merged node is a row with only the columns of a way in.
@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import io
 import os
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +30,13 @@ from mdsl.policy.files.file_format import (
     json_text,
     suffix_of,
 )
+from mdsl.policy.files.records import Record, sealed
 from mdsl.policy.tables.policy_graph import PolicyGraph
-from mdsl.policy.tables.policy_table import PolicyTable, decoded, edge_table, named_columns, own_columns
+from mdsl.policy.tables.policy_table import PolicyTable, edge_table, named_columns, own_columns
 from mdsl.runtime.forks import with_polars
 
 _CELLS_AT_ONCE = 1_000_000
+_PIECE = 5_000  # characters, which fit a cell of a workbook even if each is escaped
 
 
 def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) -> None:
@@ -41,12 +45,31 @@ def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) 
         if suffix == ".json":
             _write_json(table, mark, scratch)
         elif suffix == ".xlsx":
-            from mdsl.policy.files.xlsx import SHEET, write_workbook
-
-            marks = np.full(len(table.columns["stage"]), mark, object)
-            write_workbook({SHEET: PolicyTable(table.columns | {"format": marks}, table.symbols)}, scratch)
+            _write_workbook(table, mark, scratch, {})
         else:
-            with_polars(_write_frame, table, mark, scratch, suffix)
+            with_polars(_write_frame, _spelled(table, suffix), mark, scratch, suffix, True)
+
+
+def write_records(
+    records: Sequence[Record],
+    version: int,
+    path: str | os.PathLike[str],
+    sample: Callable[[], PolicyTable] | None,
+) -> None:
+    """A workbook is for people, so it opens on a `sample` of the policy's nodes."""
+    suffix, mark, texts = suffix_of(path), f"{FORMAT}{version}", sealed(records)
+    with replacing(path) as scratch:
+        if suffix == ".json":
+            lines = ",\n".join(texts)
+            scratch.write_bytes(f'{{"format": "{mark}", "records": [\n{lines}\n]}}\n'.encode())
+        elif suffix == ".xlsx":
+            joined = f"[{', '.join(texts)}]"
+            pieces = np.array([joined[part] for part in slices(len(joined), _PIECE)], object)
+            before = {"simulated nodes": sample()} if sample else {}
+            _write_workbook(PolicyTable({"records": pieces}, Symbols()), mark, scratch, before)
+        else:
+            table = PolicyTable({"record": np.array(texts, object)}, Symbols())
+            with_polars(_write_frame, table, mark, scratch, suffix, False)
 
 
 def graph_table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
@@ -80,22 +103,31 @@ def _nothing(column: NDArray[Any]) -> Any:
     return {"i": -1, "f": np.nan, "O": None}[column.dtype.kind]
 
 
-def _write_frame(table: PolicyTable, mark: str, scratch: Path, suffix: str) -> None:
-    import polars as pl
+def _write_workbook(table: PolicyTable, mark: str, scratch: Path, before: dict[str, PolicyTable]) -> None:
+    from mdsl.policy.files.xlsx import SHEET, write_workbook
 
+    marks = np.full(table.height, mark, object)
+    write_workbook(before | {SHEET: PolicyTable(table.columns | {"format": marks}, table.symbols)}, scratch)
+
+
+def _spelled(table: PolicyTable, suffix: str) -> PolicyTable:
+    """With text for the cells that a frame would not write as a policy file spells them."""
     columns = dict(table.columns)
     for name, column in table.columns.items():
-        if column.dtype.kind == "O":
-            texts = [None if label is None else cell_text(label) for label in column]
-            columns[name] = np.array(texts, object)
-        elif suffix == ".csv" and np.isinf(column).any():  # `inf` would read as a label
-            columns[name] = decoded(column, table.symbols, cell_text)
+        # `inf` would read as a label
+        if column.dtype.kind == "O" or (suffix == ".csv" and np.isinf(column).any()):
+            columns[name] = np.array(table.cells(name, slice(None), cell_text), object)
+    return PolicyTable(columns, table.symbols)
+
+
+def _write_frame(table: PolicyTable, mark: str, scratch: Path, suffix: str, bom: bool) -> None:
+    import polars as pl
+
     # The format comes last, so that a row which was cut short lacks it.
-    frame = PolicyTable(columns, table.symbols).to_polars(cell_text)
-    frame = frame.with_columns(format=pl.lit(mark))
+    frame = table.to_polars(cell_text).with_columns(format=pl.lit(mark))
     if suffix == ".csv":
         with scratch.open("wb") as stream:
-            frame.write_csv(stream, include_bom=True)  # without the mark, Excel garbles accents
+            frame.write_csv(stream, include_bom=bom)  # without the mark, Excel garbles accents
     else:
         packed = io.BytesIO()  # on a full disk, polars would report a damaged file
         frame.write_parquet(packed)
@@ -103,24 +135,14 @@ def _write_frame(table: PolicyTable, mark: str, scratch: Path, suffix: str) -> N
 
 
 def _write_json(table: PolicyTable, mark: str, scratch: Path) -> None:
-    size = len(table.columns["stage"])
     with scratch.open("w", encoding="utf-8", newline="\n") as stream:
         stream.write(f'{{"format": "{mark}", "rows": [')
-        for rows in slices(size, _CELLS_AT_ONCE // len(table.columns)):
-            pairs = [_pairs(name, column[rows], table.symbols) for name, column in table.columns.items()]
+        for rows in slices(table.height, _CELLS_AT_ONCE // len(table.columns)):
+            pairs = [table.cells(name, rows, partial(_pair, json_text(name))) for name in table.columns]
             lines = (f"\n{{{', '.join(filter(None, row))}}}" for row in zip(*pairs, strict=True))
             stream.write("," * (rows.start > 0) + ",".join(lines))
         stream.write("\n]}\n")
 
 
-def _pairs(name: str, column: NDArray[Any], symbols: Symbols) -> list[Any]:
-    """[row] `"name": value`, or None."""
-    key = json_text(name)
-
-    def pair(member: Member) -> str:
-        return f"{key}: {json_text(member)}"
-
-    if column.dtype.kind == "O":
-        return [None if label is None else pair(label) for label in column]
-    codes = np.where(column < 0, np.nan, column) if column.dtype.kind == "i" else column
-    return list(decoded(codes, symbols, pair))
+def _pair(key: str, member: Member) -> str:
+    return f"{key}: {json_text(member)}"

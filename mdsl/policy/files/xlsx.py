@@ -21,15 +21,12 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
-from numpy.typing import NDArray
-
 from mdsl.errors import Span, fault
 from mdsl.ir.arrays import slices
-from mdsl.ir.members import Member, Symbols, number
+from mdsl.ir.members import Member, number
 from mdsl.limits import Limits
 from mdsl.policy.files.file_format import json_text, member_of_json
-from mdsl.policy.tables.policy_table import PolicyTable, decoded
+from mdsl.policy.tables.policy_table import PolicyTable
 
 SHEET = "policy"
 DAMAGE = (
@@ -62,7 +59,7 @@ def write_workbook(sheets: Mapping[str, PolicyTable], scratch: Path) -> None:
     from xlsxwriter.exceptions import FileCreateError
 
     for table in sheets.values():
-        _require_fit(_height(table) + 1, _MOST_ROWS, "this policy needs {} rows")
+        _require_fit(table.height + 1, _MOST_ROWS, "this policy needs {} rows")
         _require_fit(len(table.columns), _MOST_COLUMNS, "this policy needs {} columns")
     packed = io.BytesIO()  # smaller than the tables. On a full disk, XlsxWriter would leave a file open.
     # The rows wait in files. These go beside the workbook, as the system's folder for them may be in memory.
@@ -80,10 +77,6 @@ def write_workbook(sheets: Mapping[str, PolicyTable], scratch: Path) -> None:
     scratch.write_bytes(packed.getbuffer())
 
 
-def _height(table: PolicyTable) -> int:
-    return len(next(iter(table.columns.values())))
-
-
 def _require_fit(size: int, most: int, cause: str) -> None:
     if size > most:
         raise fault(f"{cause.format(f'{size:,}')}, and Excel takes at most {most:,}", hint=_ADVICE)
@@ -96,21 +89,14 @@ def _add_sheet(book: Any, name: str, table: PolicyTable) -> None:
     for column, heading in enumerate(table.columns):
         sheet.set_column_pixels(column, column, _PIXELS * min(max(len(heading) + 2, 10), 40))
         sheet.write_string(0, column, _cell(heading), bold)
-    for rows in slices(_height(table), max(1, _CELLS_AT_ONCE // len(table.columns))):
-        columns = [_cells(column[rows], table.symbols) for column in table.columns.values()]
+    for rows in slices(table.height, max(1, _CELLS_AT_ONCE // len(table.columns))):
+        columns = [table.cells(heading, rows, _cell) for heading in table.columns]
         for row, cells in enumerate(zip(*columns, strict=True), rows.start + 1):
             for column, cell in enumerate(cells):
                 if isinstance(cell, str):
                     sheet.write_string(row, column, cell, text)  # which makes no formula or link of it
                 elif cell is not None:
                     sheet.write_number(row, column, cell)
-
-
-def _cells(column: NDArray[Any], symbols: Symbols) -> list[float | str | None]:
-    if column.dtype.kind == "O":
-        return [None if label is None else _cell(label) for label in column]
-    codes = np.where(column < 0, np.nan, column) if column.dtype.kind == "i" else column
-    return list(decoded(codes, symbols, _cell))
 
 
 def _cell(member: Member) -> float | str:

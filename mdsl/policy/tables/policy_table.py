@@ -33,6 +33,18 @@ class PolicyTable:
     columns: dict[str, NDArray[Any]]
     symbols: Symbols
 
+    @property
+    def height(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def cells(self, name: str, rows: slice, form: Callable[[Member], object]) -> list[Any]:
+        """`form` of each member in these rows of a column, and None where there is none."""
+        column = self.columns[name][rows]
+        if column.dtype.kind == "O":
+            return [None if label is None else form(label) for label in column]
+        codes = np.where(column < 0, np.nan, column) if column.dtype.kind == "i" else column
+        return list(decoded(codes, self.symbols, form))
+
     def to_pandas(self) -> pd.DataFrame:
         import pandas as pd
 
