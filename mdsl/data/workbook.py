@@ -7,13 +7,8 @@ those cells are looked up in the sheet's own XML.
 
 from __future__ import annotations
 
-import io
-import posixpath
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
-from xml.etree import ElementTree
 
 import fastexcel
 import numpy as np
@@ -24,6 +19,7 @@ from mdsl.data.grid import Table, listing
 from mdsl.data.numerals import INTEGER
 from mdsl.data.series import Texts
 from mdsl.data.times import clock_text
+from mdsl.data.xlsx_archive import DAMAGE, XlsxArchive
 from mdsl.errors import Span, did_you_mean, fault
 from mdsl.limits import TABLE_ADVICE, Limits
 
@@ -38,22 +34,13 @@ _ELAPSED = re.compile(r"\[(?:h+|m+|s+)\]", re.IGNORECASE)
 _NO_FIELD = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')  # in a number format
 _AS_PRINTED = r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]{0,8}[1-9])?"  # how fastexcel writes a number as text
 _KINDS: tuple[fastexcel.DType, ...] = ("string", "float", "boolean")  # no text reads as a boolean
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    ElementTree.ParseError,
-    KeyError,
-    EOFError,
-    RuntimeError,
-    ValueError,
-)
 
 
 def read_sheet(raw: bytes, file: str, sheet: str | None, span: Span, limits: Limits) -> Table:
     """The named sheet, or else the first that is not hidden."""
     try:
-        archive = zipfile.ZipFile(io.BytesIO(raw))
-        sheet, xml = _find_sheet(archive, file, sheet, span, limits)
+        archive = XlsxArchive(raw, file, span, limits)
+        sheet, xml = _find_sheet(archive, file, sheet, span)
         _check_extent(xml, file, span, limits)
         book = fastexcel.read_excel(raw)
         texts, numbers, truths = (
@@ -63,7 +50,7 @@ def read_sheet(raw: bytes, file: str, sheet: str | None, span: Span, limits: Lim
         frames = (each.to_polars() for each in (texts, numbers, truths))
         read = dict(zip(places, zip(*frames, strict=True), strict=True))
         known = _by_column([*_clock_cells(archive, xml), *_faulty_cells(xml)])
-    except (*_DAMAGE, fastexcel.FastExcelError):
+    except (*DAMAGE, fastexcel.FastExcelError):
         raise fault(
             f"cannot read {file}: it is not an xlsx workbook, or it is damaged or has a password",
             span,
@@ -79,21 +66,13 @@ def read_sheet(raw: bytes, file: str, sheet: str | None, span: Span, limits: Lim
     return Table(f"{file}#{sheet}", columns, np.arange(1, height + 1), limits, other_sheets=others)
 
 
-def _find_sheet(
-    book: zipfile.ZipFile, file: str, wanted: str | None, span: Span, limits: Limits
-) -> tuple[str, bytes]:
+def _find_sheet(book: XlsxArchive, file: str, wanted: str | None, span: Span) -> tuple[str, bytes]:
     """The sheet's name as the workbook spells it, and its XML."""
-    size = sum(part.file_size for part in book.infolist())
-    limits.require("table_bytes", size, f"{file} unpacks to {{}} bytes", span)
-    links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
-    parts = {link.attrib["Id"]: link.attrib["Target"] for link in links}
-    sheets = ElementTree.fromstring(book.read("xl/workbook.xml")).findall("{*}sheets/{*}sheet")
-    for sheet in sheets:
+    for sheet in book.sheets:
         name = sheet.attrib["name"]
         if name.casefold() == wanted.casefold() if wanted else sheet.get("state", "visible") == "visible":
-            link = {key.rpartition("}")[2]: value for key, value in sheet.items()}["id"]
-            return name, book.read(posixpath.join("xl", parts[link]).lstrip("/"))
-    names = [sheet.attrib["name"] for sheet in sheets]
+            return name, book.read(book.sheet_path(sheet))
+    names = [sheet.attrib["name"] for sheet in book.sheets]
     problem = f"no sheet `{wanted}`" if wanted else "no visible sheet"
     raise fault(f"{file} has {problem}; it has {listing(names)}", span, did_you_mean(wanted or "", names))
 
@@ -124,7 +103,7 @@ def _faulty_cells(xml: bytes) -> list[tuple[bytes, bytes, str]]:
     return found + [(letters, row, UNCOMPUTED) for letters, row in _UNCOMPUTED.findall(xml)]
 
 
-def _clock_cells(archive: zipfile.ZipFile, xml: bytes) -> Iterator[tuple[bytes, bytes, str]]:
+def _clock_cells(archive: XlsxArchive, xml: bytes) -> Iterator[tuple[bytes, bytes, str]]:
     """The column, the row and the text of each time of day and duration."""
     for style, below in _clock_styles(archive).items():
         styled = _CELL + rb'(?=[^>]*\bs="%d")(?![^>]*\bt="[^n])[^>]*[^/]>\s*' % style
@@ -133,11 +112,11 @@ def _clock_cells(archive: zipfile.ZipFile, xml: bytes) -> Iterator[tuple[bytes, 
                 yield letters, row, clock_text(float(days))
 
 
-def _clock_styles(archive: zipfile.ZipFile) -> dict[int, float]:
+def _clock_styles(archive: XlsxArchive) -> dict[int, float]:
     """For each style that shows a time, the number of days below which its cell holds no date."""
     if "xl/styles.xml" not in archive.namelist():
         return {}
-    styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+    styles = archive.xml("xl/styles.xml")
     formats = {each.get("numFmtId"): each.get("formatCode", "") for each in styles.iterfind("{*}numFmts/*")}
     found: dict[int, float] = {}
     for style, each in enumerate(styles.iterfind("{*}cellXfs/*")):

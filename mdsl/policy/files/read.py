@@ -174,7 +174,8 @@ def _from_json(raw: bytes, file: PolicyFile) -> _Content:
 
 
 def _from_workbook(raw: bytes, file: PolicyFile, limits: Limits) -> _Content:
-    from mdsl.policy.files.xlsx import DAMAGE, member_of_cell, read_rows
+    from mdsl.data.xlsx_archive import DAMAGE
+    from mdsl.policy.files.xlsx import member_of_cell, read_rows
 
     try:
         filled = filter(None, read_rows(raw, file.name, limits))

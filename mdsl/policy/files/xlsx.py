@@ -9,11 +9,8 @@ from __future__ import annotations
 import io
 import json
 import math
-import posixpath
 import re
 import traceback
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
@@ -21,6 +18,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
+from mdsl.data.xlsx_archive import XlsxArchive
 from mdsl.errors import Span, fault
 from mdsl.ir.arrays import slices
 from mdsl.ir.members import Member, number
@@ -29,15 +27,6 @@ from mdsl.policy.files.file_format import json_text, member_of_json
 from mdsl.policy.tables.policy_table import PolicyTable
 
 SHEET = "policy"
-DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    ElementTree.ParseError,
-    LookupError,
-    EOFError,
-    RuntimeError,
-    ValueError,
-)
 _MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 1_048_576, 16_384, 32_767  # Excel's
 _CELLS_AT_ONCE = 500_000
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
@@ -134,21 +123,11 @@ def read_rows(raw: bytes, file: str, limits: Limits) -> Iterator[dict[str, float
 
     A file that is no workbook raises one of `DAMAGE`.
     """
-    book = zipfile.ZipFile(io.BytesIO(raw))
-    size = sum(part.file_size for part in book.infolist())
-    limits.require("table_bytes", size, "the file unpacks to {} bytes", Span(file))
-    links = ElementTree.fromstring(book.read("xl/_rels/workbook.xml.rels"))
-    parts = {link.get("Id"): posixpath.join("xl", link.attrib["Target"]).lstrip("/") for link in links}
-    shared = [
-        _joined(item)
-        for link in links
-        if link.attrib["Type"].endswith("/sharedStrings")
-        for item in ElementTree.fromstring(book.read(parts[link.get("Id")]))
-    ]
-    sheets = ElementTree.fromstring(book.read("xl/workbook.xml")).findall("{*}sheets/{*}sheet")
-    sheet = next((each for each in sheets if each.get("name") == SHEET), sheets[0])
-    link = {key.rpartition("}")[2]: value for key, value in sheet.items()}["id"]
-    for _, element in ElementTree.iterparse(book.open(parts[link])):
+    book = XlsxArchive(raw, "the file", Span(file), limits)
+    strings = (link for link in book.links.values() if link.attrib["Type"].endswith("/sharedStrings"))
+    shared = [_joined(item) for link in strings for item in book.xml(book.target(link))]
+    sheet = next((each for each in book.sheets if each.get("name") == SHEET), book.sheets[0])
+    for _, element in ElementTree.iterparse(book.open(book.sheet_path(sheet))):
         if element.tag.endswith("}row"):
             cells = ((cell.attrib["r"].rstrip("0123456789"), _value(cell, shared)) for cell in element)
             yield {letters: value for letters, value in cells if value != ""}
