@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 
 _EXCERPT_WIDTH = 120
 
@@ -139,6 +140,12 @@ class ModelWarning(UserWarning):
 def fault(message: str, span: Span | None = None, hint: str | None = None) -> ModelError:
     """A `ModelError` of one error, to raise."""
     return ModelError([Diagnostic(message, span, hint)])
+
+
+def require_count(count: object, noun: str, least: int) -> None:
+    """For an argument that the caller gives."""
+    if not isinstance(count, Integral) or int(count) < least:
+        raise fault(f"the number of {noun} must be a whole number of at least {least}, not {count!r}")
 
 
 def warning(message: str, span: Span | None = None, hint: str | None = None) -> Diagnostic:

@@ -86,6 +86,10 @@ class Limits:
         message = f"{cause.replace('{}', format_count(size))}; {beyond}"
         raise TooLarge([Diagnostic(message, span, hint + last_resort)])
 
+    def require_cells(self, count: int, subject: str, span: Span) -> None:
+        """Of a table that is read. `subject` starts the message, as in "the table has"."""
+        self.require("entries", count, f"{subject} {{}} cells", span, advice=TABLE_ADVICE)
+
 
 def out_of_memory(
     error: MemoryError, span: Span | None = None, advice: str = "use smaller sets, or fewer samples or stages"

@@ -11,13 +11,12 @@ import statistics
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any
 
 from mdsl.core.named_laws import LAWS
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, counted, percent, table_text, told_apart
-from mdsl.errors import fault
+from mdsl.errors import fault, require_count
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
@@ -89,8 +88,7 @@ class Replications(ShownAsText, HasRows):
 
 def seeded(tree: Tree, count: int) -> ModelTree:
     """The tree, if it can be replicated so many times."""
-    if not isinstance(count, Integral) or count < 2:
-        raise fault(f"the number of replications must be a whole number of at least 2, not {count!r}")
+    require_count(count, "replications", 2)
     if not isinstance(tree, ModelTree) or not tree.sampled:
         hint = f"only {', '.join(law.sampled for law in LAWS.values() if law.sampled)} are sampled"
         raise fault("this model samples nothing, so every replication would give the same answer", hint=hint)

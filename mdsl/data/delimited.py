@@ -18,7 +18,7 @@ from mdsl.data.columns import from_texts
 from mdsl.data.footers import is_headed
 from mdsl.data.grid import HEAD, Table
 from mdsl.errors import Span, fault
-from mdsl.limits import TABLE_ADVICE, Limits
+from mdsl.limits import Limits
 from mdsl.runtime.forks import polars_may_hang
 from mdsl.text import decode
 
@@ -108,13 +108,7 @@ def _by_csv(table: Table, delimiter: str) -> Table:
             'inside quotes, write a quote twice: "12"" pipe"',
         ) from None
     widths = list(map(len, rows))
-    table.limits.require(
-        "entries",
-        len(rows) * max(widths, default=0),
-        "the table has {} cells",
-        Span(table.file),
-        advice=TABLE_ADVICE,
-    )
+    table.limits.require_cells(len(rows) * max(widths, default=0), "the table has", Span(table.file))
     columns = [from_texts(cells) for cells in zip_longest(*rows, fillvalue="")]
     return replace(table, columns=columns, lines=np.array(lines[:-1], np.int64), widths=widths[:HEAD])
 
@@ -137,9 +131,7 @@ def _by_polars(table: Table, delimiter: str) -> Table | None:
     widths = list(map(len, top))
     width = max(widths, default=0) or 1
     height = int(np.count_nonzero(np.frombuffer(source, np.uint8) == ord("\n"))) + (source[-1:] != b"\n")
-    table.limits.require(
-        "entries", height * width, "the table has {} cells", Span(table.file), advice=TABLE_ADVICE
-    )
+    table.limits.require_cells(height * width, "the table has", Span(table.file))
     padded = widths[:1] != [width] or width == 1  # polars takes its width from the first line
     data = delimiter.join("x" * width).encode() + b"\n" + source if padded else source
     try:

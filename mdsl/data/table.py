@@ -13,7 +13,7 @@ from mdsl.data.delimited import read_delimited
 from mdsl.data.frames import is_a, pandas_table, polars_table
 from mdsl.data.grid import Reading, Table
 from mdsl.errors import Span, did_you_mean, fault
-from mdsl.limits import TABLE_ADVICE, Limits
+from mdsl.limits import Limits
 from mdsl.runtime.forks import polars_answers, polars_may_hang, with_polars
 
 __all__ = ["Reading", "Table", "open_table", "table_file", "table_from_python"]
@@ -65,9 +65,7 @@ def table_from_python(
     for library, convert in (("pandas", pandas_table), ("polars", polars_table)):
         if is_a(value, library, "DataFrame"):
             cells = value.shape[0] * value.shape[1]
-            limits.require(
-                "entries", cells, f"the frame for `{name}` has {{}} cells", span, advice=TABLE_ADVICE
-            )
+            limits.require_cells(cells, f"the frame for `{name}` has", span)
             return replace(convert(value, f'data["{name}"]', limits), reading=reading or Reading())
     return None
 
@@ -104,7 +102,7 @@ def _read_parquet(raw: bytes, file: str, span: Span, limits: Limits, detached: b
     try:
         scan = pl.scan_parquet(raw)
         cells = scan.select(pl.len()).collect().item() * len(scan.collect_schema())
-        limits.require("entries", cells, f"{file} has {{}} cells", span, advice=TABLE_ADVICE)
+        limits.require_cells(cells, f"{file} has", span)
         return polars_table(scan.collect(), file, limits, detached)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
         cause = str(error).partition("\n")[0]

@@ -21,7 +21,7 @@ from mdsl.data.series import Texts
 from mdsl.data.times import clock_text
 from mdsl.data.xlsx_archive import DAMAGE, XlsxArchive
 from mdsl.errors import Span, did_you_mean, fault
-from mdsl.limits import TABLE_ADVICE, Limits
+from mdsl.limits import Limits
 
 _CELL = rb'<(?:\w+:)?c (?=[^>]*\br="([A-Z]+)([0-9]+)")'
 _FORMULA = rb"<(?:\w+:)?f\b(?:[^>]*/>|[^>]*>[^<]*</(?:\w+:)?f>)"
@@ -88,13 +88,7 @@ def _check_extent(xml: bytes, file: str, span: Span, limits: Limits) -> None:
     if filled:
         width = max(map(_place, {letters for letters, _ in filled})) + 1
         height = max(map(int, {row for _, row in filled}))
-        limits.require(
-            "entries",
-            width * height,
-            f"the sheet in {file} spreads over {{}} cells",
-            span,
-            advice=TABLE_ADVICE,
-        )
+        limits.require_cells(width * height, f"the sheet in {file} spreads over", span)
 
 
 def _faulty_cells(xml: bytes) -> list[tuple[bytes, bytes, str]]:

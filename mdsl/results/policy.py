@@ -14,7 +14,7 @@ import numpy as np
 from mdsl.display.bundles_text import bundles_text, size_text
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.policy_text import SHOWN_NODES, SHOWN_STAGES, policy_text
-from mdsl.errors import fault
+from mdsl.errors import fault, require_count
 from mdsl.files import require_writable
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.growth import memory_refused
@@ -154,12 +154,11 @@ class Policy(ShownAsText):
         >>> round(policy.simulate(10_000, seed=1).totals.mean())
         40
         """
-        if not isinstance(n, Integral) or n < 1:
-            raise fault(f"the number of paths must be a whole number of at least 1, not {n!r}")
+        require_count(n, "paths", 1)
         if not isinstance(seed, Integral):
             raise fault(f"the seed must be a whole number, not {seed!r}")
-        if stages is not None and (not isinstance(stages, Integral) or stages < 1):
-            raise fault(f"the number of stages must be a whole number of at least 1, not {stages!r}")
+        if stages is not None:
+            require_count(stages, "stages", 1)
         if (length := min(self.stages, stages or math.inf)) == math.inf:
             raise fault("this policy has no end", hint="say how far to go, as in simulate(1000, stages=52)")
         self._form.limits.require(

@@ -15,7 +15,7 @@ from mdsl.analysis.sensitivity.switches import Bracket, lead, narrow, verdicts
 from mdsl.analysis.variants import ENDED, Summary, TreeAt, Variant, Variants
 from mdsl.compiler.outline import Outline
 from mdsl.data.declared import ParamArray
-from mdsl.errors import ModelError, fault
+from mdsl.errors import ModelError, fault, require_count
 from mdsl.ir.members import number
 from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.solve_record import Request, ends_in_sense, in_sense
@@ -43,8 +43,7 @@ class Asked:
         if not (isinstance(self.by, Real) and 0 < self.by <= 1):
             message = f"the share to move by must be above 0 and at most 1, not {self.by!r}"
             raise fault(message, hint="0.1 is ten per cent")
-        if not (isinstance(self.entries, Integral) and self.entries >= 0):
-            raise fault(f"the number of entries must be a whole number of at least 0, not {self.entries!r}")
+        require_count(self.entries, "entries", 0)
         if not (isinstance(self.steps, Integral) and 0 <= self.steps <= _MOST_STEPS):
             raise fault(f"the steps must be a whole number from 0 to {_MOST_STEPS}, not {self.steps!r}")
         if not isinstance(self.params, Iterable | None):
