@@ -79,17 +79,9 @@ class BundledNode(Node):
             raise fault("several bundles fit these draws", hint=f"they differ in {differing}")
         return BundledNode(self._record, box)
 
+    @property
     def _key(self) -> tuple[int, bytes | None]:
         return id(self._record), None if self._box is None else self._box.tobytes()
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, BundledNode) and self._key() == other._key()
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
     def __reduce__(self) -> tuple[type[BundledNode], tuple[object, ...]]:
         return BundledNode, (self._record, self._box)
-
-    def __repr__(self) -> str:
-        return f"<mdsl.Node: stage {self.stage}, value {self.value:.6g}>"

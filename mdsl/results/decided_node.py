@@ -74,14 +74,9 @@ class DecidedNode(Node):
             found.append(Outcome(chance, discount, node))
         return found
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, DecidedNode) and (self._policy, self._route) == (
-            other._policy,
-            other._route,
-        )
-
-    def __hash__(self) -> int:
-        return hash(self._route)
+    @property
+    def _key(self) -> tuple[int, tuple[int, ...]]:
+        return id(self._policy), self._route
 
     def __reduce__(self) -> tuple[type[DecidedNode], tuple[object, ...]]:
         return DecidedNode, (self._policy, self._point, self._route, self._weights)

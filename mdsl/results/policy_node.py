@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 
@@ -205,14 +205,20 @@ class Node:
         hint = f"they differ in {_listing(names)}" if names else "give a label or a position"
         return fault(f"{len(children):,} outcomes of {self._name} fit", hint=hint)
 
+    @property
+    def _key(self) -> tuple[int, Hashable]:
+        """Which policy it belongs to, and its place there."""
+        return id(self._graph), self.id
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Node) and self._graph is other._graph and self.id == other.id
+        return isinstance(other, Node) and self._key == other._key
 
     def __hash__(self) -> int:
-        return hash(self.id)
+        return hash(self._key[1])
 
     def __repr__(self) -> str:
-        return f"<mdsl.Node {self.id}: stage {self.stage}, value {self.value:.6g}>"
+        number = "" if self.id is None else f" {self.id}"
+        return f"<mdsl.Node{number}: stage {self.stage}, value {self.value:.6g}>"
 
 
 def _listing(items: list[str]) -> str:
