@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from mdsl.analysis.compare.comparison import Comparison
     from mdsl.analysis.replications import Replications
     from mdsl.analysis.sensitivity.result import Sensitivity
-    from mdsl.analysis.sweep import Sweep, SweepRow
+    from mdsl.analysis.sweep import Sweep
     from mdsl.loading import compile, load
-    from mdsl.methods.solve_record import Alternative
+    from mdsl.methods.solve_record import Alternative, SweepRow
     from mdsl.model import Model
     from mdsl.results.decision import Decision
     from mdsl.results.policy import Paths, Policy
@@ -70,11 +70,11 @@ _HOMES = {
     "mdsl.analysis.compare.comparison": ["Comparison"],
     "mdsl.analysis.replications": ["Replications"],
     "mdsl.analysis.sensitivity.result": ["Sensitivity"],
-    "mdsl.analysis.sweep": ["Sweep", "SweepRow"],
+    "mdsl.analysis.sweep": ["Sweep"],
     "mdsl.loading": ["compile", "load"],
     "mdsl.model": ["Model"],
     "mdsl.results.decision": ["Decision"],
-    "mdsl.methods.solve_record": ["Alternative"],
+    "mdsl.methods.solve_record": ["Alternative", "SweepRow"],
     "mdsl.results.policy": ["Paths", "Policy"],
     "mdsl.results.reading": ["read_policy"],
     "mdsl.results.policy_node": ["Node", "Outcome"],

@@ -10,7 +10,7 @@ import math
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mdsl.core.named_laws import LAWS
@@ -20,7 +20,7 @@ from mdsl.errors import fault, require_count
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
-from mdsl.methods.solve_record import Request, SolveRecord
+from mdsl.methods.solve_record import ENDED, ReplicationRecord, Request, SolveRecord
 from mdsl.policy.tables.frames import FrameRow, HasRows
 
 _CONFIDENCE = 0.95
@@ -28,7 +28,7 @@ _WINNERS_SHOWN = 10
 
 
 @dataclass(frozen=True)
-class Replications(ShownAsText, HasRows):
+class Replications(ReplicationRecord, ShownAsText, HasRows):
     """The optima of one sampled model under several seeds, from `Model.replicate`. It prints as a summary.
 
     status: "optimal" if all are; else "limit", the status of the first with no policy, or "estimated".
@@ -42,16 +42,6 @@ class Replications(ShownAsText, HasRows):
     >>> [round(end) for end in mdsl.compile(text).replicate(10).interval]
     [50, 50]
     """
-
-    status: str
-    seeds: list[int]
-    objectives: list[float | None]
-    mean: float | None
-    interval: tuple[float, float] | None
-    confidence: float
-    wins: list[tuple[dict[str, Member], int]]
-    note: str | None
-    choices: list[dict[str, Member]] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as `--replications N --json` prints them.
@@ -110,9 +100,7 @@ def replicate(tree: Tree, request: Request, count: int, first: SolveRecord | Non
 def _summed_up(runs: Mapping[int, tuple[str, float | None, dict[str, Member]]], asked: int) -> Replications:
     objectives = [objective for _, objective, _ in runs.values()]
     wins = Counter(tuple(choices.items()) for _, _, choices in runs.values() if choices)
-    failed = [
-        (seed, status) for seed, (status, _, _) in runs.items() if status not in ("optimal", "estimated")
-    ]
+    failed = [(seed, status) for seed, (status, _, _) in runs.items() if status not in ENDED]
     estimated = sum(status == "estimated" for status, _, _ in runs.values())
     status, notes, mean, interval = "estimated" if estimated else "optimal", [], None, None
     if failed:

@@ -7,50 +7,24 @@ import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Real
 from typing import Any, TypeAlias
 
-from mdsl.analysis.variants import ENDED, Summary, TreeAt, Variant, Variants
+from mdsl.analysis.variants import Summary, TreeAt, Variant, Variants
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, decision, given_text, member_text, printable, table_text
 from mdsl.display.solution_text import objective_text
 from mdsl.display.subject import HasSubject
 from mdsl.errors import ModelError, fault
-from mdsl.ir.members import Member, number
-from mdsl.methods.solve_record import Request
+from mdsl.ir.members import number
+from mdsl.methods.solve_record import ENDED, Request, SweepRow
 from mdsl.policy.tables.frames import FrameRow, HasRows, ends
 from mdsl.syntax.ast import Expr, Text
 
 _OF_ESTIMATES = ("interval", "bound")
 _Value: TypeAlias = int | float | str
-
-
-@dataclass(frozen=True)
-class SweepRow:
-    """The answer at one value of a `Sweep`, or at one combination of values.
-
-    value: a number or a label; anything else as text. In a grid, all the values as one text.
-    status, objective, choices, variables: as in a `Solution`, but only an optimal or estimated row has the
-        last three.
-    changed: whether the first decision differs from that of the last such row.
-    interval, bound: as in a `Solution`, if the row is estimated.
-    values: the value of each name that is swept.
-
-    >>> [(row.value, row.changed) for row in model.sweep("price", [1, 3]).rows]  # see help(mdsl)
-    [(1, False), (3, True)]
-    """
-
-    value: int | float | str
-    status: str
-    objective: float | None
-    choices: dict[str, Member]
-    variables: dict[str, float]
-    changed: bool
-    interval: tuple[float, float] | None = None
-    bound: float | None = None
-    values: dict[str, int | float | str] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True)
@@ -99,10 +73,10 @@ class Sweep(ShownAsText, HasRows, HasSubject):
         >>> model.sweep("price", [1, 2, 3]).report("prices.html")
         """
         from mdsl.display.report.markup import section
-        from mdsl.display.report.what_if_charts import Point, sweep_charts
+        from mdsl.display.report.what_if_charts import sweep_charts
         from mdsl.display.report.what_if_page import aligned_table, write_what_if
 
-        points = [Point(self._values(r), r.objective, r.interval, r.choices, r.variables) for r in self.rows]
+        points = [replace(row, values=self._values(row)) for row in self.rows]
         body = section("The best objective at each value", sweep_charts(points, self._subject.objective))
         body += section("Every solve", aligned_table(*self._table()))
         status = "estimated" if self.status == "done" and self._is_estimated else self.status

@@ -20,14 +20,13 @@ from mdsl.data.declared import Declared
 from mdsl.errors import ModelError, SolverError, TooLarge
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
-from mdsl.methods.solve_record import Request
+from mdsl.methods.solve_record import ENDED, Request
 from mdsl.policy.source import ModelSource
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.runtime.workers import Workers
 
 TreeAt: TypeAlias = Callable[[Mapping[str, object]], Tree]
-ENDED = ("optimal", "estimated")
 _HELD_PER_WORKER = 4  # compiled variants
 _SLOW = 0.3  # seconds of one solve, after which the other workers start
 _SAME = 1e-6  # relative to the largest variable

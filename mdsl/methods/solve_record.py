@@ -30,6 +30,8 @@ from mdsl.runtime.settings import Settings
 if TYPE_CHECKING:
     from mdsl.policy.protocol import Decides
 
+ENDED = ("optimal", "estimated")  # the statuses of a solve that found an answer
+
 
 @dataclass(frozen=True)
 class Request:
@@ -122,6 +124,47 @@ class Alternative:
         20.0
         """
         return asdict(self)
+
+
+@dataclass(frozen=True)
+class SweepRow:
+    """The answer at one value of a `Sweep`, or at one combination of values.
+
+    value: a number or a label; anything else as text. In a grid, all the values as one text.
+    status, objective, choices, variables: as in a `Solution`, but only an optimal or estimated row has the
+        last three.
+    changed: whether the first decision differs from that of the last such row.
+    interval, bound: as in a `Solution`, if the row is estimated.
+    values: the value of each name that is swept.
+
+    >>> [(row.value, row.changed) for row in model.sweep("price", [1, 3]).rows]  # see help(mdsl)
+    [(1, False), (3, True)]
+    """
+
+    value: int | float | str
+    status: str
+    objective: float | None
+    choices: dict[str, Member]
+    variables: dict[str, float]
+    changed: bool
+    interval: tuple[float, float] | None = None
+    bound: float | None = None
+    values: dict[str, int | float | str] = field(default_factory=dict, compare=False)
+
+
+@dataclass(frozen=True)
+class ReplicationRecord:
+    """The fields of `Replications`, which explains them."""
+
+    status: str
+    seeds: list[int]
+    objectives: list[float | None]
+    mean: float | None
+    interval: tuple[float, float] | None
+    confidence: float
+    wins: list[tuple[dict[str, Member], int]]
+    note: str | None
+    choices: list[dict[str, Member]] = field(default_factory=list)
 
 
 def in_sense(tree: Tree, value: float | None) -> float | None:

@@ -23,7 +23,7 @@ from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.views import FixedRoot, unviewed
 from mdsl.methods import auto
 from mdsl.methods.protocol import Claim
-from mdsl.methods.solve_record import Alternative, SolveRecord, in_sense, interval_of
+from mdsl.methods.solve_record import ENDED, Alternative, SolveRecord, in_sense, interval_of
 from mdsl.runtime.settings import Settings
 
 _Found: TypeAlias = dict[int, Claim]  # by combination
@@ -32,7 +32,6 @@ _TIGHT_GAP = 1e-6  # a caller who allows more does not want to wait for exact so
 _EACH = 128  # up to so many first choices are all solved
 _BEST = 10  # of more, so many are found, in order
 _RANK = {"unbounded": 0, "optimal": 1, "estimated": 1, "limit": 2, "infeasible": 3}
-_ENDED = ("optimal", "estimated")
 
 
 def alternatives(
@@ -41,13 +40,13 @@ def alternatives(
     """The alternatives, best first, and how many are left out. `leaders` is offered each new policy."""
     tree, leaders = solution._tree, leaders or Leaders()
     if solution._claim.tree is not None:  # the root has too many to bar some, so only the best is listed
-        best = {0: solution._claim} if solution.status in _ENDED else {}
+        best = {0: solution._claim} if solution.status in ENDED else {}
         choices = first_choices(solution._asked)
         return _ranked(tree, best, bool(best)), (choices.count if choices else 1) - len(best)
     allowed = tree.problems(tree.root()).allowed[0]
     offered = tree.combinations if isinstance(tree, FixedRoot) else np.ones_like(allowed)
     found: _Found = {}
-    if solution.status in _ENDED and (root := solution._claim.first):
+    if solution.status in ENDED and (root := solution._claim.first):
         found[int(root.combination[0])] = solution._claim
     if allowed.sum() <= _EACH:
         found |= _each(
@@ -59,12 +58,12 @@ def alternatives(
             )
     elif found:
         _add_next_best(found, solution, allowed, settings, leaders)
-    return _ranked(tree, found, solution.status in _ENDED), int(offered.sum()) - len(found)
+    return _ranked(tree, found, solution.status in ENDED), int(offered.sum()) - len(found)
 
 
 def _each(solution: SolveRecord, combinations: list[int], settings: Settings, leaders: Leaders) -> _Found:
     tree = solution._tree
-    if solution.status == "infeasible" or (solution.status not in _ENDED and len(combinations) == 1):
+    if solution.status == "infeasible" or (solution.status not in ENDED and len(combinations) == 1):
         return dict.fromkeys(combinations, Claim(solution._claim.status, solution.solver))
     merging = tree.stages > 2 and tree.may_merge(2) and solution.method == "staged" and not solution.coupled
     if (
@@ -100,7 +99,7 @@ def _among(solution: SolveRecord, combinations: Bools, settings: Settings, leade
         return Claim("limit", settings.solver)
     tree = FixedRoot(solution._tree, combinations, np.full(len(solution._tree.layout(1).columns), np.nan))
     claim = auto.run(tree, solution._request.method, settings).claim
-    if claim.status in _ENDED and (root := claim.first) is not None:
+    if claim.status in ENDED and (root := claim.first) is not None:
         worth = claim.objective if claim.objective > -np.inf else claim.bound
         leaders.offer(int(root.combination[0]), worth, partial(graph_under, solution, tree, claim))
     return claim
@@ -113,7 +112,7 @@ def _add_next_best(
         outcome = _among(
             solution, allowed & ~np.isin(np.arange(len(allowed)), list(found)), settings, leaders
         )
-        if outcome.status not in _ENDED or (root := outcome.first) is None:
+        if outcome.status not in ENDED or (root := outcome.first) is None:
             return
         found[int(root.combination[0])] = _figures(outcome)
 

@@ -11,14 +11,14 @@ import numpy as np
 from mdsl.analysis.compare.alternatives import alternatives
 from mdsl.analysis.compare.leaders import Leaders
 from mdsl.display.plain_text import counted
+from mdsl.display.report.answer import RankedChoices
 from mdsl.display.report.distribution import Totals, totals_of
-from mdsl.display.report.findings import RankedChoices
 from mdsl.display.solution_text import ESTIMATES
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.views import FixedRoot
 from mdsl.methods.protocol import Claim
-from mdsl.methods.solve_record import Alternative, SolveRecord
+from mdsl.methods.solve_record import ENDED, Alternative, SolveRecord
 from mdsl.runtime.clock import Clock
 
 _SECONDS, _SOLVES = 10.0, 3.0  # with no time limit, margins may take the longer of these
@@ -35,7 +35,7 @@ def first_choices(solution: SolveRecord) -> RankedChoices:
         )
     if len(solution._tree.layout(1).combinations) == 1:
         return RankedChoices()
-    if solution.status not in ("optimal", "estimated"):
+    if solution.status not in ENDED:
         return RankedChoices(remark="There are no margins, since the best first choice is not known.")
     seconds = max(_SECONDS, _SOLVES * solution.seconds)
     if request.time_limit is not None:

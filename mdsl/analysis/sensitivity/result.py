@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from mdsl.analysis.variants import ENDED
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import (
     amount,
@@ -24,6 +23,7 @@ from mdsl.display.solution_text import objective_text
 from mdsl.display.subject import HasSubject
 from mdsl.errors import shortlist
 from mdsl.ir.members import Member
+from mdsl.methods.solve_record import ENDED
 from mdsl.policy.tables.frames import FrameRow, HasRows, ends
 
 _ALIGNS = "<>>><"

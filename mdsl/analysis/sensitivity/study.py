@@ -12,13 +12,13 @@ from mdsl.analysis.sensitivity.moves import Move, Selection, Target, selected
 from mdsl.analysis.sensitivity.result import Sensitivity, SensitivityRow, Side, Switch
 from mdsl.analysis.sensitivity.roles import counting_roles
 from mdsl.analysis.sensitivity.switches import Bracket, lead, narrow, verdicts
-from mdsl.analysis.variants import ENDED, Summary, TreeAt, Variant, Variants
+from mdsl.analysis.variants import Summary, TreeAt, Variant, Variants
 from mdsl.compiler.outline import Outline
 from mdsl.data.declared import ParamArray
 from mdsl.errors import ModelError, fault, require_count
 from mdsl.ir.members import number
 from mdsl.ir.nodes.tree import Tree
-from mdsl.methods.solve_record import Request, ends_in_sense, in_sense
+from mdsl.methods.solve_record import ENDED, Request, ends_in_sense, in_sense
 
 _LAW_ENTRIES = 20  # probabilities that add up to 1 can move only one by one, so more of them do
 _MOST_STEPS = 30

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.analysis.sensitivity.moves import Move
-from mdsl.analysis.variants import ENDED, Summary, Variant, Variants
+from mdsl.analysis.variants import Summary, Variant, Variants
 from mdsl.errors import ModelError, TooLarge
+from mdsl.methods.solve_record import ENDED
 
 _TIE = 1e-9  # of an objective
 _TIGHT = 3e-6  # the default gaps of two solves, and some room

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,8 +10,7 @@ import numpy as np
 
 from mdsl.display.plain_text import percent, rough_percent
 from mdsl.display.report.distribution import Totals
-from mdsl.display.report.findings import RankedChoices, Seeds
-from mdsl.methods.solve_record import Alternative, SolveRecord
+from mdsl.methods.solve_record import Alternative, ReplicationRecord, SolveRecord
 from mdsl.policy.tables.policy_graph import PolicyGraph
 
 if TYPE_CHECKING:
@@ -19,6 +18,17 @@ if TYPE_CHECKING:
 
 _CLEAR = 0.8  # of the seeds, under which a first choice must win
 _BAD = 0.05
+
+
+@dataclass(frozen=True)
+class RankedChoices:
+    """The first choices beside the solution's own. Finding them takes further solves."""
+
+    listed: list[Alternative] = field(default_factory=list)  # best first
+    remark: str = ""
+    # By place, those of the leading ones but the solution's.
+    totals: dict[int, Totals] = field(default_factory=dict)
+    why_infeasible: str = ""
 
 
 @dataclass(frozen=True)
@@ -30,7 +40,7 @@ class ReportedSolution:
     totals: Totals | None
     first: RankedChoices
     fresh: OutOfSample | None
-    seeds: Seeds | None
+    seeds: ReplicationRecord | None
 
     @property
     def sign(self) -> int:

@@ -10,11 +10,10 @@ from mdsl.display.bundles_text import bundles_text
 from mdsl.display.notebook import preformatted, source_html
 from mdsl.display.plain_text import figure, status_text
 from mdsl.display.report import charts
-from mdsl.display.report.answer import ReportedSolution
+from mdsl.display.report.answer import RankedChoices, ReportedSolution
 from mdsl.display.report.by_stage import choices_by_stage, fans
 from mdsl.display.report.distribution import totals_of
 from mdsl.display.report.document import write_page
-from mdsl.display.report.findings import RankedChoices, Seeds
 from mdsl.display.report.first_choices import compared, over_samples
 from mdsl.display.report.inputs import data_html, explanation_html, heading
 from mdsl.display.report.markup import legend, note, section, table, tiles, warning
@@ -23,7 +22,7 @@ from mdsl.display.report.rule_section import rule_html
 from mdsl.display.report.solving import bounds_html, settings_html
 from mdsl.display.report.verdict import what_to_do
 from mdsl.evaluation.nodes.model_tree import sampled_tree
-from mdsl.methods.solve_record import SolveRecord
+from mdsl.methods.solve_record import ReplicationRecord, SolveRecord
 from mdsl.policy.forms.bundled import BundlePolicy
 from mdsl.policy.protocol import DeadEnd, Decides
 from mdsl.policy.rule.derive import rule_of
@@ -65,7 +64,7 @@ def with_policy(
     policy: Decides,
     first: RankedChoices,
     fresh: OutOfSample | None,
-    seeds: Seeds | None,
+    seeds: ReplicationRecord | None,
 ) -> str:
     later = ""
     if isinstance(policy, BundlePolicy):

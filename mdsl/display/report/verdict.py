@@ -10,12 +10,11 @@ from mdsl.display.plain_text import counted, decision, figure, member_text, perc
 from mdsl.display.policy_text import node_text
 from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.distribution import Totals
-from mdsl.display.report.findings import Seeds
 from mdsl.display.report.markup import note, sentences, text, tiles
 from mdsl.display.solution_text import fresh_text, interval_text, level_lines
 from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.ir.members import Member
-from mdsl.methods.solve_record import Alternative, SolveRecord
+from mdsl.methods.solve_record import Alternative, ReplicationRecord, SolveRecord
 
 _VARIABLES = 40
 _LARGE_LINE, _ONE_LINE = 48, 120  # characters
@@ -104,7 +103,7 @@ def _how_sure(answer: ReportedSolution) -> Iterator[str]:
         yield f"The policy has {fresh_text(answer.fresh, figure)}."
 
 
-def _agreement(answer: ReportedSolution, seeds: Seeds) -> str:
+def _agreement(answer: ReportedSolution, seeds: ReplicationRecord) -> str:
     own, samples = answer.solution.choices, counted(len(seeds.seeds), "sample")
     won = f"{_choice(own)} is best in {answer.wins} of {samples}"
     rivals = [f", and {_choice(choices)} in {count}" for choices, count in seeds.wins if choices != own]

@@ -14,20 +14,10 @@ from mdsl.display.report.markup import legend, note, text
 from mdsl.display.report.plot import HALF, WIDE, Plot
 from mdsl.errors import shortened
 from mdsl.ir.members import Member
+from mdsl.methods.solve_record import SweepRow
 
 _LINES, _VARIABLES, _MAP_SIDE, _BARS = len(COLOURS), 6, 30, 25
 _INK = "#1d2730"
-
-
-@dataclass(frozen=True)
-class Point:
-    """One solve of a sweep."""
-
-    values: Mapping[str, Member]
-    objective: float | None
-    interval: tuple[float, float] | None
-    choices: Mapping[str, Member]
-    variables: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -39,11 +29,11 @@ class Bar:
     switches: bool
 
 
-def sweep_charts(points: Sequence[Point], objective: str) -> str:
+def sweep_charts(points: Sequence[SweepRow], objective: str) -> str:
     """The name with the most values runs across, and each combination of the others has a line."""
     values = {name: list(dict.fromkeys(each.values[name] for each in points)) for name in points[0].values}
     across = max(reversed(values), key=lambda name: len(values[name]))
-    lines: dict[str, list[Point]] = {}
+    lines: dict[str, list[SweepRow]] = {}
     for point in points:
         others = {name: value for name, value in point.values.items() if name != across}
         lines.setdefault(assignments_text(others, 200), []).append(point)
@@ -75,22 +65,22 @@ class _Axis:
         whole = all(isinstance(value, int) for value in self.values)
         return Plot(self.name, up, width, height, whole=whole, names=names, up_names=up_names)
 
-    def places(self, points: Sequence[Point]) -> list[float]:
+    def places(self, points: Sequence[SweepRow]) -> list[float]:
         own = [point.values[self.name] for point in points]
         if self.is_numeric:
             return [value for value in own if isinstance(value, int | float)]
         place = {value: k for k, value in enumerate(self.values)}
         return [place[value] for value in own]
 
-    def ordered(self, points: Sequence[Point]) -> list[Point]:
+    def ordered(self, points: Sequence[SweepRow]) -> list[SweepRow]:
         return [points[k] for k in np.argsort(self.places(points), kind="stable").tolist()]
 
 
-def _objectives(points: Sequence[Point]) -> list[float]:
+def _objectives(points: Sequence[SweepRow]) -> list[float]:
     return [np.nan if point.objective is None else point.objective for point in points]
 
 
-def _curve(plot: Plot, x: Sequence[float], points: Sequence[Point], colour: str) -> None:
+def _curve(plot: Plot, x: Sequence[float], points: Sequence[SweepRow], colour: str) -> None:
     """With an upright stroke for each interval."""
     plot.line(x, _objectives(points), colour)
     for at, point in zip(x, points, strict=True):
@@ -98,7 +88,7 @@ def _curve(plot: Plot, x: Sequence[float], points: Sequence[Point], colour: str)
             plot.line([at, at], point.interval, colour)
 
 
-def _coloured(points: Sequence[Point]) -> list[tuple[str, str, list[bool]]]:
+def _coloured(points: Sequence[SweepRow]) -> list[tuple[str, str, list[bool]]]:
     """The name, colour and points of each first choice. Rare ones share grey."""
     keys = [tuple(point.choices.items()) for point in points]
     common = {key for key, _ in Counter(filter(None, keys)).most_common(len(COLOURS) - 1)}
@@ -109,7 +99,7 @@ def _coloured(points: Sequence[Point]) -> list[tuple[str, str, list[bool]]]:
     return found + [("other first choices", GREY, rest)] * any(rest)
 
 
-def _one_line(axis: _Axis, points: Sequence[Point], objective: str) -> str:
+def _one_line(axis: _Axis, points: Sequence[SweepRow], objective: str) -> str:
     plot, x, y = axis.plot(objective, height=320), np.array(axis.places(points)), _objectives(points)
     groups = _coloured(points)
     _curve(plot, x.tolist(), points, GREY if groups else BLUE)
@@ -124,7 +114,7 @@ def _one_line(axis: _Axis, points: Sequence[Point], objective: str) -> str:
     return "".join(parts) + _variables(axis, points)
 
 
-def _variables(axis: _Axis, points: Sequence[Point]) -> str:
+def _variables(axis: _Axis, points: Sequence[SweepRow]) -> str:
     """Those of the root that move."""
     figures: list[str] = []
     x = axis.places(points)
@@ -144,7 +134,7 @@ def _side_by_side(figures: Sequence[str]) -> str:
     return f'<div class="fans">{"".join(figures)}</div>' * bool(figures)
 
 
-def _choice_map(axis: _Axis, lines: Mapping[str, Sequence[Point]]) -> str:
+def _choice_map(axis: _Axis, lines: Mapping[str, Sequence[SweepRow]]) -> str:
     """The first choice at each point of a grid."""
     points = [point for own in lines.values() for point in own]
     if len(groups := _coloured(points)) < 2 or len(lines) > _MAP_SIDE:
