@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
@@ -14,22 +13,20 @@ from mdsl.compiler.elaborate.elaborator import Elaborator
 from mdsl.compiler.elaborate.index_sets import axes_of, constant_set, extended, indexing, require_uniform
 from mdsl.compiler.elaborate.scope import Namespace, Scope
 from mdsl.compiler.elaborate.shapes import Array, Shaped, conformed, constant_array
-from mdsl.compiler.given_entries import entries_mask, with_entries
+from mdsl.compiler.given_data import GivenData, entries_mask, with_entries
 from mdsl.compiler.outline import Outline
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.data.declared import Declared, ParamArray
-from mdsl.data.entry_names import param_of
-from mdsl.data.load import read_array, read_set
+from mdsl.data.declared import ParamArray
+from mdsl.data.load import read_set
 from mdsl.data.loaded import Loaded
-from mdsl.data.python import array_from_python, set_from_python
+from mdsl.data.python import set_from_python
 from mdsl.data.sets import IndexSet
 from mdsl.data.shapes import header_members, row_numbers
-from mdsl.data.table import Reading, Table, open_table, table_from_python
+from mdsl.data.table import table_from_python
 from mdsl.errors import Diagnostic, ModelError, Span, fault, warning
-from mdsl.ir.arrays import Bools, Floats
+from mdsl.ir.arrays import Floats
 from mdsl.ir.members import show
-from mdsl.limits import Limits
 from mdsl.syntax import ast as s
 
 _MOST_ERRORS = 20
@@ -59,38 +56,6 @@ class Faults:
         )
         if ordered:
             raise ModelError(ordered[:_MOST_ERRORS])
-
-
-@dataclass
-class GivenData:
-    """What the caller gives: values by name, frames by table path, and the folder of the other tables."""
-
-    values: Mapping[str, object]
-    folder: Path
-    limits: Limits
-    reading: Reading = field(default_factory=Reading)
-    loaded: dict[str, object] = field(default_factory=dict)  # what was read; it stands in for its source
-    declared: Declared = field(default_factory=Declared)  # the value of each set and param
-    _opened: dict[str, Table] = field(default_factory=dict)
-
-    def entries(self, name: str) -> dict[str, object]:
-        """What is given for single entries or rows of a param, in the order given."""
-        return {key: value for key, value in {**self.loaded, **self.values}.items() if param_of(key) == name}
-
-    def table(self, ref: s.TableRef) -> Table:
-        if ref.path not in self._opened:
-            self._opened[ref.path] = self._open(ref)
-        return self._opened[ref.path]
-
-    def _open(self, ref: s.TableRef) -> Table:
-        given = self.values.get(ref.path, ref.path)
-        if isinstance(given, str | Path):
-            return open_table(str(given), self.folder, ref.span, self.limits, self.reading)
-        found = table_from_python(given, ref.path, ref.span, self.limits, self.reading)
-        if found is None:
-            message = f'the data given for the table "{ref.path}" must be a data frame or a path'
-            raise fault(message, ref.span, "`polars.DataFrame` and `pandas.DataFrame` take columns or rows")
-        return found
 
 
 def value_column(source: object) -> str | None:
@@ -174,11 +139,12 @@ def declare_param(elaborator: Elaborator, statement: s.Param, inputs: GivenData)
         data = names.tabulate(core, index.loops, index.domain)
     else:
         replaced = entries_mask(entries, index.domain, span)
-        given = _given(names, statement, index, source, inputs, replaced)
+        column, has_default = value_column(statement.value), default is not None
+        given = inputs.array(source, name, index.domain, names.symbols, span, column, has_default, replaced)
         inputs.loaded[name] = Loaded(given, names.symbols)
         data = with_default(names, given[..., None, None], default, index)
     if entries:
-        data, read = with_entries(elaborator, statement, index, data, entries, inputs.reading)
+        data, read = with_entries(elaborator, statement, index, data, entries, inputs)
         inputs.loaded |= read
     names.constants[name] = constant_array(name, span, index.domain, data)
     inputs.declared.params[name] = ParamArray(index.domain, data, names.symbols)
@@ -211,40 +177,6 @@ def _source(statement: s.Set | s.Param, inputs: GivenData, in_entries: bool = Fa
         hint = f'give one with --set {name}=VALUE, or with data={{"{name}": ...}} in Python'
         raise fault(f"`{name}` has no value", statement.span, hint)
     return source
-
-
-def _given(
-    names: Namespace,
-    statement: s.Param,
-    index: Indexing,
-    source: object,
-    inputs: GivenData,
-    replaced: Bools | None,
-) -> Floats:
-    """The source may lack the entries that are `replaced`."""
-    name, has_default = statement.name, statement.default is not None
-    column, span, table = value_column(statement.value), statement.span, None
-    if isinstance(source, Loaded):
-        return source.known_to(names.symbols).reshape(index.domain.shape)
-    if isinstance(source, s.TableRef):
-        table, span = inputs.table(source), source.span
-    elif column:
-        table = table_from_python(source, name, span, names.limits, inputs.reading)
-    if table is not None:
-        return read_array(
-            table, name, index.domain, column, has_default, names.symbols, span, optional=replaced
-        )
-    return array_from_python(
-        source,
-        name,
-        index.domain,
-        has_default,
-        names.symbols,
-        span,
-        optional=replaced,
-        limits=names.limits,
-        reading=inputs.reading,
-    )
 
 
 def whole_number(elaborator: Elaborator, expr: s.Expr, what: str, least: int | None) -> int:

@@ -8,15 +8,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from mdsl.compiler.constants import GivenData, value_column, with_default
+from mdsl.compiler.constants import value_column, with_default
 from mdsl.compiler.elaborate.scope import Scope
+from mdsl.compiler.given_data import GivenData
 from mdsl.compiler.resolve import Timeline
 from mdsl.core.compiled import ExplicitEdges
 from mdsl.core.indexing import Indexing
 from mdsl.data.explicit import ExplicitTree, read_tree
-from mdsl.data.load import read_array
 from mdsl.data.loaded import Loaded
-from mdsl.data.python import array_from_python
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
@@ -65,24 +64,9 @@ class TreeReader:
             optional[tree.stage_starts[stage - 1] : tree.stage_starts[stage]] = False
         name, has_default = draw.name, draw.default is not None
         key = f"{name} at {draw.span.line}:{draw.span.column}"  # a name may be declared for several stages
-        if isinstance(known := self.inputs.loaded.get(key), Loaded):
-            data = known.known_to(symbols).reshape(domain.shape)
-        elif name in self.inputs.values:
-            given, limits = self.inputs.values[name], self.names.limits
-            data = array_from_python(
-                given,
-                name,
-                domain,
-                has_default,
-                symbols,
-                draw.span,
-                optional=optional,
-                limits=limits,
-                reading=self.inputs.reading,
-            )
-        else:
-            table, column = self.inputs.table(ref), value_column(ref)
-            data = read_array(table, name, domain, column, has_default, symbols, ref.span, optional=optional)
+        source = self.inputs.loaded.get(key, self.inputs.values.get(name, ref))
+        column = value_column(source)
+        data = self.inputs.array(source, name, domain, symbols, draw.span, column, has_default, optional)
         self.inputs.loaded[key] = Loaded(data, symbols)
         default = self.timeline.elaborator.fit(draw.default, index, Scope()) if draw.default else None
         data = with_default(self.names, data[..., None, None], default, index)[..., 0, 0]

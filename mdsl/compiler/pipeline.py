@@ -15,13 +15,14 @@ from pathlib import Path
 import numpy as np
 
 from mdsl.compiler import constants
-from mdsl.compiler.constants import Faults, GivenData, whole_number
+from mdsl.compiler.constants import Faults, whole_number
 from mdsl.compiler.elaborate import kinds
 from mdsl.compiler.elaborate.elaborator import Elaborator
 from mdsl.compiler.elaborate.index_sets import constant_set
 from mdsl.compiler.elaborate.scope import Namespace, Scope, already_reported
 from mdsl.compiler.endless import LOOK_BACK, folded, require_repeatable, window
 from mdsl.compiler.explicit_tree import TreeReader, explicit_edges
+from mdsl.compiler.given_data import GivenData
 from mdsl.compiler.liveness import kept_slots
 from mdsl.compiler.outline import Outline
 from mdsl.compiler.resolve import StageNames, Timeline
