@@ -13,6 +13,8 @@ import mdsl
 from mdsl.analysis.compare.for_report import first_choices
 from mdsl.display.report.distribution import Distribution, _onward, _quick_totals, totals_of
 from mdsl.display.report.inputs import heading
+from mdsl.limits import Limits
+from mdsl.policy.forms.listed import ListedPolicy
 from mdsl.runtime.history import History
 from tests.policy.support import awkward, example, solved
 from tests.results.by_cuts import STORE, UNLISTED
@@ -121,10 +123,14 @@ def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name, horizon)
         assert found.spread.quantiles([0.05, 0.5]) == pytest.approx(alone.spread.quantiles([0.05, 0.5]))
 
 
+def drawn_totals(graph, count):
+    return _quick_totals(ListedPolicy.stored(graph, Limits()), count, _onward(graph))
+
+
 @pytest.mark.parametrize("name", ["ragged", "seeds", "retrofit"])
 def test_drawn_totals_follow_the_listed_ones(name):
     graph = solved(name).policy._form.graph
-    exact, drawn = totals_of(graph).spread, np.sort(_quick_totals(graph, 20_000, _onward(graph)))
+    exact, drawn = totals_of(graph).spread, np.sort(drawn_totals(graph, 20_000))
     between = exact.values[np.append(np.diff(exact.values) > 1e-6, True)] + 1e-7
     listed = np.cumsum(exact.chances)[np.searchsorted(exact.values, between) - 1]
     assert np.searchsorted(drawn, between) / len(drawn) == pytest.approx(listed, abs=0.015)
@@ -133,9 +139,9 @@ def test_drawn_totals_follow_the_listed_ones(name):
 def test_paths_that_end_early_have_all_but_the_same_totals(monkeypatch):
     text = "stages 160  discount 0.8  random d ~ {0: 0.7, 9: 0.3} initial 0  maximize d + 1.25 ^ stage"
     graph = mdsl.compile(text).solve().policy._form.graph
-    early = _quick_totals(graph, 200, _onward(graph))
+    early = drawn_totals(graph, 200)
     monkeypatch.setattr("mdsl.display.report.distribution._LOOK", 1000)
-    whole = _quick_totals(graph, 200, _onward(graph))
+    whole = drawn_totals(graph, 200)
     assert 0 < np.abs(early - whole).max() < whole.std() / 300
 
 
