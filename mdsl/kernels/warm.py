@@ -6,14 +6,11 @@ import weakref
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats
 from mdsl.ir.linear import Rows
 from mdsl.kernels.batch import Batch
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.protocol import Answer
 from mdsl.solvers.registry import Backend
-
-_STARTS = 64  # recent integer points, tried as warm starts
 
 
 class WarmModel:
@@ -25,7 +22,6 @@ class WarmModel:
         self._held = weakref.ref(batch)  # the session has one of its programs
         self._height, self._entries = batch.height, len(batch.rows)
         self._values = batch.values[0]  # of the entries first loaded: no others can change
-        self._starts = np.zeros((0, batch.width))
 
     def solve(self, batch: Batch, program: int, gap: float) -> Answer:
         is_new = self._held() is not batch
@@ -38,10 +34,7 @@ class WarmModel:
         self.session.change(**numbers)
         if not batch.integer.any():
             return self.session.solve(self.settings.clock)
-        answer = self.session.solve(self.settings.clock, gap=gap, start=self._start(batch, program))
-        if answer.status == "optimal" and answer.x is not None and not self.settings.safe:
-            self._starts = np.vstack([answer.x, self._starts[: _STARTS - 1]])
-        return answer
+        return self.session.solve(self.settings.clock, gap=gap)
 
     def _add_rows(self, batch: Batch) -> None:
         if batch.height > self._height:
@@ -49,11 +42,3 @@ class WarmModel:
             matrix = rows.starts[row:] - entry, rows.columns[entry:], rows.values[entry:]
             self.session.add_rows(Rows(*matrix, rows.lower[row:], rows.upper[row:]))
         self._held, self._height, self._entries = weakref.ref(batch), batch.height, len(batch.rows)
-
-    def _start(self, batch: Batch, program: int) -> Floats | None:
-        """The best recent optimum that is feasible here."""
-        points, one = self._starts, batch.take(np.array([program]))
-        activity = one.row_sums(one.values * points[:, one.columns])
-        holds = ((activity >= one.row_lower) & (activity <= one.row_upper)).all(axis=1)
-        holds &= ((points >= one.lower) & (points <= one.upper)).all(axis=1)
-        return points[holds][(points[holds] @ one.objective[0]).argmax()] if holds.any() else None
