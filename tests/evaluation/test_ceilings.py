@@ -6,7 +6,7 @@ from hypothesis import assume, given, note
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.evaluation.wide_roots.ceilings import ceilings
+from mdsl.evaluation.wide_roots.ceilings import ceiling
 
 ATOMS = ["2", "-0.5", "w", "u", "a[1]", "a[2]", "a[1 + z]", "p[1 + z]", "p[1 + a[1]]", "later", "stage"]
 FORMS = [
@@ -50,15 +50,12 @@ def test_a_ceiling_is_never_below_the_optimum(first, second, sense):
         found = [model.solve(fix={"a": [j, k]}) for j in (0, 1) for k in (0, 1)]
     except mdsl.ModelError:
         assume(False)
-    codes = np.array([list(each.choices.values()) for each in found], float)
     values = np.array([each.objective for each in found]) * (1 if sense == "maximize" else -1)
-    assert (values <= ceilings(model._tree, codes) + 1e-9).all()
-    assert values.max() <= ceilings(model._tree)[0] + 1e-9
+    assert values.max() <= ceiling(model._tree) + 1e-9
 
 
 def test_it_is_the_best_path():
     text = """stages 2  samples 2  stage 1 { choice a in 1..3  maximize -a }
     stage 2 { random w ~ uniform(0, 2 * a)  var x >= 0 <= w  discount 0.5  maximize 3 * x }"""
     tree = mdsl.compile(text)._tree
-    assert ceilings(tree, np.array([[1.0], [3.0]])) == pytest.approx([2, 6])
-    assert ceilings(tree) == pytest.approx([8])
+    assert ceiling(tree) == pytest.approx(8)

@@ -1,6 +1,6 @@
 """A bound on the objective that needs no node, by interval arithmetic (Moore, 1966).
 
-Each draw may take any value of its law, each later choice any option, and each variable any value within its
+Each draw may take any value of its law, each choice any option, and each variable any value within its
 bounds. No constraint is kept. The most that the rewards of a path can then come to bounds every policy, under
 any `risk`. It is a loose bound, and often infinite, but it costs no more than evaluating the model once.
 """
@@ -64,18 +64,14 @@ def _hull(ranges: Sequence[_Range]) -> _Range:
     return _Range.between(functools.reduce(np.fmin, lows), functools.reduce(np.fmax, highs))
 
 
-def ceilings(model: CompiledModel, codes: Floats | None = None) -> Floats:
-    """[combination] for these of the root, to be maximised. With no `codes`, one bound for all."""
-    size = 1 if codes is None else len(codes)
+def ceiling(model: CompiledModel) -> float:
+    """To be maximised."""
     if model.cycle is not None or model.explicit is not None or len(model.phases) > _MOST_STAGES:
-        return np.full(size, np.inf)
-    total, weight, known = np.zeros(size), _Range.between(1.0, 1.0), _Known({}, {})
+        return np.inf
+    total, weight, known = 0.0, _Range.between(1.0, 1.0), _Known({}, {})
     with np.errstate(all="ignore"):
         for stage, phase in enumerate(model.phases, 1):
-            store = Store(model, stage, known.exact)
-            if stage == 1 and codes is not None:
-                store.combinations = codes.T[:, :, None]
-            here = _Stage(store, known)
+            here = _Stage(Store(model, stage, known.exact), known)
             for definition in phase.definitions.values():
                 here.define(definition)
             if phase.discount is not None:
@@ -83,15 +79,15 @@ def ceilings(model: CompiledModel, codes: Floats | None = None) -> Floats:
             for core in (phase.reward, phase.terminal if stage == len(model.phases) else None):
                 if core is not None:
                     reward = here.of(core, here.env)
-                    most = weight.times(reward if model.maximize else reward.negated()).high[:, 0]
+                    most = weight.times(reward if model.maximize else reward.negated()).high[0, 0]
                     total = total + most + _SAFETY * np.abs(finite_part(most))
-    return np.where(np.isnan(total), np.inf, total)
+    return np.inf if np.isnan(total) else float(total)
 
 
 @dataclass(frozen=True)
 class _Known:
-    exact: dict[c.Slot, Value]  # what follows from the root's choices alone
-    ranges: dict[c.Slot, _Range]  # of all else, [*sets, combination, 1]
+    exact: dict[c.Slot, Value]  # what reads no draw, choice or variable
+    ranges: dict[c.Slot, _Range]  # of all else, [*sets, 1, 1]
 
 
 @dataclass(frozen=True)
@@ -109,12 +105,12 @@ class _Stage:
     def define(self, definition: Definition) -> None:
         slot, index, phase = (definition.name, self.store.stage), definition.index, self.store.phase
         env = self.env.over(index.loops)
-        if definition.kind == "choice" and self.store.combinations is None:
+        if definition.kind == "choice":
             first = phase.starts[definition.name]
             options = phase.layout.listing.options[first : first + len(index.domain.entries)]
             ends = (np.array(list(map(end, options)), np.float64)[:, None, None] for end in (min, max))
             found = _Range(*(scattered(end, index.domain) for end in ends))
-        elif definition.kind == "choice" or (definition.body and self.is_exact(definition.body)):
+        elif definition.body and self.is_exact(definition.body):
             self.store.get(slot)
             return
         elif definition.body is not None:

@@ -1,21 +1,14 @@
-"""First choices are solved some at a time, by the method that suits them. Only the best is kept.
-
-One whose ceiling is too low is closed first, and gets no children.
-"""
+"""First choices are solved some at a time, by the method that suits them. Only the best is kept."""
 
 from __future__ import annotations
 
-import math
 import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import islice
 
-import numpy as np
-
 from mdsl.errors import Diagnostic, ModelError, SolverError
-from mdsl.evaluation.wide_roots.ceilings import ceilings
 from mdsl.evaluation.wide_roots.first_choices import ChoiceSubset, FirstChoices
 from mdsl.methods.protocol import Claim, Declined, SolvePart
 from mdsl.methods.search.incumbent import Incumbent
@@ -76,18 +69,8 @@ def solve_in_parts(record: Incumbent, solve: SolvePart) -> None:
             if record.ceiling <= record.threshold():
                 record.close(record.ceiling, 0)
                 return
-            hopeful = [left for some in lot if len(left := _hopeful(record, some))]
-            _solve_all(record, hopeful, here, workers, began)
+            _solve_all(record, lot, here, workers, began)
             count = min(2 * count, _MOST_PARTS)
-
-
-def _hopeful(record: Incumbent, some: ChoiceSubset) -> ChoiceSubset:
-    if record.best is None or record.ceiling == math.inf:
-        return some
-    bounds = ceilings(record.choices.model, some.codes)
-    if (lost := bounds <= record.threshold()).any():
-        record.close(float(bounds[lost].max()), int(lost.sum()))
-    return some.take(np.flatnonzero(~lost))
 
 
 def _solve_all(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.evaluation.wide_roots.ceilings import ceilings
+from mdsl.evaluation.wide_roots.ceilings import ceiling
 from mdsl.evaluation.wide_roots.first_choices import ChoiceSubset, FirstChoices
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.plans.plan import Plan
@@ -31,7 +31,7 @@ class Incumbent:
         self.choices, self.settings, self.solver = choices, settings, solver
         self.best: _Best | None = None
         self.runaway: Claim | None = None
-        self.ceiling = float(ceilings(choices.model)[0])  # on every combination
+        self.ceiling = ceiling(choices.model)  # on every combination
         self.open_bound = self.ceiling  # on the combinations that are not closed
         self._closed_bound = -math.inf
         self.closed = 0

@@ -151,15 +151,6 @@ def test_workers_do_not_change_the_answer(monkeypatch):
     assert (one.choices, one.objective) == (two.choices, two.objective)
 
 
-def test_a_choice_whose_ceiling_is_too_low_gets_no_children(monkeypatch):
-    monkeypatch.setattr(in_parts, "_CHILDREN", 2)
-    solve, parts = in_parts.PartSolver.solve, []
-    monkeypatch.setattr(in_parts.PartSolver, "solve", lambda *both: parts.append(both[1]) or solve(*both))
-    model = mdsl.compile(WIDE.replace("/ 4", "* 1"))
-    assert model.solve("search", workers=1).objective == pytest.approx(model.solve("staged").objective)
-    assert len(parts) < 16
-
-
 def test_the_refusal_names_the_choice():
     text = "stages 3\nstage 1 { choice pick[1..50] in {0, 1} }\nstage 3 { maximize sum(pick) }"
     with pytest.raises(mdsl.ModelError) as refusal:
