@@ -8,7 +8,7 @@ such a part has no more numbers than the values that it reads; and otherwise of 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,17 +64,14 @@ class Handover:
         slots |= {slot for slot in model.kept[stage] if slot[1] <= stage}
         return sorted(slot for slot in slots if model.definition(slot).kind != "var")
 
-    def values(self, source: Store, node: Ints, combination: Ints) -> list[NDArray[Any]] | None:
-        """Arrays [..., pair]. None where they are sure to tell all pairs apart."""
+    def values(self, source: Store, node: Ints, combination: Ints) -> list[NDArray[Any]]:
+        """Arrays [..., pair]."""
         model, stage = source.model, source.stage
-        slots = self.slots(model, stage)
-        if _tell_all_apart(model, stage, slots):
-            return None
         children = Store(model, stage + 1, {}, lambda slot: at_pairs(source.get(slot), node, combination))
         found = [numbers(part, children.env.over(list(part.free))) for part in self.parts]
         for core in source.phase.risk.arguments:
             found.append(at_pairs(numbers(core, source.env), node, combination))  # type: ignore[arg-type]
-        for value in map(children.get, slots):
+        for value in map(children.get, self.slots(model, stage)):
             found += [value.offset, value.terms[0].coefficients] if isinstance(value, Affine) else [value]
         return found
 
@@ -112,12 +109,3 @@ def _leading_terms(core: c.Core) -> c.Add | None:
     count = next((k for k, arg in enumerate(core.args) if not all(map(_is_earlier, c.references([arg])))), 0)
     leading = c.Add(core.span, core.args[:count], core.signs[:count])
     return leading if count > 1 and _is_part(leading) else None
-
-
-def _tell_all_apart(model: CompiledModel, stage: int, slots: Sequence[c.Slot]) -> bool:
-    """Whether these values give the choices of a pair, and all that its node keeps."""
-    phase, known = model.phases[stage - 1], set(slots)
-    for name, definition in phase.definitions.items():
-        if definition.body is not None and all(read.slot(stage) in known for read in definition.reads):
-            known.add((name, stage))
-    return known >= {*model.kept[stage - 1], *((choice.name, stage) for choice in phase.choices)}

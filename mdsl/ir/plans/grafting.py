@@ -13,8 +13,6 @@ from mdsl.ir.plans.plan import Plan, PlanStage
 
 def reachable(plan: Plan, points: Ints) -> Plan:
     """The part of a plan that its first-stage `points` reach; they become points 0, 1, 2 and so on."""
-    if len(plan) == 1 and np.array_equal(points, np.arange(len(plan[0].x))):
-        return plan
     kept = []
     for level in plan:
         lists, shared = (points, None) if level.shared is None else _used(level.shared[points])
