@@ -88,8 +88,8 @@ class _CutWorker(Programs):
 class CutSolver:
     """Unless it is `warm`, an answer depends on nothing but its program, even among equally good ones."""
 
-    def __init__(self, settings: Settings, warm: bool = True) -> None:
-        self.settings, self.warm = settings, warm
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.warm = settings, True
         self.programs = Programs(settings, 0.0, duals=True, job=partial(_CutWorker, gap=0.0, duals=True))
         self.tolerant = False  # set once a feasibility cut proves too fine for the parent's solver
         self._rows: WeakKeyDictionary[Cell, Floats] = WeakKeyDictionary()
