@@ -15,7 +15,7 @@ from mdsl.checking.plans import verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.branch_and_bound import decide
 from mdsl.cuts.stage_data import stage_data
-from mdsl.cuts.subproblems import for_deciding
+from mdsl.cuts.subproblems import new_subproblems, for_deciding
 from mdsl.ir.plans.plan import PlanStage
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.methods.benders import method, standing
@@ -152,7 +152,7 @@ def test_the_interval_holds_the_exact_value_about_95_times_in_100(rare, penalty)
     tree, given_settings = mdsl.compile(LAKE.format(rare=rare, penalty=penalty))._tree, Settings(workers=1)
     with closing(CutSolver(given_settings)) as solver:
         data = stage_data(Instance(tree, given_settings).stages, Clock())
-        add_first_cuts(stages := method.subproblems(data, solver, False))
+        add_first_cuts(stages := new_subproblems(data, solver, False))
         root = np.zeros(1, np.int64), np.zeros((1, 0))
         Pass(decide(stages[0], *root), 0, 0, CutEffort(), [])(stages)  # just one, so that the cuts are poor
         deciding = for_deciding(stages)
