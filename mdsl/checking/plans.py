@@ -37,10 +37,8 @@ def tested(tree: Tree, block: Block, problems: Problems, x: Floats, units: Units
     """Test some nodes that have one combination and read no earlier variable. Their values are not known."""
     nodes, none = np.arange(block.size), np.zeros(0, np.int64)
     reward, value, gross = np.zeros((3, block.size))
-    visit, history = (
-        Visited(block, 0 * nodes, x.copy(), reward, value, gross, None),
-        np.zeros((block.size, 0)),
-    )
+    visit = Visited(block, 0 * nodes, x.copy(), reward, value, gross, None)
+    history = np.zeros((block.size, 0))
     own = units.of(block.stage, problems)
     _test(tree, visit, slice(0, block.size), problems, nodes, history, none, own, has_passed=False)
     return visit
@@ -282,10 +280,8 @@ def _valued_cycle(visit: Visited, chain: Futures) -> Visited:
     life = longest_life(size, np.arange(size), chain)
     if life == np.inf:
         raise CheckFailed("the discounts round a cycle of the policy multiply to 1 or more")
-    visit.value[:], visit.gross[:] = (
-        chain_values(chain, visit.reward),
-        chain_values(replace(chain, risk=MEAN), visit.gross),
-    )
+    visit.value[:] = chain_values(chain, visit.reward)
+    visit.gross[:] = chain_values(replace(chain, risk=MEAN), visit.gross)
     missed = np.abs(visit.reward + chain.worth(visit.value)[chain.of_pair] - visit.value).max()
     if not missed * life <= TOLERANCE * visit.gross.max():
         raise CheckFailed("the values of the policy do not meet their equations")

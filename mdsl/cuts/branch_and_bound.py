@@ -213,15 +213,11 @@ def _note(leaves: SearchNodes, chosen: Ints, answers: Answers) -> None:
     feasible = answers.value > -np.inf
     finite, failed = np.isfinite(answers.value), chosen[~feasible]
     leaves.is_open[chosen], leaves.bound[chosen] = False, answers.value
-    leaves.x[chosen], leaves.state[chosen], leaves.future_value[chosen] = (
-        answers.x,
-        answers.state,
-        answers.future_value,
-    )
-    leaves.intercept[chosen[finite]], leaves.slope[chosen[finite]] = (
-        answers.intercept[finite],
-        answers.slope[finite],
-    )
+    leaves.x[chosen] = answers.x
+    leaves.state[chosen] = answers.state
+    leaves.future_value[chosen] = answers.future_value
+    leaves.intercept[chosen[finite]] = answers.intercept[finite]
+    leaves.slope[chosen[finite]] = answers.slope[finite]
     leaves.limit[failed], leaves.limit_slope[failed] = answers.intercept[~feasible], answers.slope[~feasible]
 
 
@@ -247,10 +243,8 @@ def _split(stage: Subproblems, leaves: SearchNodes, chosen: Ints, column: Ints) 
     """Each into two open ones, without its fractional decision."""
     leaves.is_open[chosen] = True
     values, above = leaves.x[chosen, stage.data.integers[column]], leaves.take(chosen)
-    leaves.whole[chosen, 1, column], above.whole[np.arange(len(chosen)), 0, column] = (
-        np.floor(values),
-        np.ceil(values),
-    )
+    leaves.whole[chosen, 1, column] = np.floor(values)
+    above.whole[np.arange(len(chosen)), 0, column] = np.ceil(values)
     return joined([leaves, above])
 
 
@@ -264,10 +258,8 @@ def _by_integer_solver(
     offset = float(
         (rows_of(data.q, pair) if isinstance(own, RelaxedState) else data.given_reward(pair, own, 1.0))[0]
     )
-    integer, endless = (
-        np.isin(np.arange(len(program.objective)), first + data.integers),
-        stage.unbounded[pair[0]],
-    )
+    integer = np.isin(np.arange(len(program.objective)), first + data.integers)
+    endless = stage.unbounded[pair[0]]
     # The offset counts in the relative gap.
     program = replace(program, integer=integer, offset=offset, objective=program.objective * ~endless)
     settings.budget.spend_on_programs(1, program.size, integer=True)

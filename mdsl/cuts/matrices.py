@@ -43,10 +43,8 @@ class Matrices:
 
     def plus(self, other: Matrices, row: int, column: int) -> Matrices:
         """With `other` put where there is no entry, from that row and column on."""
-        rows, columns = (
-            np.append(self.rows, other.rows + row),
-            np.append(self.columns, other.columns + column),
-        )
+        rows = np.append(self.rows, other.rows + row)
+        columns = np.append(self.columns, other.columns + column)
         order = np.lexsort((columns, rows))
         shape = max(self.shape[0], row + other.shape[0]), max(self.shape[1], column + other.shape[1])
         return Matrices(rows[order], columns[order], beside(self.values, other.values)[:, order], shape)

@@ -139,11 +139,9 @@ def data_for(graph: Graph, cuts: SavedCuts | None, clock: Clock) -> list[StageDa
 
 def _on_basis(whole: StageData, stage: Stage, terms: StateTerms, units: Units) -> StageData:
     _require(bool(np.isin(terms.variable, stage.state).all()))
-    column, unit, first = (
-        np.searchsorted(stage.state, terms.variable),
-        units.of_variables(terms.variable),
-        _pivots(terms),
-    )
+    column = np.searchsorted(stage.state, terms.variable)
+    unit = units.of_variables(terms.variable)
+    first = _pivots(terms)
     order, values = np.lexsort((column, terms.state)), terms.coefficient * unit / unit[first][terms.state]
     basis = Matrices(terms.state[order], column[order], values[None, order], (len(first), len(stage.state)))
     data = replace(
@@ -202,10 +200,8 @@ def _close(twin: Ints, future: Ints, futures: Futures, kept: SavedStage) -> None
         theirs, ours = kept.future[twin[new]].ravel()[first[ours >= 0]], ours[ours >= 0]
         fans = futures.fans[ours]
         _require(np.array_equal(np.diff(kept.starts)[theirs], fans))
-        child, saved_child = (
-            futures.child[runs(futures.starts[ours], fans)],
-            kept.child[runs(kept.starts[theirs], fans)],
-        )
+        child = futures.child[runs(futures.starts[ours], fans)]
+        saved_child = kept.child[runs(kept.starts[theirs], fans)]
         unknown = twin[child] < 0
         twin[child[unknown]], new = saved_child[unknown], np.unique(child[unknown])
 

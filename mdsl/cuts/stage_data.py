@@ -123,10 +123,8 @@ class StageData:
             own = rows_of(bounds, pairs)
             return own if scale else np.where(np.isinf(own), own, 0.0)
 
-        shift, pattern = (
-            self.C.times(pairs, state),
-            (np.zeros_like(self.integer), self.A.rows, self.A.columns),
-        )
+        shift = self.C.times(pairs, state)
+        pattern = (np.zeros_like(self.integer), self.A.rows, self.A.columns)
         columns = _shared(rows_of(self.r, pairs)), scaled(self.lower), scaled(self.upper)
         rows = (
             _shared(rows_of(self.A.values, pairs)),
@@ -222,11 +220,9 @@ def data_of(stage: Stage, below: StageData | None, reduced: bool = True) -> Stag
     )
     earlier = matrices(problems.C, rows, stage.state).plus(passed, rows, 0)
     lower, upper = whole_bounds(picked(problems.lower), picked(problems.upper), layout.integer)
-    row_lower, row_upper, zeros = (
-        picked(problems.row_lower),
-        picked(problems.row_upper),
-        np.zeros((1, defined)),
-    )
+    row_lower = picked(problems.row_lower)
+    row_upper = picked(problems.row_upper)
+    zeros = np.zeros((1, defined))
     return StageData(
         node=node,
         combination=combination,

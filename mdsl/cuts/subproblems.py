@@ -161,10 +161,8 @@ class Subproblems:
             constant, slope, (state, x) = rows_of(data.q, pairs), state.price, np.hsplit(x, [data.states])
             intercept = optima.bound + constant
         else:
-            constant, slope = (
-                data.given_reward(pairs, state, scale),
-                slopes(data, pairs, duals.rows, rewarded),
-            )
+            constant = data.given_reward(pairs, state, scale)
+            slope = slopes(data, pairs, duals.rows, rewarded)
             intercept = optima.bound + feasible * constant - (slope * state).sum(axis=1)
         if not scale:
             intercept = intercepts(data, pairs, duals, rewarded)
@@ -214,10 +212,8 @@ def _narrowed(batch: Batch, columns: Ints, low: Floats, high: Floats) -> Batch:
     lower, upper = (
         np.broadcast_to(side, (batch.size, batch.width)).copy() for side in (batch.lower, batch.upper)
     )
-    lower[:, columns], upper[:, columns] = (
-        np.maximum(lower[:, columns], low),
-        np.minimum(upper[:, columns], high),
-    )
+    lower[:, columns] = np.maximum(lower[:, columns], low)
+    upper[:, columns] = np.minimum(upper[:, columns], high)
     return replace(batch, lower=lower, upper=upper)
 
 

@@ -136,12 +136,10 @@ Taken: TypeAlias = list[tuple[Ints, Floats]]  # per level: each node's pair, and
 def unfold(stages: Sequence[Stage], roots: Ints, state: Floats, clock: Clock) -> Forest:
     """The trees under some nodes of the first of `stages`, each with a given state [root, state]."""
     levels: list[ForestStage] = []
-    source, parent, probability, discount = (
-        roots,
-        np.arange(len(roots)),
-        np.ones(len(roots)),
-        np.ones(len(roots)),
-    )
+    source = roots
+    parent = np.arange(len(roots))
+    probability = np.ones(len(roots))
+    discount = np.ones(len(roots))
     for stage in stages:
         clock.check()
         node, combination = np.nonzero(stage.alive[source])

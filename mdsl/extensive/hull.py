@@ -127,10 +127,8 @@ class _HullWriter:
         """Split the incoming state among the copies, or hand it to the only pair."""
         builder, names, width = self.builder, self.names, level.stage.width
         if depth:
-            above, passed = (
-                self.form.variables[-1],
-                np.ix_(level.parent, self.form.forest.levels[depth - 1].stage.passed_on),
-            )
+            above = self.form.variables[-1]
+            passed = np.ix_(level.parent, self.form.forest.levels[depth - 1].stage.passed_on)
             columns, scale = above.columns[passed], above.scale[passed]
         else:
             columns, scale = np.full(self.form.forest.lower.shape, ONE), self.form.forest.lower
@@ -156,10 +154,8 @@ class _HullWriter:
 
     def _rows(self, depth: int, level: ForestStage, y: Ints, variables: Variables) -> Ints:
         batch = level.batch
-        columns, values = (
-            variables.columns[:, batch.columns],
-            variables.scale[:, batch.columns] * batch.values,
-        )
+        columns = variables.columns[:, batch.columns]
+        values = variables.scale[:, batch.columns] * batch.values
         known = columns == y[:, None]
         shift = batch.row_sums(values * known)
         values = np.where(known, 0.0, values)

@@ -38,10 +38,8 @@ class CVaR(RiskMeasure):
         (tail, weight), parent, put = self.arguments, form.parent, form.builder.put
         averse = weight[parent] > 0
         has_tail = np.bincount(parent[averse], minlength=len(tail)) > 0
-        quantile, shortfall = (
-            form.parent_columns(has_tail, "quantile."),
-            form.child_columns(averse, "shortfall."),
-        )
+        quantile = form.parent_columns(has_tail, "quantile.")
+        shortfall = form.child_columns(averse, "shortfall.")
         put(form.total[parent], form.value, (1 - weight[parent]) * form.probability * form.discount)
         put(form.total, quantile, weight * has_tail)
         put(form.total[parent], shortfall, -(weight / tail)[parent] * form.probability)

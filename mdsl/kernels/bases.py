@@ -57,10 +57,8 @@ def vertex_of(batch: Batch, program: int, basis: Basis, found: Optima) -> Vertex
         np.abs(cost[nonbasic]) + np.abs(cost[basic]) @ np.abs(response)
     )
     one, x = batch.program(program), found.x[program]
-    lower, upper = (
-        np.append(one.lower, one.rows.lower)[nonbasic],
-        np.append(one.upper, one.rows.upper)[nonbasic],
-    )
+    lower = np.append(one.lower, one.rows.lower)[nonbasic]
+    upper = np.append(one.upper, one.rows.upper)[nonbasic]
     values = np.concatenate([x, matrix @ x])[nonbasic]
     at_upper = np.where(indifferent, upper - values < values - lower, gain > 0)
     free = indifferent & np.isinf(lower) & np.isinf(upper)

@@ -59,10 +59,8 @@ def with_cut_rows(
     batch: Batch, reads: Ints, groups: int, group: Ints, intercept: Floats, slope: Floats
 ) -> Batch:
     """With a last column for each group's theta, and a last row for each cut [program or 1, cut, ...]."""
-    dense, free = (
-        np.concatenate([-slope, group[:, :, None] == np.arange(groups)], axis=2),
-        np.full(groups, np.inf),
-    )
+    dense = np.concatenate([-slope, group[:, :, None] == np.arange(groups)], axis=2)
+    free = np.full(groups, np.inf)
     cut, position = np.nonzero(dense.any(axis=0))
     return Batch(
         size=batch.size,
@@ -155,10 +153,8 @@ class CutSolver:
 
     def _cut_batch(self, task: UnderCuts, programs: Ints, starts: WarmStarts | None) -> CutBatch:
         used, cell = np.unique(task.cell[programs], return_inverse=True)
-        cuts, batch = (
-            [self._rows_of(task.cells[own], task.groups) for own in used.tolist()],
-            task.batch.take(programs),
-        )
+        cuts = [self._rows_of(task.cells[own], task.groups) for own in used.tolist()]
+        batch = task.batch.take(programs)
         bases = starts.nearest(task.cell[programs], batch) if starts else None
         return CutBatch(
             batch, task.reads, task.groups, cuts, cell, task.scale, task.defined, bases, bool(starts)

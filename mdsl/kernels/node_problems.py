@@ -156,10 +156,8 @@ class NodeSolver:
         self.programs.settings.budget.spend(batch.size * _PER_LOOKUP)
         pattern, numbers = digest(batch.integer, batch.rows, batch.columns), batch.numbers().values()
         keys = [pattern + digest(np.concatenate([a[k % len(a)] for a in numbers])) for k in range(batch.size)]
-        found, new = (
-            Optima.none(batch.size, batch.width),
-            np.flatnonzero([k not in self._known for k in keys]),
-        )
+        found = Optima.none(batch.size, batch.width)
+        new = np.flatnonzero([k not in self._known for k in keys])
         if len(new):
             found.fill(new, self.programs.solve(batch.take(new)))
         for k, key in enumerate(keys):

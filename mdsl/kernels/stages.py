@@ -77,10 +77,8 @@ class Stage:
         own = Batch.of(self.layout, problems, node, combination)
         if not len(self.state):
             return own
-        linked, gained = (
-            np.isin(problems.C.columns, self.state),
-            np.isin(problems.r_earlier.columns, self.state),
-        )
+        linked = np.isin(problems.C.columns, self.state)
+        gained = np.isin(problems.r_earlier.columns, self.state)
         rows = np.concatenate([own.rows, problems.C.rows[linked]])
         columns = np.concatenate(
             [own.columns, self.width + np.searchsorted(self.state, problems.C.columns[linked])]

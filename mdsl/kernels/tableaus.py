@@ -142,10 +142,8 @@ class Tableaus:
     def in_order(parts: Sequence[Tableaus]) -> Tableaus:
         if len(parts) == 1:
             return parts[0]
-        numbers, indices = (
-            np.hstack([each._numbers for each in parts]),
-            np.hstack([each._indices for each in parts]),
-        )
+        numbers = np.hstack([each._numbers for each in parts])
+        indices = np.hstack([each._indices for each in parts])
         order = indices[-2].argsort()
         return Tableaus(parts[0].system, numbers.take(order, axis=1), indices.take(order, axis=1))
 
@@ -311,10 +309,8 @@ class Tableaus:
         effect *= self.prices[entering, every] / effect[entering, every]
         self.prices -= effect
         lower, upper = system.lower[leaving, self.program], system.upper[leaving, self.program]
-        self.rest[leaving, every], self.side[leaving, every] = (
-            np.where(sign > 0, upper, lower),
-            -sign * (lower < upper),
-        )
+        self.rest[leaving, every] = np.where(sign > 0, upper, lower)
+        self.side[leaving, every] = -sign * (lower < upper)
         self.rest[entering, every] = self.side[entering, every] = 0
         self._exchange(line, entering)
         self._bound_lines((line, every), entering)
@@ -330,11 +326,9 @@ class Tableaus:
         keys.sort(axis=1)
         order = keys[:, : _MOST_PASSED + 1] & digits
         at, program = (order, which[:, None]), self.program[which, None]
-        lower, upper, helps = (
-            system.lower[order, program],
-            system.upper[order, program],
-            ratios[own, order] < np.inf,
-        )
+        lower = system.lower[order, program]
+        upper = system.upper[order, program]
+        helps = ratios[own, order] < np.inf
         mended = np.where(helps, steps[at] * (upper - lower), 0.0).cumsum(axis=1)
         passed = mended < miss[:, None] * (1 - _MISSED)
         if order.shape[1] < ratios.shape[1]:

@@ -86,10 +86,8 @@ class RestOfTree(View):
 
     def problems(self, block: Block) -> Problems:
         found = self.base.problems(self._inner(block))
-        (C, shift), (gains, gained) = (
-            self._split(found.C, found.row_lower.shape[2]),
-            self._split(found.r_earlier, 1),
-        )
+        C, shift = self._split(found.C, found.row_lower.shape[2])
+        gains, gained = self._split(found.r_earlier, 1)
         rows = {"row_lower": found.row_lower - shift, "row_upper": found.row_upper - shift}
         return replace(found, q=found.q + gained[:, :, 0], r_earlier=gains, C=C, **rows)  # type: ignore[arg-type]
 

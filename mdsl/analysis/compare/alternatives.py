@@ -132,10 +132,8 @@ def _ranked(tree: Tree, found: _Found, has_ended: bool) -> list[Alternative]:
     has_ended &= all(key in optima for key, claim in found.items() if claim.status == "estimated")
     for key in order:
         claim, optimum, best = found[key], optima.get(key), optima.get(order[0])
-        objective, margin = (
-            in_sense(tree, optimum.value if optimum else None),
-            behind.get(key) if has_ended else None,
-        )
+        objective = in_sense(tree, optimum.value if optimum else None)
+        margin = behind.get(key) if has_ended else None
         own = Alternative(paths.chosen(tree, 1, key), claim.status, objective, margin)
         if claim.status == "estimated":
             interval = interval_of(tree, claim) if optimum else None

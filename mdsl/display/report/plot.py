@@ -68,10 +68,8 @@ class Plot:
         """A dashed line from the top of the plot to its foot. Labels in different rows keep apart."""
 
         def draw(x: Floats, _: Floats) -> str:
-            style, foot = (
-                f'stroke="{colour}" stroke-width="1.6" stroke-dasharray="6 4"',
-                self.height - _BOTTOM,
-            )
+            style = f'stroke="{colour}" stroke-width="1.6" stroke-dasharray="6 4"'
+            foot = self.height - _BOTTOM
             rule = f'<path d="M{x[0]:.1f} {_TOP}V{foot}" {style}/>'
             side = "end" if x[0] > self.width / 2 else "start"
             return rule + _label(

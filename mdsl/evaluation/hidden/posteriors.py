@@ -30,10 +30,8 @@ class Posterior:
     def of(model: CompiledModel, hidden: Sequence[Definition]) -> Posterior:
         groups, figures, first = [], [], 0
         for definition in hidden:
-            group, values = (
-                definition.index.group(definition.name, definition.span),
-                support(model, definition),
-            )
+            group = definition.index.group(definition.name, definition.span)
+            values = support(model, definition)
             if values is not None and sorted(values.tolist()) == [0, 1]:
                 values = np.ones(1)
             if values is None or (len(values) > _MOST_SHOWN and not definition.symbolic):

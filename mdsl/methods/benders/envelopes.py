@@ -98,10 +98,8 @@ def _split(stage: Subproblems, cell: Ints, exits: Exits, turn: Floats) -> bool:
     estimates, changed = stage.estimates, dict[int, tuple[Cell, ...]]()
     for index, own in grouped(cell, np.arange(len(cell))):
         old, state, future = estimates.cells[index], exits.state[own[0]], int(exits.future[own[0]])
-        cells, inside = (
-            changed.get(future, estimates.of_future[future]),
-            np.minimum(state - old.lower, old.upper - state),
-        )
+        cells = changed.get(future, estimates.of_future[future])
+        inside = np.minimum(state - old.lower, old.upper - state)
         score = np.where(inside > 10 * EDGE * (1 + np.abs(state)), inside, 0.0)
         score *= turn[own[0]] + 0.1 * turn[own[0]].mean() + _NOISE
         if score.any() and len(cells) < _MOST_CELLS:

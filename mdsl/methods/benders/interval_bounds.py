@@ -120,11 +120,9 @@ class Tangents:
         lower, upper = _within_limits(state[both], field("limit")[both], field("limit_slope")[:, 0][both])
         kept = np.flatnonzero(lower <= upper + _room(upper))
         both, lower, upper = both.take(kept, axis=1), lower[kept], upper[kept]
-        intercept, slope, lower = (
-            field("intercept")[both],
-            field("slope")[:, 0][both],
-            np.minimum(lower, upper),
-        )
+        intercept = field("intercept")[both]
+        slope = field("slope")[:, 0][both]
+        lower = np.minimum(lower, upper)
         tops = np.stack([lower, crossing(intercept, slope, lower, upper), upper])
         return self._owner[option[both[0]]], tops, (intercept[:, None] + slope[:, None] * tops).min(axis=0)
 
@@ -158,11 +156,9 @@ def _tents(
     on_left, on_right = states <= (left + _room(left))[tent], states >= (right - _room(right))[tent]
     states = np.where(on_left, left[tent], np.where(on_right, right[tent], states))
     # A point of the grid belongs to the intervals on both its sides.
-    at_left, at_right, inner = (
-        most(values, on_left),
-        most(values, on_right),
-        np.delete(np.arange(count), starts[:-1]),
-    )
+    at_left = most(values, on_left)
+    at_right = most(values, on_right)
+    inner = np.delete(np.arange(count), starts[:-1])
     at_left[inner] = at_right[inner - 1] = np.maximum(at_left[inner], at_right[inner - 1])
     tent = np.concatenate([tent, np.arange(count)])
     order = np.argsort(tent, kind="stable")

@@ -119,10 +119,8 @@ def _added(stage: Subproblems, members: Ints, first_node: Ints, tents: IntervalB
     future, interval = np.repeat(np.arange(len(members)), counts), runs(0 * counts, counts)
     fans = futures.fans[members][future]
     piece, rank, first = np.repeat(np.arange(len(future)), fans), runs(0 * fans, fans), starts_of(fans)[:-1]
-    tent, edge = (
-        tents.starts[first_node[future[piece]] + rank] + interval[piece],
-        futures.starts[members[future[piece]]] + rank,
-    )
+    tent = tents.starts[first_node[future[piece]] + rank] + interval[piece]
+    edge = futures.starts[members[future[piece]]] + rank
     lower, upper = np.maximum.reduceat(tents.first[tent], first), np.minimum.reduceat(tents.last[tent], first)
     real = np.isfinite(lower) & (lower <= upper + EDGE * (1 + np.abs(finite_part(upper))))
     tent, edge, piece = tent[real[piece]], edge[real[piece]], (np.cumsum(real) - 1)[piece[real[piece]]]

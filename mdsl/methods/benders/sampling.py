@@ -157,10 +157,8 @@ def sampled(
         points, path = step.decisions, step.path
         if valuing and steps:
             above, children = steps[-1], policy.children
-            values, own = (
-                _values(valuing[0][step.stage - 1], children, *valuing[1:]),
-                np.searchsorted(above.path, path),
-            )
+            values = _values(valuing[0][step.stage - 1], children, *valuing[1:])
+            own = np.searchsorted(above.path, path)
             worth = children.worth(values)[np.searchsorted(above.decisions.leaving, above.point[own])]
             drawn = values[children.child[points.edge[step.point]]]
             totals[path] += np.where(np.isinf(worth), -np.inf, 0.0)

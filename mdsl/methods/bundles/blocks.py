@@ -67,10 +67,8 @@ class VariableBlock:
 
     def needs(self, batch: Batch, x: Floats) -> Floats:
         """[program, moving ceiling] the least that each must be for the point to hold, less rounding."""
-        terms, noise = (
-            batch.values * x[:, self.entry_columns],
-            NOISE * np.abs(x).max(axis=1, initial=0)[:, None],
-        )
+        terms = batch.values * x[:, self.entry_columns]
+        noise = NOISE * np.abs(x).max(axis=1, initial=0)[:, None]
         levels = np.hstack([x, batch.row_sums(terms)])
         sizes = np.hstack([np.abs(x), by_segment(np.add, np.abs(terms), self.entry_rows, self.height)])
         room = ROW_TOLERANCE * sizes + noise * (sizes > 0) * (sizes <= noise)

@@ -123,10 +123,8 @@ class Diagram:
         rows = np.arange(count)[:, None] * len(splits) + parent
         shape = count * len(splits), len(place)
         onward = csr_array((chances.ravel(), (rows.ravel(), np.tile(child, count))), shape=shape)
-        entry, (children, own) = (
-            np.array([entry for entry, _ in splits]),
-            np.unique(child, return_inverse=True),
-        )
+        entry = np.array([entry for entry, _ in splits])
+        children, own = np.unique(child, return_inverse=True)
         of_entry, of_child = (
             csr_array((np.ones(len(keys)), (keys, np.arange(len(keys)))), shape=(size, len(keys)))
             for keys, size in ((entry, entries), (own, len(children)))

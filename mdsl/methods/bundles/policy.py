@@ -91,9 +91,7 @@ def listed(tree: Tree, bundles: BundledPlan) -> Plan:
     for draw, (row, codes) in enumerate(zip(outcomes, edges.children.data[SHOWN], strict=False)):
         row[:] = draws.starts[draw] + np.searchsorted(draws.codes[draws.of(draw)], codes)
     different, point = np.unique(bundles.containing(outcomes), axis=1, return_inverse=True)
-    x, none = (
-        bundles.decisions(different, len(tree.layout(2).columns)),
-        np.zeros(len(different.T) + 1, np.int64),
-    )
+    x = bundles.decisions(different, len(tree.layout(2).columns))
+    none = np.zeros(len(different.T) + 1, np.int64)
     root = replace(bundles.root, offsets=np.array([0, point.size]), targets=point.ravel())
     return [root, PlanStage(none[1:], x, none, none[:0])]

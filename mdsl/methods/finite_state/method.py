@@ -288,15 +288,11 @@ def _backward(
         winners = np.flatnonzero(worth == value[owner])
         nodes, first = np.unique(owner[winners], return_index=True)
         best = winners[first]
-        combination, x, fans = (
-            np.zeros(size, np.int64),
-            np.zeros((size, stage.width)),
-            np.zeros(size, np.int64),
-        )
-        combination[nodes], x[nodes] = (
-            step.combination[step.transitions.program[best]],
-            step.transitions.x[best],
-        )
+        combination = np.zeros(size, np.int64)
+        x = np.zeros((size, stage.width))
+        fans = np.zeros(size, np.int64)
+        combination[nodes] = step.combination[step.transitions.program[best]]
+        x[nodes] = step.transitions.x[best]
         start, fans[nodes] = spans(links.exit, step.exit[best])
         plan.append(PlanStage(combination, x, starts_of(fans), links.child[runs(start, fans[nodes])]))
     return float(value[0]), plan[::-1]

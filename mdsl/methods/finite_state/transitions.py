@@ -101,10 +101,8 @@ class Lister:
         if not len(rest) or not len(program):
             return StateChanges(program, objective, x)
         optima = self._solved(_remainder(batch.take(program), listing, rest))
-        x[:, rest], kept = (
-            np.where(batch.integer[rest], np.round(optima.x), optima.x),
-            optima.objective > -np.inf,
-        )
+        x[:, rest] = np.where(batch.integer[rest], np.round(optima.x), optima.x)
+        kept = optima.objective > -np.inf
         return StateChanges(program[kept], (objective + optima.objective)[kept], x[kept])
 
     def _completed(self, listing: IntegerPoints) -> IntegerPoints | None:

@@ -138,21 +138,17 @@ class _BigMWriter:
         inside = np.isin(np.arange(len(self.nodes[top].first)), roots)
         value = builder.columns(inside, lambda node: self.names.at_node(top, "value.", node))
         builder.gain(value[roots], self.money)
-        target, share, reach = (
-            builder.rows(inside, lambda node: self.names.at_node(top, "value.", node), 0, 0),
-            np.ones(len(inside)),
-            np.full(len(inside), ONE),
-        )
+        target = builder.rows(inside, lambda node: self.names.at_node(top, "value.", node), 0, 0)
+        share = np.ones(len(inside))
+        reach = np.full(len(inside), ONE)
         builder.put(target, value, -1)
         for depth in range(top, len(self.nodes)):
             nodes, state = self.nodes[depth], None
             level = nodes.level
             if depth > top:
                 above = self.nodes[depth - 1].level
-                inside, state = (
-                    inside[above.node[level.parent]],
-                    columns[-1][np.ix_(above.node[level.parent], above.stage.passed_on)],
-                )
+                inside = inside[above.node[level.parent]]
+                state = columns[-1][np.ix_(above.node[level.parent], above.stage.passed_on)]
                 reach = self._reach(builder, depth, inside, reach, chosen[-1])
                 target, share = target[level.parent], level.probability * level.discount
             self.clock.check()
@@ -222,10 +218,8 @@ class _BigMWriter:
         low, high = (
             np.broadcast_to(side, (len(delta), len(own))) for side in (level.batch.lower, level.batch.upper)
         )
-        lowest, highest = (
-            by_segment(np.minimum, low.T, level.node, len(inside)).T,
-            by_segment(np.maximum, high.T, level.node, len(inside)).T,
-        )
+        lowest = by_segment(np.minimum, low.T, level.node, len(inside)).T
+        highest = by_segment(np.maximum, high.T, level.node, len(inside)).T
         fresh = inside[:, None] & (own | (state is None))
         x = builder.columns(
             fresh,
@@ -257,10 +251,8 @@ class _BigMWriter:
             for side in (level.batch.row_lower, level.batch.row_upper)
         )
         least, most = nodes.activity(nodes.lower, nodes.upper)
-        equal, has_lower = (
-            ~nodes.any_pair(low != high) & (under + over == 0),
-            nodes.any_pair(np.isfinite(low)),
-        )
+        equal = ~nodes.any_pair(low != high) & (under + over == 0)
+        has_lower = nodes.any_pair(np.isfinite(low))
 
         def name(node: int, row: int, upper: bool) -> str:
             return self.names.at_node(

@@ -90,18 +90,14 @@ def _nodes(tree: Tree, level: ForestStage, above: Nodes | None, node_solver: Nod
         np.broadcast_to(side, shape)
         for side in (np.maximum(level.lower, level.batch.lower), np.minimum(level.upper, level.batch.upper))
     )
-    lower, upper = (
-        by_segment(np.minimum, low.T, level.node, count).T,
-        by_segment(np.maximum, high.T, level.node, count).T,
-    )
+    lower = by_segment(np.minimum, low.T, level.node, count).T
+    upper = by_segment(np.maximum, high.T, level.node, count).T
     optional, witness = np.zeros(count, np.bool_), np.clip(0.0, low[first], high[first])
     if above is not None:
         passed = np.ix_(above.level.node[level.parent], above.level.stage.passed_on)
-        lower[:, width:], upper[:, width:], witness[:, width:] = (
-            above.lower[passed],
-            above.upper[passed],
-            above.witness[passed],
-        )
+        lower[:, width:] = above.lower[passed]
+        upper[:, width:] = above.upper[passed]
+        witness[:, width:] = above.witness[passed]
         optional = (above.optional[above.level.node] | above.level.has_choice)[level.parent]
     batch, own = level.batch.take(first), np.arange(level.batch.width) < width
     for side, is_upper in ((lower, False), (upper, True)):

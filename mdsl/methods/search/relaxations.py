@@ -34,10 +34,8 @@ def under_cuts(roots: Batch, intercept: Floats, slope: Floats, bars: Bools) -> B
     Where no cut bounds that value it is held at 0, so that the program still tells whether it is feasible.
     """
     real = np.isfinite(intercept)
-    group, room = (
-        np.where(real & ~bars, 0, FEASIBILITY),
-        np.where((real & ~bars).any(axis=1), np.inf, 0.0)[:, None],
-    )
+    group = np.where(real & ~bars, 0, FEASIBILITY)
+    room = np.where((real & ~bars).any(axis=1), np.inf, 0.0)[:, None]
     batch = with_cut_rows(roots, np.arange(roots.width), 1, group, intercept, slope * real[:, :, None])
     return replace(batch, lower=beside(roots.lower, -room), upper=beside(roots.upper, room))
 

@@ -97,11 +97,9 @@ def record_of(file: PolicyFile) -> BundleRecord:
     def filled(rows: Ints, *kinds: str) -> tuple[ValueName, ...]:
         return tuple(name for name in named if name.kind in kinds and not np.isnan(named[name][rows]).all())
 
-    draws, variables, at_root = (
-        filled(laws, "random"),
-        filled(listed, "var"),
-        filled(top, "let", "choice", "var"),
-    )
+    draws = filled(laws, "random")
+    variables = filled(listed, "var")
+    at_root = filled(top, "let", "choice", "var")
     file.require(set(filled(listed, "random")) <= set(draws), "a draw has no law")
     file.require_no_labels(filled(np.append(top, listed), "var"), slice(None))
     ways = [laws[~np.isnan(named[name][laws])] for name in draws]

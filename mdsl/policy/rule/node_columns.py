@@ -96,10 +96,8 @@ class NodeColumns:
                 child, given = edges.child, own[edges.owner]
                 if loops:
                     again = levels[-1].edges
-                    child, given = (
-                        np.append(child, again.child),
-                        np.append(given, values[starts[-2] + again.owner]),
-                    )
+                    child = np.append(child, again.child)
+                    given = np.append(given, values[starts[-2] + again.owner])
                 known[key] = np.full(levels[depth + 1].size, np.nan)
                 known[key][child] = given
                 known[key][child[known[key][child] != given]] = np.nan

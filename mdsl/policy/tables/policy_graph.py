@@ -191,10 +191,8 @@ def _shown_helpers(layout: Layout) -> list[tuple[Group, slice]]:
 def _codes(layout: Layout, visit: Visited) -> Floats:
     shape = len(layout.draws) + len(layout.derived), visit.block.size
     shown = np.broadcast_to(visit.block.data.get(SHOWN, np.nan), shape)
-    lets, x = (
-        [visit.x.T[columns] for _, columns in _shown_helpers(layout)],
-        visit.x.T[: len(layout.variables)],
-    )
+    lets = [visit.x.T[columns] for _, columns in _shown_helpers(layout)]
+    x = visit.x.T[: len(layout.variables)]
     codes = np.concatenate([shown, *lets, layout.combinations[visit.combination].T, x])
     codes += 0.0
     return codes

@@ -174,10 +174,8 @@ def path_table(
 def _headed(graph: PolicyGraph, limits: Limits) -> dict[str, Floats]:
     """A name stands alone, unless it could be taken for another column."""
     columns = named_columns(graph, limits)
-    uses, own = (
-        Counter(name.label for name in columns),
-        _OWN | set(_ESTIMATES.values() if graph.paths else ()),
-    )
+    uses = Counter(name.label for name in columns)
+    own = _OWN | set(_ESTIMATES.values() if graph.paths else ())
 
     def heading(name: ValueName) -> str:
         clashes = name.label in own or uses[name.label] > 1 or name.label.startswith(_PREFIXES)

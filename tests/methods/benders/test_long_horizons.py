@@ -15,7 +15,7 @@ from mdsl.checking.plans import verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.branch_and_bound import decide
 from mdsl.cuts.stage_data import stage_data
-from mdsl.cuts.subproblems import new_subproblems, for_deciding
+from mdsl.cuts.subproblems import for_deciding, new_subproblems
 from mdsl.ir.plans.plan import PlanStage
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.methods.benders import method, standing
