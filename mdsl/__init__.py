@@ -35,9 +35,8 @@ if TYPE_CHECKING:
     from mdsl.methods.solve_record import Alternative, SweepRow
     from mdsl.model import Model
     from mdsl.results.decision import Decision
-    from mdsl.results.policy import Paths, Policy
+    from mdsl.results.policy import Paths, Policy, read_policy
     from mdsl.results.policy_node import Node, Outcome
-    from mdsl.results.reading import read_policy
     from mdsl.results.rule import Rule
     from mdsl.results.solution import Solution
     from mdsl.runtime.settings import Progress
@@ -75,8 +74,7 @@ _HOMES = {
     "mdsl.model": ["Model"],
     "mdsl.results.decision": ["Decision"],
     "mdsl.methods.solve_record": ["Alternative", "SweepRow"],
-    "mdsl.results.policy": ["Paths", "Policy"],
-    "mdsl.results.reading": ["read_policy"],
+    "mdsl.results.policy": ["Paths", "Policy", "read_policy"],
     "mdsl.results.policy_node": ["Node", "Outcome"],
     "mdsl.results.rule": ["Rule"],
     "mdsl.results.solution": ["Solution"],

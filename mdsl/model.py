@@ -23,9 +23,8 @@ from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree, horizon_of
 from mdsl.limits import Limits
 from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
-from mdsl.methods.solve_record import Request
+from mdsl.methods.solve_record import ModelSource, Request
 from mdsl.options import OPTIONS, checked
-from mdsl.policy.source import ModelSource
 from mdsl.results.solution import Solution
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, settings_of
@@ -325,8 +324,7 @@ class Model:
 
 
 def _cuts_of(start: object, method: str, formulation: str) -> SavedCuts:
-    from mdsl.results.policy import Policy
-    from mdsl.results.reading import read_policy
+    from mdsl.results.policy import Policy, read_policy
 
     if method in WITHOUT_CUTS or formulation != "hull":
         other = method if formulation == "hull" else "monolithic"

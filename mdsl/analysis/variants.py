@@ -20,8 +20,7 @@ from mdsl.data.declared import Declared
 from mdsl.errors import ModelError, SolverError, TooLarge
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
-from mdsl.methods.solve_record import ENDED, Request
-from mdsl.policy.source import ModelSource
+from mdsl.methods.solve_record import ENDED, ModelSource, Request
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.runtime.workers import Workers

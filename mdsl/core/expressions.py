@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeAlias
 
 from mdsl.data.sets import Domain, IndexSet
@@ -90,20 +89,6 @@ class Require(Core):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.free -= {self.subject}
-
-    @cached_property
-    def within(self) -> tuple[float, float] | None:
-        """The range that the test asks for, if it is one of `between`."""
-        match self.args[1]:
-            case Logic(
-                args=(
-                    Apply(args=(first, Const(value=low)), function=">="),
-                    Apply(args=(second, Const(value=high)), function="<="),
-                ),
-                operator="and",
-            ) if first is second is self.subject:
-                return low, high
-        return None
 
 
 @dataclass(eq=False)

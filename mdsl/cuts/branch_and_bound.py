@@ -71,30 +71,13 @@ class SearchNodes(Parallel):
             rows_of(side[:, data.integers], pair) for side in (data.lower, data.upper)
         )
         intercept, slope = stage.intercept[pair], stage.slope[pair]
-        bound = (
-            np.full(count, np.inf)
-            if isinstance(state, RelaxedState)
-            else intercept + (slope * state[point]).sum(axis=1)
-        )
-        plane, limit = (intercept, slope), (np.zeros(count), np.zeros_like(slope))
-        solution = (
-            np.full(count, -np.inf),
-            np.zeros((count, data.A.shape[1])),
-            np.zeros_like(slope),
-            np.zeros(count),
-        )
-        return SearchNodes(
-            np.arange(count),
-            point,
-            pair,
-            cell,
-            whole,
-            bound,
-            *plane,
-            *limit,
-            np.ones(count, np.bool_),
-            *solution,
-        )
+        bound = np.full(count, np.inf)
+        if not isinstance(state, RelaxedState):
+            bound = intercept + (slope * state[point]).sum(axis=1)
+        planes = intercept, slope, np.zeros(count), np.zeros_like(slope)
+        unsolved = np.ones(count, np.bool_), np.full(count, -np.inf), np.zeros((count, data.A.shape[1]))
+        ahead = np.zeros_like(slope), np.zeros(count)
+        return SearchNodes(np.arange(count), point, pair, cell, whole, bound, *planes, *unsolved, *ahead)
 
     def reopened(self) -> SearchNodes:
         """For when cuts have been added. Each bound still holds."""
@@ -139,17 +122,8 @@ def decide(stage: Subproblems, node: Ints, state: Floats) -> GreedyDecisions:
         )
     pair = stage.data.first_pair[node]
     found = stage.solve(pair, stage.estimates.starts[stage.data.future[pair]], state)
-    return GreedyDecisions(
-        node,
-        state,
-        pair,
-        found.x,
-        found.value,
-        found.future_value,
-        found.value.copy(),
-        found.intercept,
-        found.slope,
-    )
+    figures = found.value, found.future_value, found.value.copy(), found.intercept
+    return GreedyDecisions(node, state, pair, found.x, *figures, found.slope)
 
 
 def winners(leaves: SearchNodes, node: Ints, state: Floats) -> GreedyDecisions:

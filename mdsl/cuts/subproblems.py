@@ -15,7 +15,7 @@ from mdsl.cuts.duals import Duals, add_duals, intercepts, slopes
 from mdsl.cuts.rivals import Rivals, rivals_of
 from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.value_function import ValueFunction
-from mdsl.ir.arrays import Bools, Floats, Ints, grouped, rows_of, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, grouped, rows_of, slices
 from mdsl.kernels.batch import Batch
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts, numerical_trouble
 from mdsl.kernels.simplex import suits
@@ -28,7 +28,7 @@ _WARM_NUMBERS = 12_000_000  # of the bases that all stages keep
 
 
 @dataclass(frozen=True)
-class RelaxedState:
+class RelaxedState(Parallel):
     """In place of a state: any in a box, at a price."""
 
     lower: Floats  # [point, state]
@@ -36,11 +36,11 @@ class RelaxedState:
     price: Floats
 
     def __getitem__(self, points: Ints | slice) -> RelaxedState:
-        return RelaxedState(self.lower[points], self.upper[points], self.price[points])
+        return self.take(points)
 
 
 @dataclass(frozen=True)
-class Answers:
+class Answers(Parallel):
     """`intercept + slope . state` bounds the value in every state.
 
     For an infeasible program it is negative in this state, and at least 0 wherever the program is feasible.
@@ -143,11 +143,8 @@ class Subproblems:
                 task = self.programs(
                     pairs[own], cell[own], state[own], whole if whole is None else whole[own], scale
                 )
-                answers = self._solved(
-                    _seeking_a_point(task) if endless else task, pairs[own], state[own], bool(endless)
-                )
-                for name, array in vars(found).items():
-                    array[own] = getattr(answers, name)
+                task = _seeking_a_point(task) if endless else task
+                found.fill(own, self._solved(task, pairs[own], state[own], bool(endless)))
         return found
 
     def _solved(self, task: UnderCuts, pairs: Ints, state: Floats | RelaxedState, endless: bool) -> Answers:

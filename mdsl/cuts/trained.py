@@ -120,22 +120,17 @@ class TrainedCuts:
 
     def _taken(self, depth: int, stage: Subproblems, node: Ints, state: Floats) -> Taken:
         data, count = stage.data, len(node)
-        found = Taken(
-            np.zeros(count, np.int64),
-            np.zeros((count, data.A.shape[1] - data.defined)),
-            np.zeros(count),
-            np.full(count, -np.inf),
-            np.zeros(count, np.int64),
-            np.zeros((count, 2, len(data.outgoing))),
-        )
+        codes, x = np.zeros((2, count), np.int64), np.zeros((count, data.A.shape[1] - data.defined))
+        handed = np.zeros((count, 2, len(data.outgoing)))
+        found = Taken(codes[0], x, np.zeros(count), np.full(count, -np.inf), codes[1], handed)
         if not len(living := np.flatnonzero(np.diff(data.first_pair)[node])):
             return found
         points = self._decided(stage, node[living], state[living, 0])
         if len(feasible := np.flatnonzero(points.value > -np.inf)):
             own, points = living[feasible], points.take(feasible)
-            taken = self._in_model_units(depth, data, points.pair, points.x, points.value, state[own, 1])
-            for name, array in vars(found).items():
-                array[own] = getattr(taken, name)
+            found.fill(
+                own, self._in_model_units(depth, data, points.pair, points.x, points.value, state[own, 1])
+            )
         return found
 
     def _in_model_units(

@@ -36,8 +36,7 @@ from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import worst_fitting
 from mdsl.ir.plans.levels import first_across
 from mdsl.methods.catalog import BY_NAME, METHODS
-from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method
-from mdsl.methods.verify import require_as_claimed, verify
+from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, require_as_claimed, verify
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Settings

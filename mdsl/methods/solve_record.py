@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdsl.checking.plans import check
@@ -22,7 +23,6 @@ from mdsl.ir.plans.plan import Plan
 from mdsl.methods.auto import Result, run
 from mdsl.methods.catalog import CUT_METHOD
 from mdsl.methods.protocol import Claim
-from mdsl.policy.source import ModelSource
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.history import BoundsInTime, History
 from mdsl.runtime.settings import Settings
@@ -31,6 +31,16 @@ if TYPE_CHECKING:
     from mdsl.policy.protocol import Decides
 
 ENDED = ("optimal", "estimated")  # the statuses of a solve that found an answer
+
+
+@dataclass(frozen=True)
+class ModelSource:
+    """Enough to compile a model again, with no table at hand."""
+
+    name: str
+    text: str | None  # None for SMPS
+    data: Mapping[str, object] = field(default_factory=dict)  # as it was loaded, or as an expression
+    smps: Sequence[Path | str] = ()  # the core, time and stoch files: where they are, or their text
 
 
 @dataclass(frozen=True)

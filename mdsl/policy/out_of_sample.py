@@ -15,7 +15,7 @@ from mdsl.evaluation.draws import sampling
 from mdsl.evaluation.nodes.model_tree import KEY, ModelTree, sampled_tree
 from mdsl.ir.arrays import Bits, Floats
 from mdsl.ir.graph.merging import parent_block_size
-from mdsl.policy.confidence import interval
+from mdsl.ir.plans.plan import interval
 from mdsl.policy.protocol import Decides
 from mdsl.policy.situations import Decisions, Situations, drawn_branches
 from mdsl.policy.walk import Step, walk

@@ -20,13 +20,13 @@ from mdsl.ir.nodes.views import FixedRoot
 from mdsl.ir.plans.plan import PlanStage, lone_point
 from mdsl.kernels.stages import Graph
 from mdsl.limits import Limits
+from mdsl.methods.solve_record import ModelSource
 from mdsl.policy.files.data_records import data_record, data_value
 from mdsl.policy.files.records import Record
 from mdsl.policy.files.write import write_records
 from mdsl.policy.forms.by_cuts import CutPolicy
 from mdsl.policy.forms.cut_records import column_labels
 from mdsl.policy.protocol import Decides
-from mdsl.policy.source import ModelSource
 from mdsl.policy.tables.policy_table import PolicyTable
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend

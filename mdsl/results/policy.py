@@ -18,12 +18,14 @@ from mdsl.errors import fault, require_count
 from mdsl.files import require_writable
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.growth import memory_refused
-from mdsl.limits import PATHS_ADVICE
+from mdsl.limits import PATHS_ADVICE, Limits
+from mdsl.methods.solve_record import ModelSource
 from mdsl.policy.files.file_format import suffix_of
 from mdsl.policy.forms.bundled import BundlePolicy
+from mdsl.policy.forms.listed import ListedPolicy
 from mdsl.policy.protocol import Decides
 from mdsl.policy.simulation import DrawnPaths
-from mdsl.policy.source import ModelSource
+from mdsl.policy.tables.policy_graph import PolicyGraph
 from mdsl.results.bundled_node import BundledNode
 from mdsl.results.decided_node import DecidedNode
 from mdsl.results.policy_node import Node
@@ -249,3 +251,22 @@ class Paths:
 
     def __repr__(self) -> str:
         return f"<mdsl.Paths: {len(self):,} with the mean total {self.totals.mean():.6g}>"
+
+
+def read_policy(path: str | os.PathLike[str]) -> Policy:
+    """The `Policy` that `Policy.write` put at `path`. It needs no other file. Damage raises `ModelError`.
+
+    >>> policy.write("shop.json")  # see help(mdsl)
+    >>> mdsl.read_policy("shop.json").root.variables
+    {'order': 30.0}
+    """
+    from mdsl.policy.files.read import PolicyFile, read_policy_file
+    from mdsl.policy.forms.bundle_table import record_of
+
+    if isinstance(content := read_policy_file(path, Limits()), PolicyGraph):
+        return Policy(ListedPolicy.stored(content, Limits()))
+    if isinstance(content, PolicyFile):
+        return Policy(BundlePolicy.stored(record_of(content), Limits()))
+    from mdsl.results.model_file import read_with_model
+
+    return Policy(*read_with_model(content, str(path)))

@@ -14,8 +14,7 @@ from mdsl.ir.arrays import starts_of
 from mdsl.ir.graph import chains
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.register import Register
-from mdsl.methods.protocol import Claim
-from mdsl.methods.verify import verify
+from mdsl.methods.protocol import Claim, verify
 from mdsl.runtime.clock import Clock
 from tests.methods.markov_models import markov_models
 from tests.methods.specs import specs

@@ -20,9 +20,8 @@ from mdsl.errors import ModelError
 from mdsl.ir.arrays import Bools, Ints
 from mdsl.ir.nodes.problems import Problems
 from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Kind, Origin, Size, Tree
-from mdsl.methods.protocol import Instance
+from mdsl.methods.protocol import Instance, verify
 from mdsl.methods.staged.method import solve
-from mdsl.methods.verify import verify
 from mdsl.policy.tables.policy_graph import rewards_graph
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings

@@ -365,8 +365,6 @@ def _fold(operator: str, body: Floats, inner: Iteration) -> Floats:
 
 def _require(core: c.Require, env: Env) -> Floats:
     value = numbers(core.args[0], env)
-    if core.within and value.size and core.within[0] <= value.min() and value.max() <= core.within[1]:
-        return value
     passes = numbers(core.args[1], env.bound(core.subject, Binding(value), env.ndim))
     return nan_where(value, passes != 1)
 

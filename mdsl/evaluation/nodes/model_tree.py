@@ -30,12 +30,11 @@ from mdsl.ir.arrays import Bits, Bools, Floats, Ints, matches, product_of
 from mdsl.ir.members import show
 from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout, Problems, RowConstants
-from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Kind, Origin, Size, Tree
+from mdsl.ir.nodes.tree import COUNTLESS, SHOWN, Block, Branches, Kind, Origin, Size, Tree, full_nodes
 from mdsl.ir.nodes.views import unviewed
 
 KEY = "key"  # in a block: each node's position, as long as fresh samples are still to come
 _NODE = "node"  # in a block: each node's number in an explicit tree
-_COUNTLESS = 10**400  # sizes stop growing here, so that long horizons stay cheap
 
 _Ways: TypeAlias = tuple[Ints, Ints, Ints]  # per edge: parent, combination and outcome
 _Data: TypeAlias = dict[Hashable, NDArray[Any]]
@@ -121,10 +120,8 @@ class ModelTree(CompiledModel):
     def _size(self) -> Size:
         if self.explicit is not None:
             return Size(self.explicit.counts, True)
-        nodes = [1]
-        for stage in range(1, self.stages):
-            nodes.append(min(nodes[-1] * self.layout(stage).listing.count * self.fan(stage), _COUNTLESS))
-        return Size(tuple(nodes), nodes[-1] < _COUNTLESS and all(exact for _, exact in self._fans.values()))
+        nodes = full_nodes(self)
+        return Size(nodes, nodes[-1] < COUNTLESS and all(exact for _, exact in self._fans.values()))
 
     @cached_property
     def _fans(self) -> dict[Phase, tuple[int, bool]]:

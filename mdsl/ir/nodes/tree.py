@@ -18,6 +18,7 @@ from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout, Problems, RowConstants
 from mdsl.limits import Limits
 
+COUNTLESS = 10**400  # sizes stop growing here, so that long horizons stay cheap
 SHOWN = "shown"  # in a block made with `detail`: member codes [draws then derived, node]
 
 
@@ -234,6 +235,14 @@ class Relisted(Tree, Protocol):
 
     def with_first(self, listing: Combinations) -> Tree:
         """With other combinations at the root."""
+
+
+def full_nodes(tree: Tree) -> tuple[int, ...]:
+    """Per stage, as `Tree.fan` and the combinations give them. They stop growing at `COUNTLESS`."""
+    nodes = [1]
+    for stage in range(1, tree.stages):
+        nodes.append(min(nodes[-1] * tree.layout(stage).listing.count * tree.fan(stage), COUNTLESS))
+    return tuple(nodes)
 
 
 def horizon_of(tree: Tree) -> float:

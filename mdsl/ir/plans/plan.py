@@ -13,6 +13,7 @@ from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.tree import Block, Branches
 
 NOT_FOLLOWED = -1  # in place of a successor, in a plan of sampled paths
+_Z = 1.96  # of a 95% interval
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,17 @@ class Estimate:
     paths: Plan  # the decisions along them
     rewards: float  # summed over the points of all paths, for the check
     other_paths: tuple[Plan, ...] = ()  # where they were simulated in several lots
+
+
+def interval(totals: Floats) -> tuple[float, float]:
+    """95% for their mean. Losses are skewed, so the side of the long tail is widened (Johnson, 1978)."""
+    count, mean = len(totals), float(totals.mean())
+    error = float(totals.std(ddof=1)) / count**0.5
+    if not error:
+        return mean, mean
+    skew = float(((totals - mean) ** 3).mean()) / (error * count**0.5) ** 3
+    shift, half = error * skew * (2 * _Z**2 + 1) / (6 * count**0.5), error * (_Z + 2.4 / count)
+    return mean - half + min(0.0, 2 * shift), mean + half + max(0.0, 2 * shift)
 
 
 @dataclass(frozen=True)

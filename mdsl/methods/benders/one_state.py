@@ -73,23 +73,17 @@ def _remember(stage: Subproblems, below: Subproblems, kin: Ints, of_exit: Ints, 
     for own, exits in grouped(of_exit, np.arange(len(state))):
         new, old = state[exits].clip(lower, upper), stage.grids.get(kin[own], np.zeros(0))
         least, most = float(new.min()), float(new.max())
-        first = (
-            lower
-            if lower > -np.inf
-            else old[0]
-            if len(old) and old[0] <= least + _APART * abs(least)
-            else -beyond(-least)
-        )
-        last = (
-            upper
-            if upper < np.inf
-            else old[-1]
-            if len(old) and old[-1] >= most - _APART * abs(most)
-            else beyond(most)
-        )
-        stage.grids[kin[own]] = _with(np.union1d(old, [first, last]), new)
+        first, last = _end(-lower, -old[:1], -least), _end(upper, old[-1:], most)
+        stage.grids[kin[own]] = _with(np.union1d(old, [-first, last]), new)
         stage.visited[kin[own]] = _with(stage.visited.get(kin[own], new[:1]), new)
     return _grids_of(stage, kin, visited=True)
+
+
+def _end(side: float, old: Floats, farthest: float) -> float:
+    """The upper end of a grid: the side of the box, or the end that it has, or else one beyond the states."""
+    if side < np.inf:
+        return side
+    return float(old[0]) if len(old) and old[0] >= farthest - _APART * abs(farthest) else beyond(farthest)
 
 
 def _with(points: Floats, new: Floats) -> Floats:

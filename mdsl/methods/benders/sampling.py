@@ -22,9 +22,8 @@ from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.subproblems import Subproblems, for_deciding
 from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, starts_of
 from mdsl.ir.graph.futures import Futures
-from mdsl.ir.plans.plan import NOT_FOLLOWED, Estimate, PlanStage
+from mdsl.ir.plans.plan import NOT_FOLLOWED, Estimate, PlanStage, interval
 from mdsl.methods.benders.backward import Trials, tangents
-from mdsl.policy.confidence import interval
 from mdsl.policy.walk import Step, TreeDraws, inverted, walk
 
 EXTREMES = 2  # first paths of a simulation, which take the extreme outcomes and do not count

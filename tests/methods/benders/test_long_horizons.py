@@ -16,7 +16,7 @@ from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.branch_and_bound import decide
 from mdsl.cuts.stage_data import stage_data
 from mdsl.cuts.subproblems import for_deciding, new_subproblems
-from mdsl.ir.plans.plan import PlanStage
+from mdsl.ir.plans.plan import PlanStage, interval
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.methods.benders import method, standing
 from mdsl.methods.benders.backward import CutEffort
@@ -25,7 +25,6 @@ from mdsl.methods.benders.listing import listed, policy_values
 from mdsl.methods.benders.passes import Pass
 from mdsl.methods.benders.sampling import EXTREMES, Simulation
 from mdsl.methods.protocol import Instance
-from mdsl.policy.confidence import interval
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 from tests.methods.planning_models import planning_model

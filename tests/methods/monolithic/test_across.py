@@ -12,8 +12,7 @@ import mdsl
 from mdsl.checking.reached import CheckFailed
 from mdsl.methods.auto import run
 from mdsl.methods.catalog import METHODS
-from mdsl.methods.protocol import Instance
-from mdsl.methods.verify import verify
+from mdsl.methods.protocol import Instance, verify
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 from tests.compiler.support import errors_of, optimum
