@@ -39,7 +39,7 @@ def main() -> None:
         len(rows.lower), rows.lower, rows.upper, len(rows.values), rows.starts[:-1], rows.columns, rows.values
     )
     highs.run()
-    value = (program.offset - highs.getObjectiveValue()) * instance.units.money
+    value = (program.offset - highs.getObjectiveValue()) * instance.graph.units.money
     status = highs.modelStatusToString(highs.getModelStatus()).lower()
     print(json.dumps({"status": status, "objective": value if tree.maximize else -value}))
 

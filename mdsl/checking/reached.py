@@ -15,7 +15,7 @@ from mdsl.ir.graph.cycles import Closure, Marked
 from mdsl.ir.graph.futures import Futures, narrow
 from mdsl.ir.graph.repeats import following, step_key
 from mdsl.ir.nodes.problems import Entries, Problems
-from mdsl.ir.nodes.tree import Block, Branches, Tree
+from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.ir.plans.plan import NOT_FOLLOWED, Onward, Plan, PlanStage
 from mdsl.ir.register import Register
 from mdsl.runtime.clock import Clock, checkpoint
@@ -34,10 +34,6 @@ class Pairs:
     block: Block
     point: Ints
     onward: Onward | None
-
-    @property
-    def branches(self) -> Branches | None:
-        return self.onward.branches if self.onward else None
 
 
 @dataclass(frozen=True)

@@ -119,13 +119,8 @@ class Phase:
         """All that `problems` evaluates."""
         rules = [core for rule in self.rows + self.conditions for core in rule.cores]
         bounds = [core for bound in self.bounds for core in (bound.lower, bound.upper)]
-        return [
-            *rules,
-            *bounds,
-            self.reward,
-            *([self.terminal] if self.terminal else []),
-            *self.risk.arguments,
-        ]
+        rewards = [self.reward, self.terminal] if self.terminal else [self.reward]
+        return [*rules, *bounds, *rewards, *self.risk.arguments]
 
     @cached_property
     def deciding_reads(self) -> frozenset[c.Reference]:

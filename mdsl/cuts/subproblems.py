@@ -35,8 +35,7 @@ class RelaxedState(Parallel):
     upper: Floats
     price: Floats
 
-    def __getitem__(self, points: Ints | slice) -> RelaxedState:
-        return self.take(points)
+    __getitem__ = Parallel.take  # as an array of states has it
 
 
 @dataclass(frozen=True)

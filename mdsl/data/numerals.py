@@ -24,9 +24,7 @@ _SIGN = "[-+\u2212]?"
 EITHER_WAY = f"{_SIGN}{_LEAD}[.,][0-9]{{3}}"  # three decimals, or thousands
 _GAP = "[ \xa0\u2009\u202f'\u2019]"
 _EXPONENT = "(?:[eE][-+]?[0-9]+)"
-_GROUPED = re.compile(
-    rf"({_LEAD}([.,]|{_GAP})[0-9]{{3}}(?:\2[0-9]{{3}})*)(?:(?!\2)[.,]([0-9]+))?",
-)
+_GROUPED = re.compile(rf"({_LEAD}([.,]|{_GAP})[0-9]{{3}}(?:\2[0-9]{{3}})*)(?:(?!\2)[.,]([0-9]+))?")
 _UNGROUPED = re.compile(rf"(?:(?:0|[1-9][0-9]*)(?:[.,][0-9]*)?|[.,][0-9]+){_EXPONENT}?")
 _EITHER = re.compile(rf"{_LEAD}([.,])[0-9]{{3}}")
 _FRACTION = re.compile(r"(0|[1-9][0-9]{0,17}) ?/ ?([1-9][0-9]{0,17})")

@@ -8,17 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mdsl.data.columns import (
-    BLANKS,
-    EXACT,
-    Cells,
-    Column,
-    clean,
-    from_factors,
-    from_numbers,
-    from_objects,
-    from_texts,
-)
+from mdsl.data import columns
+from mdsl.data.columns import BLANKS, EXACT, Cells, Column
 from mdsl.ir.arrays import Bools, Ints
 
 _SAMPLE = 4000
@@ -49,7 +40,7 @@ class Texts:
         return bool(self.series.str.contains(f"^[{BLANKS}]*(?:{pattern})[{BLANKS}]*$").any())
 
     def text(self, row: int) -> str:
-        return clean(self.series[row])
+        return columns.clean(self.series[row])
 
     def split(self, plain: str) -> Cells:
         if self.series.head(_SAMPLE).n_unique() > _SAMPLE // 4:
@@ -78,7 +69,7 @@ def _split(series: pl.Series, plain: str) -> Cells:
     is_number = matches.to_numpy()
     numbers[is_number] = parsed.to_numpy()
     texts, which[~is_number] = _factors(series.filter(~matches))
-    return from_factors(texts.to_list(), which, numbers)
+    return columns.from_factors(texts.to_list(), which, numbers)
 
 
 def from_polars(series: pl.Series, detached: bool) -> Column:
@@ -89,18 +80,18 @@ def from_polars(series: pl.Series, detached: bool) -> Column:
         if not detached:
             return Texts.of(cast.str.replace(unwanted, "") if unwanted else cast)
         cells = [text or "" for text in cast.to_list()]
-        return from_texts([re.sub(unwanted, "", text) for text in cells] if unwanted else cells)
+        return columns.from_texts([re.sub(unwanted, "", text) for text in cells] if unwanted else cells)
 
     kind = series.dtype
     if kind in (pl.String, pl.Categorical, pl.Enum):
         return texts()
     if kind == pl.Float32:  # by way of its digits, so that 0.1 stays 0.1
-        return from_numbers(series.cast(pl.String).cast(pl.Float64).to_numpy())
+        return columns.from_numbers(series.cast(pl.String).cast(pl.Float64).to_numpy())
     if kind.is_numeric() or kind in (pl.Boolean, pl.Null):
         numbers = series.cast(pl.Float64).to_numpy()
         if kind.is_float() or not (np.abs(numbers) >= EXACT).any():
-            return from_numbers(numbers)
+            return columns.from_numbers(numbers)
         return texts()
     if kind in (pl.Date, pl.Datetime):
         return texts(r"( 00:00:00)?\.0+$")
-    return from_objects(series.to_list())
+    return columns.from_objects(series.to_list())

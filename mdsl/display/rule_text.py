@@ -40,13 +40,8 @@ def standing(rule: RuleRecord) -> str:
 
 
 def table_title(table: RuleTable) -> str:
-    return _listed(
-        list(
-            dict.fromkeys(
-                label.partition("[")[0] if len(table.decisions) > 1 else label for label in table.decisions
-            )
-        )
-    )
+    stems = (label.partition("[")[0] if len(table.decisions) > 1 else label for label in table.decisions)
+    return _listed(list(dict.fromkeys(stems)))
 
 
 def fit_text(table: RuleTable) -> str:

@@ -185,14 +185,8 @@ def _programs(problems: Problems, live: Bools) -> tuple[Ints, Ints, Ints]:
 
     Returns each pair's number [node or 1, combination or 1], and each number's node and combination.
     """
-    arrays = (
-        problems.r,
-        problems.lower,
-        problems.upper,
-        problems.A.values,
-        problems.row_lower,
-        problems.row_upper,
-    )
+    sides = problems.lower, problems.upper, problems.row_lower, problems.row_upper
+    arrays = problems.r, problems.A.values, *sides
     shape = np.broadcast_shapes(*(array.shape[:2] for array in arrays))
     needed = live.any(axis=tuple(axis for axis in (0, 1) if shape[axis] == 1), keepdims=True)
     node, combination = np.nonzero(needed)

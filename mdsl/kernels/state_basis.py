@@ -48,15 +48,8 @@ def state_basis(stage: Stage, passed_through: Floats) -> Floats:
         return np.eye(size)
     matrices = np.zeros((len(values), len(rows), size))
     matrices[:, place, batch.columns[linked] - stage.width] = values
-    return echelon(
-        np.vstack(
-            [
-                matrices.reshape(len(values) * len(rows), size),
-                batch.objective[:, stage.width :],
-                passed_through,
-            ]
-        )
-    )
+    read = matrices.reshape(len(values) * len(rows), size)
+    return echelon(np.vstack([read, batch.objective[:, stage.width :], passed_through]))
 
 
 def echelon(matrix: Floats) -> Floats:

@@ -15,20 +15,11 @@ from importlib import import_module
 from itertools import islice
 from typing import cast
 
-from mdsl import memory
+from mdsl import errors, memory
 from mdsl.checking.plans import verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
-from mdsl.errors import (
-    Diagnostic,
-    ModelError,
-    NumericalTrouble,
-    Refused,
-    SolverError,
-    TooLarge,
-    TooWide,
-    shortlist,
-)
+from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, Refused, SolverError, TooLarge, TooWide
 from mdsl.evaluation.wide_roots.first_choices import in_parts
 from mdsl.ir.graph.merging import scan
 from mdsl.ir.nodes.growth import memory_refused
@@ -278,7 +269,7 @@ def _explained(instance: Instance, failure: Exception) -> Exception:
     tree = next(in_parts(instance.tree, clock))
     blocks = islice(scan(tree, instance.settings.limits, clock), _BLOCKS_SEARCHED)
     spans = worst_fitting(tree, ((block.stage, problems) for block, problems in blocks), clock)
-    lines = shortlist([str(span.line) for span in spans], _LINES_SHOWN)
+    lines = errors.shortlist([str(span.line) for span in spans], _LINES_SHOWN)
     where = (
         f"; the numbers that are farthest from the rest are on line{'s' * (len(spans) > 1)} {lines}"
         * bool(spans)

@@ -17,7 +17,6 @@ from mdsl.errors import Diagnostic
 from mdsl.evaluation.wide_roots.first_choices import coupling_of
 from mdsl.ir.graph.coupling import Coupling
 from mdsl.ir.nodes.tree import Tree
-from mdsl.ir.nodes.units import Units
 from mdsl.ir.plans.levels import first_across, levels_of
 from mdsl.ir.plans.plan import Estimate, Plan, PlanStage, Trace
 from mdsl.kernels.stages import Graph, Stage, Unfolded, unfolded_size
@@ -80,10 +79,6 @@ class Instance:
     @property
     def stages(self) -> list[Stage]:
         return self.graph.stages
-
-    @property
-    def units(self) -> Units:
-        return self.graph.units
 
     @property
     def unfolded(self) -> Unfolded:
@@ -183,7 +178,7 @@ def in_fitted_units(solve: _Solve) -> _Solve:
 
     @wraps(solve)
     def converted(instance: Instance, settings: Settings) -> Claim:
-        units, last = instance.units, instance.tree.stages
+        units, last = instance.graph.units, instance.tree.stages
         if units.are_as_written:
             return solve(instance, settings)
 

@@ -9,16 +9,8 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from mdsl.display import plain_text
 from mdsl.display.notebook import ShownAsText
-from mdsl.display.plain_text import (
-    amount,
-    assignments_text,
-    decision,
-    percent,
-    printable,
-    status_text,
-    table_text,
-)
 from mdsl.display.solution_text import objective_text
 from mdsl.display.subject import HasSubject
 from mdsl.errors import shortlist
@@ -67,7 +59,7 @@ class SensitivityRow:
 
     def _value_text(self, value: float) -> str:
         """A value of one of its sides."""
-        return f"{100 * (value - 1):+.3g}%" if self.value is None else amount(value)
+        return f"{100 * (value - 1):+.3g}%" if self.value is None else plain_text.amount(value)
 
 
 @dataclass(frozen=True)
@@ -118,7 +110,7 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
             return Bar(side.change, self._change_text(side).removesuffix("*"), bool(side.changed))
 
         bars = {row.name: (bar(row.down), bar(row.up)) for row in self.rows}
-        chart = tornado(bars, percent(self.by), self._subject.objective) if bars else ""
+        chart = tornado(bars, plain_text.percent(self.by), self._subject.objective) if bars else ""
         table = aligned_table(self._cells(), _ALIGNS) if bars else ""
         body = section("With nothing moved", tiles(self._facts()))
         body += section("What matters most", chart) if self.objective is not None else ""
@@ -135,9 +127,9 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
                 yield FrameRow(figures, side.choices, side.variables)
 
     def __str__(self) -> str:
-        parts = [table_text([(f"{name}:", text) for name, text in self._facts()], "<<")]
+        parts = [plain_text.table_text([(f"{name}:", text) for name, text in self._facts()], "<<")]
         if self.rows:
-            parts.append(f"{self._heading()}:\n{table_text(self._cells(), _ALIGNS)}")
+            parts.append(f"{self._heading()}:\n{plain_text.table_text(self._cells(), _ALIGNS)}")
         lines = (textwrap.fill(line, 110, subsequent_indent="  ") for line in self._remarks())
         return "\n\n".join(filter(None, [*parts, "\n".join(lines)]))
 
@@ -148,30 +140,39 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
     def _facts(self) -> Iterator[tuple[str, str]]:
         """The answer with nothing moved."""
         if self.choices or self.variables:
-            yield "Do now", decision(self.choices, self.variables, 95)
+            yield "Do now", plain_text.decision(self.choices, self.variables, 95)
         is_estimate = self.interval is not None or self.bound is not None
         status = "estimated" if is_estimate else "optimal" if self._is_solved else self.status
         text = objective_text(status, self.objective, self.bound)
         if self.interval and self.interval[0] < self.interval[1]:
-            text += f" (95% interval {' to '.join(map(amount, self.interval))})"
+            text += f" (95% interval {' to '.join(map(plain_text.amount, self.interval))})"
         yield "Objective", text
 
     def _heading(self) -> str:
         what = "Change in the objective" if self.objective is not None else "The objective"
-        return f"{what} when one param moves by {percent(self.by)}"
+        return f"{what} when one param moves by {plain_text.percent(self.by)}"
 
     def _cells(self) -> list[tuple[str, ...]]:
         """The head and the rows of its table."""
         rows = [
             (
-                printable(row.name),
-                "all" if row.value is None else amount(row.value),
+                plain_text.printable(row.name),
+                "all" if row.value is None else plain_text.amount(row.value),
                 *map(self._change_text, (row.down, row.up)),
                 self._decision_text(row),
             )
             for row in self.rows
         ]
-        return [("param", "value", f"-{percent(self.by)}", f"+{percent(self.by)}", self._decided), *rows]
+        return [
+            (
+                "param",
+                "value",
+                f"-{plain_text.percent(self.by)}",
+                f"+{plain_text.percent(self.by)}",
+                self._decided,
+            ),
+            *rows,
+        ]
 
     @property
     def _decided(self) -> str:
@@ -181,12 +182,17 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
     def _change_text(self, side: Side) -> str:
         mark = "*" * bool(side.note)
         if side.status not in ENDED:
-            return status_text(side.status) + mark
+            return plain_text.status_text(side.status) + mark
         if self.objective is None or side.objective is None:
             return objective_text(side.status, side.objective, None) + mark
         if side.change is None:
             return "unclear" + mark
-        return "about " * bool(side.change_range) + "+" * (side.change > 0) + amount(side.change) + mark
+        return (
+            "about " * bool(side.change_range)
+            + "+" * (side.change > 0)
+            + plain_text.amount(side.change)
+            + mark
+        )
 
     def _decision_text(self, row: SensitivityRow) -> str:
         sides = row.down, row.up
@@ -210,7 +216,7 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
         if switch.status not in ENDED or not self._is_solved:
             what = "has an optimum" if switch.status in ENDED else switch.status
         elif new:
-            what = assignments_text(new, 50, joined=True)
+            what = plain_text.assignments_text(new, 50, joined=True)
         if switch.value is None or (switch.value == fails and abs(fails - holds) == 1):
             return f"{what} at {at(fails)}"
         if switch.value == start:
@@ -226,7 +232,7 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
                 values = (row._value_text(own.value) for own in (row.down, row.up) if own.note == side.note)
                 noted.setdefault(side.note, {})[row.name] = f"{row.name} at {' and '.join(values)}"
         for note, where in noted.items():
-            yield printable(f"* {shortlist(list(where.values()), 3)}: {note}")
+            yield plain_text.printable(f"* {shortlist(list(where.values()), 3)}: {note}")
         if sides and (self.choices or self.variables) and all(side.changed is False for _, side in sides):
             yield f"No move changes the {self._decided}. A larger --by looks further."
         if any("unclear" in cell for row in self._cells() for cell in row[2:]):
@@ -235,7 +241,7 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
             yield "An empty last column proves nothing here, as the variables of an estimate are not exact."
         if self.left_out:
             listed = [f"{name} {why}" for name, why in self.left_out.items()]
-            yield printable(f"Not moved: {'; '.join(listed)}.")
+            yield plain_text.printable(f"Not moved: {'; '.join(listed)}.")
         if not self.rows:
             forced = " To move a count by whole numbers, use --param NAME." * bool(self.left_out)
             yield f"There is nothing to move. To study a number, give it a name with `param`.{forced}"

@@ -5,21 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from mdsl.compiler.elaborate import kinds, literals, order
+from mdsl.compiler.elaborate import kinds, literals, order, shapes
 from mdsl.compiler.elaborate.comparisons import comparison
 from mdsl.compiler.elaborate.index_sets import axes_of, bind, set_of
 from mdsl.compiler.elaborate.scope import Namespace, Scope, hides_function
-from mdsl.compiler.elaborate.shapes import (
-    Array,
-    Shaped,
-    conformed,
-    contracted,
-    elementwise,
-    indexed,
-    reduced,
-    source_text,
-    tuple_of,
-)
+from mdsl.compiler.elaborate.shapes import Array, Shaped
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
 from mdsl.core.named_laws import LAWS
@@ -124,7 +114,7 @@ class Elaborator:
             value = self.value(expr, scope)
         else:
             value = self.member(expr, scope, among)
-        return kinds.scalar(conformed(value, axes_of(index), scope.default))
+        return kinds.scalar(shapes.conformed(value, axes_of(index), scope.default))
 
     def each(self, exprs: Sequence[s.Expr], scope: Scope) -> list[Shaped]:
         """Elaborate all, and report the faults of all."""
@@ -141,7 +131,7 @@ class Elaborator:
 
     def _tuple(self, expr: s.Tuple, scope: Scope) -> c.Core:
         items = [kinds.data(self.member(item, scope), "in a tuple") for item in expr.items]
-        found = tuple_of(expr.span, items)
+        found = shapes.tuple_of(expr.span, items)
         if len(items) > 1 and all(isinstance(part, c.Const) for part in found.args):
             symbols = self.names.symbols
             symbols.encode(
@@ -150,7 +140,7 @@ class Elaborator:
         return found
 
     def _index(self, expr: s.Index, scope: Scope) -> Shaped:
-        base, name = self.value(expr.base, scope), source_text(expr.base.span)
+        base, name = self.value(expr.base, scope), shapes.source_text(expr.base.span)
         if isinstance(base, c.Undefined):  # a `let` with no value yet, so with no known index
             return base
         if not isinstance(base, Array):
@@ -163,14 +153,14 @@ class Elaborator:
             kinds.data(self.member(index, scope, members), "in an index")
             for index, members in zip(expr.indices, among, strict=False)
         ]
-        return indexed(expr.span, base, indices, name)
+        return shapes.indexed(expr.span, base, indices, name)
 
     def _apply(self, span: Span, function: str, operands: Sequence[Shaped], where: str) -> Shaped:
         def combine(args: list[c.Core]) -> c.Core:
             numbers = tuple(kinds.number(a if function in _CURVED else kinds.data(a, where)) for a in args)
             return _curved(c.Apply(span, numbers, function))
 
-        return elementwise(span, operands, combine)
+        return shapes.elementwise(span, operands, combine)
 
     def _product(self, expr: s.Product, scope: Scope) -> Shaped:
         span, (first, *others) = expr.span, self.each(expr.operands, scope)
@@ -179,13 +169,15 @@ class Elaborator:
         def so_far(factors: list[Shaped], divides: list[bool]) -> Shaped:
             if len(factors) == 1:
                 return factors[0]
-            return elementwise(span, factors, lambda args: kinds.product(span, args, divides), sparse=True)
+            return shapes.elementwise(
+                span, factors, lambda args: kinds.product(span, args, divides), sparse=True
+            )
 
         for operator, operand in zip(expr.operators, others, strict=True):
             if operator == "@":
                 left = so_far(factors, divides)
                 left = _with_sets(left) if isinstance(operand, Array) and operand.literal else left
-                found = contracted(span, left, operand, lambda args: kinds.product(span, args))
+                found = shapes.contracted(span, left, operand, lambda args: kinds.product(span, args))
                 factors, divides = [found], [False]
             elif operator == "%":
                 found = self._apply(span, "%", [so_far(factors, divides), operand], "beside `%`")
@@ -211,7 +203,7 @@ class Elaborator:
             ]
             return c.branch(span, kinds.condition(args[0]), *sides)
 
-        return elementwise(span, [test, then, otherwise], combine)
+        return shapes.elementwise(span, [test, then, otherwise], combine)
 
     def _reduction(self, expr: s.Reduction, scope: Scope) -> Shaped:
         operator, span = expr.function.name, expr.span
@@ -222,7 +214,7 @@ class Elaborator:
             raise fault(f"`{operator}` does not take a `for`", expr.function.span, hint)
         clauses, inner = bind(self, expr.clauses, scope)
         term = _term(operator)
-        return elementwise(
+        return shapes.elementwise(
             span,
             [self.value(expr.body, inner)],
             lambda a: _curved(c.reduce(span, operator, term(a[0]), clauses)),
@@ -252,7 +244,7 @@ class Elaborator:
             return self._apply(span, function, arguments, f"in `{function}`")
         whole = _with_sets(arguments[0])
         if isinstance(whole, Array):
-            return _curved(reduced(span, function, whole, _term(function)))
+            return _curved(shapes.reduced(span, function, whole, _term(function)))
         if c.is_set(whole):
             loop = c.loop_over(whole)
             return c.reduce(span, function, _term(function)(loop), [loop.clause])
@@ -261,7 +253,7 @@ class Elaborator:
     def _unknown_function(self, expr: s.Call, scope: Scope) -> ModelError:
         function, span = expr.function.name, expr.function.span
         if function in self.names.declared or function in scope.loops:
-            inside = ", ".join(source_text(argument.span) for argument in expr.arguments)
+            inside = ", ".join(shapes.source_text(argument.span) for argument in expr.arguments)
             return fault(
                 f"`{function}` is not a function",
                 span,
@@ -319,11 +311,11 @@ def _sum(span: Span, operands: Sequence[Shaped], operators: Sequence[str]) -> Sh
     signs = tuple(-1 if operator == "-" else 1 for operator in operators)
     if len(operands) == 1 and isinstance(only := operands[0], c.Const) and not only.symbolic:
         return c.constant(span, signs[0] * only.value)
-    return elementwise(span, operands, lambda args: c.Add(span, tuple(map(kinds.number, args)), signs))
+    return shapes.elementwise(span, operands, lambda args: c.Add(span, tuple(map(kinds.number, args)), signs))
 
 
 def _logic(span: Span, operator: str, operands: Sequence[Shaped]) -> Shaped:
     def combine(args: list[c.Core]) -> c.Core:
         return c.Logic(span, tuple(a if a.flags & c.RELATION else kinds.condition(a) for a in args), operator)
 
-    return elementwise(span, operands, combine)
+    return shapes.elementwise(span, operands, combine)

@@ -7,19 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.compiler.elaborate import kinds, order
+from mdsl.compiler.elaborate import kinds, order, shapes
 from mdsl.compiler.elaborate.index_sets import bind, built, folded
 from mdsl.compiler.elaborate.scope import Elaborates, Scope, words_in
-from mdsl.compiler.elaborate.shapes import (
-    Array,
-    Axis,
-    Shaped,
-    components,
-    conformed,
-    constant_array,
-    source_text,
-    tuple_of,
-)
+from mdsl.compiler.elaborate.shapes import Array, Axis, Shaped
 from mdsl.core import expressions as c
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import ModelError, Span, did_you_mean, fault
@@ -52,7 +43,7 @@ def list_of(elaborator: Elaborates, expr: s.List, scope: Scope) -> Array:
     def entry(axes: Sequence[Axis]) -> c.Core:
         members = axes[0].members
         _require_length(expr.span, len(items), members)
-        values = [conformed(item, axes[1:], scope.default) for item in items]
+        values = [shapes.conformed(item, axes[1:], scope.default) for item in items]
         return kinds.picked(expr.span, axes[0].index, c.fixed(expr.span, members), values)
 
     own = IndexSet(f"1..{len(items)}", np.arange(1.0, len(items) + 1), elaborator.names.symbols)
@@ -92,8 +83,8 @@ def map_of(elaborator: Elaborates, expr: s.MapLiteral, scope: Scope) -> Array:
 
     def entry(axes: Sequence[Axis]) -> c.Core:
         used, rest = _split(axes, known, keys[0])
-        index = tuple_of(span, [axis.index for axis in used])
-        values = [conformed(item, rest, scope.default) for item in items]
+        index = shapes.tuple_of(span, [axis.index for axis in used])
+        values = [shapes.conformed(item, rest, scope.default) for item in items]
         if isinstance(known, c.FixedSet):
             _require_keys(known.value, used, [key.span for key in keys])
             found = kinds.picked(span, index, known, values)
@@ -117,11 +108,11 @@ def map_builder(elaborator: Elaborates, expr: s.MapBuilder, scope: Scope) -> Arr
     keys = built(span, key, clauses)
     known = folded(elaborator.names, keys)
     item = elaborator.value(expr.value, inner)
-    is_list = source_text(span).startswith("[")
+    is_list = shapes.source_text(span).startswith("[")
 
     def entry(axes: Sequence[Axis]) -> c.Core:
         used, rest = _split(axes, known, key)
-        index = tuple_of(span, [axis.index for axis in used])
+        index = shapes.tuple_of(span, [axis.index for axis in used])
         if isinstance(known, c.FixedSet):
             try:
                 _require_keys(known.value, used, [key.span] * len(known.value))
@@ -132,13 +123,13 @@ def map_builder(elaborator: Elaborates, expr: s.MapBuilder, scope: Scope) -> Arr
                 position = order.position_of(span, axes[0].members, axes[0].index)
                 index, rest = order.member_at(span, known.value, position), axes[1:]
             by_key = _loops_by_key(elaborator, keys, known.value, inner, scope, index)
-            found = kinds.scalar(conformed(elaborator.value(expr.value, by_key), rest, scope.default))
+            found = kinds.scalar(shapes.conformed(elaborator.value(expr.value, by_key), rest, scope.default))
             return c.branch(span, c.Contains(span, (index, known)), found, _missing(span, index, scope))
         test: c.Core = c.Apply(span, (index, _inside(key, used)), "==")
         if is_list and isinstance(source := clauses[0].core, c.RangeSet):
             test = _by_member_or_position(source, key, used[0], test)
         matching = [*clauses, c.Clause(None, test)]
-        value = kinds.scalar(conformed(item, rest, scope.default))
+        value = kinds.scalar(shapes.conformed(item, rest, scope.default))
         found = replace(c.reduce(span, "sum", value, matching), symbolic=value.symbolic)
         return _once(c.reduce(span, "sum", c.constant(span, 1), matching), found, index, scope)
 
@@ -157,7 +148,7 @@ def _by_member_or_position(source: c.RangeSet, key: c.Core, axis: Axis, by_membe
 
 def empty_map(span: Span, scope: Scope, members: IndexSet) -> Array:
     def entry(axes: Sequence[Axis], span: Span) -> c.Core:
-        return _missing(span, tuple_of(span, [axis.index for axis in axes[:1]]), scope)
+        return _missing(span, shapes.tuple_of(span, [axis.index for axis in axes[:1]]), scope)
 
     return Array(span, (members,), entry, literal=True)
 
@@ -183,14 +174,16 @@ def _loops_by_key(
     for word, core in inner.loops.items():
         if outer.loops.get(word) is not core:
             column = steps.flat(numbers(core, steps.env)).ravel()[passes]
-            found = constant_array(word, core.span, Domain((known,)), column[:, None, None], core.members)
-            bound[word] = conformed(found, [Axis(known, index)])
+            found = shapes.constant_array(
+                word, core.span, Domain((known,)), column[:, None, None], core.members
+            )
+            bound[word] = shapes.conformed(found, [Axis(known, index)])
     return outer.binding(bound)
 
 
 def _split(axes: Sequence[Axis], known: c.Core, key: c.Core) -> tuple[Sequence[Axis], Sequence[Axis]]:
     """The axes that a map's keys cover, and those left for its values."""
-    arity = known.value.arity if isinstance(known, c.FixedSet) else len(components(key))
+    arity = known.value.arity if isinstance(known, c.FixedSet) else len(shapes.components(key))
     count = next(
         (k for k in range(1, len(axes)) if sum(a.members.arity for a in axes[:k]) >= arity), len(axes)
     )
@@ -224,7 +217,7 @@ def _inside(key: c.Core, used: Sequence[Axis]) -> c.Core:
 
 def _missing(span: Span, index: c.Core, scope: Scope) -> c.Core:
     hint = "add it; a param may also have a `default` for the entries not given"
-    parts = tuple(components(index))
+    parts = tuple(shapes.components(index))
     message = "this map has no value at " + ",".join(["{}"] * len(parts))
     return scope.default or c.Undefined(span, parts, message, hint)
 

@@ -17,28 +17,9 @@ import numpy as np
 from mdsl.core import expressions as c
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span, fault
-from mdsl.evaluation.formulas.affine import (
-    ONE,
-    Affine,
-    Terms,
-    Value,
-    added,
-    as_affine,
-    masked,
-    require_terms,
-    summed,
-)
-from mdsl.evaluation.formulas.axes import (
-    Place,
-    along,
-    contract,
-    flattened,
-    gather,
-    joined,
-    ordered_sum,
-    padded,
-    repeats,
-)
+from mdsl.evaluation.formulas import affine, axes
+from mdsl.evaluation.formulas.affine import ONE, Affine, Terms, Value
+from mdsl.evaluation.formulas.axes import Place
 from mdsl.evaluation.formulas.curvature import marked, marked_like
 from mdsl.evaluation.formulas.operations import FUNCTIONS, divide, logic, nan_where, select, truth
 from mdsl.ir.arrays import Bools, Floats
@@ -94,7 +75,7 @@ def require_loops(count: int, span: Span) -> None:
 
 
 def _whole(members: IndexSet, ndim: int) -> Binding:
-    return Binding(along(members.codes, ndim), Place(along(np.arange(len(members)), ndim), -ndim))
+    return Binding(axes.along(members.codes, ndim), Place(axes.along(np.arange(len(members)), ndim), -ndim))
 
 
 def _once(core: c.Core, env: Env, purpose: Hashable, compute: Callable[[Env], Any]) -> Any:
@@ -144,15 +125,15 @@ def _read(core: c.Read, env: Env) -> Value:
         return data
     places = [_place_in(s, index, env) for s, index in zip(core.domain.sets, core.args, strict=True)]
     if not isinstance(data, Affine):
-        return gather(data, places, env.ndim)
+        return axes.gather(data, places, env.ndim)
     (terms,) = data.terms
-    ids, coefficients = gather(terms.ids, places, env.ndim, -1), terms.coefficients
+    ids, coefficients = axes.gather(terms.ids, places, env.ndim, -1), terms.coefficients
     if coefficients is ONE:  # a variable itself: it has no constant, but an index may miss it
         missed = ids[0] < 0
         constant = np.where(missed, np.nan, 0.0) if missed.any() else None
-        return Affine(constant, (Terms(ids, padded(ONE, env.ndim + 1)),))
-    found = Terms(ids, gather(coefficients, places, env.ndim, 0.0))
-    return Affine(gather(data.offset, places, env.ndim), (found,))
+        return Affine(constant, (Terms(ids, axes.padded(ONE, env.ndim + 1)),))
+    found = Terms(ids, axes.gather(coefficients, places, env.ndim, 0.0))
+    return Affine(axes.gather(data.offset, places, env.ndim), (found,))
 
 
 def _multiply(core: c.Multiply, env: Env) -> Value:
@@ -179,20 +160,20 @@ def _branch(core: c.Branch, env: Env) -> Value:
     then, otherwise = evaluate(core.args[1], env), evaluate(core.args[2], env)
     if not isinstance(then, Affine) and not isinstance(otherwise, Affine):
         return select(test, then, otherwise)
-    then, otherwise = as_affine(then), as_affine(otherwise)
-    terms = masked(then, test != 0).terms + masked(otherwise, test == 0).terms
+    then, otherwise = affine.as_affine(then), affine.as_affine(otherwise)
+    terms = affine.masked(then, test != 0).terms + affine.masked(otherwise, test == 0).terms
     return Affine(select(test, then.offset, otherwise.offset), terms)
 
 
 def _stack(items: Sequence[c.Core], env: Env) -> Floats:
     """The values of `items` along a new leading axis."""
     if all(isinstance(item, c.Const) for item in items):
-        return along(np.array([item.value for item in items if isinstance(item, c.Const)]), env.ndim + 1)
+        return axes.along(np.array([item.value for item in items if isinstance(item, c.Const)]), env.ndim + 1)
     known: dict[c.Core, Value] = {}
     env = replace(env, known=known)
     for item in reversed(items):  # the last is often a part of the others, as in [1 - p, p]
         known[item] = evaluate(item, env)
-    values = [padded(numbers(item, env), env.ndim) for item in items]
+    values = [axes.padded(numbers(item, env), env.ndim) for item in items]
     shape = np.broadcast_shapes(*{value.shape for value in values})
     return np.stack([np.broadcast_to(value, shape) for value in values])
 
@@ -201,7 +182,7 @@ def _pick(core: c.Pick, env: Env) -> Floats:
     place = _place_in(core.keys, core.args[0], env)
     if not len(core.keys):
         return NAN
-    positions, items = padded(place.positions, env.ndim + 1), _stack(core.args[1:], env)
+    positions, items = axes.padded(place.positions, env.ndim + 1), _stack(core.args[1:], env)
     if place.axis is not None and items.shape[place.axis] == 1:  # a loop runs over the keys
         return np.asarray(items.swapaxes(0, place.axis)[0])
     return nan_where(np.take_along_axis(items, positions, axis=0)[0], positions[0] < 0)
@@ -220,22 +201,22 @@ def set_members(source: c.Core, env: Env) -> tuple[Floats, Floats]:
     """A set's codes along a new leading axis, and a mask: 1 at members, NaN where it is undefined."""
     ndim = env.ndim + 1
     if isinstance(source, c.FixedSet):
-        return along(source.value.codes, ndim), along(np.ones(len(source.value)), ndim)
+        return axes.along(source.value.codes, ndim), axes.along(np.ones(len(source.value)), ndim)
     if isinstance(source, c.RangeSet):
         return _range_members(source, env)
     if isinstance(source, c.Branch):
         test = numbers(source.args[0], env)
         sides = [set_members(side, env) for side in source.args[1:]]
         kept = [select(test, sides[0][1], np.zeros(1)), select(test, np.zeros(1), sides[1][1])]
-        return joined([codes for codes, _ in sides]), joined(kept)
+        return axes.joined([codes for codes, _ in sides]), axes.joined(kept)
     if isinstance(source, c.BuiltSet):
         inner = iterate(source, env)
         codes, present = inner.flat(numbers(source.args[0], inner.env)), inner.flat(inner.weights)
     else:
-        codes, present = _stack(source.args, env), padded(ONE, ndim)
+        codes, present = _stack(source.args, env), axes.padded(ONE, ndim)
     codes, present = np.broadcast_arrays(codes, present)
     present = nan_where(present, np.isnan(codes) & (present == 1))
-    order, again = repeats(np.where(present == 1, codes, np.nan))
+    order, again = axes.repeats(np.where(present == 1, codes, np.nan))
     repeated = np.empty_like(again)
     np.put_along_axis(repeated, order, again, axis=0)
     return codes, np.where(repeated, 0.0, present)
@@ -249,7 +230,7 @@ def _range_members(source: c.RangeSet, env: Env) -> tuple[Floats, Floats]:
     longest = counts.max(initial=1)  # never 0, so that a sum has the same variables in every block
     env.limits.require("set_size", longest, "this range has {} members", source.span)
     env.limits.require("entries", longest * counts.size, "these ranges have {} members in all", source.span)
-    steps = along(np.arange(longest), env.ndim + 1)
+    steps = axes.along(np.arange(longest), env.ndim + 1)
     return low + steps, nan_where((steps < counts).astype(np.float64), broken & (steps == 0))
 
 
@@ -266,7 +247,7 @@ class Iteration:
         return ONE if self.mask is None else self.mask
 
     def flat(self, array: Floats) -> Floats:
-        return flattened(array, self.sizes, self.env.ndim)
+        return axes.flattened(array, self.sizes, self.env.ndim)
 
 
 def iterate(core: c.Comprehension, env: Env) -> Iteration:
@@ -306,7 +287,7 @@ def _compacted(
     loop: c.Loop, env: Env, sizes: tuple[int, ...], mask: Floats
 ) -> tuple[Env, tuple[int, ...], Floats]:
     """Shorten the innermost loop to the members that pass, if most do not: a sparse sum stays sparse."""
-    mask = padded(mask, env.ndim)
+    mask = axes.padded(mask, env.ndim)
     longest = int((mask != 0).sum(axis=0).max(initial=0))
     if loop.members is None or len(mask) == 1 or 2 * longest > len(mask):
         return env, sizes, mask
@@ -323,11 +304,11 @@ def _reduce(core: c.Reduce, env: Env) -> Value:
     if not isinstance(body, Affine):
         return _fold(core.operator, body, inner)
     outer = np.broadcast_shapes((1, 1), *(env.loops[loop].codes.shape for loop in core.free))[:-2]
-    require_terms(body, inner.sizes + outer, env.limits, core.span)
-    terms = body.terms if inner.mask is None else masked(body, inner.mask == 1).terms
+    affine.require_terms(body, inner.sizes + outer, env.limits, core.span)
+    terms = body.terms if inner.mask is None else affine.masked(body, inner.mask == 1).terms
     plain = body.constant is None and all(inner.sizes) and not np.isnan(inner.weights).any()
     constant = None if plain else _fold("sum", body.offset, inner)
-    return Affine(constant, tuple(summed(part, inner.sizes) for part in terms))
+    return Affine(constant, tuple(affine.summed(part, inner.sizes) for part in terms))
 
 
 def _contraction(body: c.Core, inner: Iteration) -> Floats | None:
@@ -341,7 +322,7 @@ def _contraction(body: c.Core, inner: Iteration) -> Floats | None:
         left = select(inner.mask, left, np.zeros(1))
     if left.shape[-1] != 1:
         return None
-    product = contract(left, right, inner.sizes, inner.env.ndim)
+    product = axes.contract(left, right, inner.sizes, inner.env.ndim)
     # A NaN under a term that is masked out must not spread.
     return None if inner.mask is not None and np.isnan(product).any() else product
 
@@ -353,7 +334,7 @@ def _fold(operator: str, body: Floats, inner: Iteration) -> Floats:
     identity = _IDENTITY[operator]
     terms = inner.flat(body if inner.mask is None else select(inner.mask, body, np.full(1, identity)))
     if operator == "sum":
-        return ordered_sum(terms)
+        return axes.ordered_sum(terms)
     if operator == "prod":
         return np.asarray(terms.prod(axis=0))
     if operator in ("min", "max"):
@@ -370,7 +351,7 @@ def _require(core: c.Require, env: Env) -> Floats:
 
 
 def _carried(core: c.Carried, env: Env) -> Affine:
-    helper, value = (as_affine(evaluate(arg, env)) for arg in core.args)
+    helper, value = (affine.as_affine(evaluate(arg, env)) for arg in core.args)
     return marked_like(helper, value, tuple(loop.size for loop in core.loops))
 
 
@@ -386,10 +367,10 @@ _EVALUATORS: dict[type, Callable[[Any, Env], Value]] = {
     c.Require: _require,
     c.Loop: lambda core, env: env.loops[core].codes,
     c.Read: _read,
-    c.Add: lambda core, env: added([evaluate(arg, env) for arg in core.args], core.signs),
+    c.Add: lambda core, env: affine.added([evaluate(arg, env) for arg in core.args], core.signs),
     c.Multiply: _multiply,
     c.Apply: lambda core, env: FUNCTIONS[core.function](*(numbers(arg, env) for arg in core.args)),
-    c.Marked: lambda core, env: marked(as_affine(evaluate(core.args[0], env)), core.sense),
+    c.Marked: lambda core, env: marked(affine.as_affine(evaluate(core.args[0], env)), core.sense),
     c.Carried: _carried,
     c.Logic: lambda core, env: logic(core.operator, [numbers(arg, env) for arg in core.args]),
     c.Branch: _branch,

@@ -32,11 +32,7 @@ class Site:
     drawn: Mapping[c.Slot, Floats] | None = None
 
     def fault(
-        self,
-        cores: Sequence[c.Core],
-        otherwise: Diagnostic,
-        index: Indexing | None = None,
-        entry: int = 0,
+        self, cores: Sequence[c.Core], otherwise: Diagnostic, index: Indexing | None = None, entry: int = 0
     ) -> ModelError:
         """Why the first undefined one of `cores` is so at this entry of `index`; with none, `otherwise`."""
         route = paths.route_of(self.block, self.node)

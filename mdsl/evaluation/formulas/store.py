@@ -14,16 +14,8 @@ from mdsl.core.expressions import VARIABLE, Slot
 from mdsl.core.phase import Definition, Phase
 from mdsl.data.sets import Domain
 from mdsl.errors import Span, fault
-from mdsl.evaluation.formulas.affine import (
-    ONE,
-    Affine,
-    Terms,
-    Value,
-    as_affine,
-    packed,
-    require_terms,
-    spread,
-)
+from mdsl.evaluation.formulas import affine
+from mdsl.evaluation.formulas.affine import ONE, Affine, Terms, Value
 from mdsl.evaluation.formulas.evaluate import Env, evaluate
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.tree import Cycle, Held
@@ -84,11 +76,13 @@ class Store:
             return scattered(self.combinations[start : start + len(domain.entries)], domain)
         value = evaluate(definition.body, self.env.over(definition.index.loops))
         if definition.flags & VARIABLE:
-            require_terms(as_affine(value), domain.shape, self.model.limits, definition.body.span)
-            value = packed(as_affine(value), domain.shape)
+            affine.require_terms(
+                affine.as_affine(value), domain.shape, self.model.limits, definition.body.span
+            )
+            value = affine.packed(affine.as_affine(value), domain.shape)
             return Affine(_where_present(value.offset, domain), value.terms)
         assert not isinstance(value, Affine)
-        return _where_present(spread(value, domain.shape), domain)
+        return _where_present(affine.spread(value, domain.shape), domain)
 
 
 def _where_present(value: Floats, domain: Domain) -> Floats:
@@ -106,7 +100,7 @@ def scattered(entries: NDArray[Any], domain: Domain, absent: float = np.nan) -> 
 
 def entries_of(value: Floats, domain: Domain) -> Floats:
     """From [*sets, combination, node] to [entry, combination, node]."""
-    value = spread(value, domain.shape)
+    value = affine.spread(value, domain.shape)
     if domain.present is None:
         return value.reshape((len(domain.entries), *value.shape[-2:]))
     return value[domain.present]

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -147,16 +147,6 @@ def _greatest_reward(stage: Subproblems, depth: int) -> float:
     return found
 
 
-@dataclass(frozen=True)
-class _Round:
-    """What one round of a listing adds to `Listed` and its `Children`."""
-
-    leaving: Ints
-    exit: Ints
-    exits: Exits
-    point: Ints
-
-
 def listed_cycle(stage: Subproblems, above: Listed, most: float, rounds: int) -> tuple[Listed, Listed] | None:
     """`above`, with its children numbered anew, and every point that they lead to.
 
@@ -166,9 +156,10 @@ def listed_cycle(stage: Subproblems, above: Listed, most: float, rounds: int) ->
     node, state = above.children.node, above.children.state
     place, new = arrivals.add(len(node), [node, rounded(state).T])
     decided: list[GreedyDecisions] = []
-    found: list[_Round] = []
+    rounds_found: list[tuple[Ints, Ints, Ints]] = []  # the points that go on, their exits, and the next
+    all_exits: list[Exits] = []
     while len(new):
-        if arrivals.size > most or len(found) >= rounds:
+        if arrivals.size > most or len(decided) >= rounds:
             return None
         decided.append(points := decide(stage, node[new], state[new]))
         feasible, before = np.flatnonzero(points.value > -np.inf), arrivals.size - len(new)
@@ -177,15 +168,16 @@ def listed_cycle(stage: Subproblems, above: Listed, most: float, rounds: int) ->
         children = Children.of(data.futures, own.take(first))
         node, state = children.node, children.state
         point, new = arrivals.add(len(node), [node, rounded(state).T])
-        found.append(_Round(feasible + before, exit, children.exits, point[children.child]))
-    points, whole = joined(decided), joined(found)
+        rounds_found.append((feasible + before, exit, point[children.child]))
+        all_exits.append(children.exits)
+    points, (leaving, exit, point) = joined(decided), map(np.concatenate, zip(*rounds_found, strict=True))
     children = replace(
-        Children.of(data.futures, whole.exits), child=whole.point, node=points.node, state=points.state
+        Children.of(data.futures, joined(all_exits)), child=point, node=points.node, state=points.state
     )
     entering = replace(
         above.children, child=place[above.children.child], node=points.node, state=points.state
     )
-    last = Listed(points, points.x.copy(), points.pair.copy(), whole.leaving, whole.exit, children)
+    last = Listed(points, points.x.copy(), points.pair.copy(), leaving, exit, children)
     return replace(above, children=entering), last
 
 

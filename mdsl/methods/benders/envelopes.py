@@ -68,13 +68,8 @@ def cut_cells(
         )
         corners = (corner[cell[part.owner[first]]] for corner in stage.estimates.box)
         known, tolerance = decided.take(point[first]), max(slack, _ENOUGH * float(before.min()))
-        planes = _planes(
-            below,
-            _Boxed(known.node, known.state, *corners),
-            known,
-            tolerance if tolerance < np.inf else slack,
-            rounds,
-        )
+        boxed = _Boxed(known.node, known.state, *corners)
+        planes = _planes(below, boxed, known, tolerance if tolerance < np.inf else slack, rounds)
         gained = max(gained, add_cuts(stage, cell, part, planes.take(task), slack / 2))
         after = _excess(stage, cell, exits.state[own], worth[own])
         stuck = np.flatnonzero((after > slack) & (after >= _STUCK * before) & (may_split | (after == np.inf)))

@@ -162,13 +162,8 @@ def _along(stage: Subproblems, children: Children) -> Cuts:
     """A plane for each node along its direction."""
     point, pair, cell = options(stage, children.node)
     answers = stage.solve(pair, cell, children.state[point], scale=0.0)
-    own = normalised(
-        Cuts(
-            np.where(answers.value == np.inf, np.inf, answers.intercept),
-            answers.slope,
-            answers.value > -np.inf,
-        )
-    )
+    intercept = np.where(answers.value == np.inf, np.inf, answers.intercept)
+    own = normalised(Cuts(intercept, answers.slope, answers.value > -np.inf))
     feasible = np.bincount(point, own.feasible, len(children.node)) > 0
     # A pair that cannot follow the direction keeps its first plane.
     left = np.flatnonzero(~own.feasible & feasible[point])

@@ -87,7 +87,7 @@ def solve(instance: Instance, settings: Settings) -> Claim:
     claim = Claim(ending, name, best.plan, best.objective, best.bound, estimate=best.estimate)
     if best.cells is None or (first := claim.first) is None:
         return claim
-    root = lone_point(int(first.combination[0]), first.x[0] * instance.units.of_columns(1))
+    root = lone_point(int(first.combination[0]), first.x[0] * instance.graph.units.of_columns(1))
     return replace(
         claim, policy=CutPolicy(instance.tree, instance.settings, root, best.cells, instance.start)
     )

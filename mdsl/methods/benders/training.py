@@ -83,10 +83,7 @@ class Training:
             while not self._simulated.is_good_enough():
                 for trials in self._simulated.worst:
                     backward(
-                        best.stages,
-                        trials,
-                        CutEffort(0.0 if best.concave else best.slack(), 20),
-                        best.seeds,
+                        best.stages, trials, CutEffort(0.0 if best.concave else best.slack(), 20), best.seeds
                     )
                 self._simulated.worst = []
                 self._train(max(GROWTH * best.work, 3 * self._simulated.work), patient=True)

@@ -18,19 +18,7 @@ from functools import partial
 import numpy as np
 
 from mdsl.errors import Diagnostic
-from mdsl.ir.arrays import (
-    Floats,
-    Ints,
-    by_segment,
-    digest,
-    distinct,
-    joined,
-    pick,
-    rounded,
-    runs,
-    spans,
-    starts_of,
-)
+from mdsl.ir.arrays import Floats, Ints, by_segment, digest, distinct, joined, pick, rounded, starts_of
 from mdsl.ir.graph.chains import first_best, longest_life
 from mdsl.ir.graph.coupling import couplings
 from mdsl.ir.graph.cycles import require_closing
@@ -83,8 +71,7 @@ class _ListedStage:
 @dataclass(frozen=True)
 class _Links:
     source: Ints  # [node] in the graph
-    exit: Ints  # [link], sorted
-    child: Ints  # [link]
+    child: Ints  # [link] the edges of each exit in turn
 
 
 def refusal(instance: Instance) -> Diagnostic | None:
@@ -139,11 +126,11 @@ class _Forward:
             step, edge, leaves = self._step_on(stage, onward, source, state)
             edges = stage.futures
             if not len(edge):
-                return [*found, (step, _Links(source, leaves, edge))]
+                return [*found, (step, _Links(source, edge))]
             nodes = np.column_stack([edges.child[edge], step.exit_key[leaves]])
             first, child = distinct(len(edge), [nodes.T])
             order = np.lexsort(nodes[first].T[::-1])  # an order that depends on the nodes alone
-            found.append((step, _Links(source, leaves, np.argsort(order)[child])))
+            found.append((step, _Links(source, np.argsort(order)[child])))
             source, state = edges.child[edge[first[order]]], step.exit_state[leaves[first[order]]]
             self.nodes += len(source)
             self._require(
@@ -179,7 +166,7 @@ class _Forward:
             state = step.exit_state[leaves]
             reached, new = register.add(len(edge), [child[edge], rounded(state @ basis.T).T])
             steps.append(step.after(nodes, pairs, exits))
-            links.append(_Links(source, leaves + exits, reached))
+            links.append(_Links(source, reached))
             nodes, pairs, exits = nodes + len(source), pairs + len(step.node), exits + len(step.exit_pair)
             source = child[edge]
             self.known.clear()
@@ -293,8 +280,8 @@ def _backward(
         fans = np.zeros(size, np.int64)
         combination[nodes] = step.combination[step.transitions.program[best]]
         x[nodes] = step.transitions.x[best]
-        start, fans[nodes] = spans(links.exit, step.exit[best])
-        plan.append(PlanStage(combination, x, starts_of(fans), links.child[runs(start, fans[nodes])]))
+        fans[nodes], edge = futures.fans[step.exit[best]], futures.edges(step.exit[best])[0]
+        plan.append(PlanStage(combination, x, starts_of(fans), links.child[edge]))
     return float(value[0]), plan[::-1]
 
 

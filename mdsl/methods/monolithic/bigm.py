@@ -221,13 +221,8 @@ class _BigMWriter:
         lowest = by_segment(np.minimum, low.T, level.node, len(inside)).T
         highest = by_segment(np.maximum, high.T, level.node, len(inside)).T
         fresh = inside[:, None] & (own | (state is None))
-        x = builder.columns(
-            fresh,
-            name,
-            np.where(own, lowest, nodes.lower),
-            np.where(own, highest, nodes.upper),
-            nodes.batch.integer,
-        )
+        box = np.where(own, lowest, nodes.lower), np.where(own, highest, nodes.upper)
+        x = builder.columns(fresh, name, *box, nodes.batch.integer)
         if state is not None:
             x[:, ~own] = state
         for sign, prefix, side, widest, known in (

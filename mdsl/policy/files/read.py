@@ -22,22 +22,9 @@ from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
+from mdsl.policy.files import file_format
 from mdsl.policy.files.csv_text import csv_frame
-from mdsl.policy.files.file_format import (
-    BUNDLE_COLUMNS,
-    BUNDLES,
-    COUNT,
-    FORMAT,
-    ROWS,
-    VERSION,
-    WAY_IN,
-    is_from_model,
-    member_of_json,
-    member_of_text,
-    name_of,
-    suffix_of,
-    tidied,
-)
+from mdsl.policy.files.file_format import BUNDLE_COLUMNS, BUNDLES, COUNT, FORMAT, ROWS, VERSION, WAY_IN
 from mdsl.policy.files.records import Record, is_whole
 from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, ValueName, available
 from mdsl.policy.tables.policy_table import FIGURES, decoded
@@ -57,7 +44,7 @@ _Content: TypeAlias = "PolicyGraph | PolicyFile | list[Record]"
 
 def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> _Content:
     """The nodes of a listed policy, the columns of bundles, or the records of a model with its cuts."""
-    suffix, file = suffix_of(path), PolicyFile(str(path), Symbols())
+    suffix, file = file_format.suffix_of(path), PolicyFile(str(path), Symbols())
     try:
         limits.require("table_bytes", Path(path).stat().st_size, "the file has {} bytes", Span(file.name))
         raw = Path(path).read_bytes()
@@ -133,7 +120,7 @@ class PolicyFile:
     @cached_property
     def named(self) -> dict[ValueName, Floats]:
         """The columns of the model's own names."""
-        return {name: column for key, column in self.columns.items() if (name := name_of(key))}
+        return {name: column for key, column in self.columns.items() if (name := file_format.name_of(key))}
 
     def values(self, names: Sequence[ValueName], rows: Ints) -> Floats:
         """[name, row]"""
@@ -148,7 +135,7 @@ class PolicyFile:
 
 def _is_known(column: str, version: int) -> bool:
     own = (*BUNDLE_COLUMNS, ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN)
-    return column in (*own, COUNT) or is_from_model(column)
+    return column in (*own, COUNT) or file_format.is_from_model(column)
 
 
 def _table(columns: dict[str, Floats], version: int, file: PolicyFile) -> PolicyGraph | PolicyFile:
@@ -169,7 +156,9 @@ def _from_json(raw: bytes, file: PolicyFile) -> _Content:
         isinstance(rows, list) and all(isinstance(row, dict) for row in rows), "it has no list of rows"
     )
     names = [name for name in dict.fromkeys(name for row in rows for name in row) if _is_known(name, version)]
-    columns = {name: file.codes(name, [row.get(name) for row in rows], member_of_json) for name in names}
+    columns = {
+        name: file.codes(name, [row.get(name) for row in rows], file_format.member_of_json) for name in names
+    }
     return _table(columns, version, file)
 
 
@@ -179,7 +168,7 @@ def _from_workbook(raw: bytes, file: PolicyFile, limits: Limits) -> _Content:
 
     try:
         filled = filter(None, read_rows(raw, file.name, limits))
-        heads = ({at: tidied(str(cell)) for at, cell in row.items()} for row in filled)
+        heads = ({at: file_format.tidied(str(cell)) for at, cell in row.items()} for row in filled)
         head = next((row for row in heads if "format" in row.values()), {})  # a title may stand above it
         names, rows = {at: str(member_of_cell(name)) for at, name in head.items() if name}, list(filled)
     except DAMAGE:
@@ -223,7 +212,7 @@ def _series_codes(series: pl.Series, file: PolicyFile) -> Floats:
     numbers = series.cast(pl.Float64, strict=False).to_numpy(writable=True)
     others = np.flatnonzero(~np.isfinite(numbers) & series.is_not_null().to_numpy())
     texts, position = np.unique(np.array(series.gather(others).to_list(), object), return_inverse=True)
-    numbers[others] = file.codes(series.name, texts.tolist(), member_of_text)[position]
+    numbers[others] = file.codes(series.name, texts.tolist(), file_format.member_of_text)[position]
     return numbers
 
 
@@ -263,7 +252,9 @@ def _graph(file: PolicyFile) -> PolicyGraph:
 def _require_model_columns(root: int, file: PolicyFile) -> None:
     if COUNT in (columns := file.columns):
         written = file.counts(COUNT, np.array([root]))[0]
-        found = sum(is_from_model(name) and not np.isnan(column).all() for name, column in columns.items())
+        found = sum(
+            file_format.is_from_model(name) and not np.isnan(column).all() for name, column in columns.items()
+        )
         cause = f"it has lost a column: it was written with {written} for the model's names, and has {found}"
         file.require(found >= written, cause)
 

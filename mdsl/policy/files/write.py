@@ -20,16 +20,8 @@ from mdsl.files import replacing
 from mdsl.ir.arrays import slices
 from mdsl.ir.members import Member, Symbols
 from mdsl.limits import POLICY_ADVICE, Limits
-from mdsl.policy.files.file_format import (
-    COUNT,
-    FORMAT,
-    WAY_IN,
-    cell_text,
-    heading,
-    is_from_model,
-    json_text,
-    suffix_of,
-)
+from mdsl.policy.files import file_format
+from mdsl.policy.files.file_format import COUNT, FORMAT, WAY_IN
 from mdsl.policy.files.records import Record, sealed
 from mdsl.policy.tables.policy_graph import PolicyGraph
 from mdsl.policy.tables.policy_table import PolicyTable, edge_table, named_columns, own_columns
@@ -40,7 +32,7 @@ _PIECE = 5_000  # characters, which fit a cell of a workbook even if each is esc
 
 
 def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) -> None:
-    suffix, mark = suffix_of(path), f"{FORMAT}{version}"
+    suffix, mark = file_format.suffix_of(path), f"{FORMAT}{version}"
     with replacing(path) as scratch:
         if suffix == ".json":
             _write_json(table, mark, scratch)
@@ -57,7 +49,7 @@ def write_records(
     sample: Callable[[], PolicyTable] | None,
 ) -> None:
     """A workbook is for people, so it opens on a `sample` of the policy's nodes."""
-    suffix, mark, texts = suffix_of(path), f"{FORMAT}{version}", sealed(records)
+    suffix, mark, texts = file_format.suffix_of(path), f"{FORMAT}{version}", sealed(records)
     with replacing(path) as scratch:
         if suffix == ".json":
             lines = ",\n".join(texts)
@@ -84,8 +76,10 @@ def graph_table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
         column = edges[name.removeprefix("outcome_")]
         columns[name] = np.concatenate([[_nothing(column)], column[order]])
     columns["outcomes"] = np.concatenate([level.edges.fans for level in graph.levels])
-    columns |= own | {heading(name): column for name, column in named_columns(graph, limits).items()}
-    filled = (column for name, column in columns.items() if is_from_model(name))
+    columns |= own | {
+        file_format.heading(name): column for name, column in named_columns(graph, limits).items()
+    }
+    filled = (column for name, column in columns.items() if file_format.is_from_model(name))
     columns[COUNT] = np.array(
         [sum(column.dtype.kind == "O" or not np.isnan(column).all() for column in filled)]
     )
@@ -116,7 +110,7 @@ def _spelled(table: PolicyTable, suffix: str) -> PolicyTable:
     for name, column in table.columns.items():
         # `inf` would read as a label
         if column.dtype.kind == "O" or (suffix == ".csv" and np.isinf(column).any()):
-            columns[name] = np.array(table.cells(name, slice(None), cell_text), object)
+            columns[name] = np.array(table.cells(name, slice(None), file_format.cell_text), object)
     return PolicyTable(columns, table.symbols)
 
 
@@ -124,7 +118,7 @@ def _write_frame(table: PolicyTable, mark: str, scratch: Path, suffix: str, bom:
     import polars as pl
 
     # The format comes last, so that a row which was cut short lacks it.
-    frame = table.to_polars(cell_text).with_columns(format=pl.lit(mark))
+    frame = table.to_polars(file_format.cell_text).with_columns(format=pl.lit(mark))
     if suffix == ".csv":
         with scratch.open("wb") as stream:
             frame.write_csv(stream, include_bom=bom)  # without the mark, Excel garbles accents
@@ -138,11 +132,13 @@ def _write_json(table: PolicyTable, mark: str, scratch: Path) -> None:
     with scratch.open("w", encoding="utf-8", newline="\n") as stream:
         stream.write(f'{{"format": "{mark}", "rows": [')
         for rows in slices(table.height, _CELLS_AT_ONCE // len(table.columns)):
-            pairs = [table.cells(name, rows, partial(_pair, json_text(name))) for name in table.columns]
+            pairs = [
+                table.cells(name, rows, partial(_pair, file_format.json_text(name))) for name in table.columns
+            ]
             lines = (f"\n{{{', '.join(filter(None, row))}}}" for row in zip(*pairs, strict=True))
             stream.write("," * (rows.start > 0) + ",".join(lines))
         stream.write("\n]}\n")
 
 
 def _pair(key: str, member: Member) -> str:
-    return f"{key}: {json_text(member)}"
+    return f"{key}: {file_format.json_text(member)}"

@@ -14,14 +14,8 @@ from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import UnitsByLayout
 from mdsl.ir.plans.bundles import BundledBlock, BundledPlan, Bundles
 from mdsl.ir.plans.plan import Visited
-from mdsl.policy.tables.policy_graph import (
-    PolicyGraph,
-    PolicyStage,
-    ValueName,
-    graph_of,
-    no_edges,
-    value_names,
-)
+from mdsl.policy.tables import policy_graph
+from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, ValueName
 from mdsl.runtime.clock import Clock
 
 
@@ -52,7 +46,7 @@ class BundleRecord:
         which, discount = bundles.containing(outcomes), np.full(size, bundles.discount)
         names, reward = self.draws + self.variables, bundles.rewards(which)
         codes = np.vstack([bundles.draws.codes[outcomes], bundles.decisions(which, len(self.variables)).T])
-        ends = no_edges(size)
+        ends = policy_graph.no_edges(size)
         leaves = PolicyStage(names, codes, None, weights, discount, reward, reward, ends)
         edges = Futures.of_nodes(np.array([0, size]), weights, discount, np.arange(size))
         return PolicyGraph([replace(self.root, edges=edges), leaves], self.symbols)
@@ -65,7 +59,9 @@ def root_of(tree: Tree, plan: BundledPlan) -> Visited:
 
 
 def bundle_record(tree: Tree, plan: BundledPlan) -> BundleRecord:
-    top, layout, sense = graph_of(tree, [root_of(tree, plan)]), tree.layout(2), 1.0 if tree.maximize else -1.0
+    top = policy_graph.graph_of(tree, [root_of(tree, plan)])
+    layout = tree.layout(2)
+    sense = 1.0 if tree.maximize else -1.0
     top.symbols.encode(map(tree.symbols.decode, plan.draws.codes[is_symbol(plan.draws.codes)].tolist()))
     blocks = []
     for block in plan.blocks:
@@ -73,7 +69,8 @@ def bundle_record(tree: Tree, plan: BundledPlan) -> BundleRecord:
         x = np.where(layout.integer[block.columns], block.x.round(), block.x)[:, declared] + 0.0
         blocks.append(BundledBlock(block.columns[declared], block.boxes, x, sense * block.reward + 0.0))
     draws, variables = (
-        tuple(own for own in value_names(layout) if own.kind == kind) for kind in ("random", "var")
+        tuple(own for own in policy_graph.value_names(layout) if own.kind == kind)
+        for kind in ("random", "var")
     )
     bundles = Bundles(plan.draws, plan.chances, plan.discount, blocks)
     return BundleRecord(top.levels[0], draws, variables, bundles, top.symbols)

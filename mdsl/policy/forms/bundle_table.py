@@ -19,14 +19,8 @@ from mdsl.ir.factors import FactorValues
 from mdsl.ir.members import Member, Symbols
 from mdsl.ir.plans.bundles import BundledBlock, Bundles, is_partition
 from mdsl.limits import POLICY_ADVICE, Limits
-from mdsl.policy.files.file_format import (
-    BUNDLE_COLUMNS,
-    COUNT,
-    ROWS,
-    heading,
-    json_text,
-    member_of_json,
-)
+from mdsl.policy.files import file_format
+from mdsl.policy.files.file_format import BUNDLE_COLUMNS, COUNT, ROWS
 from mdsl.policy.forms.bundle_record import BundleRecord
 from mdsl.policy.tables.policy_graph import PolicyStage, ValueName, no_edges
 from mdsl.policy.tables.policy_table import FIGURES, PolicyTable
@@ -62,11 +56,13 @@ def bundle_table(policy: BundleRecord, limits: Limits, for_file: bool) -> Policy
             named[policy.variables[column]][rows] = x
         for bundle in range(len(block.boxes)):
             for label, values in policy.restrictions(block, bundle).items():
-                cell = values[0] if len(values) == 1 else _SEVERAL + json_text(tuple(values))
+                cell = values[0] if len(values) == 1 else _SEVERAL + file_format.json_text(tuple(values))
                 by_label[label][rows.start + bundle] = symbols.encode([cell])[0]
     if not for_file:
         uses = Counter([*BUNDLE_COLUMNS, *(name.label for name in names)])
-        plain = {name.label if uses[name.label] == 1 else heading(name): named[name] for name in names}
+        plain = {
+            name.label if uses[name.label] == 1 else file_format.heading(name): named[name] for name in names
+        }
         return PolicyTable(own | plain, symbols)
     own["probability"][starts[-1] :] = bundles.chances
     for value, (draw, code) in enumerate(zip(bundles.draws.factor, bundles.draws.codes, strict=True)):
@@ -74,7 +70,9 @@ def bundle_table(policy: BundleRecord, limits: Limits, for_file: bool) -> Policy
     counts = {
         name: np.append(count, np.full(size - 1, -1)) for name, count in ((COUNT, len(names)), (ROWS, size))
     }
-    return PolicyTable(own | {heading(name): column for name, column in named.items()} | counts, symbols)
+    return PolicyTable(
+        own | {file_format.heading(name): column for name, column in named.items()} | counts, symbols
+    )
 
 
 def record_of(file: PolicyFile) -> BundleRecord:
@@ -136,5 +134,5 @@ def _held(cells: Floats, codes: Floats, symbols: Symbols) -> Bools:
         with suppress(ValueError, OverflowError, RecursionError):
             if isinstance(text, str) and text.startswith(_SEVERAL + "["):
                 several = json.loads(text.removeprefix(_SEVERAL))
-                found[row] = np.isin(codes, symbols.encode(map(member_of_json, several)))
+                found[row] = np.isin(codes, symbols.encode(map(file_format.member_of_json, several)))
     return found

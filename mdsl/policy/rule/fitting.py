@@ -190,14 +190,8 @@ def _summed_up(
 
     def divided(scores: Floats, action: Callable[[Ints], Hashable]) -> list[Region]:
         """By the few factors that lead when all may be used."""
-        how = (
-            scores,
-            cases.weight,
-            most,
-            action,
-            max(_LEAST_GAIN, _CHANCE_GAIN / len(cases)),
-            len(factors) - 1,
-        )
+        least_gain = max(_LEAST_GAIN, _CHANCE_GAIN / len(cases))
+        how = scores, cases.weight, most, action, least_gain, len(factors) - 1
         lead = np.zeros(len(factors))
         for box in boxes(factors, *how):
             lead[list(box.sides)] += cases.weight[box.cases].sum() / np.arange(1, len(box.sides) + 1)

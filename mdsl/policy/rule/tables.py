@@ -125,13 +125,8 @@ def table_of(
         stages = sides.pop(STAGE, (SplitSide(),))[0]
         first, last = int(max(line.first, stages.low + 1)), int(min(line.last, stages.high))
         when = {factor.label: _condition(*side, words.symbols) for factor, side in sides.items()}
-        row = Row(
-            first,
-            math.inf if last == words.endless_from else last,
-            when,
-            do,
-            _share(right[inside], own.weight),
-        )
+        until = math.inf if last == words.endless_from else last
+        row = Row(first, until, when, do, _share(right[inside], own.weight))
         rows.append(row)
         chances[repr(when)] += own.weight.sum()
     if unordered(factors[factors_of(lines)]).all():  # labels have no order, so the likeliest go first

@@ -98,13 +98,8 @@ class PolicyGraph:
         """For a `rewards_graph` whose first level has several nodes: with one of them alone."""
         top, own = self.levels[0], slice(node, node + 1)
         edges = top.edges.take(np.array([node]), np.zeros(1, np.int64))
-        return replace(
-            self,
-            levels=[
-                replace(top, reward=top.reward[own], value=top.value[own], edges=edges),
-                *self.levels[1:],
-            ],
-        )
+        root = replace(top, reward=top.reward[own], value=top.value[own], edges=edges)
+        return replace(self, levels=[root, *self.levels[1:]])
 
     @cached_property
     def first_ids(self) -> Ints:
