@@ -2,7 +2,8 @@
 
 The check trusts no method. It makes the nodes that the plan reaches afresh from the tree, tests
 each row, bound and integrality there, and works out the plan's value by itself. A row's
-tolerance is a share of its own terms, so no amount elsewhere in the model loosens it. The bound and the
+tolerance is a share of its own terms, so no amount elsewhere in the model loosens it. A variable that is
+near its origin counts by its distance from there. The bound and the
 statuses are tested where they arise, in `mdsl.solvers.evidence`.
 """
 
@@ -30,6 +31,7 @@ from mdsl.kernels.helper_columns import settle_helpers
 from mdsl.runtime.clock import Clock
 
 TOLERANCE = 1e-6
+_DIGITS = 1e-9  # of a number: times the tolerance, that is its last few bits
 _NOISE = 0.1  # the least size of a continuous variable, in fitted units: a solver's zero is not exact
 
 
@@ -60,7 +62,7 @@ def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
     """
     stages = reached_pairs(tree, plan, clock, detail)
     coupled = zip(stages, plan, strict=False) if tree.may_couple else ()
-    earlier = Earlier(tree, [list(parts_of(tree, pairs, decisions)) for pairs, decisions in coupled])
+    earlier = Earlier(tree, plan, [list(parts_of(tree, pairs, decisions)) for pairs, decisions in coupled])
     tests = _Tests(tree, earlier, clock, detail)
     visits: list[Visited] = []
     risks: list[RiskMeasure] = []
@@ -174,7 +176,9 @@ def _test(
         return pick(array, node, combination)
 
     require(problems.allowed[node, combination][:, None], lambda _: "the choices are ruled out")
-    problems, unit = units.restated(visit.block.stage, problems), units.of_columns(visit.block.stage)
+    stage, earlier_origin = visit.block.stage, (units.origins_of(live) / units.of_variables(live))[None]
+    problems, unit = replace(units, origins=None).restated(stage, problems), units.of_columns(stage)
+    origin = units.column_origins(stage) / unit
     history = history / units.of_variables(live)
     x, lower, upper = visit.x[own] / unit, at(problems.lower), at(problems.upper)
     reward = np.zeros(len(x)) + at(problems.q)
@@ -186,7 +190,7 @@ def _test(
             named(layout.columns, "is not a whole number"),
         )
         inside = np.minimum(np.maximum(whole, lower), upper)
-        room = TOLERANCE * np.where(layout.integer, 1.0, np.abs(inside) + _NOISE)
+        room = TOLERANCE * np.where(layout.integer, 1.0, _sizes(inside, origin) + _NOISE)
         require(
             (np.abs(inside - whole) <= room) & (lower - upper <= room),
             named(layout.columns, "is outside its bounds"),
@@ -196,21 +200,32 @@ def _test(
             x = _settled(layout, problems, at, x, history, live)
 
         A, C = problems.A, problems.C
-        own_terms = _Terms(A.rows, at(A.values), x[:, A.columns], layout.integer[A.columns])
-        earlier_terms = _Terms(C.rows, at(C.values), _read(C, history, live), are_integer(tree, C.columns))
+        own_terms = _Terms(
+            A.rows, at(A.values), x[:, A.columns], layout.integer[A.columns], origin[A.columns]
+        )
+        linked = _read(C, history, live), are_integer(tree, C.columns), _read(C, earlier_origin, live)[0]
+        earlier_terms = _Terms(C.rows, at(C.values), *linked)
         activity, size = own_terms.joined(earlier_terms).sums(len(layout.rows))
         low, high = at(problems.row_lower), at(problems.row_upper)
         holds = (activity >= low - TOLERANCE * size) & (activity <= high + TOLERANCE * size)
         require(holds, named(layout.rows, "is violated"))
         visit.x[own] = _forgiven(layout, own_terms, A.columns, x, size) * unit
 
-        terms = np.hstack(
-            [at(problems.r) * x, at(problems.r_earlier.values) * _read(problems.r_earlier, history, live)]
-        )
-        reward += terms.sum(axis=1)
-        noise = 1e-3 * np.where(layout.integer, 1.0, _NOISE)
-        gross += np.abs(terms).sum(axis=1) + np.abs(at(problems.r)) @ noise
+        gains = beside(at(problems.r), at(problems.r_earlier.values))
+        values = np.hstack([x, _read(problems.r_earlier, history, live)])
+        origins = np.append(origin, _read(problems.r_earlier, earlier_origin, live))
+        gross += np.abs(gains * values).sum(axis=1)
+        if origins.any():
+            moving = np.abs(reward + gains @ origins) + np.abs(gains * (values - origins)).sum(axis=1)
+            gross = np.minimum(gross, moving + _DIGITS * gross)
+        reward += (gains * values).sum(axis=1)
+        gross += np.abs(at(problems.r)) @ (1e-3 * np.where(layout.integer, 1.0, _NOISE))
     visit.reward[own], visit.gross[own] = reward, gross
+
+
+def _sizes(x: Floats, origin: Floats) -> Floats:
+    """What an error in some variables is measured against."""
+    return np.minimum(np.abs(x), np.abs(x - origin) + _DIGITS * np.abs(x)) if origin.any() else np.abs(x)
 
 
 def _settled(
@@ -244,6 +259,7 @@ class _Terms:
     coefficients: Floats  # [node or 1, entry]
     values: Floats  # [node, entry]
     integer: Bools  # [entry]
+    origin: Floats  # [entry]
 
     def joined(self, other: _Terms) -> _Terms:
         if not len(other.rows):
@@ -255,6 +271,7 @@ class _Terms:
             beside(self.coefficients, other.coefficients)[:, order],
             beside(self.values, other.values)[:, order],
             np.append(self.integer, other.integer)[order],
+            np.append(self.origin, other.origin)[order],
         )
 
     def sums(self, height: int) -> tuple[Floats, Floats]:
@@ -265,7 +282,7 @@ class _Terms:
         big = big_m_entries(self.coefficients, self.rows, self.integer)
         weights = np.abs(self.coefficients) * np.where(big, 1e-5, 1.0)
         floors = np.where(self.integer, np.minimum(1e-3 * weights, 1.0), _NOISE * weights)
-        sizes = weights * np.abs(self.values) + floors
+        sizes = weights * _sizes(self.values, self.origin) + floors
         activity = by_segment(np.add, self.coefficients * self.values, self.rows, height)
         return activity, by_segment(np.add, sizes, self.rows, height)
 

@@ -20,6 +20,7 @@ from mdsl.ir.plans.plan import NOT_FOLLOWED, Onward, Plan, PlanStage
 from mdsl.ir.register import Register
 from mdsl.runtime.clock import Clock, checkpoint
 
+_LAST_BITS = 2.0**-50
 _MANY_PAIRS = 20_000  # from which only the chosen combinations are evaluated
 
 
@@ -151,11 +152,14 @@ class Earlier:
     """The earlier variables that reached nodes read.
 
     One pair may be reached with many histories. Two count as one if a random mixture of all later rows
-    cannot tell them apart, which keeps the check of a merged plan as small as the plan.
+    cannot tell them apart but for the last bits of a float, which keeps the check of a merged plan as small
+    as the plan. Each row counts by the size that its terms have in the plan.
     """
 
-    def __init__(self, tree: Tree, parts: list[list[Part]]) -> None:
+    def __init__(self, tree: Tree, plan: Plan, parts: list[list[Part]]) -> None:
         self.parts, self.first_ids = parts, tree.first_ids
+        largest = (np.abs(np.nan_to_num(own.x)).max(axis=0, initial=0) for own in plan[: len(parts)])
+        self._largest = np.concatenate([np.zeros(0), *largest])  # [variable id]
         self.live = [np.zeros(0, np.int64)] * (tree.stages + 1)  # per stage, sorted variable ids
         self.mixture = [np.zeros(0)] * (tree.stages + 1)
         self._salt = 0
@@ -173,7 +177,7 @@ class Earlier:
         kept = self.live[stage] < self.first_ids[stage - 1]
         matrices = [m for part in self.parts[stage - 1] for m in (part.problems.C, part.problems.r_earlier)]
         ids = np.concatenate([self.live[stage][kept], *(matrix.columns for matrix in matrices)])
-        mixed = [_mixed(matrix, self._salt + k) for k, matrix in enumerate(matrices, 1)]
+        mixed = [_mixed(matrix, self._largest, self._salt + k) for k, matrix in enumerate(matrices, 1)]
         self._salt += len(matrices)
         self.live[stage - 1], place = np.unique(ids, return_inverse=True)
         weights = np.concatenate([self.mixture[stage][kept], *mixed])
@@ -225,7 +229,7 @@ class Earlier:
             return onward, np.arange(onward.children.size), np.zeros((onward.children.size, 0))
         passed = self._passed(stage, history, x)
         scale = (np.abs(passed) @ np.abs(self.mixture[stage])).max(initial=0)
-        mark = np.asarray(passed @ self.mixture[stage] / (1e-12 * scale or 1), np.float64).round()
+        mark = np.asarray(passed @ self.mixture[stage] / (_LAST_BITS * scale or 1), np.float64).round()
         first, of_pair = distinct(len(node), [futures.of_pair[node], mark])
         future = futures.of_pair[node[first]]
         edge, owner = futures.edges(future)
@@ -237,10 +241,10 @@ class Earlier:
         return onward, reached, passed[first[owner[heads]]]
 
 
-def _mixed(matrix: Entries, salt: int) -> Floats:
+def _mixed(matrix: Entries, largest: Floats, salt: int) -> Floats:
     """[entry] a random combination of the matrix's rows at all nodes, each first scaled to size 1."""
     height = int(matrix.rows.max(initial=-1)) + 1
-    size = by_segment(np.maximum, np.abs(matrix.values), matrix.rows, height)
+    size = by_segment(np.maximum, np.abs(matrix.values) * largest[matrix.columns], matrix.rows, height)
     draws = mix(np.arange(size.size, dtype=np.uint64) + np.uint64(salt << 40)).reshape(size.shape) / 2.0**64
     return np.asarray(
         (matrix.values * ((0.5 + draws) / np.where(size > 0, size, 1.0))[..., matrix.rows]).mean(axis=(0, 1))

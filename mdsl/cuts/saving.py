@@ -66,9 +66,9 @@ def saved(graph: Graph, data: Sequence[StageData], cells: Cells) -> SavedCuts:
     terms = [_terms(units, stage, own.basis) for stage, own in zip(graph.stages, data, strict=False)]
     for depth, (stage, own, known) in enumerate(zip(graph.stages, data, cells, strict=False)):
         future, futures = all_futures(stage)
-        unit = _outgoing_units(units, terms, depth, len(own.outgoing))
+        unit, origin = _outgoing_units(units, terms, depth, len(own.outgoing))
         written = [
-            None if each < 0 else tuple(_rescaled(cell, unit, units.money) for cell in known[each])
+            None if each < 0 else tuple(_rescaled(cell, unit, origin, units.money) for cell in known[each])
             for each in living_futures(own, future, futures.size).tolist()
         ]
         edges = futures.starts, futures.child, futures.probability
@@ -94,20 +94,27 @@ def _pivots(terms: StateTerms) -> Ints:
     return np.flatnonzero(np.diff(terms.state, prepend=-1))
 
 
-def _outgoing_units(units: Units, terms: Sequence[StateTerms], depth: int, size: int) -> Floats:
+def _outgoing_units(
+    units: Units, terms: Sequence[StateTerms], depth: int, size: int
+) -> tuple[Floats, Floats]:
+    """[state] its unit and its origin."""
+    if not size:
+        return np.ones(0), np.zeros(0)
     below = terms[min(depth + 1, len(terms) - 1)]
-    return units.of_variables(below.variable[_pivots(below)]) if size else np.ones(0)
+    origin = np.bincount(below.state, below.coefficient * units.origins_of(below.variable)).astype(np.float64)
+    return units.of_variables(below.variable[_pivots(below)]), origin
 
 
-def _rescaled(cell: Cell, state: Floats, money: float) -> Cell:
-    """Units are powers of two, so this is exact."""
+def _rescaled(cell: Cell, state: Floats, origin: Floats, money: float) -> Cell:
+    """Units are powers of two, so with no origin this is exact."""
+    slope = cell.slope * (money / state)
     return replace(
         cell,
-        lower=cell.lower * state,
-        upper=cell.upper * state,
-        intercept=cell.intercept * money,
-        slope=cell.slope * (money / state),
-        visited=cell.visited * state,
+        lower=cell.lower * state + origin,
+        upper=cell.upper * state + origin,
+        intercept=cell.intercept * money - slope @ origin,
+        slope=slope,
+        visited=cell.visited * state + origin,
         lineage=object(),
     )
 
@@ -178,11 +185,11 @@ def restored(graph: Graph, data: Sequence[StageData], cuts: SavedCuts) -> Cells:
         _require(np.allclose(kept.probability[edges], futures.probability, rtol=1e-9, atol=0))
         living = np.zeros(own.futures.size, np.int64)
         living[own.future] = theirs[own.node, own.combination]
-        unit, known = _outgoing_units(units, terms, depth, len(own.outgoing)), []
+        (unit, origin), known = _outgoing_units(units, terms, depth, len(own.outgoing)), []
         for each in living.tolist():
             if (cells := kept.cells[each]) is None:
                 break
-            known.append(tuple(_rescaled(cell, 1 / unit, 1 / units.money) for cell in cells))
+            known.append(tuple(_rescaled(cell, 1 / unit, -origin / unit, 1 / units.money) for cell in cells))
         _require(len(known) == len(living))
         found.append(known)
         if stage.repeats or not len(own.futures.child):

@@ -81,7 +81,7 @@ class TrainedCuts:
         data, state = stage.data, np.zeros((1, 0))
         pair = np.flatnonzero(data.combination == combination)
         own = _defined(
-            data, pair, state, np.hstack([x[None] / units.of_columns(1), np.zeros((1, data.defined))])
+            data, pair, state, np.hstack([units.to_fitted(1, x[None]), np.zeros((1, data.defined))])
         )
         handed = own[:, data.outgoing]
         cells = stage.estimates.holding(data.future[pair], handed)[0]
@@ -102,7 +102,7 @@ class TrainedCuts:
         depth, units = block.stage - 1, self.graph.units
         known, own = self.stages[depth], self.graph.stages[depth]
         if block.size == 1 and (node := equal_nodes(own.block, block))[0] >= 0:
-            state = known.data.basis.times(node, earlier(own.state) / units.of_variables(own.state))
+            state = known.data.basis.times(node, units.earlier_to_fitted(own.state, earlier(own.state)))
             if (
                 holds(*known.box, state).all()
                 and (found := self.at(depth, node, np.stack([state] * 2, axis=1))).value[0] > -np.inf
@@ -111,7 +111,10 @@ class TrainedCuts:
         data, ids = unseen_data(self.graph, self._data, block)
         endless = np.full(len(ids), np.inf)
         stage = Subproblems(data, known.solver, known.estimates.groups, (-endless, endless), len(self.stages))
-        node, state = np.arange(block.size), np.stack([earlier(ids) / units.of_variables(ids)] * 2, axis=1)
+        node, state = (
+            np.arange(block.size),
+            np.stack([units.earlier_to_fitted(ids, earlier(ids))] * 2, axis=1),
+        )
         with suppress(NumericalTrouble):  # beyond their cells, cuts may let a program gain without end
             stage.estimates = _extended(known.estimates)
             return self._taken(depth, stage, node, state)
@@ -144,7 +147,7 @@ class TrainedCuts:
             x = settle_helpers(data.in_state(pair, true_state), helpers, x)
         if self._has_helpers:
             handed[:, 1] = _defined(data, pair, true_state, x)[:, data.outgoing]
-        shown = data.variables(x) * units.of_columns(depth + 1) + 0.0
+        shown = units.to_written(depth + 1, data.variables(x)) + 0.0
         figures = units.money * data.reward(pair, true_state, x), units.money * value
         return Taken(data.combination[pair], shown, *figures, data.future[pair], handed)
 

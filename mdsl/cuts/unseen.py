@@ -13,7 +13,7 @@ import numpy as np
 
 from mdsl.cuts.stage_data import StageData, data_of, equal_runs
 from mdsl.errors import Unforeseen
-from mdsl.ir.arrays import Floats, Ints, rounded, starts_of
+from mdsl.ir.arrays import Floats, Ints, starts_of
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.graph.merging import equal_nodes
 from mdsl.ir.graph.merging import futures as drawn_futures
@@ -80,7 +80,10 @@ def _edges(own: Futures, arguments: int) -> list[Floats]:
     risk = (
         np.where(averse, each, 0.0)[own.owner] for each in own.risk.arguments or [np.zeros(1)] * arguments
     )
-    # A rare outcome may matter, so a probability is compared by its digits however small it is.
-    digits, exponent = np.frexp(own.probability)
-    chance = np.ldexp(rounded(digits), exponent)
-    return [own.child.astype(np.float64), chance, *map(rounded, (own.discount, *risk))]
+    return [own.child.astype(np.float64), *map(_leading_bits, (own.probability, own.discount, *risk))]
+
+
+def _leading_bits(weights: Floats) -> Floats:
+    """A rare outcome may matter, so a weight is compared by its digits however small it is."""
+    digits, exponent = np.frexp(weights)
+    return np.asarray(np.ldexp(np.round(digits * 2.0**36), exponent - 36))

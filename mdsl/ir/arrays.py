@@ -23,6 +23,7 @@ _Record = TypeVar("_Record")
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_SURE_BITS = 48  # of the 53 of a float
 _SLOW_TO_SORT = 2_000  # items, from which `distinct` first tries a hash table
 _SLOW_TO_GROUP = 1_000_000  # numbers, from which `distinct` minds the clock
 
@@ -214,10 +215,14 @@ def finite_part(values: Floats) -> Floats:
     return np.where(np.isinf(values), 0.0, values)
 
 
-def rounded(state: Floats) -> Floats:
-    """States in fitted units that differ only by a solver's rounding count as one."""
-    mantissa, exponent = np.frexp(state)
-    return np.where(np.abs(state) < 1e-11, 0.0, np.ldexp(np.round(mantissa * 2.0**36) / 2.0**36, exponent))
+def rounded(state: Floats, size: Floats | None = None) -> Floats:
+    """Without the last bits, in which equal states may differ by the order of their arithmetic.
+
+    `size` is that of the terms that were added up, if it may be more than their sum. Whole numbers stay.
+    """
+    exponent = np.frexp(np.maximum(np.abs(state), 1.0 if size is None else size))[1]
+    step = np.ldexp(1.0, np.minimum(exponent - _SURE_BITS, 0))
+    return np.asarray(np.round(state / step) * step + 0.0)
 
 
 def digest(*arrays: NDArray[Any]) -> bytes:

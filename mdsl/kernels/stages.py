@@ -191,13 +191,19 @@ class Graph:
     @staticmethod
     def of(tree: Tree, settings: Settings, as_written: bool = False) -> Graph:
         return Graph.fitted(
-            tree, stages_of(tree, settings.limits, settings.clock), settings.clock, as_written
+            tree,
+            stages_of(tree, settings.limits, settings.clock),
+            settings.clock,
+            as_written,
+            shift=not settings.safe,
         )
 
     @staticmethod
-    def fitted(tree: Tree, stages: Sequence[Stage], clock: Clock, as_written: bool = False) -> Graph:
+    def fitted(
+        tree: Tree, stages: Sequence[Stage], clock: Clock, as_written: bool = False, shift: bool = True
+    ) -> Graph:
         blocks = [] if as_written else [(stage.block.stage, stage.problems) for stage in stages]
-        units = Units.fitted(tree, blocks, clock)
+        units = Units.fitted(tree, blocks, clock, shift)
         return Graph(tree, [stage.restated(units) for stage in stages], units)
 
 

@@ -233,7 +233,8 @@ def _checked(instance: Instance, method: Method, settings: Settings) -> Claim:
     except (CheckFailed, NumericalTrouble) as failure:
         settings.clock.check()
         try:
-            return _verified(instance.tree, method.solve(instance, replace(settings, safe=True)), settings)
+            safe = replace(settings, safe=True)
+            return _verified(instance.tree, method.solve(instance.for_second_try(safe), safe), settings)
         except CheckFailed:
             raise NumericalTrouble(
                 f"the solver's answer failed the check, with safer settings too: {failure}"

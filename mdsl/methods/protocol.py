@@ -54,6 +54,12 @@ class Instance:
         self._graph = cache(lambda: Graph.of(tree, settings, as_written))
         self._unfolded = cache(lambda: unfolded_size(self.stages))
 
+    def for_second_try(self, settings: Settings) -> Instance:
+        """Origins may be what went wrong, if the variables have left them. Safe settings do without."""
+        if not self._graph.cache_info().currsize or self.graph.units.origins is None:
+            return self
+        return Instance(self.tree, settings, start=self.start, solve_part=self.solve_part)
+
     @property
     def is_held(self) -> bool:
         """Whether the root has its table of combinations."""
@@ -188,7 +194,7 @@ def in_fitted_units(solve: _Solve) -> _Solve:
 
         def restored(plan: Plan | None) -> Plan | None:
             return plan and [
-                replace(own, x=own.x * units.of_columns(min(t, last))) for t, own in enumerate(plan, 1)
+                replace(own, x=units.to_written(min(t, last), own.x)) for t, own in enumerate(plan, 1)
             ]
 
         claim = solve(instance, replace(settings, progress=report))

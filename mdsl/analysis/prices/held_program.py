@@ -59,7 +59,7 @@ def held_program(tree: Tree, plan: Plan, root_alone: bool, clock: Clock) -> Held
     subtree, layouts = Subtree(tree, graph.stages), [stage.layout for stage in graph.stages]
     form, forest, taken = subtree.form, subtree.forest, np.zeros(subtree.form.builder.width)
     for depth, (level, probability) in enumerate(zip(forest.levels, forest.node_probabilities, strict=True)):
-        x = plan[depth].x[stages[depth].point[level.source]] / graph.units.of_columns(depth + 1)
+        x = graph.units.to_fitted(depth + 1, plan[depth].x[stages[depth].point[level.source]])
         taken[subtree.columns(depth)] = x
         for constraint in level.stage.layout.across:
             _add_across(form.builder, constraint, subtree.columns(depth), x, probability)

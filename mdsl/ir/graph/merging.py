@@ -12,10 +12,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct, rounded, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, slices
 from mdsl.ir.graph.cycles import Closure, Marked, required_life, unmarked
 from mdsl.ir.graph.futures import Crowded, Futures, Room, futures_of, width_of
 from mdsl.ir.graph.repeats import Repeats
+from mdsl.ir.members import is_symbol
 from mdsl.ir.nodes.growth import require_room
 from mdsl.ir.nodes.problems import Problems
 from mdsl.ir.nodes.tree import Block, Branches, Tree
@@ -26,6 +27,7 @@ BLOCK_NUMBERS = 700_000  # per array: large enough to hide Python's overhead, sm
 _SCANNED_NODES, _SCANNED_EDGES = 2_000_000, 20_000_000  # of one stage
 _FIRST_STAGES, _FIRST_NUMBERS = 5, 5_000
 _COUNTLESS = 1e300
+_LAST_BITS = 2.0**-48
 _PROBED = 64  # nodes, and pairs, of each stage
 
 
@@ -77,7 +79,17 @@ def equal_nodes(known: Block, others: Block) -> Ints:
 
 
 def _comparable(values: Floats) -> Floats:
-    return np.where(np.isnan(values), np.nan, rounded(values))
+    """Along the last axis, numbers that differ only in their last bits become the same one."""
+    order, found = np.argsort(values, axis=-1), np.empty_like(values)
+    ranked = np.take_along_axis(values, order, axis=-1)
+    sizes = np.where(np.isfinite(ranked) & ~is_symbol(ranked), np.abs(ranked), 0.0)
+    with np.errstate(invalid="ignore"):
+        same = np.diff(ranked, prepend=np.nan) <= _LAST_BITS * np.maximum(
+            sizes, sizes.max(axis=-1, keepdims=True) / 64
+        )
+    first = np.maximum.accumulate(np.where(same, 0, np.arange(values.shape[-1])), axis=-1)
+    np.put_along_axis(found, order, np.take_along_axis(ranked, first, axis=-1), axis=-1)
+    return found
 
 
 def parts_of(tree: Tree, block: Block) -> Iterator[tuple[slice, Problems]]:

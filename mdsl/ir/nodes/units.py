@@ -2,6 +2,7 @@
 
 A declared variable or row has one unit at all its nodes, and money has one in the whole tree. They are
 powers of two, so restating is exact, and `balance` finds the same numbers whatever units the user chose.
+A variable that lies far from 0 is also counted from an origin: see `origins`.
 """
 
 from __future__ import annotations
@@ -9,14 +10,16 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from mdsl.errors import Span
-from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
+from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick, rows_of
 from mdsl.ir.balance import FIXED, Balance
 from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems, matters
 from mdsl.ir.nodes.tree import Tree, variable_of
+from mdsl.ir.origins import FAR, Balances, SampleProgram, forced_origins, less
 from mdsl.runtime.clock import Clock
 
 _MONEY = 1  # its item
@@ -27,16 +30,32 @@ _MISFIT = 10  # powers of two, from which a number is worth naming
 
 @dataclass(frozen=True)
 class Units:
-    """A restated number is the written one divided by its unit."""
+    """A restated number is the written one, less its origin, divided by its unit."""
 
     items: _Items
     exponents: Ints  # [item]
+    origins: dict[int, Floats] | None = None  # by stage, [column]; None if all are 0
 
     @staticmethod
-    def fitted(tree: Tree, blocks: Iterable[tuple[int, Problems]], clock: Clock) -> Units:
-        """For the statements that these blocks, each with its stage, are made of."""
-        items, balance = _balance(tree, blocks)
-        return Units(items, balance.exponents(clock))
+    def fitted(tree: Tree, blocks: Iterable[tuple[int, Problems]], clock: Clock, shift: bool = True) -> Units:
+        """For the statements that these blocks, each with its stage, are made of. `shift` allows origins."""
+        items, blocks = _Items(tree), list(blocks)
+        sampled = _sampled(tree, blocks)
+        plain = Units(items, _balance(items, sampled).exponents(clock))
+        near = np.zeros(items.count, np.bool_)
+        # A few blocks tell whether any origin is far enough to matter, and then each stage gets its own.
+        for some in (sampled, blocks) if shift else ():
+            while True:
+                origins, farthest = _origins(items, some, near)
+                if farthest.max() < (np.finfo(float).tiny if plain.exponents.any() else FAR):
+                    return plain
+                moved = Units(items, 0 * plain.exponents, origins)
+                shifted = [(stage, moved.restated(stage, problems)) for stage, problems in sampled]
+                found = replace(moved, exponents=_balance(items, shifted).exponents(clock))
+                if not (too_near := (farthest > 0) & (farthest < FAR * np.exp2(found.exponents))).any():
+                    break
+                near |= too_near
+        return found if shift else plain
 
     @property
     def money(self) -> float:
@@ -47,7 +66,7 @@ class Units:
 
     @property
     def are_as_written(self) -> bool:
-        return not self.exponents.any()
+        return not self.exponents.any() and self.origins is None
 
     def of_columns(self, stage: int) -> Floats:
         return self._of(self.items.columns(stage))
@@ -58,8 +77,47 @@ class Units:
     def of_variables(self, ids: Ints) -> Floats:
         return self._of(self.items.variables(ids))
 
+    def origins_of(self, ids: Ints) -> Floats:
+        """Those of some variables."""
+        if self.origins is None:
+            return np.zeros(len(ids))
+        places = (variable_of(self.items.tree, each) for each in ids.tolist())
+        return np.array([self.column_origins(stage)[column] for stage, column in places], np.float64)
+
+    def column_origins(self, stage: int) -> Floats:
+        """A stage that no block showed has those of one like it."""
+        tree, known = self.items.tree, self.origins or {}
+        alike = (own for other, own in known.items() if tree.layout(other) is tree.layout(stage))
+        return known[stage] if stage in known else next(alike, np.zeros(len(tree.layout(stage).columns)))
+
+    def to_fitted(self, stage: int, x: Floats) -> Floats:
+        return (x - self.column_origins(stage)) / self.of_columns(stage)
+
+    def to_written(self, stage: int, x: Floats) -> Floats:
+        return x * self.of_columns(stage) + self.column_origins(stage)
+
+    def earlier_to_fitted(self, ids: Ints, values: Floats) -> Floats:
+        return (values - self.origins_of(ids)) / self.of_variables(ids)
+
+    def _shifted(self, stage: int, problems: Problems) -> Problems:
+        own, height = self.column_origins(stage), problems.row_lower.shape[2]
+        A, C, gains = problems.A, problems.C, problems.r_earlier
+        terms = (A.values * own[A.columns], A.rows), (C.values * self.origins_of(C.columns), C.rows)
+        used = np.add(*(by_segment(np.add, each, rows, height) for each, rows in terms))
+        size = np.add(*(by_segment(np.add, np.abs(each), rows, height) for each, rows in terms))
+        return replace(
+            problems,
+            q=problems.q + problems.r @ own + gains.values @ self.origins_of(gains.columns),
+            lower=less(problems.lower, own, np.abs(own)),
+            upper=less(problems.upper, own, np.abs(own)),
+            row_lower=less(problems.row_lower, used, size),
+            row_upper=less(problems.row_upper, used, size),
+        )
+
     def restated(self, stage: int, problems: Problems) -> Problems:
-        if self.are_as_written:
+        if self.origins is not None:
+            problems = self._shifted(stage, problems)
+        if not self.exponents.any():
             return problems
         columns, money = self.of_columns(stage), self.money
         rows = self.of_rows(stage)
@@ -86,22 +144,23 @@ class Units:
 class UnitsByLayout:
     """For a tree with C = 0, which is never held whole: the first block of each layout gives its units."""
 
-    def __init__(self, tree: Tree, clock: Clock) -> None:
-        self._tree, self._clock = tree, clock
+    def __init__(self, tree: Tree, clock: Clock, shift: bool = True) -> None:
+        self._tree, self._clock, self._shift = tree, clock, shift
         self._known: dict[Layout, Units] = {}
 
     def of(self, stage: int, problems: Problems) -> Units:
         """Money keeps its unit."""
         key = self._tree.layout(stage)
         if key not in self._known:
-            self._known[key] = Units.fitted(self._tree, [(stage, problems)], self._clock).without_money()
+            self._known[key] = Units.fitted(
+                self._tree, [(stage, problems)], self._clock, self._shift
+            ).without_money()
         return self._known[key]
 
 
 def worst_fitting(tree: Tree, blocks: Iterable[tuple[int, Problems]], clock: Clock) -> list[Span]:
     """The statements with numbers that no units bring near the others, the worst first."""
-    items, balance = _balance(tree, blocks)
-    misfits = balance.misfits(clock)
+    misfits = _balance(items := _Items(tree), _sampled(tree, blocks)).misfits(clock)
     spans = [(misfits[own].max(initial=0), span) for (_, span, *_), own in items.groups.items()]
     rewards = {span for stage in range(1, tree.stages + 1) for span in tree.layout(stage).reward_spans}
     spans += [(misfits[_MONEY], span) for span in sorted(rewards, key=str)]
@@ -115,18 +174,19 @@ class _Items:
     def __init__(self, tree: Tree) -> None:
         self.tree, self.count = tree, _MONEY + 1
         self.groups: dict[tuple[str, Span | None, int, str], Ints] = {}
-        self._known: dict[Layout, tuple[Ints, Ints]] = {}
+        self._known: dict[Layout, tuple[Ints, Ints, Ints]] = {}
 
-    def columns(self, stage: int) -> Ints:
-        return self._of_layout(self.tree.layout(stage))[0]
+    def columns(self, stage: int, with_integers: bool = False) -> Ints:
+        """An integer has no unit of its own, but it may have an origin."""
+        return self._of_layout(self.tree.layout(stage))[2 * with_integers]
 
     def rows(self, stage: int) -> Ints:
         return self._of_layout(self.tree.layout(stage))[1]
 
-    def _of_layout(self, layout: Layout) -> tuple[Ints, Ints]:
+    def _of_layout(self, layout: Layout) -> tuple[Ints, Ints, Ints]:
         if layout not in self._known:
-            columns = np.where(layout.integer, FIXED, self._numbered(layout.columns, "column"))
-            self._known[layout] = columns, self._numbered(layout.rows, "row")
+            columns, rows = self._numbered(layout.columns, "column"), self._numbered(layout.rows, "row")
+            self._known[layout] = np.where(layout.integer, FIXED, columns), rows, columns
         return self._known[layout]
 
     def _numbered(self, names: Names, kind: str) -> Ints:
@@ -139,24 +199,78 @@ class _Items:
             parts.append(self.groups[key])
         return np.concatenate(parts)
 
-    def variables(self, ids: Ints) -> Ints:
+    def variables(self, ids: Ints, with_integers: bool = False) -> Ints:
         found = np.zeros(len(ids), np.int64)
         left = np.ones(len(ids), np.bool_)
         while left.any():
             stage, _ = variable_of(self.tree, int(ids[left].max()))
             first = self.tree.first_ids[stage - 1]
             own = left & (ids >= first)
-            found[own], left = self.columns(stage)[ids[own] - first], left & ~own
+            found[own], left = self.columns(stage, with_integers)[ids[own] - first], left & ~own
         return found
 
 
-def _balance(tree: Tree, blocks: Iterable[tuple[int, Problems]]) -> tuple[_Items, Balance]:
-    items, seen, sampled = _Items(tree), Counter[Layout](), []
+_Blocks: TypeAlias = list[tuple[int, Problems]]
+
+
+def _sampled(tree: Tree, blocks: Iterable[tuple[int, Problems]]) -> _Blocks:
+    seen, found = Counter[Layout](), []
     for stage, problems in blocks:
         seen[tree.layout(stage)] += 1
         if seen[tree.layout(stage)] <= _SAMPLES:
-            read, rewarded = (items.variables(matrix.columns) for matrix in (problems.C, problems.r_earlier))
-            sampled.append((problems, items.columns(stage), items.rows(stage), read, rewarded))
+            found.append((stage, problems))
+    return found
+
+
+def _origins(items: _Items, blocks: _Blocks, pinned: Bools) -> tuple[dict[int, Floats], Floats]:
+    """By stage, and [item] the farthest. A margin has none, since its sign is its meaning."""
+    tree, farthest, found = items.tree, np.zeros(items.count), dict[int, Floats]()
+    usable = {stage: problems for stage, problems in blocks[::-1] if problems.allowed.any()}
+    programs = {stage: _sample_program(items, stage, usable[stage]) for stage in sorted(usable)}
+    balances, known = (
+        Balances.of(list(programs.values()), items.count),
+        Units(items, np.zeros(0, np.int64), found),
+    )
+    for stage, program in programs.items():
+        layout, own = tree.layout(stage), items.columns(stage, with_integers=True)
+        if tree.cycle and tree.first_ids[stage - 1] > tree.cycle.first_id and stage - 1 in found:
+            found[stage] = found[stage - 1]  # the stages of a cycle stand for each other
+            continue
+        fixed = pinned[own]
+        for constraint in layout.across:
+            fixed[constraint.margins] = True
+        origin = forced_origins(
+            program, known.origins_of(program.column[program.is_earlier]), balances, fixed
+        )
+        found[stage] = np.where(layout.integer, origin.round(), origin)
+        farthest[own] = np.maximum(farthest[own], np.abs(found[stage]))
+    return found, farthest
+
+
+def _sample_program(items: _Items, stage: int, problems: Problems) -> SampleProgram:
+    A, C, (node, combination) = (
+        problems.A,
+        problems.C,
+        np.divmod([problems.allowed.argmax()], problems.allowed.shape[1]),
+    )
+    numbers = problems.row_lower, problems.row_upper, A.values, C.values
+    low, high, own, earlier = (pick(each, node, combination)[0] for each in numbers)
+    item = np.append(items.columns(stage, True)[A.columns], items.variables(C.columns, True))
+    value, is_earlier = np.append(own, earlier), np.arange(len(item)) >= len(own)
+    row, column, item = (
+        each[value != 0] for each in (np.append(A.rows, C.rows), np.append(A.columns, C.columns), item)
+    )
+    box = problems.lower.min(axis=(0, 1)), problems.upper.max(axis=(0, 1))
+    return SampleProgram(
+        *box, items.rows(stage), low, high, row, column, item, value[value != 0], is_earlier[value != 0]
+    )
+
+
+def _balance(items: _Items, blocks: _Blocks) -> Balance:
+    sampled = []
+    for stage, problems in blocks:
+        read, rewarded = (items.variables(matrix.columns) for matrix in (problems.C, problems.r_earlier))
+        sampled.append((problems, items.columns(stage), items.rows(stage), read, rewarded))
     balance = Balance(items.count)
     for problems, columns, rows, read, rewarded in sampled:
         typical = _Typical.of(problems.allowed)
@@ -170,7 +284,7 @@ def _balance(tree: Tree, blocks: Iterable[tuple[int, Problems]]) -> tuple[_Items
         balance.costs(columns, _MONEY, typical(problems.r))
         balance.costs(rewarded, _MONEY, typical(problems.r_earlier.values))
         balance.costs(np.array([FIXED]), _MONEY, typical(problems.q[:, :, None]))
-    return items, balance
+    return balance
 
 
 @dataclass(frozen=True)

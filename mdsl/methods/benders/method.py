@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.cuts.branch_and_bound import MOST_INTEGERS
-from mdsl.cuts.saving import data_for, grouped_as, restored, with_cells
+from mdsl.cuts.saving import data_for, grouped_as, restored, saved, with_cells
 from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.subproblems import Subproblems, new_subproblems
 from mdsl.errors import Diagnostic, Refused
@@ -87,10 +87,10 @@ def solve(instance: Instance, settings: Settings) -> Claim:
     claim = Claim(ending, name, best.plan, best.objective, best.bound, estimate=best.estimate)
     if best.cells is None or (first := claim.first) is None:
         return claim
-    root = lone_point(int(first.combination[0]), first.x[0] * instance.graph.units.of_columns(1))
-    return replace(
-        claim, policy=CutPolicy(instance.tree, instance.settings, root, best.cells, instance.start)
-    )
+    root = lone_point(int(first.combination[0]), instance.graph.units.to_written(1, first.x[0]))
+    # A policy fits its units anew, and so as a first try does.
+    cuts = saved(instance.graph, data, best.cells) if instance.settings.safe else best.cells
+    return replace(claim, policy=CutPolicy(instance.tree, instance.settings, root, cuts, instance.start))
 
 
 def _training(instance: Instance, data: Sequence[StageData], solver: CutSolver) -> Training:

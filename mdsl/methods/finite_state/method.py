@@ -43,7 +43,6 @@ REASON = "node by node, in each state that can occur"
 _LEAST_SECONDS = 0.02
 # Seconds for a listed point, and for a number of a pair in a state. The benchmark `auto` refits them.
 _PER_POINT, _PER_NUMBER = 1.5e-7, 3e-7
-_SAME_STATE = 1e-11  # relative
 
 
 @dataclass(frozen=True)
@@ -203,15 +202,11 @@ class _Forward:
             )
         except NotFinite as error:
             raise Declined(self._not_finite(stage, error.column)) from None
-        keys = (
-            transitions.x @ onward[:, : stage.width].T
-            + (state @ onward[:, stage.width :].T)[node[transitions.program]]
-        )
-        unit = _SAME_STATE * np.abs(keys).max(axis=0, initial=0)
-        keys = np.round(keys / np.exp2(np.floor(np.log2(np.where(unit > 0, unit, 1.0)))))
+        both = np.hstack([transitions.x, state[node[transitions.program]]])
+        keys = rounded(both @ onward.T, (np.abs(both) @ np.abs(onward.T)).max(axis=0, initial=0))
         first, leaves = distinct(len(keys), [future[transitions.program], keys.T])
         pairs = transitions.program[first]
-        passed = np.hstack([transitions.x[first], state[node[pairs]]])[:, stage.passed_on]
+        passed = both[first][:, stage.passed_on]
         transitions = replace(transitions, objective=transitions.objective + constant[transitions.program])
         self.known[key] = _ListedStage(node, combination, transitions, leaves, pairs, passed, keys[first])
         return self.known[key]

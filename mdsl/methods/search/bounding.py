@@ -118,7 +118,7 @@ class _Search:
         def offer(value: float, plan: Plan) -> None:
             if value * money > record.value:
                 self._start = plan[0].x[0]
-                restored = [replace(own, x=own.x * units.of_columns(t)) for t, own in enumerate(plan, 1)]
+                restored = [replace(own, x=units.to_written(t, own.x)) for t, own in enumerate(plan, 1)]
                 record.offer(value * money, choice, restored)
 
         def report(bound: float) -> None:
@@ -135,5 +135,5 @@ class _Search:
             raise Stopped
         self._bounds[place] = np.nan
         if claim.plan is not None and claim.objective > best:
-            self._start = claim.plan[0].x[0] / units.of_columns(1)
+            self._start = units.to_fitted(1, claim.plan[0].x[0])
             leaves.solved(0, self._start)  # for its duals

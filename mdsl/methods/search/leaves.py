@@ -65,7 +65,7 @@ class Leaves:
         futures, children = merging.futures(tree, block, wanted, clock)
         below = tree.problems(children)
         if shared.units is None:
-            shared.units = Units.fitted(tree, [(1, top), (2, below)], clock)
+            shared.units = Units.fitted(tree, [(1, top), (2, below)], clock, not shared.solver.settings.safe)
         top, below = shared.units.restated(1, top), shared.units.restated(2, below)
         every = np.arange(children.size)
         self.leaves, possible = _uncrossed(Batch.of(tree.layout(2), below, every, 0 * every))

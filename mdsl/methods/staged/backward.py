@@ -72,7 +72,7 @@ class Backward:
         report: Callable[[int, int, float], None],
     ) -> None:
         self.tree, self.settings, self.node_solver, self.report = tree, settings, node_solver, report
-        self._units = UnitsByLayout(tree, settings.clock)
+        self._units = UnitsByLayout(tree, settings.clock, shift=not settings.safe)
         self._fanout: dict[int, float] = {}  # edges per node as last met, by the most that it may have
 
     def solve(

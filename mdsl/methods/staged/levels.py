@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class _Own:
     """The problems of a block, some nodes at a time."""
 
     parts: list[tuple[slice, OwnProblems, RiskMeasure]]
-    unit: Floats | None  # [column], unless all are as written
+    written: Callable[[Floats], Floats] | None  # from fitted units to the model's, if they differ
     branching: Bools  # [node, combination] possible, and no leaf
 
     def spread(self, futures: Futures) -> Futures:
@@ -56,8 +57,8 @@ class InductionStage:
     def best(self, node_solver: NodeSolver, below: Floats, slack_below: Floats) -> Best:
         """With `x` in the model's own units."""
         best = self._under(node_solver, self.futures.worth(below) if self.futures else None)
-        if self.own.unit is not None:
-            best = replace(best, x=best.x * self.own.unit)
+        if self.own.written is not None:
+            best = replace(best, x=self.own.written(best.x))
         if (futures := self.futures) is not None and slack_below.any():
             # No weighing of children gains more than the most that one of them does.
             gains = futures.discount * slack_below[futures.child]
@@ -137,5 +138,5 @@ class Descent:
             inner = self.node_solver.prepared(layout, units.restated(block.stage, problems))
             parts.append((nodes, inner, problems.risk))
             branching.append(inner.possible & ~problems.leaf[:, None])
-        unit = None if units.are_as_written else units.of_columns(block.stage)
-        return _Own(parts, unit, np.concatenate(branching))
+        written = None if units.are_as_written else partial(units.to_written, block.stage)
+        return _Own(parts, written, np.concatenate(branching))
