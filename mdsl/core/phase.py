@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
+
+import numpy as np
 
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
@@ -121,6 +124,17 @@ class Phase:
         bounds = [core for bound in self.bounds for core in (bound.lower, bound.upper)]
         rewards = [self.reward, self.terminal] if self.terminal else [self.reward]
         return [*rules, *bounds, *rewards, *self.risk.arguments]
+
+    def numbers(self) -> Iterator[Floats]:
+        """Those that its formulas and laws are made of."""
+        bodies = [definition.body for definition in self.definitions.values() if definition.body]
+        for core in c.walk(
+            [*self.deciding_cores, *bodies, *(each for draw in self.draws for each in law_cores(draw.law))]
+        ):
+            if isinstance(core, c.Const) and not core.symbolic:
+                yield np.array(core.value)
+            elif isinstance(core, c.Read) and isinstance(core.source, np.ndarray) and not core.symbolic:
+                yield core.source
 
     @cached_property
     def deciding_reads(self) -> frozenset[c.Reference]:

@@ -24,7 +24,7 @@ from mdsl.kernels.state_basis import state_basis
 from mdsl.runtime.clock import Clock, checkpoint
 
 _CROSSING = 1e-9  # bounds that cross by less are equal but for rounding
-_FADED = 1e-3  # the mean discount at which paths end
+FADED = 1e-3  # the mean discount at which paths end
 _MOST_REDUCED = 100  # earlier variables; past it, each is a state by itself
 
 
@@ -166,7 +166,7 @@ def fading_stages(data: StageData, most: int) -> int:
         ahead = np.bincount(own.owner, own.probability * own.discount * left[own.child], own.size)
         left = np.zeros(len(left))
         np.maximum.at(left, data.node, ahead[data.future])
-        if left.max() <= _FADED:
+        if left.max() <= FADED:
             return stages
     return most
 

@@ -6,8 +6,9 @@ is a value y of the draws that are seen, and holds the children c of those world
 
     P(y) = sum over worlds of w * P(c, y | world),    w'(c) = sum over worlds of w * P(c, y | world) / P(y)
 
-Nodes are told apart by a hash of their worlds, with w rounded to 1e-12. The weights themselves are not
-rounded: that error would grow with each observation, and keep equal beliefs apart.
+Nodes are told apart by a hash of their worlds, with w rounded to 40 bits, and to 0 where it is too small to
+matter beside any number of the model. The weights themselves are not rounded:
+ that error would grow with each observation, and keep equal beliefs apart.
 """
 
 from __future__ import annotations
@@ -35,7 +36,7 @@ from mdsl.ir.nodes.problems import Layout, Names, Problems, RowConstants
 from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Held, Loose, Origin, take_nodes
 
 _WEIGHTS = Loose("weights")  # in a block: [world, node], with zeros after a node's last world
-_SAME = 1e-12  # beliefs that agree to this merge
+_BITS = 40  # beliefs that agree in so many merge
 _MOST_GUESSED = 256  # worlds of a node; it only steers the size of blocks
 _ADVICE = "hide fewer values, or let fewer of them last from stage to stage"
 _Result = TypeVar("_Result")
@@ -234,7 +235,7 @@ class BeliefTree(ModelTree):
             table[worlds.rank, ..., worlds.node] = np.moveaxis(array, -1, 0)
         if named := next((key for key in hidden if isinstance(key, Held)), None):
             identity = Held(f"the posterior of {named.name}", named.line, -1)
-            data[identity] = _hashed(worlds.weight, worlds.rank, list(hidden.values()))
+            data[identity] = _hashed(self._coarse(worlds.weight), worlds.rank, list(hidden.values()))
         if detail:
             (_, seen, posterior), ways = self._views[stage - 1], step.ways.children
             order = np.argsort(step.edge, kind="stable")
@@ -247,7 +248,21 @@ class BeliefTree(ModelTree):
         worlds = self.worlds(block)
         world, pair = matches(worlds.node, node)
         handed = self.truth.handed_on(worlds.block, world, combination[pair])
-        return None if handed is None else [_hashed(worlds.weight[world], worlds.rank[world], handed)]
+        weight = self._coarse(worlds.weight[world])
+        return None if handed is None else [_hashed(weight, worlds.rank[world], handed)]
+
+    def _coarse(self, weight: Floats) -> Floats:
+        step = np.maximum(np.ldexp(1.0, np.frexp(weight)[1] - _BITS), self._negligible)
+        return np.asarray(np.round(weight / step) * step)
+
+    @cached_property
+    def _negligible(self) -> float:
+        """A power of two. At this weight, the model's largest number is rounding error beside its least."""
+        sizes = np.abs(
+            np.concatenate([[1.0], *(each.ravel() for p in set(self.phases) for each in p.numbers())])
+        )
+        powers = np.frexp(sizes[np.isfinite(sizes) & (sizes > 0)])[1]
+        return math.ldexp(1.0, max(int(powers.min() - powers.max()) - _BITS, -1000))
 
     def row_constants(self, block: Block) -> RowConstants:
         return self.truth.row_constants(self.worlds(block).block.take(np.zeros(1, np.int64)))
@@ -295,6 +310,6 @@ def _rows(size: int, arrays: Iterable[NDArray[Any]]) -> NDArray[Any]:
 
 def _hashed(weight: Floats, rank: Ints, values: Sequence[NDArray[Any]]) -> Bits:
     """[2, belief] 128 bits, from worlds that are sorted by belief."""
-    rows = _rows(len(rank), [np.round(weight / _SAME), rank, *values])
+    rows = _rows(len(rank), [weight, rank, *values])
     halves = [mix(hashes(len(rank), [own])) for own in (rows, np.vstack([rows[:1] + 1, rows[::-1]]))]
     return np.add.reduceat(np.stack(halves), np.flatnonzero(rank == 0), axis=1)

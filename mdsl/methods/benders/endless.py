@@ -2,7 +2,8 @@
 
 Those start above the true values, and cutting keeps them there, so the root's program is still a bound.
 Each sweep over the same futures closes the gap by about the discount. A policy that comes back to the same
-states is listed, with its cycles, and valued exactly. Any other is simulated until its discount has faded.
+states is listed, with its cycles, and valued exactly. Any other is simulated until its discount has faded,
+and `scouting` looks beyond that.
 """
 
 from __future__ import annotations
@@ -28,6 +29,7 @@ from mdsl.methods.benders.backward import CutEffort, Trials, backward
 from mdsl.methods.benders.exact_valuation import ExactValuation
 from mdsl.methods.benders.first_cuts import NoBound, add_first_cuts
 from mdsl.methods.benders.listing import Listed, listed, policy_values
+from mdsl.methods.benders.scouting import holds_beyond
 from mdsl.methods.benders.training import Training
 
 _LEAST_ROUNDS = 200  # of a listing, before it is given up
@@ -98,6 +100,9 @@ class EndlessTraining(Training):
         """Short at first, since early policies stray."""
         self._length = min(2 * self._length, len(self.standing.stages))
         return self.standing.stages[: len(self._folded) + self._length]
+
+    def _holds_beyond(self) -> bool:
+        return holds_beyond(self._simulated)
 
     def _pass(self) -> float:
         _prune(self._folded[-1])

@@ -18,7 +18,8 @@ from mdsl.cuts.children import Exits
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.arrays import Floats
 from mdsl.methods.benders.backward import CutEffort, Trials, backward, has_one_state
-from mdsl.methods.benders.sampling import TiltedDraws, sampled
+from mdsl.methods.benders.sampling import sampled
+from mdsl.methods.benders.tilting import Pushes, TiltedDraws
 
 Visits: TypeAlias = list[Floats]  # per stage, [path, state] the states that some paths handed on
 
@@ -36,12 +37,15 @@ class Pass:
     seed: int
     effort: CutEffort
     recent: Sequence[Visits]
+    pushes: Pushes
 
     def __call__(self, stages: Sequence[Subproblems]) -> tuple[float, Visits]:
         """Returns how far cuts were missing, and where the paths went."""
         sampler, states = np.random.default_rng(self.seed), trial_states(stages)
         paths = max(3, states // (3 if self.number < _EARLY else 2))
-        draws = TiltedDraws(sampler, min(0.5, 1 / len(stages)), extremes=self.number % 8 == 1, training=True)
+        draws = TiltedDraws(
+            sampler, len(stages) + 1, self.pushes, extremes=self.number % 8 == 1, training=True
+        )
         exits = sampled(stages, self.root, paths, draws).exits(np.arange(paths))
         visits: Visits = [own.state for own in exits]
         if len(stages) > 2:

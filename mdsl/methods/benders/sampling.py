@@ -5,8 +5,7 @@ With H the value of a point by the estimates and W that of its exit, the policy 
     H(root) + the mean over paths of the discounted sum of (weighed H of the exit's children - W)
 
 Those terms are small once the cuts are good, so few paths give a narrow interval. Every child counts in
-them, however rare. What follows a rare child is reached by importance sampling: at about one stage of each
-path the outcomes are drawn as if equally likely, and the path's weight corrects for that.
+them, however rare. What follows a rare child is reached as `tilting` describes.
 """
 
 from __future__ import annotations
@@ -21,12 +20,10 @@ from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
 from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.subproblems import Subproblems, for_deciding
 from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, starts_of
-from mdsl.ir.graph.futures import Futures
 from mdsl.ir.plans.plan import NOT_FOLLOWED, Estimate, PlanStage, interval
 from mdsl.methods.benders.backward import Trials, tangents
-from mdsl.policy.walk import Step, TreeDraws, inverted, walk
-
-EXTREMES = 2  # first paths of a simulation, which take the extreme outcomes and do not count
+from mdsl.methods.benders.tilting import EXTREMES, Pushes, TiltedDraws
+from mdsl.policy.walk import Step, TreeDraws, walk
 
 
 @dataclass(frozen=True)
@@ -106,41 +103,17 @@ class Simulation:
 
     paths: int
     seed: int
-    has_risk: bool
+    pushes: Pushes | None  # None under `risk`, where the totals are plain sums
     valued: int = 10  # children that are solved, of each family and state; known duals bound the rest
 
-    def __call__(self, stages: Sequence[Subproblems]) -> Sample:
+    def __call__(self, stages: Sequence[Subproblems], length: int | None = None) -> Sample:
+        """With a `length`, the same paths go on to so many stages, by repeating the last."""
         deciding, sampler = for_deciding(stages), np.random.default_rng(self.seed)
         root = decide(deciding[0], np.zeros(1, np.int64), np.zeros((1, 0)))
-        draws = TiltedDraws(sampler, 0.0 if self.has_risk else min(0.5, 1 / (len(stages) - 1)), extremes=True)
-        valuing = None if self.has_risk else (stages, self.valued, sampler)
+        draws, more = TiltedDraws(sampler, len(stages), self.pushes), (length or 0) - len(stages)
+        stages, deciding = ([*each, *[each[-1]] * more] for each in (stages, deciding))
+        valuing = (stages, self.valued, sampler) if self.valued and self.pushes is not None else None
         return sampled(deciding, root, self.paths + EXTREMES, draws, valuing)
-
-
-class TiltedDraws(TreeDraws[_Points]):
-    """With the share `evenness`, all outcomes are equally likely. The `extremes` go to the first two paths.
-
-    For `training`, paths are spread evenly, and towards the outcomes that `risk` weighs most.
-    """
-
-    def __init__(
-        self, sampler: np.random.Generator, evenness: float, extremes: bool, training: bool = False
-    ) -> None:
-        self._sampler, self._evenness, self._extremes, self._training = sampler, evenness, extremes, training
-
-    def edges(self, step: Step[_Points], futures: Futures, future: Ints) -> tuple[Ints, Floats]:
-        assert isinstance(futures, Children)
-        shares, count = futures.probability, len(future)
-        if self._training:
-            shares = (step.decisions.stage.shares[futures.edge] + shares) / 2
-            chance = (self._sampler.permutation(count) + self._sampler.random(count)) / count
-        else:
-            chance = self._sampler.random(count)
-        if self._extremes:  # recourse that is missing most often shows when one extreme comes again and again
-            chance[:EXTREMES] = [-1, 2][:count]
-        shares = (1 - self._evenness) * shares + self._evenness / futures.fans[futures.owner]
-        edge = inverted(futures.starts, np.append(0.0, np.cumsum(shares)), future, chance)
-        return edge, futures.probability[edge] / shares[edge]
 
 
 def sampled(

@@ -20,6 +20,9 @@ from mdsl.runtime.clock import Stopped
 
 GROWTH = 0.5  # of the work so far, for the sampled passes before the next estimate
 _FIRST_PATHS, _PATHS, _MOST_PATHS = 16, 96, 4096  # of an estimate; the first only gives a policy to stop with
+_STEPS = (
+    4000  # of all paths together, which cost little: short ones come in greater numbers, to reach the tails
+)
 _WORST_PATHS = 8  # of each lane of an estimate, along which cuts are then made
 
 
@@ -34,6 +37,8 @@ class SimulatedValuation:
     def is_good_enough(self) -> bool:
         """Estimate the policy's value. The estimate that ends a solve is not the one that suggested it."""
         best = self.standing
+        if any(push.any() for push in best.pushes) and not self._has_risk:
+            self._paths = max(self._paths, min(_STEPS // len(best.stages), 4 * _PATHS))
         if not self.estimate(self._paths):
             return False
         wanted = max(best.settings.sampled_gap, 1e-7) * max(abs(best.bound), TINY)
@@ -62,11 +67,8 @@ class SimulatedValuation:
         began, work = time.monotonic(), best.work
         best.solve_root()
         samples = self._simulated(paths)
-        for sample in samples:
-            if failed := min(int(np.isinf(sample.totals).sum()), 3 * _WORST_PATHS):
-                if not backward(best.stages, sample.worst(failed), CutEffort()):
-                    best.solver.allow_tolerance()
-                return False
+        if not all(map(self.is_feasible, samples)):
+            return False
         self._take(samples)
         self.worst = [sample.worst(_WORST_PATHS) for sample in samples]
         self.work = best.work - work
@@ -75,10 +77,19 @@ class SimulatedValuation:
         best.settings.clock.reserved = best.check_seconds() + 2 * seconds
         return True
 
+    def is_feasible(self, sample: Sample) -> bool:
+        """If not, cuts are made against that."""
+        best = self.standing
+        failed = min(int(np.isinf(sample.totals).sum()), 3 * _WORST_PATHS)
+        if failed and not backward(best.reaching(len(sample.stages) + 1), sample.worst(failed), CutEffort()):
+            best.solver.allow_tolerance()
+        return not failed
+
     def _simulated(self, paths: int) -> list[Sample]:
         best = self.standing
         lanes, valued = min(best.lanes(), max(2, paths // 64)), 2 if paths <= _FIRST_PATHS else 10
-        jobs = [Simulation(-(-paths // lanes), best.seed(), self._has_risk, valued) for _ in range(lanes)]
+        pushes = None if self._has_risk else best.pushes
+        jobs = [Simulation(-(-paths // lanes), best.seed(), pushes, valued) for _ in range(lanes)]
         return in_lanes(best.stages, jobs)
 
     def _take(self, samples: Sequence[Sample]) -> None:

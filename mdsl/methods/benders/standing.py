@@ -12,6 +12,7 @@ from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.plans.plan import Estimate, Plan
 from mdsl.kernels.cells import Cells
+from mdsl.methods.benders.tilting import Pushes
 from mdsl.methods.protocol import check_seconds
 from mdsl.runtime.settings import Progress, SimulatedProgress
 
@@ -43,6 +44,7 @@ class Standing:
         columns = sum(stage.data.A.shape[1] for stage in stages)
         self.has_lanes = self.is_large and nodes < math.inf and columns >= _WORTH_LANES
         self.seeds, self.passes = np.random.default_rng(self.settings.path_seed), 0
+        self.pushes: Pushes = []
         self.may_keep = True  # whether there may be any `slack`
         self._began = self.settings.budget.spent
         self._leaves: SearchNodes | None = None  # of the root
@@ -50,6 +52,14 @@ class Standing:
     @property
     def work(self) -> float:
         return self.settings.budget.spent - self._began
+
+    def reaching(self, length: int) -> Sequence[Subproblems]:
+        """The stages, and with no end more of them, up to this length."""
+        more = length - len(self.stages) if self.nodes == math.inf else 0
+        return [*self.stages, *[self.stages[-1]] * more]
+
+    def lengthen(self, length: int) -> None:
+        self.stages, self.tree = self.reaching(length), self.tree.unrolled(length)
 
     def solve_root(self, relaxed: bool = False) -> GreedyDecisions:
         """The best decision by the cuts so far. It lowers the bound."""
@@ -93,6 +103,10 @@ class Standing:
         self.cells = [stage.estimates.of_future for stage in self.folded]
         self.settings.clock.reserved = self.check_seconds()
         self._report()
+
+    def withdraw(self) -> None:
+        """An estimate that proved wrong."""
+        self.estimate, self.cells, self.objective = None, None, -math.inf
 
     def check_seconds(self) -> float:
         lots = (self.estimate.paths, *self.estimate.other_paths) if self.estimate else (self.plan or [],)

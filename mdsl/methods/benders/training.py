@@ -21,6 +21,7 @@ from mdsl.methods.benders.passes import Pass, Visits
 from mdsl.methods.benders.simulated_valuation import GROWTH, SimulatedValuation
 from mdsl.methods.benders.standing import TINY, InfeasibleRoot, Standing
 from mdsl.methods.benders.stopping import StoppingRule
+from mdsl.methods.benders.tilting import pushes_at
 from mdsl.methods.protocol import Ending
 from mdsl.runtime.clock import Stopped
 
@@ -41,7 +42,7 @@ class Training:
         self._exact = self.VALUATION(self.standing, self._stopping)
         self._simulated = SimulatedValuation(self.standing, self._stopping, self._exact)
         self._recent: list[Visits] = []
-        self._pass_work, self._is_near = 0.0, False
+        self._pass_work, self._pushes_due, self._is_near = 0.0, 0.0, False
 
     def run(self, trained: bool = False) -> Ending:
         """Unless the stages are `trained`, they have no cuts yet."""
@@ -57,7 +58,7 @@ class Training:
         except InfeasibleRoot:
             if best.plan is not None:
                 raise numerical_trouble() from None
-            best.estimate, best.objective = None, -math.inf
+            best.withdraw()
             return "infeasible"
         except Stopped:
             self._simulated.estimate_last()
@@ -88,7 +89,9 @@ class Training:
                 self._simulated.worst = []
                 self._train(max(GROWTH * best.work, 3 * self._simulated.work), patient=True)
             if (steps := self._exact.listed()) is None:
-                return "estimated"
+                if self._holds_beyond():
+                    return "estimated"
+                continue
             self._exact.must_list = True
             if ending := self._exact.close_gap(steps, self._pass_work):
                 return ending
@@ -116,6 +119,10 @@ class Training:
                 if best.bound - best.objective <= max(near, 0.9 * best.settings.gap) * abs(best.bound):
                     return
 
+    def _holds_beyond(self) -> bool:
+        """Whether the estimate stands, in view of what follows the end of its paths."""
+        return True
+
     def _path(self) -> Sequence[Subproblems]:
         """The stages of the next pass."""
         return self.standing.stages
@@ -129,11 +136,21 @@ class Training:
             0.0 if best.concave else best.slack(), sample, 6 if self._is_near else 1, self._stopping.may_split
         )
         lanes = best.lanes() if best.concave else 1
-        passes = [Pass(root, best.passes, best.seed(), effort, self._recent) for _ in range(lanes)]
+        passes = [
+            Pass(root, best.passes, best.seed(), effort, self._recent, best.pushes) for _ in range(lanes)
+        ]
         violations, visits = zip(*in_lanes(self._path(), passes), strict=True)
         self._recent = [*visits, *self._recent[: 7 * lanes]]
         best.passes, self._pass_work = best.passes + 1, best.work - began
+        self._find_pushes(visits[0])
         return float(max(violations))
+
+    def _find_pushes(self, visits: Visits) -> None:
+        """Anew each time that the work has doubled, since they change with the policy."""
+        best = self.standing
+        if len(best.stages) > 2 and (began := best.work) >= self._pushes_due:
+            best.pushes = pushes_at([*best.folded, *best.stages[len(best.folded) :][:1]], visits)
+            self._pushes_due = max(2 * best.work, best.work + 20 * (best.work - began))
 
     def _next_to_nothing(self) -> float:
         return max(self.standing.settings.gap, 1e-7) / 4 * abs(self.standing.bound)
