@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import highspy
@@ -19,7 +20,12 @@ _CALLBACK = highspy.cb.HighsCallbackType
 _PRESOLVE_FROM = 2000  # size of a linear program below which presolve costs more than it saves
 _FEW = 16  # coefficients that are quicker to change one by one than by loading the program again
 
-_COMMON: dict[str, float | str] = {"parallel": "off", "mip_abs_gap": 0.0, "small_matrix_value": 1e-12}
+_COMMON: dict[str, float | str] = {
+    "parallel": "off",
+    "threads": 1,
+    "mip_abs_gap": 0.0,
+    "small_matrix_value": 1e-12,
+}
 _OPTIONS: dict[Style, dict[str, bool | int | float | str]] = {
     "normal": {},
     "safe": {
@@ -52,7 +58,6 @@ class HighsEngine:
         self._highs: Any = highspy._core._Highs()  # the class above it adds only modelling, at a cost
         self._held: FlatProgram | None = None
         self._integer = False
-        self._threads = 0
         self._presolve = style == "normal"
         for name, value in {"output_flag": verbose, **_COMMON, **_OPTIONS[style]}.items():
             self._highs.setOptionValue(name, value)
@@ -61,6 +66,10 @@ class HighsEngine:
         self, program: FlatProgram, clock: Clock, effort: Effort, start: Floats | None, report: Report | None
     ) -> Verdict:
         highs = self._highs
+        if highs.getThreadSchedulerNumThreads() > 1:
+            # The host program's pool. After a fork it has no threads, and work that it gets never ends.
+            with ThreadPoolExecutor(1) as apart:
+                return apart.submit(self.run, program, clock, effort, start, report).result()
         if self._held is None:
             self._load(program)
         else:
@@ -94,14 +103,11 @@ class HighsEngine:
         """Run, and leave HiGHS's pool of threads as it was found.
 
         Each calling thread has one pool, sized by its first run, and a run that asks for another size fails.
-        So borrow the host program's pool if there is one: destroying it would crash a run further up the
-        stack. Otherwise make a pool of one, which starts no thread, and destroy it afterwards.
+        So borrow the host program's pool of one if there is one: destroying it would crash a run further up
+        the stack. Otherwise make such a pool, which starts no thread, and destroy it afterwards.
         """
         highs = self._highs
         borrowed = highs.getThreadSchedulerNumThreads()
-        if self._threads != (borrowed or 1):
-            self._threads = borrowed or 1
-            highs.setOptionValue("threads", self._threads)
         try:
             highs.run()
         finally:

@@ -1,5 +1,6 @@
 """A program that uses HiGHS itself, with its own number of threads, works beside mdsl."""
 
+import os
 import subprocess
 import sys
 
@@ -66,3 +67,31 @@ def test_a_solve_inside_the_hosts_callback_leaves_its_pool_alone():
     code = "from tests.solvers.test_host import solve_in_a_callback; solve_in_a_callback()"
     ran = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, timeout=120)
     assert (ran.returncode, ran.stdout) == (0, "True {'optimal'}\n")
+
+
+FORKED = """
+import multiprocessing, signal, sys
+import highspy
+
+def solve(_):
+    import mdsl
+    signal.alarm(60)
+    return mdsl.compile('''stages 1  set I = 1..30  var x[I] binary
+        subject to room[k in 1..3]: sum((1 + (i * i * k + 7 * i) % 97) * x[i] for i in I) <= 400
+        maximize sum((1 + (i * i * i) % 89) * x[i] for i in I)''').solve(method="monolithic").objective
+
+host = highspy.Highs()
+host.silent()
+host.setOptionValue("threads", 2)
+host.maximize(host.addBinary())
+if sys.argv[1] == "early":
+    solve(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert pool.apply_async(solve, [0]).get(50) == solve(0)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+@pytest.mark.parametrize("imported", ["early", "late"])
+def test_an_integer_solve_in_a_fork_of_a_host_with_a_pool(imported):
+    subprocess.run([sys.executable, "-c", FORKED, imported], check=True, cwd=ROOT, timeout=120)
