@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -23,7 +24,7 @@ from mdsl.policy.situations import Decisions, Situations, drawn_branches, listed
 from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.policy.tables.policy_table import PolicyTable, edge_table, node_table
 from mdsl.policy.walk import Step, TreeDraws, walk
-from mdsl.runtime.clock import Clock
+from mdsl.runtime.clock import Clock, checkpoint, seconds_left
 from mdsl.runtime.settings import Settings
 
 _FEWEST_PATHS, _MOST_PATHS = 100, 1000  # for tables and charts
@@ -152,14 +153,21 @@ class Decides(ABC):
         return replace(graph_of(self.tree, trace), paths=len(steps[0].path))
 
     def drawn_graph(self, paths: int) -> PolicyGraph:
-        steps: Iterator[Step[Any]] = walk(self, TreeDraws(), paths, self.path_length)
-        return replace(self.graph_along(list(steps)), paths=paths)
+        steps: list[Step[Any]] = []
+        for step in walk(self, TreeDraws[Any](), paths, self.path_length):
+            checkpoint()
+            steps.append(step)
+        return replace(self.graph_along(steps), paths=paths)
 
     @cached_property
     def graph(self) -> PolicyGraph:
-        """For tables, rules and charts: as many paths as a few seconds of counted work buy."""
-        began, graph = self.work, self.drawn_graph(_FEWEST_PATHS)
-        times = int(min(_WORK / max(self.work - began, 1e-9), _MOST_PATHS // _FEWEST_PATHS))
+        """For tables, rules and charts: as many paths as a few seconds of counted work buy.
+
+        Under a time limit they take about half of what is left at most.
+        """
+        work, began, graph = self.work, time.monotonic(), self.drawn_graph(_FEWEST_PATHS)
+        in_time = seconds_left() / 2 / max(time.monotonic() - began, 1e-9)
+        times = int(min(_WORK / max(self.work - work, 1e-9), in_time, _MOST_PATHS // _FEWEST_PATHS))
         return self.drawn_graph(times * _FEWEST_PATHS) if times > 1 else graph
 
     def top(self, stages: int, nodes: int) -> PolicyGraph:

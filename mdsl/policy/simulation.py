@@ -15,6 +15,7 @@ from mdsl.policy.tables.hidden_paths import HiddenPaths
 from mdsl.policy.tables.policy_graph import PolicyGraph
 from mdsl.policy.tables.policy_table import PolicyTable, path_table
 from mdsl.policy.walk import Step, TreeDraws, walk
+from mdsl.runtime.clock import checkpoint
 
 _EXACT_STEPS = 4_000_000
 
@@ -29,6 +30,7 @@ class DrawnPaths:
         graph = policy.graph if policy.listed else None
         draws: TreeDraws[Any] = TreeDraws(seed)
         for depth, step in enumerate(walk(policy, draws, count, stages)):
+            checkpoint()
             if graph is None:
                 self._steps.append(step)
             else:
@@ -72,6 +74,7 @@ def exact_totals(graph: PolicyGraph) -> tuple[Floats, Floats] | None:
     node, total, discount, chance = np.zeros(1, np.int64), np.zeros(1), np.ones(1), np.ones(1)
     totals, chances, room = [], [], _EXACT_STEPS + min(int(graph.first_ids[-1]), 10 * _EXACT_STEPS)
     for stage, level in enumerate(graph.levels, 1):
+        checkpoint()
         if len(node) > level.size:  # paths have met
             first, group = distinct(len(node), [node, total, discount])
             node, total, discount = node[first], total[first], discount[first]

@@ -55,6 +55,11 @@ class Clock:
         """A clock that also runs out `seconds` from now."""
         return Clock(min(self.end, time.monotonic() + seconds), self.interrupt)
 
+    def at_least(self, seconds: float) -> Clock:
+        """For showing what is at hand: a clock with `seconds` left even if this one has run out."""
+        soonest = time.monotonic() + seconds
+        return Clock(soonest) if self.interrupt.is_set() else Clock(max(self.end, soonest), self.interrupt)
+
     def overtime(self, seconds: float) -> Clock:
         """For finishing a policy: a clock that no interrupt stops, and runs `seconds` past the deadline."""
         return Clock(max(self.deadline, time.monotonic() - _LATE) + seconds)
@@ -80,3 +85,8 @@ def checkpoint() -> None:
     """Check the clock in force. For array code that is handed none, and may spend seconds on one node."""
     if (clock := _IN_FORCE.get()) is not None:
         clock.check()
+
+
+def seconds_left() -> float:
+    """On the clock in force."""
+    return math.inf if (clock := _IN_FORCE.get()) is None else clock.remaining

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mdsl.checking.plans import check
+from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.views import unviewed
 from mdsl.methods.protocol import Claim
 from mdsl.methods.solve_record import SolveRecord, policy_of
-from mdsl.policy.tables.policy_graph import PolicyGraph
+from mdsl.policy.tables.policy_graph import PolicyGraph, rewards_graph
+from mdsl.runtime.clock import Clock
 
 _PATHS = 200  # of a policy that is too large to list
 
@@ -26,7 +30,9 @@ class Leaders:
 
 
 def graph_under(solution: SolveRecord, tree: Tree, claim: Claim) -> PolicyGraph:
-    """The policy of a claim for `tree`, which is the solution's with another root."""
+    """Enough for the totals under a claim for `tree`, which is the solution's with another root."""
+    if claim.plan is not None and not isinstance(unviewed(own := claim.tree or tree), BeliefTree):
+        return rewards_graph(own, check(own, claim.plan, Clock()))
     policy = policy_of(tree, claim, solution._request.settings)
     assert policy is not None
     return policy.graph if policy.listed else policy.drawn_graph(_PATHS)

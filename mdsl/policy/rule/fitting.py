@@ -17,6 +17,7 @@ import numpy as np
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
 from mdsl.policy.rule.formulas import Cases, Formula, covering
 from mdsl.policy.rule.splitting import Region, boxes, unordered
+from mdsl.runtime.clock import checkpoint
 
 _BOXES = 16  # of one run of stages
 _CASES = 4_000  # that are divided at once
@@ -95,6 +96,7 @@ class ExactSearch:
 
     def _fitted(self, cases: Cases, first: int, last: int, most: int = _BOXES) -> list[Line] | None:
         """Rows that hold in all these stages."""
+        checkpoint()
         own = cases.between(first, last)
         usable = _usable(own.factors)
         cause, group = distinct(len(own), [own.factors[usable]])
@@ -168,6 +170,7 @@ def summary(cases: Cases, own: list[int], is_variable: bool) -> tuple[list[Line]
     coarse, lines = np.array(list(map(_coarse, cases.factors))), []
     runs = list(_runs(cases, own))
     for first, last in runs:
+        checkpoint()
         inside = np.arange(*np.searchsorted(cases.stage, [first, last + 1]))
         usable, total = _usable(cases.factors[:, inside]), np.cumsum(cases.weight[inside] + 1e-300)
         spots = (np.arange(_CASES) + np.random.default_rng(0).random(_CASES)) / _CASES  # by weight

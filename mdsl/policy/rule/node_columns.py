@@ -10,6 +10,7 @@ import numpy as np
 from mdsl.ir.arrays import Floats, Ints, distinct
 from mdsl.ir.members import is_symbol
 from mdsl.policy.tables.policy_graph import PolicyGraph, ValueName
+from mdsl.runtime.clock import checkpoint
 
 _DIGITS = 12  # of a number that is not a variable
 _NOISE, _MOST_NOISE = 1e-9, 1e-7  # in a variable: beside its largest value, and outright
@@ -46,6 +47,7 @@ class NodeColumns:
 
     def __getitem__(self, factor: Factor) -> Floats:
         if factor not in self._columns:
+            checkpoint()
             name, lag = factor
             self._columns[factor] = self._handed_down(self[Factor(name, lag - 1)]) if lag else self._own(name)
         return self._columns[factor]
@@ -90,6 +92,7 @@ class NodeColumns:
         parts: list[Floats] = [np.full(1, np.nan)]
         known: dict[tuple[int, bytes], Floats] = {}
         for depth, level in enumerate(levels[:-1]):
+            checkpoint()
             own, edges = values[starts[depth] : starts[depth + 1]], level.edges
             loops = self.graph.endless and depth + 2 == len(levels)
             if (key := (id(edges), own.tobytes())) not in known or loops:

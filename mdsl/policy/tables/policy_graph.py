@@ -21,6 +21,7 @@ from mdsl.ir.nodes.tree import SHOWN, Block, Tree
 from mdsl.ir.nodes.views import unviewed
 from mdsl.ir.plans.plan import Onward, Trace, Visited
 from mdsl.policy.tables.hidden_paths import HiddenSource
+from mdsl.runtime.clock import checkpoint
 
 KINDS = ("random", "let", "choice", "var")  # the statements that declare a node's values
 
@@ -69,6 +70,7 @@ class PolicyGraph:
     hidden: HiddenSource | None = None  # a file does not hold it
     paths: int | None = None  # if it has only the nodes of so many drawn paths, with their shares of them
     examples: tuple[Block, ...] = ()  # a node of each kind of later stage; a file does not hold them
+    full_edges: int | None = None  # if it is merged: at least so many has the graph that shows every draw
 
     @property
     def endless(self) -> bool:
@@ -121,6 +123,7 @@ def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
     probability, discount, levels = np.ones(1), np.ones(1), []
     made: dict[Hashable, tuple[tuple[ValueName, ...], Floats, Futures]] = {}
     for visit, below in zip(trace, [*trace[1:], None], strict=True):
+        checkpoint()
         layout = tree.layout(visit.block.stage)
         arrays = visit.block.data, visit.x, getattr(visit.onward, "futures", visit.onward)
         if (key := (layout, *map(id, arrays))) not in made:  # stages that repeat share these
