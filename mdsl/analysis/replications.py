@@ -22,6 +22,7 @@ from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.solve_record import ENDED, ReplicationRecord, Request, SolveRecord
 from mdsl.policy.tables.frames import FrameRow, HasRows
+from mdsl.runtime.settings import Progress
 
 _CONFIDENCE = 0.95
 _WINNERS_SHOWN = 10
@@ -88,9 +89,15 @@ def seeded(tree: Tree, count: int) -> ModelTree:
 def replicate(tree: Tree, request: Request, count: int, first: SolveRecord | None = None) -> Replications:
     """`first` is the solution under the model's own seed, if that is at hand."""
     base = seeded(tree, count)
-    start, runs, request = base.seed, {}, replace(request, start=None)  # cuts hold for one seed
+    runs: dict[int, tuple[str, float | None, dict[str, Member]]] = {}
+    start, request = base.seed, replace(request, start=None)  # cuts hold for one seed
+
+    def counting(news: Progress) -> None:
+        request.settings.progress(replace(news, solves_done=len(runs)))
+
+    each = replace(request, settings=replace(request.settings, progress=counting))
     for seed in range(start, start + count):
-        solution = first if first and seed == start else request.solve(base.reseeded(seed))
+        solution = first if first and seed == start else each.solve(base.reseeded(seed))
         if solution.status == "limit":
             break
         runs[seed] = solution.status, solution.objective, solution.choices

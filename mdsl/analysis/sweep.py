@@ -16,7 +16,7 @@ from mdsl.analysis.variants import Summary, TreeAt, Variant, Variants
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, decision, given_text, member_text, printable, table_text
 from mdsl.display.solution_text import objective_text
-from mdsl.display.subject import HasSubject
+from mdsl.display.subject import HasSubject, objective_name
 from mdsl.errors import ModelError, fault
 from mdsl.ir.members import number
 from mdsl.methods.solve_record import ENDED, Request, SweepRow
@@ -77,7 +77,10 @@ class Sweep(ShownAsText, HasRows, HasSubject):
         from mdsl.display.report.what_if_page import aligned_table, write_what_if
 
         points = [replace(row, values=self._values(row)) for row in self.rows]
-        body = section("The best objective at each value", sweep_charts(points, self._subject.objective))
+        body = section(
+            f"The best {self._objective} at each value",
+            sweep_charts(points, self._objective + self._subject.sense),
+        )
         body += section("Every solve", aligned_table(*self._table()))
         status = "estimated" if self.status == "done" and self._is_estimated else self.status
         write_what_if(self._subject, f"A sweep of {' and '.join(self.names)}", status, body, path)
@@ -105,7 +108,7 @@ class Sweep(ShownAsText, HasRows, HasSubject):
             )
             for row in self.rows
         ]
-        figures = "objective", *("95% interval", "bound") * estimated
+        figures = self._objective, *("95% interval", "bound") * estimated
         head = *map(printable, self.names), *figures, "first decision", ""
         return [head, *rows], ">" * (len(head) - 2) + "<<"
 
@@ -138,7 +141,7 @@ def sweep(over: Mapping[str, Iterable[object]], tree_at: TreeAt, request: Reques
             last = found if found.status in ENDED else last
     if not rows:
         raise fault(f"a sweep needs at least one value for {' and '.join(f'`{name}`' for name in over)}")
-    return Sweep(", ".join(map(str, over)), rows)
+    return Sweep(", ".join(map(str, over)), rows)._measuring(objective_name(tree_at({})))
 
 
 def _row(values: dict[str, _Value], found: Summary, changed: bool) -> SweepRow:

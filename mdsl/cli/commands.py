@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import sys
-import threading
-import time
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from mdsl.cli import values
-from mdsl.cli.outputs import checked_outputs, require_apart
+from mdsl.cli.output_names import checked_outputs, require_apart
+from mdsl.cli.outputs import Outputs
 from mdsl.cli.policy_view import asked_rule, policy_view
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic, fault, warning
@@ -26,23 +24,12 @@ from mdsl.results.solution import Solution
 
 if TYPE_CHECKING:
     from mdsl.analysis.replications import Replications
-
-EXIT_CODES = {"optimal": 0, "estimated": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
-INTERRUPTED = 130
+    from mdsl.runtime.settings import Progress
 
 
-@dataclass(frozen=True)
-class Output:
-    """Only the form that is asked for gets made."""
-
-    data: Callable[[], dict[str, Any]]
-    text: Callable[[], str]
-    code: int = 0
-
-
-def run(arguments: Namespace, began: float) -> Output:
-    """`began` is when the command did, on `time.monotonic`."""
-    outputs = checked_outputs(arguments)
+def run(arguments: Namespace, began: float) -> int:
+    """The exit code. `began` is when the command did, on `time.monotonic`."""
+    files = checked_outputs(arguments)
     _warn(warning(f"`{flag}` has no effect on `mdsl {arguments.command}`") for flag in arguments.idle)
     _warn([*map(warning, arguments.replaced), *values.overridden(arguments)])
     data = values.data(arguments.set)
@@ -57,19 +44,14 @@ def run(arguments: Namespace, began: float) -> Output:
             time_file=arguments.time_file,
             stoch_file=arguments.stoch_file,
         )
-    require_apart(outputs, model._files())
+    require_apart(files, model._files())
     _warn(model.warnings)
-    arguments.spent = time.monotonic() - began
-    return _COMMANDS[arguments.command](model, arguments)
+    return _COMMANDS[arguments.command](model, arguments, Outputs(arguments.json, arguments.verbose, began))
 
 
 def _warn(warnings: Iterable[Diagnostic]) -> None:
     for each in warnings:
         print(each, file=sys.stderr)
-
-
-def _exit_code(status: str, interrupt: threading.Event) -> int:
-    return INTERRUPTED if interrupt.is_set() else EXIT_CODES[status]
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
@@ -79,107 +61,106 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 
 @contextmanager
-def _solving(arguments: Namespace, interrupt: threading.Event) -> Iterator[dict[str, Any]]:
+def _solving(arguments: Namespace, out: Outputs) -> Iterator[dict[str, Any]]:
     """The options of a solve, with progress shown and Ctrl-C caught."""
     options = _options(arguments)
     if arguments.time_limit is not None and arguments.time_limit > 0:
-        options["time_limit"] = max(0.0, arguments.time_limit - arguments.spent)
-    with gentle_interrupt(interrupt), progress_line(not arguments.verbose) as progress:
-        yield {**options, "progress": progress, "interrupt": interrupt}
+        options["time_limit"] = max(0.0, arguments.time_limit - out.seconds)
+    with gentle_interrupt(out.interrupt), progress_line(not arguments.verbose) as progress:
+        yield {**options, "progress": progress, "interrupt": out.interrupt}
 
 
-def _solve(model: Model, arguments: Namespace) -> Output:
-    interrupt, replications = threading.Event(), None
+def _solve(model: Model, arguments: Namespace, out: Outputs) -> int:
     if arguments.cuts and (arguments.method in WITHOUT_CUTS or arguments.formulation != "hull"):
         raise fault(f"--cuts belongs to the method `{CUT_METHOD}`, as no other makes any")
     if arguments.replications is not None:
-        from mdsl.analysis.replications import replicate, seeded
+        from mdsl.analysis.replications import seeded
 
         seeded(model._tree, arguments.replications)
-    with _solving(arguments, interrupt) as options:
+    with _solving(arguments, out) as options:
         if arguments.cuts and options["method"] == "auto":
             options["method"] = CUT_METHOD
-        solution = model.solve(**options)
-        prices = solution.shadow_prices if arguments.prices else solution._quick_prices()
-        if arguments.replications is not None:
-            replications = replicate(model._tree, solution._request, arguments.replications, solution)
-        # These take solves of their own, so they belong under the progress line.
-        explanation, fresh = solution.explanation, solution.out_of_sample
-        rule = asked_rule(solution) if arguments.rule else None
-    _write_files(solution, replications, arguments, interrupt)
-
-    def text() -> str:
+        solution = model.solve(**options)._under_one_limit(arguments.time_limit)
+    if not out.as_json:
         from mdsl.display.solution_text import solution_text
 
-        policy = rule or (policy_view(solution) if model.stages > 1 else None)
-        told = prices if arguments.prices or prices._are_news else None
-        parts = solution_text(solution, fresh, interrupt.is_set()), explanation, told, policy, replications
-        return "\n\n".join(str(part) for part in parts if part is not None)
-
-    def data() -> dict[str, Any]:
-        found = solution.to_dict() | ({"rule": rule and rule.to_dict()} if arguments.rule else {})
-        return found | ({"replications": replications.to_dict()} if replications else {})
-
-    status = "limit" if replications and replications.status == "limit" else solution.status
-    return Output(data, text, _exit_code(status, interrupt))
-
-
-def _write_files(
-    solution: Solution, replications: Replications | None, arguments: Namespace, interrupt: threading.Event
-) -> None:
-    if arguments.report and arguments.time_limit is not None:  # show the limit as given, not what was left
-        solution = copy(solution)  # with what it has worked out
-        vars(solution)["_request"] = replace(solution._request, time_limit=arguments.time_limit)
-    writes: list[tuple[str, Callable[[str], None]]] = []
-    for path, cuts in ((arguments.policy, False), (arguments.cuts, True)):
-        if path and solution.policy is not None:
-            writes.append((path, partial(solution.policy.write, cuts=cuts)))
+        out.show(solution_text(solution, out.interrupt.is_set()), gap="")
+    found = _findings(solution, arguments, out)
+    for name in ("policy", "cuts"):  # these keep the work of the solve, so no time limit stops them
+        if (path := getattr(arguments, name)) and solution._claim.has_policy:
+            out.extra(name, partial(solution._write_policy, path, name == "cuts"), file=path)
         elif path:
-            print(f"{path} was not written: there is no policy", file=sys.stderr)
+            out.missed(name, path, f"{path} was not written: there is no policy")
+    seeds = None
+    if arguments.replications is not None:
+        seeds = out.extra("replications", partial(_replications, solution, arguments.replications, out))
+        out.show(found.setdefault("replications", seeds))
     if arguments.report:
-        writes.append((arguments.report, partial(solution.report, replications=replications)))
-    _write(writes, arguments, interrupt)
+        write = partial(solution.report, arguments.report, replications=seeds)
+        out.extra("report", write, file=arguments.report)
+    status = "limit" if seeds and seeds.status == "limit" else solution.status
+    return out.finish(status, partial(solution._as_dict, found))
 
 
-def _write(
-    writes: list[tuple[str, Callable[[str], None]]], arguments: Namespace, interrupt: threading.Event
-) -> None:
-    """Ctrl-C gives up the files that are not yet written, but not the answer."""
-    try:
-        with progress_line(not arguments.verbose):
-            while writes:
-                path, write = writes[0]
-                write(path)
-                del writes[0]
-    except KeyboardInterrupt:
-        interrupt.set()
-        for path, _ in writes:
-            print(f"{path} was not written: interrupted", file=sys.stderr)
+def _findings(solution: Solution, arguments: Namespace, out: Outputs) -> dict[str, Any]:
+    """By their keys in JSON. Each is shown as soon as it is known."""
+    fresh = out.extra("out_of_sample", lambda: solution.out_of_sample, asked=False)
+    if fresh is not None:
+        from mdsl.display.solution_text import aligned, fresh_lines
+
+        out.show(aligned(fresh_lines(solution, fresh)), gap="")
+    out.show(explanation := out.extra("explanation", lambda: solution.explanation, asked=False))
+    vars(solution).update(out_of_sample=fresh, explanation=explanation)  # a report must not try again
+    priced = (lambda: solution.shadow_prices) if arguments.prices else solution._quick_prices
+    prices = out.extra("shadow_prices", priced, asked=arguments.prices)
+    if prices is not None and (arguments.prices or prices._are_news):
+        out.show(prices)
+    found: dict[str, Any] = {"explanation": explanation, "out_of_sample": fresh, "shadow_prices": prices}
+    if arguments.rule:
+        found["rule"] = out.extra("rule", partial(asked_rule, solution), solution._time_to_show())
+        out.show(found["rule"])
+    if not out.as_json and found.get("rule") is None and solution._tree.stages > 1:
+        clock = solution._time_to_show()
+        view = partial(policy_view, solution, not arguments.rule)
+        out.show(out.extra("policy_view", view, clock, asked=False))
+    return found
 
 
-def _check(model: Model, arguments: Namespace) -> Output:
+def _replications(solution: Solution, count: int, out: Outputs) -> Replications:
+    def told(news: Progress) -> None:
+        if out.progress is not None:  # the figures of another sample would pass for those of the answer
+            out.progress(replace(news, incumbent=None, bound=None))
+
+    return solution._replicated(count, solution._time_left(), told)
+
+
+def _answered(found: Any, out: Outputs) -> int:
+    out.show(found, gap="")
+    return out.finish("done", found.to_dict)
+
+
+def _check(model: Model, arguments: Namespace, out: Outputs) -> int:
     with progress_line(not arguments.verbose):
         found = model.check()
     _warn(each for each in found.warnings if each not in model.warnings)
-    return Output(found.to_dict, found.__str__)
+    return _answered(found, out)
 
 
-def _explain(model: Model, arguments: Namespace) -> Output:
-    view = model.explain(arguments.node)
-    return Output(view.to_dict, view.__str__)
+def _explain(model: Model, arguments: Namespace, out: Outputs) -> int:
+    return _answered(model.explain(arguments.node), out)
 
 
-def _export(model: Model, arguments: Namespace) -> Output:
+def _export(model: Model, arguments: Namespace, out: Outputs) -> int:
     with progress_line(not arguments.verbose):
         model.export(arguments.output, **_options(arguments))
-    return Output(lambda: {"status": "done", "file": arguments.output}, lambda: f"Wrote {arguments.output}")
+    out.show(f"Wrote {arguments.output}", gap="")
+    return out.finish("done", lambda: {"status": "done", "file": arguments.output})
 
 
-def _study(model: Model, arguments: Namespace) -> Output:
+def _study(model: Model, arguments: Namespace, out: Outputs) -> int:
     """The commands that solve many times."""
-    interrupt = threading.Event()
     found: Any
-    with _solving(arguments, interrupt) as options:
+    with _solving(arguments, out) as options:
         if arguments.command == "compare":
             found = model.compare(replications=arguments.replications, **options)
         elif arguments.command == "sweep":
@@ -187,9 +168,10 @@ def _study(model: Model, arguments: Namespace) -> Output:
         else:
             options |= {"entries": arguments.entries, "steps": arguments.steps}
             found = model.sensitivity(values.share(arguments.by), arguments.param, **options)
-    if getattr(arguments, "report", None):
-        _write([(arguments.report, found.report)], arguments, interrupt)
-    return Output(found.to_dict, found.__str__, _exit_code(found.status, interrupt))
+    out.show(found, gap="")
+    if path := getattr(arguments, "report", None):
+        out.extra("report", partial(found.report, path), file=path)
+    return out.finish(found.status, found.to_dict)
 
 
 _COMMANDS = {"solve": _solve, "check": _check, "explain": _explain, "export": _export}

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import errno
 import gc
 import io
 import json
 import os
 import sys
 import time
-from collections.abc import Sequence
 
 from mdsl.cli.arguments import parse
+from mdsl.cli.failures import Unprinted, failure_of
 from mdsl.cli.terminal import printed_warnings
-from mdsl.errors import Diagnostic, ModelError, SolverError
-from mdsl.limits import out_of_memory
+from mdsl.errors import Diagnostic
+from mdsl.files import tidy_ending
 
 
 def main() -> int:
@@ -31,10 +32,11 @@ def main() -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        code = run(sys.argv[1:])
-        sys.stdout.flush()
+        with tidy_ending():
+            code = run(sys.argv[1:])
+            sys.stdout.flush()
     except OSError as error:
-        if not isinstance(error, BrokenPipeError):  # else the reader, such as `head`, has seen enough
+        if error.errno != errno.EPIPE:  # else the reader, such as `head`, has seen enough
             print(Diagnostic(f"cannot write the output: {error.strerror}"), file=sys.stderr)
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -49,29 +51,11 @@ def run(words: list[str]) -> int:
         from mdsl.cli import commands
 
         with printed_warnings():
-            output = commands.run(arguments, began)
-        text = json.dumps(output.data(), allow_nan=False) if as_json else output.text()
-    except ModelError as error:
-        return _fail(error.errors, as_json, 2)
-    except SolverError as error:
-        return _fail([Diagnostic(str(error))], as_json, 1)
-    except MemoryError as error:
-        return _fail(out_of_memory(error).errors, as_json, 2)
-    except KeyboardInterrupt:
-        return _fail([Diagnostic("interrupted")], as_json, 130)
-    except BrokenPipeError:
-        raise
-    except Exception as error:
-        if "--verbose" in words:
-            sys.excepthook(type(error), error, error.__traceback__)
-        hint = "this is a fault in mdsl, not in the model; --verbose shows where"
-        message = f"internal failure: {type(error).__name__}: {error}"
-        return _fail([Diagnostic(message, hint=hint)], as_json, 1)
-    print(text)
-    return output.code
-
-
-def _fail(errors: Sequence[Diagnostic], as_json: bool, code: int) -> int:
+            return commands.run(arguments, began)
+    except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, BrokenPipeError | Unprinted):
+            raise
+        errors, code = failure_of(error, "--verbose" in words)
     if as_json:
         print(json.dumps({"status": "error", "errors": [error.to_dict() for error in errors]}))
     else:

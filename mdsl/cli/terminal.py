@@ -23,8 +23,8 @@ _LOG_FIRST, _LOG_SLOWEST = 10.0, 300.0  # seconds between the lines of a log
 _CLEAR = "\r\033[K"  # wipes the line of progress
 
 
-def progress_text(progress: Progress | None, seconds: float) -> str:
-    parts = [f"{seconds:.0f} s"]
+def progress_text(progress: Progress | None, seconds: float, doing: str = "") -> str:
+    parts = [f"{seconds:.0f} s"] + [doing] * bool(doing)
     if progress is not None:
         incumbent, bound = progress.incumbent, progress.bound
         parts += [f"{progress.solves_done:,} solves done"] if progress.solves_done else []
@@ -46,28 +46,34 @@ def _log_interval(seconds: float) -> float:
 
 
 @contextmanager
-def progress_line(wanted: bool) -> Iterator[Callable[[Progress], None] | None]:
-    """A callback whose latest news stands on one line of a terminal, or else is logged now and then."""
+def progress_line(
+    wanted: bool, doing: str = "", since: float | None = None
+) -> Iterator[Callable[[Progress], None] | None]:
+    """A callback whose latest news stands on one line of a terminal, or else is logged now and then.
+
+    The line says what the command is `doing`, and counts the seconds `since` a time on `time.monotonic`.
+    """
     if not wanted:
         yield None
         return
     latest: list[Progress | None] = [None]
-    done, began = threading.Event(), time.monotonic()
+    done, began = threading.Event(), time.monotonic() if since is None else since
 
     def draw() -> None:
         if done.wait(_QUIET):
             return
         while not done.is_set():
             room = shutil.get_terminal_size().columns - 1
-            text = progress_text(latest[0], time.monotonic() - began)[:room]
+            text = progress_text(latest[0], time.monotonic() - began, doing)[:room]
             print(f"\r{text}\033[K", end="", file=sys.stderr, flush=True)
             done.wait(_REFRESH)
         print(_CLEAR, end="", file=sys.stderr, flush=True)
 
     def log() -> None:
         with suppress(OSError):  # nobody reads the log any more, which is no reason to stop the solve
-            while not done.wait(_log_interval(time.monotonic() - began)):
-                text = progress_text(latest[0], time.monotonic() - began)
+            started = time.monotonic()
+            while not done.wait(_log_interval(time.monotonic() - started)):
+                text = progress_text(latest[0], time.monotonic() - began, doing)
                 print(f"progress: {text}", file=sys.stderr, flush=True)
 
     painter = threading.Thread(target=draw if sys.stderr.isatty() else log, daemon=True)

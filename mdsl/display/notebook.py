@@ -7,7 +7,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from mdsl.display.plain_text import decision, printable
-from mdsl.display.solution_text import worth_lines
+from mdsl.display.solution_text import fresh_lines, worth_lines
 from mdsl.methods.solve_record import SolveRecord
 
 if TYPE_CHECKING:
@@ -53,6 +53,6 @@ def solution_html(solution: SolveRecord, fresh: OutOfSample | None) -> str:
     rows = [("status", solution.status)]
     if solution.choices or solution.variables:
         rows.append(("do now", decision(solution.choices, solution.variables, 400)))
-    rows += [(title.lower(), text) for title, text in worth_lines(solution, fresh)]
+    rows += [(title.lower(), text) for title, text in worth_lines(solution) + fresh_lines(solution, fresh)]
     rows.append(("method", f"{solution.method}: {solution.reason}"))
     return facts_html(rows)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 from mdsl.display.plain_text import amount, counted, member_text, printable, status_text, told_apart
+from mdsl.display.subject import states_risk
 from mdsl.methods.solve_record import Alternative, SolveRecord
 
 if TYPE_CHECKING:
@@ -13,22 +14,27 @@ if TYPE_CHECKING:
 
 _MOST_DECISIONS, _MOST_LEVELS = 20, 12
 _NEEDS = {">=": "at least", "<=": "at most", "==": "exactly"}
+_UNADJUSTED = "not adjusted for risk"
 ESTIMATES = (
     "Figures after `about` are estimates. A range allows for both the 95% interval of each policy's value "
     "and the gap to its bound."
 )
 
 
-def solution_text(solution: SolveRecord, fresh: OutOfSample | None, interrupted: bool) -> str:
+def solution_text(solution: SolveRecord, interrupted: bool) -> str:
     status = solution.status
     if status == "limit":
         status = "interrupted" if interrupted else "stopped at the time limit"
-    lines = _decisions(solution) + worth_lines(solution, fresh)
+    lines = _decisions(solution) + worth_lines(solution)
     if solution.status == "limit" and not solution._claim.has_policy:
         status += ", before any policy was found"
     lines += [("" if k else "Levels", text) for k, text in enumerate(level_lines(solution))]
     lines.append(("Status", status + f", in {solution.seconds:.2f} s"))
     lines.append(("Method", f"{solution.method} on {solution.solver} ({printable(solution.reason)})"))
+    return aligned(lines)
+
+
+def aligned(lines: list[tuple[str, str]]) -> str:
     return "\n".join(f"{title + ':' * bool(title):<11}{text}" for title, text in lines)
 
 
@@ -45,31 +51,47 @@ def level_lines(solution: SolveRecord) -> list[str]:
     return lines
 
 
-def worth_lines(solution: SolveRecord, fresh: OutOfSample | None) -> list[tuple[str, str]]:
-    """The objective, the bound unless that is reached, and the value on fresh draws."""
-    lines = []
-    if solution.interval and solution.paths:
-        spread = interval_text(solution.interval, solution.paths)
-        if solution.objective is not None:
-            lines.append(("Objective", f"about {amount(solution.objective)} ({spread})"))
-        elif solution.simulated_mean is not None:
-            lines.append(("Objective", "not known, as no simulation gives a value under `risk`"))
-            lines.append(("", f"simulated mean {amount(solution.simulated_mean)} ({spread})"))
-    elif solution.objective is not None:
-        exact = " (exact for this policy, which is not proven best)" * (solution.status == "estimated")
-        lines.append(("Objective", amount(solution.objective) + exact))
+def worth_lines(solution: SolveRecord) -> list[tuple[str, str]]:
+    """The objective, and the bound unless that is reached. Under `risk`, each says what it measures."""
+    lines, at_risk = [], states_risk(solution._tree)
+    spread = interval_text(solution.interval, solution.paths) if solution.interval and solution.paths else ""
+    if solution.objective is not None:
+        remarks = ["risk-adjusted value, not the mean"] * at_risk + [spread] * bool(spread)
+        if solution.status == "estimated" and not spread:
+            remarks.append("exact for this policy, which is not proven best")
+        told = f" ({'; '.join(remarks)})" * bool(remarks)
+        lines.append(("Objective", "about " * bool(spread) + amount(solution.objective) + told))
+    elif solution.simulated_mean is not None:
+        lines.append(("Objective", "not known, as no simulation gives a risk-adjusted value"))
     known = solution._claim.has_policy or solution.bound is not None
     if (solution.status in ("limit", "estimated") and known) or _gap(solution) > 1e-6:
         gap = f" (gap {'about ' * bool(solution.paths)}{_gap_text(_gap(solution))})" * bool(_gap(solution))
-        lines.append(("Bound", "none known" if solution.bound is None else amount(solution.bound) + gap))
-    return lines + ([("Unseen", fresh_text(fresh))] if fresh else [])
+        if solution.bound is None:
+            lines.append(("Bound", "none known"))
+        else:
+            bound = f"risk-adjusted value {bound_text(solution)}" if at_risk else amount(solution.bound)
+            lines.append(("Bound", bound + gap))
+    if solution.simulated_mean is not None:
+        mean = f"simulated mean {'profit' if solution._tree.maximize else 'cost'}"
+        lines.append(("Mean", f"{mean} about {amount(solution.simulated_mean)}, {_UNADJUSTED} ({spread})"))
+    return lines
 
 
-def fresh_text(fresh: OutOfSample, number: Callable[[float], str] = amount) -> str:
+def bound_text(solution: SolveRecord, number: Callable[[float], str] = amount) -> str:
+    side = "at most" if solution._tree.maximize else "at least"
+    return "unknown" if solution.bound is None else f"{side} {number(solution.bound)}"
+
+
+def fresh_lines(solution: SolveRecord, fresh: OutOfSample | None) -> list[tuple[str, str]]:
+    return [("Unseen", fresh_text(solution, fresh))] if fresh else []
+
+
+def fresh_text(solution: SolveRecord, fresh: OutOfSample, number: Callable[[float], str] = amount) -> str:
     if fresh.mean is None or fresh.interval is None:
         return f"no value out of sample: {fresh.note}"
-    spread = interval_text(fresh.interval, fresh.paths, number)
-    return f"a mean of about {number(fresh.mean)} out of sample ({spread} of fresh draws)"
+    spread, plain = interval_text(fresh.interval, fresh.paths, number), f", {_UNADJUSTED}"
+    mean = f"a mean of about {number(fresh.mean)} out of sample{plain * states_risk(solution._tree)}"
+    return f"{mean} ({spread} of fresh draws)"
 
 
 def interval_text(interval: tuple[float, float], paths: int, number: Callable[[float], str] = amount) -> str:

@@ -1,4 +1,4 @@
-"""What a result of many solves keeps of its model, for its report."""
+"""What a result keeps of its model for its text and its report, and what its objective is called."""
 
 from __future__ import annotations
 
@@ -7,16 +7,30 @@ from itertools import islice
 from typing import Self
 
 from mdsl.display.plain_text import given_text
+from mdsl.evaluation.nodes.model_tree import ModelTree
+from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.views import unviewed
+from mdsl.ir.risk import Mean
 from mdsl.methods.solve_record import Request
 
 _GIVEN = 100  # values that are listed
+
+
+def states_risk(tree: Tree) -> bool:
+    """Whether the objective may be other than the mean."""
+    own = unviewed(tree)
+    return isinstance(own, ModelTree) and any(phase.risk.measure is not Mean for phase in own.phases)
+
+
+def objective_name(tree: Tree) -> str:
+    return "risk-adjusted value" if states_risk(tree) else "objective"
 
 
 @dataclass(frozen=True)
 class Subject:
     name: str = "<model>"
     text: str = ""
-    objective: str = "objective"  # what to call it
+    sense: str = ""  # which way is better
     given: tuple[tuple[str, str], ...] = ()  # what the caller set or fixed
 
     @staticmethod
@@ -26,14 +40,19 @@ class Subject:
             for verb, values in (("Set", request.data), ("Fixed", request.fix))
             for name, value in islice(values.items(), _GIVEN)
         )
-        objective = f"objective ({'higher' if maximize else 'lower'} is better)"
-        return Subject(request.source.name, request.source.text or "", objective, given)
+        sense = f" ({'higher' if maximize else 'lower'} is better)"
+        return Subject(request.source.name, request.source.text or "", sense, given)
 
 
 class HasSubject:
     """The subject is no field, so it takes no part in a result's equality or its JSON."""
 
     _subject = Subject()
+    _objective = "objective"  # what to call it
+
+    def _measuring(self, objective: str) -> Self:
+        vars(self)["_objective"] = objective
+        return self
 
     def _about(self, subject: Subject) -> Self:
         vars(self)["_subject"] = subject

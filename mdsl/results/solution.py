@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,15 +13,22 @@ from typing import TYPE_CHECKING, Any
 from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.files import require_writable
 from mdsl.ir.nodes.views import unviewed
+from mdsl.limits import POLICY_ADVICE
 from mdsl.methods.solve_record import SolveRecord
+from mdsl.runtime.settings import Progress, Settings
 
 if TYPE_CHECKING:
     from mdsl.analysis.diagnosis.explanation import Explanation
     from mdsl.analysis.prices.shadow_prices import ShadowPrices
     from mdsl.analysis.replications import Replications
     from mdsl.policy.out_of_sample import OutOfSample
+    from mdsl.policy.tables.policy_graph import PolicyGraph
     from mdsl.results.policy import Policy
+    from mdsl.results.rule import Rule
     from mdsl.runtime.clock import Clock
+
+_GRACE = 3.0  # seconds to show a policy, even if the solve has left none
+_OWN_COLUMNS = 10  # that every policy file has
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +91,46 @@ class Solution(SolveRecord):
 
         return shadow_prices(self, self._time_left(), if_cheap=True)
 
+    def _under_one_limit(self, time_limit: float | None) -> Solution:
+        """For a command, whose solve and extras share one deadline. `time_limit` is as the user gave it."""
+        own = copy(self)
+        vars(own).update(_request=replace(self._request, time_limit=time_limit), _has_one_limit=True)
+        return own
+
     def _time_left(self) -> Clock:
-        """What the solve left of the time limit, counted from now."""
-        clock, limit = replace(self._request.settings.clock, deadline=math.inf), self._request.time_limit
-        return clock if limit is None else clock.within(limit - self.seconds)
+        """What the solve left of the time limit. Unless there is one limit for all, it counts from now."""
+        clock, limit = self._request.settings.clock, self._request.time_limit
+        if limit is None or "_has_one_limit" in vars(self):
+            return replace(clock)
+        return replace(clock, deadline=math.inf).within(limit - self.seconds)
+
+    def _time_to_show(self) -> Clock:
+        return self._time_left().at_least(_GRACE)
+
+    @cached_property
+    def _merged(self) -> PolicyGraph | None:
+        from mdsl.policy.tables.merged_graph import merged_graph
+
+        return None if self._plan is None else merged_graph(self._tree, self._plan)
+
+    def _overview(self) -> PolicyGraph:
+        """The graph that a rule or a report sums up."""
+        assert self._policy is not None
+        return self._merged or self._policy.graph
+
+    def _rule(self) -> Rule:
+        from mdsl.policy.rule.derive import rule_of
+        from mdsl.results.rule import Rule
+
+        return Rule(rule_of(self._overview(), self._tree))
+
+    def _write_policy(self, path: str, cuts: bool) -> None:
+        """As `Policy.write`, but a file that is sure to be too large is refused before its rows are made."""
+        assert self.policy is not None
+        if not cuts and (graph := self._merged) and graph.full_edges:
+            cells, told = graph.full_edges * _OWN_COLUMNS, "the file of this policy would have over {} cells"
+            self._request.settings.limits.require("entries", cells, told, advice=POLICY_ADVICE)
+        self.policy.write(path, cuts=cuts)
 
     @cached_property
     def explanation(self) -> Explanation | None:
@@ -99,7 +144,7 @@ class Solution(SolveRecord):
             return None
         from mdsl.analysis.diagnosis.diagnose import diagnose
 
-        return diagnose(self)
+        return diagnose(self, self._time_left())
 
     def report(self, path: str | os.PathLike[str], *, replications: int | Replications | None = None) -> None:
         """Write an HTML page to `path` that works offline. To compare the first choices takes more solves.
@@ -112,20 +157,27 @@ class Solution(SolveRecord):
         from mdsl.display.report import page
 
         require_writable(path)  # first, so that a bad path costs no solve
-        seeds = None if replications is None else self._replicated(replications)
-        if self._policy is None:
+        clock = self._time_left()
+        shown = None
+        if self._policy is not None:  # what is at hand comes before what takes further solves
+            shown = page.shown_policy(self, self._policy, self._overview, clock.at_least(_GRACE))
+        seeds = None if replications is None else self._replicated(replications, clock)
+        if shown is None:
             body = page.without_policy(self, str(self.explanation or ""))
         else:
-            body = page.with_policy(self, self._policy, first_choices(self), self.out_of_sample, seeds)
+            fresh = self.out_of_sample
+            body = page.with_policy(self, shown, first_choices(self, clock), fresh, seeds)
         page.write_report(self, body, path)
 
-    def _replicated(self, wanted: int | Replications) -> Replications:
+    def _replicated(
+        self, wanted: int | Replications, clock: Clock, progress: Callable[[Progress], None] | None = None
+    ) -> Replications:
         from mdsl.analysis.replications import Replications, replicate
 
         if isinstance(wanted, Replications):
             return wanted
-        request = replace(self._request, settings=replace(self._request.settings, clock=self._time_left()))
-        return replicate(unviewed(self._asked), request, wanted, self)
+        settings = replace(self._request.settings, clock=clock, progress=progress or Settings().progress)
+        return replicate(unviewed(self._asked), replace(self._request, settings=settings), wanted, self)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, the explanation and the value out of sample, as `mdsl solve --json` prints them.
@@ -135,13 +187,13 @@ class Solution(SolveRecord):
         >>> solution.to_dict()["choices"]
         {'advertise': 'yes'}
         """
+        found = {"explanation": self.explanation, "out_of_sample": self.out_of_sample}
+        return self._as_dict({**found, "shadow_prices": self._quick_prices()})
+
+    def _as_dict(self, extras: Mapping[str, Any]) -> dict[str, Any]:
         public = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
-        return public | {
-            "interval": self.interval and list(self.interval),
-            "explanation": self.explanation and self.explanation.to_dict(),
-            "out_of_sample": self.out_of_sample and self.out_of_sample.to_dict(),
-            "shadow_prices": self._quick_prices().to_dict(),
-        }
+        told = {key: None if extra is None else extra.to_dict() for key, extra in extras.items()}
+        return public | {"interval": self.interval and list(self.interval)} | told
 
     def _repr_html_(self) -> str:
         from mdsl.display.notebook import solution_html
@@ -152,4 +204,4 @@ class Solution(SolveRecord):
 
     def __getstate__(self) -> dict[str, Any]:
         """The plan is far smaller than the policy, which is made from it again."""
-        return {name: value for name, value in vars(self).items() if name not in ("policy", "_policy")}
+        return {key: own for key, own in vars(self).items() if key not in ("policy", "_policy", "_merged")}

@@ -36,6 +36,9 @@ def test_under_risk_there_is_a_simulated_mean_and_no_objective(tmp_path):
     assert ran.code == 0 and "simulated mean" in ran.out and "Do now:    plan" in ran.out
     page = (tmp_path / "page.html").read_text()
     assert "Simulated mean" in page and "no better than" in page
+    assert "No policy is better than" not in page and "Risk-adjusted" in page
+    for shown in (ran.out, solution._repr_html_()):
+        assert "risk-adjusted value at " in shown and "not adjusted for risk" in shown
     comparison = mdsl.compile(CAUTIOUS, limits=UNLISTED).compare(method="benders")
     assert [(each.objective, each.margin) for each in comparison.alternatives] == [(None, None)] * 2
     assert "`risk`" in comparison.undefined["value_of_adapting"] and "no policy is better than" in str(
@@ -139,3 +142,11 @@ def test_out_of_sample_is_printed_or_says_why_not(tmp_path):
 def test_a_long_horizon_with_samples_of_its_own_is_pointed_to_per_stage(method):
     with pytest.raises(mdsl.ModelError, match="samples n per stage"):
         mdsl.compile(DEPOT.replace(" per stage", "").replace("stages 4", "stages 52")).solve(method)
+
+
+def test_every_result_under_risk_says_what_it_measures():
+    text = "stages 2  param p = 1  choice c in 0..1  stage 2 { random d ~ {0: 0.5, 4: 0.5}  maximize p * d }"
+    for risk in ("", "  risk cvar(0.5, 0.5)"):
+        model = mdsl.compile(text + risk)
+        results = model.solve(), model.compare(), model.sweep("p", [1]), model.sensitivity(workers=1)
+        assert {"risk-adjusted value" in each._repr_html_().lower() for each in results} == {bool(risk)}

@@ -1,8 +1,10 @@
 """Where the command reads a model from, and what it will not write over."""
 
+import json
 import os
 import signal
 import subprocess
+import sys
 
 import pytest
 
@@ -86,6 +88,40 @@ def test_a_write_that_runs_out_of_room(tmp_path, name):
     policy = saved(tmp_path, "old", name)
     solve = [*COMMAND, "solve", MODELS / "campaign.mdsl", "--policy", policy]
     ran = subprocess.run(["sh", "-c", 'ulimit -f 1; exec "$@"', "sh", *solve], capture_output=True, text=True)
-    assert ran.returncode == 2
+    assert (ran.returncode, "Objective: " in ran.stdout) == (2, True)
     assert ran.stderr.startswith(f"error: cannot write {policy}: File too large")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+SIGNALLED = """
+import os, sys, xlsxwriter, mdsl
+from mdsl.cli.main import main
+number, caller = int(sys.argv.pop(1)), sys.argv.pop(1)
+xlsxwriter.Workbook.close = lambda _: os.kill(os.getpid(), number)
+sys.exit(main()) if caller == "command" else mdsl.load(sys.argv[2]).solve().policy.write(sys.argv[4])
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it takes signals")
+@pytest.mark.parametrize(("name", "caller"), [("SIGTERM", "command"), ("SIGHUP", "command"), ("SIGTERM", "")])
+def test_a_signal_in_a_write_leaves_nothing_behind(tmp_path, name, caller):
+    number, policy = getattr(signal, name), saved(tmp_path, "old", "p.xlsx")
+    words = [str(int(number)), caller, "solve", USED_CAR, "--policy", policy, "--json"]
+    ran = subprocess.run(
+        [sys.executable, "-c", SIGNALLED, *words],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: signal.signal(number, signal.SIG_DFL),
+    )
+    assert (ran.returncode, "Traceback" in ran.stderr) == (-number, False)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert not caller or json.loads(ran.stdout)["objective"] == 31
+
+
+def test_a_reader_that_has_gone_costs_no_file(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [*COMMAND, "solve", USED_CAR, "--policy", tmp_path / "p.json"]
+    ran = subprocess.run(command, stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (ran.returncode, ran.stderr, (tmp_path / "p.json").exists()) == (1, b"", True)

@@ -15,6 +15,7 @@ from mdsl.display.report.distribution import Distribution, _onward, _quick_total
 from mdsl.display.report.inputs import heading
 from mdsl.limits import Limits
 from mdsl.policy.forms.listed import ListedPolicy
+from mdsl.runtime.clock import Clock
 from mdsl.runtime.history import History
 from tests.policy.support import awkward, example, solved
 from tests.results.by_cuts import STORE, UNLISTED
@@ -114,7 +115,7 @@ def test_a_cost_is_bad_when_high_and_no_loss_unless_it_may_be_a_gain(report):
 )
 def test_the_spread_under_a_first_choice_is_that_of_its_own_solve(name, horizon):
     model = example(name).with_data({horizon: 3})
-    first = first_choices(model.solve())
+    first = first_choices(model.solve(), Clock())
     assert sorted(first.totals) == [1, 2]
     for place, found in first.totals.items():
         alone = totals_of(model.solve(fix=first.listed[place].choices).policy._form.graph)

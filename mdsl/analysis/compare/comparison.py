@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from mdsl.analysis.compare.adapting import best_held
@@ -14,6 +14,7 @@ from mdsl.analysis.replications import Replications, replicate, seeded
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, counted, decision, table_text
 from mdsl.display.solution_text import ESTIMATES, alternative_rows, difference_text
+from mdsl.display.subject import HasSubject, objective_name
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.solve_record import Alternative, Request, SolveRecord
@@ -24,7 +25,7 @@ _TITLES = {"value_of_adapting": "value of adapting", "evpi": "EVPI", "vss": "VSS
 
 
 @dataclass(frozen=True)
-class Comparison(ShownAsText, HasRows):
+class Comparison(ShownAsText, HasRows, HasSubject):
     """What the optimum is worth beside other ways to decide, from `Model.compare`. It prints as a table.
 
     status, objective: of the model; "limit" if any solve was stopped, or else "estimated" if any was that.
@@ -67,7 +68,7 @@ class Comparison(ShownAsText, HasRows):
         >>> model.compare().to_dict()["held_choices"]
         {'advertise': 'yes'}
         """
-        return vars(self) | {
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {
             "alternatives": [alternative.to_dict() for alternative in self.alternatives],
             "replications": self.replications and self.replications.to_dict(),
         }
@@ -87,6 +88,8 @@ class Comparison(ShownAsText, HasRows):
             head = f"estimated: about {amount(self.objective)} (95% interval {low} to {high})"
         if self.bound is not None:
             head += f"; no policy is better than {amount(self.bound)}"
+        if self._objective != "objective" and (self.objective, self.bound) != (None, None):
+            head += f" in {self._objective}, which is not the mean"
         parts = [head, "\n".join(self._first_choices()), table_text(list(self._figures()), "<<<")]
         if self.ranges or any(each.margin_range for each in self.alternatives):
             parts.append(ESTIMATES.replace("`", '"'))
@@ -94,7 +97,7 @@ class Comparison(ShownAsText, HasRows):
 
     def _first_choices(self) -> Iterator[str]:
         if any(each.choices for each in self.alternatives):
-            head = ("first choice", "objective", "worse by")
+            head = ("first choice", self._objective, "worse by")
             yield table_text([head, *alternative_rows(self.alternatives)], "<>>")
         if self.alternatives_left_out:
             yield f"({counted(self.alternatives_left_out, 'first choice')} left out, of too many to list)"
@@ -147,7 +150,7 @@ def compare(tree: Tree, request: Request, replications: int | None) -> Compariso
         interval=solution.interval if is_estimate and solution.objective is not None else None,
         bound=solution.bound if is_estimate else None,
         ranges=ranges,
-    )
+    )._measuring(objective_name(tree))
 
 
 def _figures(solution: SolveRecord, settings: Settings) -> tuple[list[Difference], dict[str, Member]]:

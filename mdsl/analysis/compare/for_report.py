@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -19,14 +18,14 @@ from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.views import FixedRoot
 from mdsl.methods.protocol import Claim
 from mdsl.methods.solve_record import ENDED, Alternative, SolveRecord
-from mdsl.runtime.clock import Clock
+from mdsl.runtime.clock import Clock, Stopped
 
 _SECONDS, _SOLVES = 10.0, 3.0  # with no time limit, margins may take the longer of these
 _AFTERWARDS = 0.5  # and spreads and explanations this share of that again
 _LEADERS, _EXPLAINED = 4, 4  # besides the solution's own
 
 
-def first_choices(solution: SolveRecord) -> RankedChoices:
+def first_choices(solution: SolveRecord, left: Clock) -> RankedChoices:
     """As much as there is time for, with a remark on what is missing."""
     request = solution._request
     if solution._claim.tree is not None:  # it has only some of them
@@ -38,18 +37,16 @@ def first_choices(solution: SolveRecord) -> RankedChoices:
     if solution.status not in ENDED:
         return RankedChoices(remark="There are no margins, since the best first choice is not known.")
     seconds = max(_SECONDS, _SOLVES * solution.seconds)
-    if request.time_limit is not None:
-        seconds = request.time_limit - solution.seconds
-    unlimited, leaders = replace(request.settings.clock, deadline=math.inf), Leaders(_LEADERS)
-    clock = unlimited.within(seconds)
+    clock, leaders = left.within(seconds) if request.time_limit is None else left, Leaders(_LEADERS)
     try:
         listed, left_out = alternatives(solution, replace(request.settings, clock=clock), leaders)
-    except (ModelError, SolverError) as error:
+    except (ModelError, SolverError, MemoryError) as error:
+        why = "out of memory" if isinstance(error, MemoryError) else error
         return RankedChoices(
-            remark=f"There are no margins, since solving under another first choice failed: {error}"
+            remark=f"There are no margins, since solving under another first choice failed: {why}"
         )
     if request.time_limit is None:
-        clock = unlimited.within(_AFTERWARDS * seconds)
+        clock = left.within(_AFTERWARDS * seconds)
     totals = _totals(solution, listed, leaders, clock)
     return RankedChoices(
         listed, _remark(solution, listed, left_out), totals, _why_infeasible(solution, listed, clock)
@@ -79,9 +76,9 @@ def _totals(
         order.index(paths.chosen(solution._tree, 1, key)): graph for key, graph in leaders.graphs.items()
     }
     for place in sorted(places):
-        if not clock.expired:
-            with suppress(ModelError, SolverError):  # such as a simulated path that comes to a dead end
-                found[place] = totals_of(places[place]())
+        with suppress(ModelError, SolverError, MemoryError, Stopped), clock.in_force():
+            clock.check()
+            found[place] = totals_of(places[place]())
     return found
 
 
@@ -99,7 +96,6 @@ def _why_infeasible(solution: SolveRecord, listed: list[Alternative], clock: Clo
         status="infeasible",
         _asked=FixedRoot(tree, only, np.full(len(layout.columns), np.nan)),
         _claim=Claim("infeasible", solution.solver),
-        _request=replace(solution._request, time_limit=solution.seconds + clock.remaining),
     )
     more = f"\n\nThese are {_EXPLAINED} of {len(failed):,}; --fix NAME=VALUE explains another."
-    return str(diagnose(held)) + more * (len(failed) > _EXPLAINED)
+    return str(diagnose(held, clock)) + more * (len(failed) > _EXPLAINED)

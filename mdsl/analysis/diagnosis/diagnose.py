@@ -24,12 +24,11 @@ _LEAST_SECONDS = 0.5  # even at the time limit
 _ONE_OF_MANY = "Every other first choice fails too; --fix NAME=VALUE explains another."
 
 
-def diagnose(solution: SolveRecord) -> Explanation:
+def diagnose(solution: SolveRecord, left: Clock) -> Explanation:
     """For a solve that ended infeasible or unbounded."""
     request, seconds = solution._request, max(_SECONDS, _SOLVES * solution.seconds)
-    if request.time_limit is not None:
-        seconds = min(seconds, max(_LEAST_SECONDS, request.time_limit - solution.seconds))
-    clock = Clock(time.monotonic() + seconds, request.settings.clock.interrupt)
+    seconds = min(seconds, max(_LEAST_SECONDS, left.remaining))
+    clock = Clock(time.monotonic() + seconds, left.interrupt)
     settings = replace(request.settings, formulation="hull", gap=Settings.gap, clock=clock)
     tree, runaway = solution._tree, solution._claim.runaway
     if tree.cycle is not None:

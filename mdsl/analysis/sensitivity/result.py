@@ -110,7 +110,9 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
             return Bar(side.change, self._change_text(side).removesuffix("*"), bool(side.changed))
 
         bars = {row.name: (bar(row.down), bar(row.up)) for row in self.rows}
-        chart = tornado(bars, plain_text.percent(self.by), self._subject.objective) if bars else ""
+        chart = (
+            tornado(bars, plain_text.percent(self.by), self._objective + self._subject.sense) if bars else ""
+        )
         table = aligned_table(self._cells(), _ALIGNS) if bars else ""
         body = section("With nothing moved", tiles(self._facts()))
         body += section("What matters most", chart) if self.objective is not None else ""
@@ -146,10 +148,10 @@ class Sensitivity(ShownAsText, HasRows, HasSubject):
         text = objective_text(status, self.objective, self.bound)
         if self.interval and self.interval[0] < self.interval[1]:
             text += f" (95% interval {' to '.join(map(plain_text.amount, self.interval))})"
-        yield "Objective", text
+        yield self._objective.capitalize(), text
 
     def _heading(self) -> str:
-        what = "Change in the objective" if self.objective is not None else "The objective"
+        what = f"{'The' if self.objective is None else 'Change in the'} {self._objective}"
         return f"{what} when one param moves by {plain_text.percent(self.by)}"
 
     def _cells(self) -> list[tuple[str, ...]]:

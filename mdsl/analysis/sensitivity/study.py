@@ -15,6 +15,7 @@ from mdsl.analysis.sensitivity.switches import Bracket, lead, narrow, verdicts
 from mdsl.analysis.variants import Summary, TreeAt, Variant, Variants
 from mdsl.compiler.outline import Outline
 from mdsl.data.declared import ParamArray
+from mdsl.display.subject import objective_name
 from mdsl.errors import ModelError, fault, require_count
 from mdsl.ir.members import number
 from mdsl.ir.nodes.tree import Tree
@@ -96,7 +97,8 @@ def sensitivity(
     if "limit" in statuses or (is_cut_short and request.settings.clock.expired):
         status = "limit"
     answer = base.objective, base.choices, base.variables, base.interval, base.bound
-    return Sensitivity(status, float(asked.by), *answer, rows, chosen.left_out)
+    found = Sensitivity(status, float(asked.by), *answer, rows, chosen.left_out)
+    return found._measuring(objective_name(tree))
 
 
 def _moved(solver: Variants, targets: Sequence[Target], by: float, has_integers: bool) -> list[_Point]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mdsl.display.plain_text import percent, rough_percent
 from mdsl.display.report.distribution import Totals
+from mdsl.display.subject import states_risk
 from mdsl.methods.solve_record import Alternative, ReplicationRecord, SolveRecord
 from mdsl.policy.tables.policy_graph import PolicyGraph
 
@@ -56,7 +57,7 @@ class ReportedSolution:
         """Whether the objective is other than the mean."""
         objective, totals = self.solution.objective, self.totals
         if objective is None or totals is None or self.graph is None or self.graph.paths:
-            return objective is None
+            return states_risk(self.solution._tree)
         return abs(totals.mean - objective) > 1e-9 * (abs(totals.mean) + totals.deviation)
 
     @property

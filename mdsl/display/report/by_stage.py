@@ -15,6 +15,7 @@ from mdsl.display.report.markup import legend, note, table, text
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import is_symbol
 from mdsl.policy.tables.policy_graph import PolicyGraph
+from mdsl.runtime.clock import checkpoint
 
 _Series: TypeAlias = list[tuple[int, Floats]]  # a stage, and a value per node of it
 _Item = TypeVar("_Item")
@@ -37,6 +38,7 @@ def choices_by_stage(graph: PolicyGraph) -> str:
 def _choice(graph: PolicyGraph, name: str, series: _Series) -> str:
     by_stage = []
     for stage, codes in series:
+        checkpoint()
         options, position = np.unique(codes, return_inverse=True)
         chances = np.bincount(position, graph.levels[stage - 1].probability)
         by_stage.append(Counter(dict(zip(options.tolist(), chances.tolist(), strict=True))))
@@ -99,6 +101,7 @@ def fans(graph: PolicyGraph, noun: str) -> str:
 
 
 def _fan(graph: PolicyGraph, name: str, series: _Series) -> str:
+    checkpoint()
     spreads = [Distribution.of(values, graph.levels[stage - 1].probability) for stage, values in series]
     chart = charts.fan(np.array([stage for stage, _ in series]), spreads, name[:200])
     return f"<figure><figcaption><h3>{text(name)}</h3></figcaption>{chart}</figure>\n"

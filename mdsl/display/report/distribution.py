@@ -20,6 +20,7 @@ from mdsl.policy.forms.listed import ListedPolicy
 from mdsl.policy.simulation import DrawnPaths, exact_totals
 from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage
 from mdsl.policy.walk import Step, TreeDraws, walk
+from mdsl.runtime.clock import checkpoint
 
 _STEPS = 6_000_000  # of all simulated paths together
 _NO_SPREAD, _NO_LOSS = 1e-12, 1e-9
@@ -116,6 +117,7 @@ def _onward(graph: PolicyGraph) -> list[_Moments]:
     """By stage."""
     mean, variance, edges, parent, found = np.zeros(0), np.zeros(0), None, np.zeros(0, np.int64), []
     for level in reversed(graph.levels):
+        checkpoint()
         if level.edges is not edges:
             edges, parent = level.edges, level.edges.owner
         worth = edges.discount * mean[edges.child]
@@ -155,6 +157,7 @@ def _quick_totals(policy: ListedPolicy, count: int, onward: list[_Moments]) -> F
     """Once the discount has left next to no variance in what follows, the paths count that at its mean."""
     totals, little = np.zeros(count), _SETTLED * onward[0].variance[0]
     for step, ahead in zip(walk(policy, _QuickDraws(), count), onward, strict=False):
+        checkpoint()
         settled = step.stage % _LOOK == 0 and (step.weight**2 * ahead.variance[step.point] <= little).all()
         going = slice(None) if len(step.path) == count else step.path
         totals[going] += step.weight * (ahead.mean if settled else step.decisions.reward).take(step.point)

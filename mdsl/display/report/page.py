@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import PurePath
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from mdsl.display.bundles_text import bundles_text
 from mdsl.display.notebook import preformatted, source_html
@@ -12,7 +14,7 @@ from mdsl.display.plain_text import figure, status_text
 from mdsl.display.report import charts
 from mdsl.display.report.answer import RankedChoices, ReportedSolution
 from mdsl.display.report.by_stage import choices_by_stage, fans
-from mdsl.display.report.distribution import totals_of
+from mdsl.display.report.distribution import Totals, totals_of
 from mdsl.display.report.document import write_page
 from mdsl.display.report.first_choices import compared, over_samples
 from mdsl.display.report.inputs import data_html, explanation_html, heading
@@ -21,15 +23,20 @@ from mdsl.display.report.policy_tree import policy_tree
 from mdsl.display.report.rule_section import rule_html
 from mdsl.display.report.solving import bounds_html, settings_html
 from mdsl.display.report.verdict import what_to_do
+from mdsl.display.subject import states_risk
+from mdsl.errors import Diagnostic, ModelError, SolverError, warn
 from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.methods.solve_record import ReplicationRecord, SolveRecord
 from mdsl.policy.forms.bundled import BundlePolicy
 from mdsl.policy.protocol import DeadEnd, Decides
 from mdsl.policy.rule.derive import rule_of
 from mdsl.policy.tables.policy_graph import PolicyGraph
+from mdsl.runtime.clock import Clock, Stopped
 
 if TYPE_CHECKING:
     from mdsl.policy.out_of_sample import OutOfSample
+
+_Part = TypeVar("_Part")
 
 _LEVELS, _NODES = 8, 500  # of a policy that decides each node when asked
 _FIRST_STAGES = 50  # of those that repeat for ever, in the charts
@@ -38,6 +45,7 @@ _BUNDLES = (
     "A block is a part of the last stage that shares no constraint with the rest. A bundle is a set of "
     "outcomes in which a block does the same. These are the likeliest; `--policy FILE` lists all."
 )
+_MERGED = "Draws that only tell how a state was reached are left out, so some lines may read alike."
 _NO_POLICY = {
     "infeasible": "The model is infeasible: no policy meets every constraint.",
     "unbounded": "The model is unbounded: the objective can be made as good as one likes.",
@@ -59,47 +67,86 @@ def write_report(solution: SolveRecord, body: str, path: str | os.PathLike[str])
     write_page(title or PurePath(source.name).name, beside, (about and note(about[:1000])) + body, path)
 
 
+@dataclass
+class ShownPolicy:
+    """The parts of a report that take no further solve. One that could not be made is empty."""
+
+    graph: PolicyGraph | None = None
+    totals: Totals | None = None
+    later: str = ""
+    tree: str = ""
+    by_stage: str = ""
+    missing: list[str] = field(default_factory=list)  # which, and why
+
+
+def shown_policy(
+    solution: SolveRecord, policy: Decides, overview: Callable[[], PolicyGraph], clock: Clock
+) -> ShownPolicy:
+    """As much as the clock and the memory allow."""
+    shown, noun = ShownPolicy(), "profit" if solution._tree.maximize else "cost"
+
+    def part(name: str, make: Callable[[], _Part]) -> _Part | None:
+        try:
+            with clock.in_force():
+                return make()
+        except DeadEnd as error:
+            shown.missing.append(f"No simulation: {error.errors[0].message}.")
+            return None
+        except Stopped:
+            why = "the time limit or an interrupt came first"
+        except MemoryError:
+            why = "out of memory"
+        except (ModelError, SolverError) as error:
+            why = error.errors[0].message if isinstance(error, ModelError) else str(error)
+        shown.missing.append(f"This report leaves out {name}: {why}.")
+        warn(Diagnostic(f"the report leaves out {name}: {why}", severity="warning"))
+        return None
+
+    def tree() -> str:
+        top = shown.graph if policy.listed else policy.top(_LEVELS, _NODES)
+        if top is None:
+            return ""
+        drawn = policy_tree(top, noun, listed=policy.listed, at_risk=states_risk(solution._tree))
+        return (note(_MERGED) if top.full_edges else "") + drawn
+
+    if isinstance(policy, BundlePolicy):
+        listing = bundles_text(policy.record, most_blocks=20, most_bundles=10)
+        shown.later = note(_BUNDLES) + preformatted(listing)
+    shown.graph = graph = part("the rule, the distribution and the charts", overview)
+    if graph is not None:
+        shown.totals = part("the distribution", lambda: totals_of(graph))
+        shown.by_stage = part("the charts by stage", lambda: _by_stage(graph, noun)) or ""
+    if not isinstance(policy, BundlePolicy):
+        shown.tree = part("the tree", tree) or ""
+        if graph is not None:
+            shown.later = part("the rule", lambda: rule_html(rule_of(graph, solution._tree))) or ""
+    return shown
+
+
 def with_policy(
     solution: SolveRecord,
-    policy: Decides,
+    shown: ShownPolicy,
     first: RankedChoices,
     fresh: OutOfSample | None,
     seeds: ReplicationRecord | None,
 ) -> str:
-    later = ""
-    if isinstance(policy, BundlePolicy):
-        later = note(_BUNDLES) + preformatted(bundles_text(policy.record, most_blocks=20, most_bundles=10))
-    try:
-        graph = policy.graph
-    except DeadEnd as error:
-        answer, by_stage = ReportedSolution(solution, None, None, first, fresh, seeds), ""
-        opening = _opening(answer, later) + section(
-            "How it may turn out", warning(f"No simulation: {error.errors[0].message}.")
-        )
-    else:
-        answer = ReportedSolution(solution, graph, totals_of(graph), first, fresh, seeds)
-        opening, by_stage = _opening(answer, later), _by_stage(graph, answer.noun)
-    if later:
-        return opening + by_stage
-    top = policy.graph if policy.listed else policy.top(_LEVELS, _NODES)
-    return opening + section(_TREE, policy_tree(top, answer.noun, listed=policy.listed)) + by_stage
-
-
-def without_policy(solution: SolveRecord, explanation: str) -> str:
-    bound = "" if solution.bound is None else f" No policy is better than {figure(solution.bound)}."
-    why = explanation and explanation_html(explanation, solution._request.source.text)
-    return section("No decision", warning(_NO_POLICY[solution.status] + bound), why)
-
-
-def _opening(answer: ReportedSolution, later: str) -> str:
-    rule = later or (answer.graph and rule_html(rule_of(answer.graph, answer.solution._tree)))
+    answer = ReportedSolution(solution, shown.graph, shown.totals, first, fresh, seeds)
     return (
         section("What to do now", what_to_do(answer))
         + section("First choices compared", compared(answer))
         + section("Other samples", over_samples(answer))
-        + section("What to do later", rule or "")
-        + section("How it may turn out", _outcome(answer))
+        + section("What to do later", shown.later)
+        + section("How it may turn out", "".join(map(warning, shown.missing)) + _outcome(answer))
+        + section(_TREE, shown.tree)
+        + shown.by_stage
     )
+
+
+def without_policy(solution: SolveRecord, explanation: str) -> str:
+    subject = "In risk-adjusted value, no" if states_risk(solution._tree) else "No"
+    bound = "" if solution.bound is None else f" {subject} policy is better than {figure(solution.bound)}."
+    why = explanation and explanation_html(explanation, solution._request.source.text)
+    return section("No decision", warning(_NO_POLICY[solution.status] + bound), why)
 
 
 def _by_stage(graph: PolicyGraph, noun: str) -> str:
@@ -131,10 +178,13 @@ def _outcome(answer: ReportedSolution) -> str:
     low, high = ("Lowest drawn", "Highest drawn") if totals.drawn else ("Lowest", "Highest")
     spread, name = totals.spread, f"total {answer.noun}"
     figures = spread.values[0], *spread.quantiles((0.05, 0.25, 0.5, 0.75, 0.95)), spread.values[-1]
+    about = "about " * bool(graph.paths)
     losses = answer.sign if answer.speaks_of_loss and answer.loss(totals) else 0
     return (
         note(told)
-        + tiles([("Mean", figure(totals.mean)), ("Standard deviation", figure(totals.deviation))])
+        + tiles(
+            [("Mean", about + figure(totals.mean)), ("Standard deviation", about + figure(totals.deviation))]
+        )
         + charts.distribution(spread, totals.mean, f"The distribution of the {name}", name, -losses)
         + (legend([("a loss", charts.RED), ("no loss", charts.BLUE)]) if losses else "")
         + table(

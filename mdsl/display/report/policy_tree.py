@@ -28,13 +28,13 @@ class _TreeLine:
     children: list[_TreeLine] = field(default_factory=list)
 
 
-def policy_tree(graph: PolicyGraph, noun: str, listed: bool = True) -> str:
+def policy_tree(graph: PolicyGraph, noun: str, listed: bool, at_risk: bool) -> str:
     """Unless the policy is `listed`, the graph is only its top, and values come from the cuts."""
     root, shown, whole = _unfolded(graph)
     level, lines, opened = root.children, len(root.children), 1
     while level and (lines := lines + sum(len(branch.children) for branch in level)) <= _OPEN_LINES:
         level, opened = [child for branch in level for child in branch.children], opened + 1
-    worth = "the value" if listed else "the cuts' bound on the value"
+    worth = "the cuts' bound on " * (not listed) + ("the risk-adjusted value" if at_risk else "the value")
     told = f"Each line has a probability, what happened, what to do then, and {worth} from there on."
     if not listed:
         told += f" The tree is cut after stage {len(graph.levels)}; a policy file decides at all."

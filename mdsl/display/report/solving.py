@@ -11,6 +11,7 @@ from mdsl.display.plain_text import given_text
 from mdsl.display.report import charts
 from mdsl.display.report.markup import legend, note
 from mdsl.display.report.plot import Plot
+from mdsl.display.subject import objective_name
 from mdsl.ir.nodes.tree import horizon_of
 from mdsl.methods.solve_record import SolveRecord
 from mdsl.version import __version__
@@ -30,24 +31,28 @@ def bounds_html(solution: SolveRecord) -> str:
     last = np.array([solution.seconds, solution.objective, solution.bound], np.float64)
     seconds, *lines = np.vstack([np.array(solution._history) * [1, sense, sense], last]).T
     values = np.array(lines)
+    if solution.simulated_mean is not None:  # a mean has no place on the scale of the bound
+        values[0] = np.nan
     known = values[np.isfinite(values)]
     if not len(known) or np.ptp(known) <= 1e-9 * np.abs(known).max():
         return ""
     end = last[1:][np.isfinite(last[1:])].mean() if np.isfinite(last[1:]).any() else known[-1]
     distances = np.unique(np.abs(known - end))
     far = np.abs(values - end) > max(_FAR * np.quantile(distances, _TYPICAL), abs(end) / 100)
-    plot = Plot("seconds", "objective")
+    plot = Plot("seconds", objective_name(solution._tree))
     plot.include([0])
     for own, colour in zip(np.where(far, np.nan, values), (charts.BLUE, charts.ORANGE), strict=True):
         plot.line(np.repeat(seconds, 2)[1:], np.repeat(own, 2)[:-1], colour)
         plot.dots(seconds[-1:], own[-1:], colour)
     told = "No policy is better than the bound, so the best one lies between the two lines."
-    if solution.paths:
+    keys = [("best policy found", charts.BLUE), ("bound", charts.ORANGE)]
+    if solution.simulated_mean is not None:
+        told, keys = "No policy has a better risk-adjusted value than the bound.", keys[1:]
+    elif solution.paths:
         told += " The policy's value is simulated, so it may move either way, and cross the bound by chance."
-    keys = legend([("best policy found", charts.BLUE), ("bound", charts.ORANGE)])
     return (
         note(told + " Early values that are far off are left out." * bool(far.any()))
-        + keys
+        + legend(keys)
         + plot.svg("The bounds over time")
     )
 

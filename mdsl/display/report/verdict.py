@@ -11,7 +11,7 @@ from mdsl.display.policy_text import node_text
 from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.distribution import Totals
 from mdsl.display.report.markup import note, sentences, text, tiles
-from mdsl.display.solution_text import fresh_text, interval_text, level_lines
+from mdsl.display.solution_text import bound_text, fresh_text, interval_text, level_lines
 from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.ir.members import Member
 from mdsl.methods.solve_record import Alternative, ReplicationRecord, SolveRecord
@@ -60,18 +60,26 @@ def _key_figures(answer: ReportedSolution) -> Iterator[tuple[str, str]]:
     if solution.objective is not None:
         gain = " (a gain)" * (answer.sign < 0 and solution.objective < 0)
         yield answer.objective_name + gain, about + figure(solution.objective)
-    elif solution.simulated_mean is not None:
-        yield "Simulated mean", about + figure(solution.simulated_mean)
-    if solution.status != "optimal":
+    if answer.weighs_risk and solution.status != "optimal":
+        best = "Best possible " * (solution.objective is not None) + answer.objective_name.lower()
+        yield best.capitalize(), bound_text(solution, figure)
+    elif solution.status != "optimal":
         yield "No policy is better than", "unknown" if solution.bound is None else figure(solution.bound)
     elif other and other.margin is not None and other.status == "optimal":
         yield "Lead over the next choice", figure(other.margin)
+    if solution.simulated_mean is not None:
+        yield f"Simulated mean {answer.noun}", about + figure(solution.simulated_mean)
+    elif totals and answer.weighs_risk:
+        yield (
+            f"Mean {answer.noun}",
+            "about " * bool(answer.graph and answer.graph.paths) + figure(totals.mean),
+        )
     if answer.seeds and answer.wins is not None:
         yield "Samples in which it is best", f"{answer.wins} of {len(answer.seeds.seeds)}"
     if totals and totals.deviation:
         if answer.speaks_of_loss:
             yield "Chance of a loss", answer.loss_text(totals)
-        yield "Bad case, 1 in 20", figure(answer.bad_case(totals))
+        yield "Bad case, 1 in 20", "about " * bool(totals.drawn) + figure(answer.bad_case(totals))
 
 
 def _choice(choices: Mapping[str, Member]) -> str:
@@ -100,7 +108,7 @@ def _how_sure(answer: ReportedSolution) -> Iterator[str]:
     elif tree is not None and seeds is None:
         yield "Another sample may give another answer; `--replications N` tries N of them."
     if answer.fresh is not None:
-        yield f"The policy has {fresh_text(answer.fresh, figure)}."
+        yield f"The policy has {fresh_text(solution, answer.fresh, figure)}."
 
 
 def _agreement(answer: ReportedSolution, seeds: ReplicationRecord) -> str:
@@ -138,15 +146,22 @@ def _unproven(answer: ReportedSolution) -> Iterator[str]:
         yield "The policy is too large to list, and not proven best."
         spread = interval_text(solution.interval, solution.paths, figure)
         if solution.objective is None:
-            yield f"No simulation gives its objective, which weighs risk; its mean is an estimate: {spread}."
+            yield (
+                f"No simulation gives its {answer.objective_name.lower()}, so only a bound on that is known. "
+                f"Its mean {answer.noun} is not adjusted for risk, so it may lie beyond that bound. "
+                f"The mean is an estimate: {spread}."
+            )
         else:
             yield f"Its expected {answer.noun} is an estimate: {spread}."
     else:
         yield "The policy is feasible, but not proven best."
     if solution.bound is not None and solution.objective is not None:
+        scope = " in risk-adjusted value" * answer.weighs_risk + ", if that interval holds" * bool(
+            solution.paths
+        )
         worst = solution.interval[answer.sign < 0] if solution.interval else solution.objective
         room = _with_share(abs(solution.bound - worst), solution.objective)
-        yield f"A better policy could gain at most {room}{', if that interval holds' * bool(solution.paths)}."
+        yield f"A better policy could gain at most {room}{scope}."
 
 
 def _risks(answer: ReportedSolution) -> Iterator[str]:
@@ -177,7 +192,7 @@ def _risks(answer: ReportedSolution) -> Iterator[str]:
 
 def _worst_news(answer: ReportedSolution) -> Iterator[str]:
     graph = answer.graph
-    if graph is None or graph.paths or len(graph.levels) < 2:
+    if graph is None or graph.paths or graph.full_edges or len(graph.levels) < 2:
         return
     root = graph.levels[0]
     worth = root.reward[0] + root.edges.discount * graph.levels[1].value[root.edges.child]
