@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from mdsl.results.rule import Rule
     from mdsl.runtime.clock import Clock
 
-_GRACE = 3.0  # seconds to show a policy, even if the solve has left none
+_GRACE = 2.0  # seconds past the limit for showing a policy. Each way to show it gets at least half of that.
 _OWN_COLUMNS = 10  # that every policy file has
 
 
@@ -105,7 +105,8 @@ class Solution(SolveRecord):
         return replace(clock, deadline=math.inf).within(limit - self.seconds)
 
     def _time_to_show(self) -> Clock:
-        return self._time_left().at_least(_GRACE)
+        left = self._time_left()
+        return replace(left, deadline=left.deadline + _GRACE).at_least(_GRACE / 2)
 
     @cached_property
     def _merged(self) -> PolicyGraph | None:
@@ -160,7 +161,7 @@ class Solution(SolveRecord):
         clock = self._time_left()
         shown = None
         if self._policy is not None:  # what is at hand comes before what takes further solves
-            shown = page.shown_policy(self, self._policy, self._overview, clock.at_least(_GRACE))
+            shown = page.shown_policy(self, self._policy, self._overview, self._time_to_show())
         seeds = None if replications is None else self._replicated(replications, clock)
         if shown is None:
             body = page.without_policy(self, str(self.explanation or ""))

@@ -17,8 +17,8 @@ from mdsl.checking.plans import check
 from mdsl.checking.reached import held_to
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.arrays import Floats, Ints, distinct
-from mdsl.ir.graph import merging
-from mdsl.ir.graph.futures import Futures
+from mdsl.ir.graph.futures import Futures, Room, futures_of
+from mdsl.ir.graph.merging import BLOCK_NUMBERS
 from mdsl.ir.nodes.tree import SHOWN, Tree
 from mdsl.ir.nodes.views import unviewed
 from mdsl.ir.plans.plan import Onward, Plan, Trace, Visited
@@ -26,6 +26,7 @@ from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.runtime.clock import Clock
 
 _EDGES, _SAVING = 2_000_000, 4  # the full graph is made unless it has more, and so many times the merged
+_NUMBERS = 8 * BLOCK_NUMBERS  # a step is sized for the most outcomes that a node may have, and few have those
 
 
 class _Arrivals(NamedTuple):
@@ -76,7 +77,8 @@ def _arrivals(tree: Tree, visit: Visited, futures: Futures) -> _Arrivals:
     block, node = visit.block, _children(futures)
     wanted = np.zeros((block.size, len(tree.layout(block.stage).combinations)), np.bool_)
     wanted[np.arange(block.size), visit.combination] = _fans(visit) > 0
-    drawn, children = merging.futures(tree, held_to(tree, block, visit.combination), wanted, Clock(), True)
+    held = held_to(tree, block, visit.combination)
+    drawn, children = futures_of(tree, held, wanted, _NUMBERS, Clock(), Room(), detail=True)
     first = distinct(len(node), [node, drawn.child])[0]
     shown = children.data.get(SHOWN, np.zeros((0, 1)))
     return _Arrivals(node[first], np.broadcast_to(shown, (len(shown), children.size))[:, drawn.child[first]])
