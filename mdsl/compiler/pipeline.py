@@ -122,6 +122,7 @@ class _Compilation:
             span=self.horizon.span,
             cycle=cycle,
             same_samples_from=self.settled,
+            initials=self.timeline.initial_codes,
         )
         never_active = {name for name in self.outline.declared if not self.timeline.stages_of.get(name)}
         warnings = [*self.outline.warnings(used | never_active), *self.timeline.idle_comparisons()]

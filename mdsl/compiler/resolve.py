@@ -48,7 +48,7 @@ class Timeline:
     _indices: dict[s.Declaration, Indexing] = field(default_factory=dict)
     _options: dict[s.Declaration, IndexSet] = field(default_factory=dict)
     _initials: dict[str, Shaped | None] = field(default_factory=dict)  # None while it is being worked out
-    _initial_codes: dict[str, Floats] = field(default_factory=dict)
+    initial_codes: dict[str, Floats] = field(default_factory=dict)
 
     def latest(self, name: str, stage: int) -> int:
         """The last stage up to `stage` that gives the name a value, or 0."""
@@ -85,7 +85,7 @@ class Timeline:
         for span, (name, code) in names.compared.items():
             declared = [self._options.get(declaration) for declaration in names.declared.get(name, ())]
             known = [options for options in declared if options is not None]
-            if not known or len(known) < len(declared) or code in self._initial_codes.get(name, ()):
+            if not known or len(known) < len(declared) or code in self.initial_codes.get(name, ()):
                 continue
             value = names.symbols.decode(code)
             numeric = isinstance(value, int | float) and not any(options.symbolic for options in known)
@@ -133,7 +133,7 @@ class Timeline:
         core = elaborator.fit(declaration.initial, index, scope, members)
         core = kinds.number(core) if isinstance(declaration, s.Var) else core
         data = elaborator.names.tabulate(core, index.loops, index.domain)
-        self._initial_codes[declaration.name] = data
+        self.initial_codes[declaration.name] = data
         return constant_array(declaration.name, declaration.span, index.domain, data, members)
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +32,7 @@ class CompiledModel:
     span: Span
     cycle: Cycle | None = None  # with one, the lists per stage have an item for the last stage's children
     same_samples_from: int | None = None  # the first of the stages that repeat for ever
+    initials: Mapping[str, Floats] = field(default_factory=dict)  # those that are read, [*sets, 1, 1]
 
     def definition(self, slot: Slot) -> Definition:
         return self.phases[slot[1] - 1].definitions[slot[0]]

@@ -125,12 +125,15 @@ class Phase:
         rewards = [self.reward, self.terminal] if self.terminal else [self.reward]
         return [*rules, *bounds, *rewards, *self.risk.arguments]
 
-    def numbers(self) -> Iterator[Floats]:
-        """Those that its formulas and laws are made of."""
+    def walk(self) -> Iterator[c.Core]:
+        """Every expression of its formulas and laws."""
         bodies = [definition.body for definition in self.definitions.values() if definition.body]
-        for core in c.walk(
-            [*self.deciding_cores, *bodies, *(each for draw in self.draws for each in law_cores(draw.law))]
-        ):
+        laws = [core for draw in self.draws for core in law_cores(draw.law)]
+        return c.walk([*self.deciding_cores, *bodies, *laws])
+
+    def numbers(self) -> Iterator[Floats]:
+        """Those that they are made of."""
+        for core in self.walk():
             if isinstance(core, c.Const) and not core.symbolic:
                 yield np.array(core.value)
             elif isinstance(core, c.Read) and isinstance(core.source, np.ndarray) and not core.symbolic:

@@ -21,6 +21,7 @@ from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.tree import Cycle, Held
 
 IDS, _COEFFICIENTS = "ids", "coefficients"  # parts of a held value
+_GIVEN = "given"  # in place of a part: a `let` that has another value than its formula gives
 
 
 @dataclass
@@ -137,6 +138,21 @@ def block_data(store: Store) -> dict[Hashable, NDArray[Any]]:
     return data
 
 
+def given_data(store: Store) -> dict[Hashable, NDArray[Any]]:
+    """As `block_data`, and the lets of the store that a block would otherwise work out differently."""
+    data, stage = block_data(store), store.stage
+    known = {slot for slot, _ in _held(store.model, stage)}
+    for let in store.phase.derived:
+        if (slot := (let.name, stage)) in known or not known.issuperset(r.slot(stage) for r in let.reads):
+            continue
+        known.add(slot)
+        if isinstance(own := store.values.get(slot), np.ndarray):
+            implied = affine.as_affine(store_of(store.model, stage, data).get(slot)).offset
+            if not np.allclose(own, implied, 1e-12, 0, equal_nan=True):
+                data[Held(let.name, let.span.line or 0, len(data), _GIVEN)] = own
+    return data
+
+
 def one_stage_back(
     data: Mapping[Hashable, NDArray[Any]], cycle: Cycle, horizon: Span
 ) -> dict[Hashable, NDArray[Any]]:
@@ -163,6 +179,7 @@ def store_of(
         values[slot] = data[key]
         if (ids := data.get(key._replace(part=IDS))) is not None:
             values[slot] = Affine(data[key], (Terms(ids, data[key._replace(part=_COEFFICIENTS)]),))
+    values |= {(k.name, stage): own for k, own in data.items() if isinstance(k, Held) and k.part == _GIVEN}
     table = model.phases[stage - 1].layout.combinations.T
     return Store(
         model, stage, values, combinations=table[:, :, None] if only is None else table[:, None, only]

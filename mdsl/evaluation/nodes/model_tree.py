@@ -22,7 +22,7 @@ from mdsl.evaluation.draws.edges import PartialEdges, PathEdges, draw_all, outco
 from mdsl.evaluation.formulas.affine import Affine, stacked
 from mdsl.evaluation.formulas.evaluate import NAN, Env, numbers
 from mdsl.evaluation.formulas.locate import Site
-from mdsl.evaluation.formulas.store import Store, block_data, entries_of, one_stage_back, store_of
+from mdsl.evaluation.formulas.store import Store, block_data, entries_of, given_data, one_stage_back, store_of
 from mdsl.evaluation.nodes.assemble import assemble, row_constants
 from mdsl.evaluation.nodes.handover import Handover
 from mdsl.evaluation.nodes.kinds import one_stage_on, stage_kinds
@@ -173,7 +173,7 @@ class ModelTree(CompiledModel):
             own[KEY] = sampling.branch_key(
                 sampling.named_key(sampling.root_key(self.seed), "given"), store.stage
             )
-        return Block(store.stage, 1, own | block_data(store))
+        return Block(store.stage, 1, own | given_data(store))
 
     def problems(self, block: Block) -> Problems:
         combinations = len(self.layout(block.stage).combinations)

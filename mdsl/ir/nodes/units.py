@@ -50,7 +50,7 @@ class Units:
                 if farthest.max() < (np.finfo(float).tiny if plain.exponents.any() else FAR):
                     return plain
                 moved = Units(items, 0 * plain.exponents, origins)
-                shifted = [(stage, moved.restated(stage, problems)) for stage, problems in sampled]
+                shifted = [(stage, moved._near_origins(stage, problems)) for stage, problems in sampled]
                 found = replace(moved, exponents=_balance(items, shifted).exponents(clock))
                 if not (too_near := (farthest > 0) & (farthest < FAR * np.exp2(found.exponents))).any():
                     break
@@ -113,6 +113,14 @@ class Units:
             row_lower=less(problems.row_lower, used, size),
             row_upper=less(problems.row_upper, used, size),
         )
+
+    def _near_origins(self, stage: int, problems: Problems) -> Problems:
+        """Shifted, and without the bounds that are about as far from an origin as 0 is. They tell no unit."""
+        own, far = self._shifted(stage, problems), np.abs(self.column_origins(stage)) / 1024
+        lower, upper = (
+            np.where((far > 0) & (np.abs(each) > far), 0.0, each) for each in (own.lower, own.upper)
+        )
+        return replace(own, lower=lower, upper=upper)
 
     def restated(self, stage: int, problems: Problems) -> Problems:
         if self.origins is not None:

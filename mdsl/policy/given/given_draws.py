@@ -9,7 +9,7 @@ import numpy as np
 
 from mdsl.compiler.liveness import kept_slots
 from mdsl.core.expressions import Slot
-from mdsl.errors import did_you_mean, fault, shortlist
+from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.evaluation.formulas.store import entries_of
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.nodes.model_tree import ModelTree
@@ -17,7 +17,7 @@ from mdsl.ir.members import Member, show
 from mdsl.ir.nodes.tree import Tree, horizon_of
 from mdsl.ir.nodes.views import unviewed
 from mdsl.policy.given.given_node import given_node
-from mdsl.policy.given.given_values import Now, given_values
+from mdsl.policy.given.given_values import Now, given_values, outside_its_set
 from mdsl.policy.protocol import Decides
 from mdsl.policy.situations import Decisions, Situations
 from mdsl.policy.walk import Step
@@ -57,14 +57,12 @@ class GivenDraws:
         return self.node.state_after(self.handed_on, int(decisions.combination[0]), decisions.x[0])
 
     def start(self, policy: Decides) -> Decisions:
-        return policy.decide(self._situation(0, {} if self._state is None else self._state))
+        return self._decided(policy, 0, {} if self._state is None else self._state)
 
     def advance(self, policy: Decides, step: Step[Decisions]) -> Step[Decisions]:
-        return step.after(
-            policy.decide(self._situation(step.stage, self.state_after(step.decisions))), step.point
-        )
+        return step.after(self._decided(policy, step.stage, self.state_after(step.decisions)), step.point)
 
-    def _situation(self, later: int, state: object) -> Situations:
+    def _decided(self, policy: Decides, later: int, state: object) -> Decisions:
         tree, draws, at = self._tree, self._draws[later], min(self._stage + later, self._tree.stages)
         now, row = Now(tree, at, self._stage + later - at), _row(tree, at, draws)
         given = given_values(now, state, draws if row is None and draws is not None else {})
@@ -73,8 +71,13 @@ class GivenDraws:
                 given[draw.name, at] = entries_of(draw.table[row][..., None, None], draw.index.domain)[
                     :, 0, 0
                 ]
-        self.node = node = given_node(now, self._live[at - 1], given, row)
-        return Situations(node.block, np.arange(len(node.variables)), node.variables[None], given)
+        try:
+            self.node = node = given_node(now, self._live[at - 1], given, row)
+            return policy.decide(
+                Situations(node.block, np.arange(len(node.variables)), node.variables[None], given)
+            )
+        except ModelError as error:
+            raise (error.errors[0].span and outside_its_set(tree, given)) or error from None
 
 
 def _row(tree: ModelTree, stage: int, draws: object) -> int | None:

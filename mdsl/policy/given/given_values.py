@@ -10,9 +10,11 @@ from numbers import Real
 
 import numpy as np
 
-from mdsl.core.expressions import VARIABLE, Slot
+from mdsl.core.expressions import VARIABLE, Read, Require, Slot
 from mdsl.core.phase import Definition
+from mdsl.data.sets import IndexSet
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
+from mdsl.evaluation.formulas.store import entries_of
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Member, is_symbol, show
@@ -65,7 +67,7 @@ def given_values(now: Now, state: object, draws: object) -> dict[Slot, Floats]:
             if where == "draws" and _follows_decision(now, str(key)):
                 continue
             label, slot = (_earlier if where == "state" else _drawn)(now, str(key))
-            definition = now.tree.definition(slot)
+            definition = now.tree.definition(slot) if slot[1] else _first_definition(now.tree, slot[0])
             group = group_of(definition)
             codes = found.setdefault(slot, np.full(len(group), np.nan))
             places = {tight(group.label(entry)): entry for entry in range(len(group))}
@@ -77,8 +79,45 @@ def given_values(now: Now, state: object, draws: object) -> dict[Slot, Floats]:
                 code = _code(now.tree, definition, own, value)
                 if not math.isnan(codes[entry]) and codes[entry] != code:
                     raise fault(f"`{own}` is given two values in `{where}`")
+                if not slot[1]:
+                    _require_initial(now, definition, entry, code, own)
                 codes[entry] = code
-    return found
+    return {slot: codes for slot, codes in found.items() if slot[1]}
+
+
+def _first_definition(tree: ModelTree, name: str) -> Definition:
+    return next(phase.definitions[name] for phase in tree.phases if name in phase.definitions)
+
+
+def _require_initial(now: Now, definition: Definition, entry: int, code: float, label: str) -> None:
+    domain = definition.index.domain
+    initial = float(entries_of(now.tree.initials[definition.name], domain)[entry, 0, 0])
+    if not (code == initial or (not definition.symbolic and math.isclose(code, initial))):
+        message = f"`{label}` has no value before {now}, other than its `initial` one"
+        raise fault(
+            f"{message}, {show(now.tree.symbols.decode(initial))}", hint=_start_hint(now, definition.name)
+        )
+
+
+def outside_its_set(tree: ModelTree, given: Mapping[Slot, Floats]) -> ModelError | None:
+    """For a given value that the model uses as an index into a set that lacks it."""
+    for core in (core for phase in dict.fromkeys(tree.phases) for core in phase.walk()):
+        for members, index in zip(core.domain.sets, core.args, strict=True) if isinstance(core, Read) else ():
+            while isinstance(index, Require):
+                index = index.args[0]
+            for slot, codes in given.items():
+                if isinstance(index, Read) and index.name == slot[0]:
+                    for label, value in named(
+                        tree, slot, np.where(members.positions(codes) < 0, codes, np.nan)
+                    ):
+                        return _not_among(label, value, members)
+    return None
+
+
+def _not_among(label: str, value: object, members: IndexSet) -> ModelError:
+    options = [show(member) for member in members.members]
+    message = f"`{label}` cannot be {value!r}: it is one of {_listing(options)}"
+    return fault(message, hint=did_you_mean(str(value), options))
 
 
 def _follows_decision(now: Now, key: str) -> bool:
@@ -94,11 +133,14 @@ def _name_in(tree: ModelTree, label: str) -> str:
 
 
 def _earlier(now: Now, key: str) -> tuple[str, Slot]:
+    """Stage 0 stands for the `initial` value."""
     dated = _AT_STAGE.fullmatch(key)
     label = (dated[1] if dated else key).strip()
     name = _name_in(now.tree, label)
     if (at := now.latest(name)) is None:
-        raise _not_in_state(now, name)
+        if dated or name not in now.tree.initials or not any(name in p.definitions for p in now.tree.phases):
+            raise _not_in_state(now, name)
+        return label, (name, 0)
     if dated:
         at = int(dated[2]) - now.shift(name)
         if not (1 <= at < now.stage and name in now.tree.phases[at - 1].definitions):
@@ -106,12 +148,16 @@ def _earlier(now: Now, key: str) -> tuple[str, Slot]:
     return label, (name, at)
 
 
+def _start_hint(now: Now, name: str) -> str:
+    if any(draw.name == name for draw in now.tree.phases[now.stage - 1].draws):
+        return "this stage's own value goes in `draws`"
+    return "to start from another `initial` value, make it a param and solve with that"
+
+
 def _not_in_state(now: Now, name: str) -> ModelError:
     *before, phase = now.tree.phases[: now.stage]
-    if (own := phase.definitions.get(name)) is not None:
-        hint = "to start from another `initial` value, make it a param and solve with that"
-        if own.kind == "random":
-            hint = "this stage's own value goes in `draws`"
+    if name in phase.definitions:
+        hint = _start_hint(now, name)
         return fault(f"`{name}` has no value before {now}, other than its `initial` one", hint=hint)
     known = dict.fromkeys(each for earlier in dict.fromkeys(before) for each in earlier.definitions)
     hint = did_you_mean(name, known) or f"they have {_listing(known)}"
@@ -151,9 +197,7 @@ def _code(tree: ModelTree, definition: Definition, label: str, value: object) ->
     else:
         code = math.nan
     if members is not None and members.positions(np.array([code]))[0] < 0:
-        options = [show(member) for member in members.members]
-        message = f"`{label}` cannot be {value!r}: it is one of {_listing(options)}"
-        raise fault(message, hint=did_you_mean(str(value), options))
+        raise _not_among(label, value, members)
     return code
 
 
