@@ -219,3 +219,48 @@ def test_hidden_draws_are_walked_and_constraints_across_scenarios_keep_to_the_pl
     policy = mdsl.compile(across).solve().policy
     assert policy.decide(2, {"order": 1}, {"need": 5}).by == "plan"
     assert "`served` binds" in refusal(policy, 2, {"order": 1}, {"need": 2})
+
+
+BATTERY = """stages 4
+param level[1..2] = [20, 100]
+set Weather = {sun, rain}
+set Size = {big, small}
+param cap[Weather] = [10, 4]
+random s ~ ({1: 0.8, 2: 0.2} if prev(s) == 1 else {1: 0.2, 2: 0.8}) initial 1
+random w ~ {sun: 0.5, rain: 0.5} initial sun
+let price = level[s]
+let fee = price / 100
+var sell >= 0 <= cap[w]
+var charge >= 0 initial 10
+subject to balance: charge == prev(charge) - sell
+maximize (price - fee) * sell
+"""
+
+
+@pytest.mark.parametrize("method", ["auto", "benders", "monolithic"])
+@pytest.mark.parametrize(
+    ("lets", "reward"),
+    [({"price": -50}, 0), ({"price": 100}, 990), ({"price": 200}, 1980), ({"fee": -1}, 1010)],
+)
+def test_a_given_let_holds_beside_its_draw(method, lets, reward):
+    policy = mdsl.compile(BATTERY).solve(method).policy
+    assert policy.decide(2, {"charge": 10}, {"s": 2, "w": "sun", **lets}).reward == pytest.approx(reward)
+
+
+def test_an_earlier_value_may_repeat_its_initial_and_no_other():
+    policy = mdsl.compile(BATTERY).solve().policy
+    assert policy.decide(1, {"charge": 10, "s": 1}).variables == policy.root.variables
+    with pytest.raises(mdsl.ModelError, match="`charge` has no value before stage 1, other than .* one, 10"):
+        policy.decide(1, {"charge": 9})
+
+
+@pytest.mark.parametrize(
+    ("draws", "message"),
+    [
+        ({"s": 3, "w": "sun"}, "`s` cannot be 3: it is one of `1`, `2`"),
+        ({"s": 1, "w": "big"}, "`w` cannot be 'big'"),
+    ],
+)
+def test_a_value_outside_the_set_that_it_indexes_is_named(draws, message):
+    with pytest.raises(mdsl.ModelError, match=message):
+        mdsl.compile(BATTERY).solve().policy.decide(2, {"charge": 10}, draws)
