@@ -137,3 +137,51 @@ def test_an_interrupt_stops_the_prices():
     solution = example("farmer").solve()
     solution._request.settings.clock.interrupt.set()
     assert "interrupt" in solution.shadow_prices.note
+
+
+@pytest.mark.parametrize("kind", ["on average", "with probability 0.9"])
+@pytest.mark.parametrize(
+    "body",
+    [
+        *("x <= cap", "cap >= x", "x == cap", "cap == 1000 * x", "cap >= abs(x)", "-x >= -cap", "x <= 99"),
+        *("w <= [1, 2]", "x <= cap or c == 0", "x <= 8 - w[1] / 3", "x <= 9", "n <= 1.5"),
+    ],
+)
+def test_at_the_root_a_constraint_across_scenarios_is_priced_as_any_other(kind, body):
+    def prices(kind):
+        text = f"""stages 2  param cap = 2.5  var x >= -9 <= 9
+            stage 1 {{
+                var w[1..2] >= 0 <= 9  var n integer <= 3  choice c in {{0, 1}}  maximize sum(w) + n + c
+                subject to limit {kind}: {body}
+            }}
+            stage 2 {{ subject to d: x <= prev(x) }}  maximize 2 * x"""
+        return mdsl.compile(text).solve().shadow_prices.constraints
+
+    assert prices(kind) == prices("") != {}
+
+
+def test_a_row_that_does_not_apply_is_not_moved():
+    text = """stages 1  choice c in {1}  var x >= 0 <= 9  maximize 2 * x
+        subject to limit with probability 0.9: x <= 3 if c == 1 else x >= 1"""
+    assert mdsl.compile(text).solve().shadow_prices["limit"].price == 2
+
+
+def test_each_end_of_a_range_on_average_has_its_price():
+    text = "stages 1  var x  subject to c on average: 1 <= x <= 2.5  minimize 4 * x"
+    prices = mdsl.compile(text).solve().shadow_prices
+    assert (prices["c"].price, prices["c.2"].price) == (4, 0)
+
+
+@pytest.mark.parametrize("rare", [1e-5, 5e-7, 1e-9])
+def test_a_rare_outcome_does_not_hide_a_kink(rare):
+    text = f"""stages 4  param start = 2  discount 0.9
+        random d ~ {{0: 0.4, 4: 0.3, 6: 0.3 - {rare}, 7: {rare}}} initial 0
+        var order >= 0 <= 5  var stock >= 0 <= 6 initial start  var short >= 0 <= d  var waste >= 0 <= 1
+        subject to balance: stock == prev(stock) + order + short - waste - d
+        minimize 5.25 * order + 7.5 * short + 0.5 * waste + 0.93 * stock  terminal -0.8 * stock"""
+    model = mdsl.compile(text)
+    solution = model.solve()
+    found = solution.shadow_prices["balance"]
+    for rate, step in ((found.below, -1), (found.above, 1)):
+        moved = model.with_data(start=2 + step).solve().objective
+        assert rate == pytest.approx(step * (moved - solution.objective), rel=1e-6)

@@ -28,7 +28,7 @@ from mdsl.runtime.clock import Clock
 class HeldProgram:
     program: LinearProgram  # in `units`
     rows: Ints  # [row of the root] in the program; `NO_ROW` if it always holds
-    can_move: Bools  # [row of the root] it has a continuous variable
+    can_move: Bools  # [row of the root] it has a continuous variable, other than a margin
     units: Units
     held: list[str]  # the kinds of things that are held, in words
 
@@ -73,7 +73,10 @@ def held_program(tree: Tree, plan: Plan, root_alone: bool, clock: Clock) -> Held
         ),
     }
     held = [kind for kind, is_there in kinds.items() if is_there]
-    can_move = root.row_sums(np.abs(root.values) * ~root.integer[root.columns])[0] > 0
+    is_free = ~root.integer
+    for constraint in layouts[0].across:
+        is_free[constraint.margins] = False
+    can_move = root.row_sums(np.abs(root.values) * is_free[root.columns])[0] > 0
     linear = replace(program.relaxed(), lower=lower, upper=upper)
     return HeldProgram(linear, form.rows[0][0], can_move, graph.units, held)
 

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from mdsl.analysis.prices.right_sides import right_sides
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, printable, table_text
 from mdsl.errors import ModelError, NumericalTrouble, SolverError
-from mdsl.ir.arrays import Ints
 from mdsl.ir.builder import NO_ROW
-from mdsl.ir.nodes.problems import Layout
 from mdsl.methods.solve_record import SolveRecord, in_sense
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.solvers.registry import backend
@@ -102,19 +101,13 @@ def shadow_prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> Shadow
         return ShadowPrices(note=f"they could not be worked out reliably: {error}")
 
 
-def _own_rows(layout: Layout) -> Ints:
-    """Those that the model states."""
-    helpers = np.concatenate([np.zeros(0, np.int64), *(helper.rows for helper in layout.helpers)])
-    return np.flatnonzero(np.bincount(helpers, minlength=len(layout.rows)) == 0)
-
-
 def _prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> ShadowPrices:
     tree, plan, layout = solution._tree, solution._plan, solution._tree.layout(1)
     if plan is None and (first := solution._claim.first):  # enough, if no later node reads the root
         plan = [first]
     if solution.status != "optimal":
         return ShadowPrices(note="they need an optimum, and the status is not `optimal`")
-    if not len(rows := _own_rows(layout)):
+    if not (sides := right_sides(tree)):
         return ShadowPrices(note="no constraint of stage 1 has a variable")
     if layout.integer.all():
         return ShadowPrices(note="every variable of stage 1 is integer, so the objective moves in jumps")
@@ -127,24 +120,29 @@ def _prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> ShadowPrices
     size = copied_size(tree, plan[:1] if root_alone else plan, _MOST_SIZE)
     if size > _MOST_SIZE or (tree.cycle is not None and not root_alone):
         return ShadowPrices(note=_TOO_LARGE)
-    if if_cheap and (size + _SIZE_PER_SOLVE) * (2 + len(rows)) > _CHEAP:
+    if if_cheap and (size + _SIZE_PER_SOLVE) * (2 + len(sides)) > _CHEAP:
         return ShadowPrices(note=_NOT_CHEAP)
     clock.check()
     if (held := held_program(tree, plan, root_alone, clock)) is None:
         return ShadowPrices(note=_TOO_LARGE)
-    money, priced = held.units.money, rows[held.can_move[rows] & (held.rows[rows] != NO_ROW)]
+    found, shifts, units = {}, {}, []
+    money, row_units = held.units.money, held.units.of_rows(1)
+    for label, (rows, steps) in sides.items():
+        if not held.can_move[rows].any():
+            found[label] = ShadowPrice(None, None, None, "it has no continuous variable")
+            continue
+        found[label] = ShadowPrice(0.0, 0.0, 0.0)  # unless it can bind
+        if (binds := held.can_move[rows] & (held.rows[rows] != NO_ROW)).any():
+            units.append(row_units[rows].min())
+            shifts[label] = held.rows[rows][binds], (steps * units[-1] / row_units[rows])[binds]
     solver = backend(solution._request.settings.solver, "lp")
-    optimum, *sides = one_sided_rates(held.program, held.rows[priced], solver, clock)
+    optimum, *both = one_sided_rates(held.program, list(shifts.values()), solver, clock)
     if not root_alone:
         _require_near(solution, optimum * money, money)
-    below, above = ((side * money / held.units.of_rows(1)[priced]).tolist() for side in sides)
-    found = dict.fromkeys(rows.tolist(), ShadowPrice(None, None, None, "it has no continuous variable"))
-    found |= dict.fromkeys(
-        rows[held.can_move[rows]].tolist(), ShadowPrice(0.0, 0.0, 0.0)
-    )  # unless it can bind
-    for row, *rates in zip(priced.tolist(), below, above, strict=True):
-        found[row] = _price(*(in_sense(tree, float(f"{rate:.12g}")) for rate in rates))
-    return ShadowPrices({layout.rows.label(row): each for row, each in found.items()}, held.held)
+    below, above = ((side * money / np.array(units)).tolist() for side in both)
+    for label, *rates in zip(shifts, below, above, strict=True):
+        found[label] = _price(*(in_sense(tree, float(f"{rate:.12g}")) for rate in rates))
+    return ShadowPrices(found, held.held)
 
 
 def _require_near(solution: SolveRecord, optimum: float, money: float) -> None:
