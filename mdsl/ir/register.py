@@ -1,4 +1,8 @@
-"""Numbers for items that are met in many small batches: a hash table with linear probing, on whole arrays."""
+"""Numbers for items that are met in many small batches.
+
+A dict holds them while they are few, as a call to it costs little. Then they move to a hash table with
+linear probing, on whole arrays.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +14,15 @@ from numpy.typing import NDArray
 
 from mdsl.ir.arrays import Bits, Ints, bits_of, distinct, hashes
 
+_FEW = 200_000  # items
+
 
 class Register:
     """Items are as in `distinct`. They get the numbers 0, 1, 2 and so on, in the order in which they come."""
 
     def __init__(self) -> None:
         self.size = 0
+        self._few: dict[bytes, int] | None = {}  # numbers, by item
         self._items: Bits = np.zeros((0, 0), np.uint64)  # [number, field], with room for more
         self._table = np.full(1, -1)  # numbers, by hash
 
@@ -23,9 +30,30 @@ class Register:
         """The number of each item, and the first of each that is new."""
         if not size:
             return np.zeros(0, np.int64), np.zeros(0, np.int64)
-        rows = [np.broadcast_to(a, (*a.shape[:-1], size)).reshape(-1, size) for a in arrays if a.size]
-        fields = np.concatenate([np.zeros((1, size), np.uint64), *map(bits_of, rows)])
-        first, group = distinct(size, [fields])
+        rows = [bits_of(array).reshape(-1, array.shape[-1]) for array in arrays if array.size]
+        fields, at = np.zeros((1 + sum(map(len, rows)), size), np.uint64), 1
+        for row in rows:
+            fields[at : at + len(row)], at = row, at + len(row)
+        if self._few is not None:
+            if self.size + size <= _FEW:
+                return self._add_few(self._few, fields)
+            known = np.frombuffer(b"".join(self._few), np.uint64).reshape(self.size, len(fields))
+            self._few, self.size = None, 0
+            if len(known):
+                self._add_many(known.T)
+        return self._add_many(fields)
+
+    def _add_few(self, known: dict[bytes, int], fields: Bits) -> tuple[Ints, Ints]:
+        raw, width, numbers, new = fields.T.tobytes(), fields[:, 0].nbytes, [], []
+        for at in range(fields.shape[1]):
+            numbers.append(known.setdefault(raw[at * width : (at + 1) * width], self.size))
+            if numbers[-1] == self.size:
+                new.append(at)
+                self.size += 1
+        return np.array(numbers, np.int64), np.array(new, np.int64)
+
+    def _add_many(self, fields: Bits) -> tuple[Ints, Ints]:
+        first, group = distinct(fields.shape[1], [fields])
         items = np.ascontiguousarray(fields[:, first].T)
         self._make_room(len(items), len(fields))
         numbers = self._find(items)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -172,11 +173,13 @@ def test_a_large_chain_has_the_values_of_a_dense_solve(monkeypatch, jump, discou
 
 
 @given(st.lists(st.lists(st.tuples(st.integers(0, 9), st.sampled_from([0.0, -0.0, 1.5])), max_size=20)))
-def test_a_register_numbers_items_as_a_dict_would(batches):
+@pytest.mark.parametrize("few", [0, 12, 1000])
+def test_a_register_numbers_items_as_a_dict_would(few, batches):
     register, known = Register(), {}
     for batch in batches:
         count = len(known)
         expected = [known.setdefault(item, len(known)) for item in batch]
-        numbers, new = register.add(len(batch), [np.array(batch).T])
+        with patch("mdsl.ir.register._FEW", few):
+            numbers, new = register.add(len(batch), [np.array(batch).T])
         assert numbers.tolist() == expected
         assert new.tolist() == [expected.index(k) for k in range(count, len(known))]

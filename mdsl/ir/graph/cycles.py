@@ -3,32 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
-from mdsl.errors import fault
+from mdsl.errors import TooLarge, fault
 from mdsl.ir.arrays import Ints
 from mdsl.ir.graph.chains import longest_life
+from mdsl.ir.graph.drift import drifted
 from mdsl.ir.graph.futures import Futures, joined
 from mdsl.ir.nodes.growth import BYTES_PER_EDGE, kept_apart
-from mdsl.ir.nodes.tree import Block, Tree
+from mdsl.ir.nodes.tree import Block, Branches, Tree
 from mdsl.ir.register import Register
 from mdsl.limits import Limits
 
 Marked: TypeAlias = tuple[Block, Ints]  # nodes, and for each a number that keeps equal ones apart
 NOT_DISCOUNTED = "the discounts round a cycle of nodes must multiply to less than 1"
+_FIRST_LOOK = 128  # stages
+
+
+class Unclosed(TooLarge):
+    """The model's own nodes do not stop growing, which no method can get round."""
+
+
+@dataclass(frozen=True)
+class Growth:
+    """How far a closure may grow."""
+
+    limits: Limits
+    branches: Callable[[Block], Branches | None]  # of the pairs to follow, if there are any
+
+    def require_closing(self, tree: Tree, found: list[Marked], size: int) -> None:
+        """`found` has the new nodes of each stage. Each time that those double, it looks ahead."""
+        stages, past = len(found), int(min(self.limits.growing_stages, 2**40)) + 1
+        looks = _FIRST_LOOK <= stages < past and stages.bit_count() == 1
+        if looks and (nodes := drifted([block for block, _ in found], past, self.branches)):
+            found, stages, size = [unmarked(nodes)], past, nodes.size
+        try:
+            require_closing(tree, self.limits, stages, size, lambda: _cause(found))
+        except TooLarge as refusal:
+            raise Unclosed(refusal.errors) from None
 
 
 class Closure:
     """Some different nodes, and all that they lead to. They stay the first.
 
-    `onward` gives the children of some nodes. With `limits`, a set of nodes that keeps growing is refused.
+    `onward` gives the children of some nodes. With `growth`, a set of nodes that keeps growing is refused.
     """
 
     def __init__(
-        self, tree: Tree, first: Marked, onward: Callable[[Block, Ints], Marked], limits: Limits | None
+        self, tree: Tree, first: Marked, onward: Callable[[Block, Ints], Marked], growth: Growth | None
     ) -> None:
         self._register, self._keys = Register(), list(first[0].identity)
         self.places(*first)
@@ -38,10 +63,8 @@ class Closure:
             if not len(new := self._add(children, marks)[1]):
                 break
             found.append((children.take(new), marks[new]))
-            if limits is not None:
-                require_closing(
-                    tree, limits, len(found), self._register.size, lambda: _cause([b for b, _ in found])
-                )
+            if growth is not None:
+                growth.require_closing(tree, found, self._register.size)
         self.block = joined([block.detached() for block, _ in found])
         self.marks = np.concatenate([marks for _, marks in found])
 
@@ -75,8 +98,8 @@ def require_closing(tree: Tree, limits: Limits, stages: int, nodes: int, cause: 
     limits.require("graph_nodes", nodes, told, tree.span, needs=needs, advice=advice)
 
 
-def _cause(blocks: list[Block]) -> str:
-    return kept_apart(joined([block.detached() for block in blocks])) or "a value keeps them apart"
+def _cause(found: list[Marked]) -> str:
+    return kept_apart(joined([block.detached() for block, _ in found])) or "a value keeps them apart"
 
 
 def required_life(tree: Tree, size: int, node: Ints, futures: Futures) -> float:

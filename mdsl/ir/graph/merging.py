@@ -13,7 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct, rounded, slices
-from mdsl.ir.graph.cycles import Closure, Marked, required_life, unmarked
+from mdsl.ir.graph.cycles import Closure, Growth, Marked, required_life, unmarked
 from mdsl.ir.graph.futures import Crowded, Futures, Room, futures_of, width_of
 from mdsl.ir.graph.repeats import Repeats
 from mdsl.ir.nodes.growth import require_room
@@ -128,11 +128,23 @@ def closed(
     tree: Tree, block: Block, branching: Callable[[Block], Bools], limits: Limits, clock: Clock
 ) -> Closure:
     """For the last stage of a tree with no end. `branching` tells the pairs to follow."""
+    numbers = tree.fan(block.stage) * tree.width(block.stage)  # for the children of one pair
 
     def onward(nodes: Block, _: Ints) -> Marked:
-        return unmarked(_crowded_refused(tree, nodes, branching(nodes), limits, clock)[1])
+        clock.check()
+        wanted = branching(nodes)
+        if 0 < np.count_nonzero(wanted) * numbers <= _FIRST_NUMBERS:  # too few to gain by merging first
+            return unmarked(tree.branches(nodes, wanted).children)
+        return unmarked(_crowded_refused(tree, nodes, wanted, limits, clock)[1])
 
-    return Closure(tree, unmarked(block), onward, limits)
+    def branches(nodes: Block) -> Branches | None:
+        if not (wanted := branching(nodes)).any():
+            return None
+        found, children = _crowded_refused(tree, nodes, wanted, limits, clock)
+        node, combination = np.nonzero(wanted)
+        return found.branches(found.of_pair, node, combination, children)
+
+    return Closure(tree, unmarked(block), onward, Growth(limits, branches))
 
 
 def cycle_of(
