@@ -145,6 +145,7 @@ def test_any_changed_cell_gives_a_policy_or_a_model_error(tmp_path_factory, row,
         ("p.csv", "a,b\n1,2\n", "not a policy file"),
         ("p.csv", "node,format\n0,mdsl-policy-1\n", "no column `stage`"),
         ("p.csv", "node,node,format\n0,0,mdsl-policy-1\n", "a column is there twice"),
+        ("p.csv", "NODE,VAR:X,FORMAT\n0,1,mdsl-policy-1\n", "`VAR:X` was put in capitals"),
         ("p.json", "[1]", "not a policy file"),
         ("p.json", "{", "it is not JSON"),
         ("p.json", '{"format": "mdsl-policy-1"}', "no list of rows"),
@@ -202,6 +203,8 @@ def test_a_csv_may_be_saved_with_decimal_commas(tmp_path, name, separator, top):
 def test_thousands_beside_decimal_commas(tmp_path, written, value):
     (path := tmp_path / "p.csv").write_bytes((FIXTURES / "merged_v1.csv").read_bytes())
     saved_again(path, lambda cell: written if cell == "2.625" else with_comma(cell))
+    if value == 2000.5:  # the root's reward must make up for it
+        path.write_text(path.read_text("utf-8").replace("1,5;2.000,5", "1.999,375;2.000,5"), "utf-8")
     if value is None:
         with pytest.raises(mdsl.ModelError, match=r"`2\.625` in the column `value` is ambiguous"):
             mdsl.read_policy(path)
@@ -222,3 +225,27 @@ def test_a_file_that_lost_a_column_is_refused(tmp_path, suffix, column):
         pl.read_parquet(path.read_bytes()).drop(column).write_parquet(path)
     with pytest.raises(mdsl.ModelError, match=r"lost a column: it was written with 7 .* and has 6"):
         mdsl.read_policy(path)
+
+
+def test_no_label_in_a_csv_is_left_for_a_spreadsheet_to_convert(tmp_path):
+    tempting = [
+        "Jan-24",
+        "MARCH1",
+        "mars 5",
+        "janv.24",
+        "R5",
+        "H24.1.1",
+        "令和5年",
+        "一月",
+        "½",
+        "12:30",
+        "5%",
+    ]
+    tempting += ["WAHR", "vrai", "Yanl\u0131ş", "epätosi", "fałsz", "ложь", "Αληθές", "#N/A"]
+    text = "stages 2  set Labels  stage 2 { random w in Labels ~ uniform(Labels)  maximize w == Labels[1] }"
+    policy = mdsl.compile(text, {"Labels": [*tempting, "silver birch"]}).solve().policy
+    policy.write(path := tmp_path / "p.csv")
+    quoted = {f'"{label}"' for label in tempting}
+    assert set(pl.read_csv(path)["random:w"]) == {None, "silver birch", *quoted}
+    assert described(mdsl.read_policy(path)) == described(policy)
+    assert member_of_text("Jan-24") == "Jan-24"  # as earlier releases wrote it

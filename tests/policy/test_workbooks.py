@@ -1,5 +1,6 @@
 """Policies in xlsx."""
 
+import re
 import subprocess
 import sys
 import time
@@ -51,8 +52,9 @@ def test_every_digit_and_character_comes_back(tmp_path):
     xlsx.write_workbook(
         {"policy": PolicyTable({"x": np.array(cells, object)}, Symbols())}, tmp_path / "p.xlsx"
     )
-    rows = xlsx.read_rows((tmp_path / "p.xlsx").read_bytes(), "p.xlsx", Limits())
-    assert [row["A"] for row in rows] == ["x", *cells]
+    sheet = xlsx.read_sheet((tmp_path / "p.xlsx").read_bytes(), "p.xlsx", Limits())
+    found = [sheet.values[other] or number for other, number in zip(sheet.other, sheet.number, strict=True)]
+    assert found[:-1] == ["x", *cells]
 
 
 def test_a_later_write_gives_the_same_bytes(tmp_path):
@@ -124,3 +126,35 @@ def test_a_policy_that_is_not_listed_opens_on_simulated_nodes(tmp_path):
     assert book.sheet_names == ["simulated nodes", "policy"]
     assert "share_of_paths" in book.load_sheet(0).to_polars().columns
     assert not mdsl.read_policy(tmp_path / "p.xlsx").listed
+
+
+def with_sheet(path, change):
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    with zipfile.ZipFile(path, "w") as book:
+        for name, part in parts.items():
+            book.writestr(name, change(part.decode()) if name.endswith("sheet1.xml") else part)
+    return path
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda xml: re.sub("<(/?)(?=[a-z])", r"<\1x:", xml).replace("xmlns=", "xmlns:x="),
+        lambda xml: re.sub('<c (r="\\w+")([^>]*)>', r"<c\2 \1>", xml),
+        lambda xml: xml.replace('"><v>', '" t="n">\n <f>1+1</f><v>'),
+        lambda xml: xml.replace("</row>", '<c r="XFD9" s="1"/></row>'),
+        lambda xml: xml.replace("</sheetData>", '<row><c r="A99" t="str"><v></v></c></row></sheetData>'),
+    ],
+)
+def test_a_sheet_may_be_spelled_otherwise(tmp_path, monkeypatch, change):
+    monkeypatch.setattr(xlsx, "_BYTES_AT_ONCE", 3000)
+    solved("used_car").policy.write(path := tmp_path / "p.xlsx")
+    assert described(mdsl.read_policy(with_sheet(path, change))) == described(solved("used_car").policy)
+
+
+@pytest.mark.parametrize("cell", ['t="e"><v>#REF!</v>', 't="b"><v>1</v>', 't="str"><v>1</v>'])
+def test_a_cell_that_is_no_number_is_not_read_as_one(tmp_path, cell):
+    solved("used_car").policy.write(path := tmp_path / "p.xlsx")
+    with pytest.raises(mdsl.ModelError, match="the column `stage`"):
+        mdsl.read_policy(with_sheet(path, lambda xml: xml.replace('"B2"><v>1</v>', f'"B2" {cell}')))

@@ -32,7 +32,7 @@ def csv_frame(text: str, file: str, is_known: Callable[[str], bool]) -> pl.DataF
     head = text.partition("\n")[0]
     separator = next((mark for mark in ";\t," if mark in head), "|")
     frame = pl.read_csv(text.encode(), separator=separator, infer_schema=False)
-    frame.columns = list(map(tidied, frame.columns))
+    frame.columns = [tidied(heading, file) for heading in frame.columns]
     frame = frame.select(pl.all().str.strip_chars().replace("", None))
     frame = frame.filter(~pl.all_horizontal(pl.all().is_null()))
     if separator == "," and not re.search(',[0-9][-+0-9eE]* *"', text):

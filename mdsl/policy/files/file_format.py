@@ -10,10 +10,11 @@ import json
 import math
 import os
 import re
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
-from mdsl.errors import fault
+from mdsl.errors import Span, fault
 from mdsl.ir.members import Member, number
 from mdsl.policy.tables.policy_graph import KINDS, ValueName
 from mdsl.policy.tables.policy_table import FIGURES
@@ -23,12 +24,20 @@ BUNDLES = 3  # the version of a policy of bundles
 SUFFIXES = (".csv", ".json", ".parquet", ".xlsx")
 WAY_IN = ("parent", "outcome", "outcome_probability", "outcome_discount")
 COUNT = "model_columns"  # in the root's row, so that a lost column shows; older files lack it
+PREMIUM = "risk_premium"  # a node's value, less its reward and the mean of its outcomes; empty for 0
+PROBE = "rounding_probe"  # a third, in the root's row, so that rounding shows; older files lack both
 
 BUNDLE_COLUMNS = ("row", "stage", "block", "bundle", *FIGURES)
 ROWS = "rows"  # in the root's row of a file of bundles, so that a lost block shows
 _WORDS = re.compile(r"[^\W\d]\w*(?:[ .-]\w+)*")
 _UNQUOTED = {'\\"': "\\u0022", " ": "\\u0020"}
-_MISREAD = {"na", "nan", "none", "null", "inf", "infinity", "true", "false"}  # by other programs
+# What other programs read as missing, infinite, true or false; in capitals and without accents.
+_MISREAD = re.compile(
+    "NA|NAN|NONE|NULL|INF|INFINITY|TRUE|FALSE|WAHR|FALSCH|VRAI|FAUX|VERDADERO|VERDADEIRO|VERO|FALSO|CERT|FALS"
+    "|ADEVARAT|WAAR|ONWAAR|SANT|FALSKT|SAND|FALSK|SANN|USANN|SATT|OSATT|TOSI|EPATOSI|TOENE|VAAR|PRAWDA|FAŁSZ"
+    "|PRAVDA|NEPRAVDA|IGAZ|HAMIS|DOGRU|YANLIS|TIESA|MELAS|NETIESA|PATIESS|APLAMS|TOCNO|NETOCNO|TACNO|NETACNO"
+    "|EGIAZKOA|FALTSUA|BENAR|SALAH|ИСТИНА|ЛОЖЬ|ІСТИНА|ХИБНІСТЬ|ВЯРНО|НЕВЯРНО|АҚИҚАТ|ЖАЛҒАН|ΑΛΗΘΕΣ|ΨΕΥΔΕΣ"
+)
 
 
 def suffix_of(path: str | os.PathLike[str]) -> str:
@@ -48,8 +57,15 @@ def json_text(member: Member) -> str:
 
 
 def cell_text(member: Member) -> str:
-    plain = isinstance(member, str) and _WORDS.fullmatch(member) and member.lower() not in _MISREAD
-    return str(member) if plain else json_text(member)
+    return member if isinstance(member, str) and _is_plain(member) else json_text(member)
+
+
+def _is_plain(label: str) -> bool:
+    """Words with no numeral. With one, some locale sees a date or an amount: `Jan-24`, `mars 5`, `R5`."""
+    if not _WORDS.fullmatch(label) or any(map(str.isnumeric, label)):
+        return False
+    letters = unicodedata.normalize("NFKD", label.upper())
+    return not _MISREAD.fullmatch("".join(each for each in letters if not unicodedata.combining(each)))
 
 
 def heading(name: ValueName) -> str:
@@ -58,9 +74,12 @@ def heading(name: ValueName) -> str:
     return f"{name.kind}:{inner}"
 
 
-def tidied(heading: str) -> str:
+def tidied(heading: str, file: str) -> str:
     """As it was written, if somebody has added spaces or capitals."""
     kind, colon, label = heading.strip().partition(":")
+    if kind not in KINDS and kind.lower() in KINDS and label != label.lower():
+        message = f"the heading `{heading}` was put in capitals, so the model's name in it is in doubt"
+        raise fault(message, Span(file), f"spell it as the model does, after `{kind.lower()}:`")
     return kind.lower() + colon + label
 
 

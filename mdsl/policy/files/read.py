@@ -24,8 +24,19 @@ from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
 from mdsl.policy.files import file_format
 from mdsl.policy.files.csv_text import csv_frame
-from mdsl.policy.files.file_format import BUNDLE_COLUMNS, BUNDLES, COUNT, FORMAT, ROWS, VERSION, WAY_IN
+from mdsl.policy.files.file_format import (
+    BUNDLE_COLUMNS,
+    BUNDLES,
+    COUNT,
+    FORMAT,
+    PREMIUM,
+    PROBE,
+    ROWS,
+    VERSION,
+    WAY_IN,
+)
 from mdsl.policy.files.records import Record, is_whole
+from mdsl.policy.files.sums import Sums
 from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, ValueName, available
 from mdsl.policy.tables.policy_table import FIGURES, decoded
 from mdsl.runtime.forks import with_polars
@@ -54,7 +65,7 @@ def read_policy_file(path: str | os.PathLike[str], limits: Limits) -> _Content:
     if suffix == ".json":
         return _from_json(raw, file)
     if suffix == ".xlsx":
-        return _from_workbook(raw, file, limits)
+        return with_polars(_from_workbook, raw, file, limits)
     return with_polars(_from_frame, raw, suffix, file)
 
 
@@ -134,7 +145,7 @@ class PolicyFile:
 
 
 def _is_known(column: str, version: int) -> bool:
-    own = (*BUNDLE_COLUMNS, ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN)
+    own = (*BUNDLE_COLUMNS, ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN, PREMIUM, PROBE)
     return column in (*own, COUNT) or file_format.is_from_model(column)
 
 
@@ -164,23 +175,28 @@ def _from_json(raw: bytes, file: PolicyFile) -> _Content:
 
 def _from_workbook(raw: bytes, file: PolicyFile, limits: Limits) -> _Content:
     from mdsl.data.xlsx_archive import DAMAGE
-    from mdsl.policy.files.xlsx import member_of_cell, read_rows
+    from mdsl.policy.files.xlsx import member_of_cell, read_sheet
 
     try:
-        filled = filter(None, read_rows(raw, file.name, limits))
-        heads = ({at: file_format.tidied(str(cell)) for at, cell in row.items()} for row in filled)
-        head = next((row for row in heads if "format" in row.values()), {})  # a title may stand above it
-        names, rows = {at: str(member_of_cell(name)) for at, name in head.items() if name}, list(filled)
+        sheet = read_sheet(raw, file.name, limits)
+        head, grid = sheet.table(lambda cell: str(cell).strip().lower() == "format", Span(file.name), limits)
+        names = [str(member_of_cell(file_format.tidied(str(cell), file.name) or " ")) for cell in head]
     except DAMAGE:
         raise file.damaged("it is not an xlsx workbook, or has a password") from None
-    cells = {name: [row.get(at) for row in rows] for at, name in names.items()}
-    version = max(map(file.version, set(cells.get("format", [None]))), default=1)
+    cells = dict(zip(names, grid, strict=True))
+    marks = sheet.others(cells["format"])[0] if "format" in cells else [None]
+    version = max(map(file.version, marks), default=1)
     if version > 1 and "records" in cells:
-        pieces = (str(member_of_cell(cell)) for cell in cells["records"] if cell)
-        return file.records(lambda: json.loads("".join(pieces)))
-    known = [name for name in names.values() if _is_known(name, version)]
+        pieces, which = sheet.others(cells["records"])
+        texts = (str(member_of_cell(piece)) for at in which.tolist() if (piece := pieces[at]))
+        return file.records(lambda: json.loads("".join(texts)))
+    known = [name for name in names if _is_known(name, version)]
     file.require(len(known) == len(set(known)), "a column is there twice")
-    return _table({name: file.codes(name, cells[name], member_of_cell) for name in known}, version, file)
+    columns = {}
+    for name in known:
+        (others, which), numbers = sheet.others(cells[name]), sheet.number[cells[name]]
+        columns[name] = np.where(np.isnan(numbers), file.codes(name, others, member_of_cell)[which], numbers)
+    return _table(columns, version, file)
 
 
 def _from_frame(raw: bytes, suffix: str, file: PolicyFile) -> _Content:
@@ -246,7 +262,24 @@ def _graph(file: PolicyFile) -> PolicyGraph:
         decided = level.codes[level.rows("choice", "var")]
         file.require(~np.isnan(decided), f"a decision is missing at stage {len(levels) + 1}")
         levels.append(level)
+    _require_sums(Sums(figures[2], figures[3], edges), rows, file)
     return PolicyGraph(levels, file.symbols)
+
+
+def _require_sums(sums: Sums, rows: Ints, file: PolicyFile) -> None:
+    def optional(name: str) -> Floats:
+        column = file.columns.get(name, np.full(len(file.columns["node"]), np.nan))[rows]
+        file.numbers(name, rows[~np.isnan(column)])
+        return column
+
+    probe = optional(PROBE)
+    premiums = None if np.isnan(probe).all() else optional(PREMIUM)
+    others = np.concatenate([probe, file.columns["probability"][rows], file.columns["discount"][rows]])
+    if (node := sums.misfit(premiums, others)) is not None:
+        raise file.damaged(
+            f"at node {node}, the reward {sums.reward[node]:.12g} and the values of its outcomes "
+            f"do not add up to its value {sums.value[node]:.12g}"
+        )
 
 
 def _require_model_columns(root: int, file: PolicyFile) -> None:

@@ -17,12 +17,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.files import replacing
-from mdsl.ir.arrays import slices
+from mdsl.ir.arrays import slices, starts_of
+from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols
 from mdsl.limits import POLICY_ADVICE, Limits
 from mdsl.policy.files import file_format
-from mdsl.policy.files.file_format import COUNT, FORMAT, WAY_IN
+from mdsl.policy.files.file_format import COUNT, FORMAT, PREMIUM, PROBE, WAY_IN
 from mdsl.policy.files.records import Record, sealed
+from mdsl.policy.files.sums import Sums
 from mdsl.policy.tables.policy_graph import PolicyGraph
 from mdsl.policy.tables.policy_table import PolicyTable, edge_table, named_columns, own_columns
 from mdsl.runtime.forks import with_polars
@@ -83,6 +85,12 @@ def graph_table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
     columns[COUNT] = np.array(
         [sum(column.dtype.kind == "O" or not np.isnan(column).all() for column in filled)]
     )
+    ways = Futures.of_nodes(
+        starts_of(columns["outcomes"]), edges["probability"], edges["discount"], edges["node"]
+    )
+    if not np.isnan(premiums := Sums(own["reward"], own["value"], ways).premiums()).all():
+        columns[PREMIUM] = premiums
+    columns[PROBE] = np.array([1 / 3])
     size = len(order) + 1
     limits.require(
         "entries", size * len(columns), "the file of this policy would have {} cells", advice=POLICY_ADVICE

@@ -1,4 +1,4 @@
-"""A policy's table in an xlsx workbook (ECMA-376), written by XlsxWriter and read cell by cell.
+"""A policy's table in an xlsx workbook (ECMA-376), written by XlsxWriter and read as arrays.
 
 A cell knows whether it is a number or text, so a label stands as it is, and `007` stays apart from 7. Text
 cells have the format Text, under which a spreadsheet does not reinterpret them when they are edited.
@@ -10,25 +10,32 @@ import io
 import json
 import math
 import re
+import string
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import IO, TYPE_CHECKING, Any
 from xml.etree import ElementTree
+
+import numpy as np
 
 from mdsl.data.xlsx_archive import XlsxArchive
 from mdsl.errors import Span, fault
-from mdsl.ir.arrays import slices
+from mdsl.ir.arrays import Floats, Ints, slices
 from mdsl.ir.members import Member, number
 from mdsl.limits import Limits
 from mdsl.policy.files.file_format import json_text, member_of_json
 from mdsl.policy.tables.policy_table import PolicyTable
 
+if TYPE_CHECKING:
+    import polars as pl
+
 SHEET = "policy"
 _MOST_ROWS, _MOST_COLUMNS, _MOST_CHARACTERS = 1_048_576, 16_384, 32_767  # Excel's
-_CELLS_AT_ONCE = 500_000
+_CELLS_AT_ONCE, _BYTES_AT_ONCE = 500_000, 4_000_000
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
 _CODE = re.compile("_(?=x[0-9a-fA-F]{4}_)")  # a spreadsheet reads `_x0041_` as `A`
 _ADVICE = "write it as .csv or .parquet, which have no such limit"
@@ -118,20 +125,107 @@ def member_of_cell(cell: float | str) -> Member:
     return member_of_json(json.loads(cell)) if cell[0] in '["' else _INFINITIES.get(cell, cell)
 
 
-def read_rows(raw: bytes, file: str, limits: Limits) -> Iterator[dict[str, float | str]]:
-    """The cells of the policy's sheet, or else of the first, by the letters of their columns.
+@dataclass(frozen=True)
+class Sheet:
+    """The cells that are filled, and last of all one that stands for every empty cell."""
 
-    A file that is no workbook raises one of `DAMAGE`.
+    row: Ints  # [cell]
+    column: Ints  # [cell]
+    number: Floats  # [cell] NaN unless it is a plain number
+    other: Ints  # [cell] in `values`
+    values: list[float | str | None]  # of the other cells; the first is None
+
+    def others(self, cells: Ints) -> tuple[list[float | str | None], Ints]:
+        """What some cells hold apart from plain numbers, and the place of each among those."""
+        used = np.bincount(other := self.other[cells], minlength=1) > 0
+        return [self.values[at] for at in np.flatnonzero(used).tolist()], np.cumsum(used)[other] - 1
+
+    def table(
+        self, is_heading: Callable[[object], bool], span: Span, limits: Limits
+    ) -> tuple[list[object], Ints]:
+        """The first row with such a heading, under any title, and [heading, row] the cells below it."""
+        rows = self.row[np.array(list(map(is_heading, self.values)))[self.other]]
+        if not len(rows):
+            return [], np.zeros((0, 0), np.int64)
+        head, below = np.flatnonzero(self.row == rows.min()), np.flatnonzero(self.row > rows.min())
+        place = np.full(self.column.max() + 1, len(head))  # a column with no heading goes last
+        place[self.column[head]] = np.arange(len(head))
+        rank = np.cumsum(np.bincount(self.row[below], minlength=1) > 0)
+        limits.require_cells(len(head) * int(rank[-1]), "the table has", span)
+        grid = np.full((len(head) + 1, rank[-1]), -1)
+        grid[place[self.column[below]], rank[self.row[below]] - 1] = below
+        return [self.values[self.other[cell]] or self.number[cell] for cell in head.tolist()], grid[:-1]
+
+
+def read_sheet(raw: bytes, file: str, limits: Limits) -> Sheet:
+    """The policy's sheet, or else the first. A file that is no workbook raises one of `DAMAGE`.
+
+    Nearly all cells are plain numbers, which polars cuts out of the XML. Of the rest, each different one is
+    parsed. fastexcel is no quicker, and reads the text `007` as 7, and an error or a date as an empty cell.
     """
+    import polars as pl
+
     book = XlsxArchive(raw, "the file", Span(file), limits)
     strings = (link for link in book.links.values() if link.attrib["Type"].endswith("/sharedStrings"))
     shared = [_joined(item) for link in strings for item in book.xml(book.target(link))]
     sheet = next((each for each in book.sheets if each.get("name") == SHEET), book.sheets[0])
-    for _, element in ElementTree.iterparse(book.open(book.sheet_path(sheet))):
-        if element.tag.endswith("}row"):
-            cells = ((cell.attrib["r"].rstrip("0123456789"), _value(cell, shared)) for cell in element)
-            yield {letters: value for letters, value in cells if value != ""}
-            element.clear()
+    with book.open(book.sheet_path(sheet)) as stream:
+        cells = pl.concat(map(_cells, _pieces(stream)))
+    if cells["row"].has_nulls() or (cells["row"] > _MOST_ROWS).any():
+        raise ValueError("a cell has no place")
+    texts, letters = (cells[name].drop_nulls().unique(maintain_order=True) for name in ("xml", "letters"))
+    values = [None, *(_value(ElementTree.fromstring(text), shared) for text in texts)]
+    column = cells["letters"].cast(pl.Enum(letters)).to_physical().cast(pl.Int64).to_numpy()
+    other = (cells["xml"].cast(pl.Enum(texts)).to_physical().cast(pl.Int64) + 1).fill_null(0).to_numpy()
+    filled = np.array([value != "" for value in values])[other]
+    row, number = cells["row"].to_numpy(), cells["number"].to_numpy()
+    parts = (row, 0), (column, 0), (number, np.nan), (other, 0)
+    row, column, number, other = (np.append(part[filled], empty) for part, empty in parts)
+    return Sheet(row, column, number, other, values)
+
+
+def _pieces(stream: IO[bytes]) -> Iterator[str]:
+    """The XML of a sheet, cut between cells, with no prefix on its tags."""
+    rest = stream.read(_BYTES_AT_ONCE)
+    if not (root := re.search(rb"<(\w+:|)worksheet\b", rest)):
+        raise ValueError("it has no sheet")
+    prefix = root[1]
+    while rest:
+        more = stream.read(_BYTES_AT_ONCE)
+        cut = max(0, rest.rfind(b"<%bc " % prefix)) if more else len(rest)
+        piece, rest = rest[:cut], rest[cut:] + more
+        yield (re.sub(b"(</?)" + prefix, rb"\1", piece) if prefix else piece).decode()
+
+
+def _cells(xml: str) -> pl.DataFrame:
+    """The `letters` and `row` of each, and its `number`, or else its `xml` without its place and style."""
+    import polars as pl
+
+    def cut(name: str, mark: str, before: str, after: str) -> pl.Expr:
+        return pl.col(name).str.splitn(mark, 2).struct.rename_fields([before, after]).struct.unnest()
+
+    tag, body, place, number = map(pl.col, ("tag", "body", "place", "number"))
+    plain = body.str.strip_prefix("<v>").str.strip_suffix("</v>").cast(pl.Float64, strict=False)
+    cells: pl.LazyFrame = (
+        pl.Series("cell", [xml])
+        .str.split("<c ")[0][1:]
+        .alias("cell")
+        .to_frame()
+        .lazy()
+        .select(cut("cell", ">", "tag", "body"))
+        .filter(~tag.str.ends_with("/"))
+        .with_columns(cut("body", "</c>", "body", "_"))
+        .with_columns(cut("tag", 'r="', "_", "place"))
+        .with_columns(cut("place", '"', "place", "_"))
+        .with_columns(number=pl.when(~tag.str.contains('t="[^n]')).then(plain).fill_nan(None))
+    )
+    kind = pl.when(number.is_null()).then(tag).str.extract(r'(t="\w+")').fill_null("")
+    return cells.select(
+        "number",
+        letters=place.str.strip_chars_end(string.digits),
+        row=place.str.strip_chars_start(string.ascii_uppercase).cast(pl.UInt32, strict=False).cast(pl.Int64),
+        xml=pl.format("<c {}>{}</c>", kind, pl.when(number.is_null()).then(body)),
+    ).collect()
 
 
 def _joined(item: ElementTree.Element) -> str:
@@ -143,7 +237,7 @@ def _value(cell: ElementTree.Element, shared: list[str]) -> float | str:
     kind = cell.get("t", "n")
     if kind == "inlineStr":
         return "".join(map(_joined, cell.iterfind("{*}is")))
-    text = next((part.text or "" for part in cell if part.tag.endswith("}v")), "")
+    text = next((part.text or "" for part in cell if part.tag == "v"), "")
     if not text or kind == "str":
         return text
     if kind == "s":
