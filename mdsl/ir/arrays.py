@@ -215,6 +215,16 @@ def finite_part(values: Floats) -> Floats:
     return np.where(np.isinf(values), 0.0, values)
 
 
+def typed_error(values: Floats) -> Floats:
+    """By how much a number that a user types may miss one of these, along the first axis, and still mean it.
+
+    That is nine digits, but a cent beside a billion is another number.
+    """
+    size = np.abs(values).max(axis=0, initial=0)
+    spread = values.max(axis=0, initial=-np.inf) - values.min(axis=0, initial=np.inf)
+    return np.asarray(np.minimum(1e-9 * size, np.maximum(1e-9 * spread, 1e-6) + 1e-14 * size))
+
+
 def rounded(state: Floats, size: Floats | None = None) -> Floats:
     """Without the last bits, in which equal states may differ by the order of their arithmetic.
 

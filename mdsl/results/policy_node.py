@@ -10,14 +10,13 @@ from numbers import Integral, Real
 import numpy as np
 
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
-from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.arrays import Bools, Floats, Ints, typed_error
 from mdsl.ir.members import Member, is_symbol, show
 from mdsl.ir.nodes.fixing import entries_given
 from mdsl.ir.nodes.problems import Group
 from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage
 
 _LISTED = 10
-_CLOSE = 1e-9  # relative: a number typed in decimals finds the one that the model computed
 
 
 @dataclass(frozen=True)
@@ -190,9 +189,9 @@ class Node:
 
     def _equal(self, codes: Floats, value: object) -> Bools:
         if isinstance(value, Real):
-            exact = np.asarray(codes == float(value))
-            close = np.isclose(codes, float(value), rtol=_CLOSE, atol=0)
-            return exact if exact.any() or not math.isfinite(value) else close
+            if (exact := np.asarray(codes == float(value))).any() or not math.isfinite(value):
+                return exact
+            return np.asarray(np.abs(codes - float(value)) <= typed_error(np.array([float(value)])))
         symbols = np.unique(codes[is_symbol(codes)]).tolist() if isinstance(value, str | tuple) else []
         return np.isin(codes, [code for code in symbols if self._graph.symbols.decode(code) == value])
 

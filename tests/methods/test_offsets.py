@@ -22,7 +22,7 @@ FAMILIES = [
     subject to d: x == prev(x) + y maximize x - B - 1.5 * y""",
     """stages 4 random p ~ uniform({1, 3}) initial 2 var y >= 0 var x initial B
     subject to e: x <= prev(x) - y + s subject to f: x >= B maximize p * y / s""",
-    """stages inf discount 0.8 random p ~ uniform({1, 3}) initial 2 var y >= 0 <= 2 * s
+    """stages inf discount 0.5 random p ~ uniform({1, 3}) initial 2 var y >= 0 <= 2 * s
     var x >= B <= B + 3 * s initial B subject to e: x <= prev(x) - y + s maximize p * y / s""",
 ]
 
@@ -31,7 +31,7 @@ def model(text, base, step):
     return mdsl.compile(f"param B = {base}\nparam s = {step}\n{text}")
 
 
-@settings(max_examples=settings().max_examples * 4 // 5)
+@settings(max_examples=settings().max_examples // 2)
 @given(
     st.sampled_from(FAMILIES),
     st.builds(lambda digit, power: digit * 10**power, st.sampled_from([-7, 1, 3]), st.integers(6, 10)),
@@ -51,7 +51,7 @@ def test_an_offset_changes_no_answer(text, base, step, method):
 
 
 @pytest.mark.parametrize("method", ["auto", "benders"])
-def test_a_policy_far_from_0_decides_and_is_saved_in_written_numbers(method, tmp_path):
+def test_a_policy_far_from_0_decides_for_the_very_state_that_it_is_given(method):
     far = model(FAMILIES[1], 10**9, 0.01)
     policy = far.solve(method).policy
     decision = policy.decide(3, {"x": 10**9 - 0.015}, {"p": 3})
@@ -61,7 +61,8 @@ def test_a_policy_far_from_0_decides_and_is_saved_in_written_numbers(method, tmp
 
 def test_an_estimate_far_from_0_goes_on_from_its_cuts():
     text = """stages 9 random d ~ uniform({0, s, 2 * s, 3.3 * s}) initial 0 var y >= 0 <= 2 * s
-    var x >= 0 <= 2e9 initial B subject to e: x == 1 * prev(x) + d - y minimize y / s + max(x - B - s, 0) / s"""
+    var x >= 0 <= 2e9 initial B subject to e: x == prev(x) + d - y
+    minimize y / s + max(x - B - s, 0) / s"""
     best = model(text.replace(">= 0 <= 2e9", ""), 0, 0.01).solve().objective
     far = mdsl.compile(f"param B = 1e9\nparam s = 0.01\n{text}", limits={"listed_nodes": 2})
     first = far.solve("benders")

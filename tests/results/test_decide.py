@@ -250,7 +250,7 @@ def test_a_given_let_holds_beside_its_draw(method, lets, reward):
 def test_an_earlier_value_may_repeat_its_initial_and_no_other():
     policy = mdsl.compile(BATTERY).solve().policy
     assert policy.decide(1, {"charge": 10, "s": 1}).variables == policy.root.variables
-    with pytest.raises(mdsl.ModelError, match="`charge` has no value before stage 1, other than .* one, 10"):
+    with pytest.raises(mdsl.ModelError, match=r"`charge` has no value before stage 1, other than .* one, 10"):
         policy.decide(1, {"charge": 9})
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mdsl.checking.plans import check
 from mdsl.errors import Unforeseen, fault
-from mdsl.ir.arrays import Bools, Floats
+from mdsl.ir.arrays import Bools, Floats, typed_error
 from mdsl.ir.graph.merging import expand
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.plans.plan import Plan, Trace, Visited
@@ -21,8 +21,6 @@ from mdsl.policy.tables.policy_table import PolicyTable
 from mdsl.policy.walk import Step, TreeDraws
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
-
-_CLOSE = 1e-9  # relative
 
 
 class ListedPolicy(Decides):
@@ -89,7 +87,7 @@ class ListedPolicy(Decides):
             wanted = variables[first : first + visit.x.shape[1]]
             known, edges = ~np.isnan(wanted), visit.branches
             assert edges is not None
-            room = _CLOSE * np.abs(visit.x[:, known]).max(axis=0, initial=0)
+            room = typed_error(visit.x[:, known])
             fits &= (np.abs(visit.x[:, known] - wanted[known]) <= room).all(axis=1)
             fits = np.bincount(edges.child[fits[edges.parent]], minlength=below.block.size) > 0
         return fits

@@ -16,7 +16,7 @@ from mdsl.data.sets import IndexSet
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.evaluation.formulas.store import entries_of
 from mdsl.evaluation.nodes.model_tree import ModelTree
-from mdsl.ir.arrays import Floats
+from mdsl.ir.arrays import Floats, typed_error
 from mdsl.ir.members import Member, is_symbol, show
 from mdsl.ir.nodes.fixing import entries_given, tight
 from mdsl.ir.nodes.problems import Group
@@ -92,7 +92,10 @@ def _first_definition(tree: ModelTree, name: str) -> Definition:
 def _require_initial(now: Now, definition: Definition, entry: int, code: float, label: str) -> None:
     domain = definition.index.domain
     initial = float(entries_of(now.tree.initials[definition.name], domain)[entry, 0, 0])
-    if not (code == initial or (not definition.symbolic and math.isclose(code, initial))):
+    if not (
+        code == initial
+        or (not definition.symbolic and abs(code - initial) <= typed_error(np.array([initial])))
+    ):
         message = f"`{label}` has no value before {now}, other than its `initial` one"
         raise fault(
             f"{message}, {show(now.tree.symbols.decode(initial))}", hint=_start_hint(now, definition.name)

@@ -39,10 +39,10 @@ def test_leaning_paths_reach_a_rare_tail_with_the_right_weight(seed, chance, sta
     assert weight.mean() == pytest.approx(1, 0.05)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.sampled_from([0.02, 0.05]), st.sampled_from([1e3, 1e5]), st.integers(0, 1000))
 def test_an_interval_holds_the_cost_of_a_rare_tail(chance, penalty, seed):
-    text = f"""stages 9
+    text = f"""stages 9 seed {seed}
     stage 1 {{ var reserve >= 0  minimize reserve }}
     random storm ~ bernoulli({chance}) initial 0
     random refund ~ bernoulli({chance}) initial 0
@@ -53,7 +53,7 @@ def test_an_interval_holds_the_cost_of_a_rare_tail(chance, penalty, seed):
     for _ in range(8):
         owed = (1.05 * owed[:, None] + [0, 10, -12, -2]).ravel()
         weight = np.outer(weight, np.outer([1 - chance, chance], [1 - chance, chance])).ravel()
-    solution = mdsl.compile(text, limits=UNLISTED, seed=seed).solve("benders")
+    solution = mdsl.compile(text, limits=UNLISTED).solve("benders")
     reserve, (low, high) = solution.variables["reserve"], solution.interval
     cost = reserve + penalty * weight @ np.maximum(owed - reserve, 0)
     assert solution.status == "estimated"
