@@ -2,8 +2,8 @@
 
 The method that looks cheapest goes first, with a budget of work: what the next would cost. If it runs out,
 its cost is raised to a multiple of that budget, and the cheapest goes again. So a bad guess costs a small
-multiple of the best method. A method that fails on the model's numbers or size is dropped, unless all would
-fail alike. One that ends with an estimate is followed by any other that may soon give a proof.
+multiple of the best method. A method that fails on the model's numbers or size is dropped. One that ends
+with an estimate is followed by any other that may soon give a proof.
 """
 
 from __future__ import annotations
@@ -21,7 +21,6 @@ from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, Refused, SolverError, TooLarge, TooWide
 from mdsl.evaluation.wide_roots.first_choices import in_parts
-from mdsl.ir.graph.cycles import Unclosed
 from mdsl.ir.graph.merging import scan
 from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
@@ -88,8 +87,6 @@ def _run(instance: Instance, name: str) -> Result:
                     claim = _checked(instance, candidate.method, own)
             except Stopped:
                 claim = unsolved
-            except Unclosed:
-                raise
             except _FAILURES as failure:
                 queue.drop(candidate, failure)
                 continue

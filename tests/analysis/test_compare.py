@@ -248,3 +248,14 @@ def test_an_interrupt_keeps_what_is_done(monkeypatch):
     found = example("used_car").compare(interrupt=stopping_after(monkeypatch, 3))
     assert (found.status, found.objective, found.value_of_adapting) == ("limit", 31, None)
     assert [each.objective for each in found.alternatives] == [31, 28]
+
+
+def test_a_replication_that_fails_does_not_cost_the_comparison(monkeypatch):
+    def failing(*_):
+        raise mdsl.SolverError("the solver gave up")
+
+    monkeypatch.setattr("mdsl.analysis.compare.comparison.replicate", failing)
+    model = mdsl.compile("stages 2  samples 3  stage 2 { random d ~ normal(0, 1)  maximize d }")
+    with pytest.warns(Warning, match="no replications, since one failed: the solver gave up"):
+        found = model.compare(replications=2)
+    assert (found.status, found.replications) == ("optimal", None)

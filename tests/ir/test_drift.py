@@ -47,12 +47,18 @@ def calls(monkeypatch):
 def test_a_steady_drift_is_refused_without_going_through_each_stage(text, calls):
     told = outcome(text)
     assert "new ones after 10,001 stages" in told and "`n` (line 1" in told
-    assert len(calls) < 200
+    assert len(calls) < 400
 
 
-def test_any_other_growth_is_followed_only_once(calls):
+def test_any_other_growth_is_followed_to_the_limit():
     told = outcome("let n = prev(n) + 1 / prev(n) initial 1  maximize 1 / n", growing_stages=200)
-    assert "new ones after 201 stages" in told and len(calls) < 250
+    assert "new ones after 201 stages" in told
+
+
+def test_growth_that_only_an_infeasible_program_stops_is_solved():
+    text = """choice renew in {0, 1} initial 1  let age = 0 if prev(renew) else prev(age) + 1 initial 0
+    var x >= 0 <= 3  subject to worn: x >= age * (1 - renew)  maximize 5 - 4 * renew"""
+    assert isinstance(outcome(text, growing_stages=200), float)
 
 
 @pytest.mark.parametrize("text", DRIFTING + STOPPING)

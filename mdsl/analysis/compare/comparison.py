@@ -15,6 +15,7 @@ from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, counted, decision, table_text
 from mdsl.display.solution_text import ESTIMATES, alternative_rows, difference_text
 from mdsl.display.subject import HasSubject, objective_name
+from mdsl.errors import Diagnostic, ModelError, SolverError, warn
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.solve_record import Alternative, Request, SolveRecord
@@ -124,7 +125,12 @@ def compare(tree: Tree, request: Request, replications: int | None) -> Compariso
     solution, settings = request.solve(tree), request.settings
     listed, left_out = alternatives(solution, settings)
     figures, held = _figures(solution, settings)
-    repeated = None if replications is None else replicate(tree, request, replications, solution)
+    repeated = None
+    try:
+        repeated = None if replications is None else replicate(tree, request, replications, solution)
+    except (ModelError, SolverError) as error:  # which must not cost the comparison
+        why = error.errors[0].message if isinstance(error, ModelError) else error
+        warn(Diagnostic(f"there are no replications, since one failed: {why}", severity="warning"))
     undefined = {key: figure.why_not for key, figure in zip(_TITLES, figures, strict=True) if figure.why_not}
     statuses = [each.status for each in listed] + ([repeated.status] if repeated else [])
     stopped = STOPPED in undefined.values() or "limit" in statuses

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mdsl.errors import TooLarge, fault
+from mdsl.errors import fault
 from mdsl.ir.arrays import Ints
 from mdsl.ir.graph.chains import longest_life
 from mdsl.ir.graph.drift import drifted
@@ -21,10 +21,6 @@ from mdsl.limits import Limits
 Marked: TypeAlias = tuple[Block, Ints]  # nodes, and for each a number that keeps equal ones apart
 NOT_DISCOUNTED = "the discounts round a cycle of nodes must multiply to less than 1"
 _FIRST_LOOK = 128  # stages
-
-
-class Unclosed(TooLarge):
-    """The model's own nodes do not stop growing, which no method can get round."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +36,7 @@ class Growth:
         looks = _FIRST_LOOK <= stages < past and stages.bit_count() == 1
         if looks and (nodes := drifted([block for block, _ in found], past, self.branches)):
             found, stages, size = [unmarked(nodes)], past, nodes.size
-        try:
-            require_closing(tree, self.limits, stages, size, lambda: _cause(found))
-        except TooLarge as refusal:
-            raise Unclosed(refusal.errors) from None
+        require_closing(tree, self.limits, stages, size, lambda: _cause(found))
 
 
 class Closure:
