@@ -10,7 +10,7 @@ from itertools import takewhile
 import numpy as np
 
 from mdsl.data.amounts import Amount, read_amount
-from mdsl.data.columns import EXACT, UNCOMPUTED, Cells, clean
+from mdsl.data.columns import EXACT, RECALCULATE, UNCOMPUTED, Cells, clean
 from mdsl.data.grid import SheetRows, listing, refuse
 from mdsl.data.numerals import (
     EITHER_WAY,
@@ -34,7 +34,7 @@ _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))(?:\.0{1,2}|\.0{4,})?")
 _DECIMAL = re.compile(r"[-\u2212]?[0-9]*(?:[.,][0-9]+(?:[eE][-+]?[0-9]+)?|[0-9](?:[eE][-+][0-9]+)?)")
 _MONEY = "-?[$€£¥] ?-?[0-9][0-9., ]*|-?[0-9][0-9., ]*[$€£¥]"  # no label, even if its digits are faulty
 _SAMPLE = 200  # rows
-_SHEET_ERROR = re.compile(r"#(?:N/[ADV]|NV|[A-Z]+(?:/0)?[!?])")
+_SHEET_ERROR = re.compile(r"#(?:N/[ADV]|NV|GETTING_DATA|[A-Z]+(?:/0)?[!?])")
 _NUMERAL_START = frozenset("0123456789+-.,\u2212\u2013\u221eiI")
 
 
@@ -47,6 +47,7 @@ def marks_of(rows: SheetRows, *places: int) -> Marks:
 
 def read_values(rows: SheetRows, places: list[int], symbols: Symbols | None) -> Floats:
     """[column, row]: all numbers or, given `symbols`, all labels. NaN stands for an empty cell."""
+    rows.warn_of_cells(places, as_keys=False)
     marks = Marks()
     usual = _has_usual_marks(rows, places)
     columns = [rows.column(place).split(marks.plain) for place in places] if usual else []
@@ -144,7 +145,7 @@ def _refuse_sheet_errors(rows: SheetRows, place: int, cells: Cells) -> None:
     def describe(row: int) -> tuple[str, str]:
         text, start = rows.text(place, row), f"`{rows.name}` reads {rows.title(place)}, which holds"
         if text == UNCOMPUTED:
-            return f"{start} a formula with no saved value", "open the workbook in a spreadsheet and save it"
+            return f"{start} a formula with no saved value", RECALCULATE
         return f"{start} the spreadsheet error {text}", "repair the formula, or empty the cell"
 
     errors = [text[0] == "#" and bool(_SHEET_ERROR.fullmatch(text)) for text in cells.texts]
@@ -229,6 +230,7 @@ def read_keys(rows: SheetRows, place: int, symbols: Symbols) -> Floats:
     """Codes for new members. Only a plain numeral is a number: `007`, `12E3` and `1/2` are labels."""
     cells = rows.column(place).split(INTEGER)
     _refuse_sheet_errors(rows, place, cells)
+    rows.warn_of_cells([place], as_keys=True)
     members = list(map(_whole_or_label, cells.texts))
     commas = rows.table.delimiter not in (",", None) or rows.table.reading.decimal == ","
     decimals = [
@@ -305,6 +307,7 @@ def _locate_numbers(numbers: Floats, within: IndexSet, labels: dict[str, int]) -
 def read_positions(rows: SheetRows, place: int, within: IndexSet) -> Ints:
     """`locate` for one column."""
     cells = rows.column(place).split(INTEGER)
+    rows.warn_of_cells([place], as_keys=True)
     has_marks = any(text[0] in _NUMERAL_START and ("." in text or "," in text) for text in cells.texts)
     return locate(cells, within, marks_of(rows, place) if has_marks else Marks())
 
@@ -337,4 +340,6 @@ def outside(rows: SheetRows, place: int, positions: Ints, within: IndexSet) -> l
             member_hint(text, within),
         )
 
-    return rows.faults(np.flatnonzero(positions == OUTSIDE), describe)
+    strays = np.flatnonzero(positions == OUTSIDE)
+    _refuse_sheet_errors(rows.at(strays), place, rows.column(place).take(strays).split(INTEGER))
+    return rows.faults(strays, describe)

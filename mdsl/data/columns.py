@@ -20,6 +20,7 @@ from mdsl.ir.members import number, show
 
 EXACT = 2**53  # from here on, neighbouring integers share a float
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula that a workbook holds no value for
+RECALCULATE = "open the workbook in a spreadsheet, recalculate it and save it"
 BLANKS = " \t\n\r\x0b\x0c\xa0\u2007\u2009\u202f\u3000\u200b\ufeff"
 
 

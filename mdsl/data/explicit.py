@@ -8,8 +8,9 @@ from fractions import Fraction
 
 import numpy as np
 
+from mdsl.data.body import under_header
 from mdsl.data.cells import EMPTY, OUTSIDE, member_hint, outside, read_names, read_positions, read_values
-from mdsl.data.grid import SheetRows, Table, listing, refuse, under_header
+from mdsl.data.grid import SheetRows, Table, listing, refuse
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct, runs, starts_of

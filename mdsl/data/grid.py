@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice, takewhile
+from itertools import islice
 from pathlib import PurePath
 
 import numpy as np
 
 from mdsl.data.columns import Column, clean
-from mdsl.data.footers import TAIL, TableLine, count_notes, is_headed
+from mdsl.data.footers import TAIL, TableLine
 from mdsl.data.numerals import Source
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, shortened, shortlist, warning
-from mdsl.ir.arrays import Ints
+from mdsl.ir.arrays import Bools, Ints
 from mdsl.limits import Limits
 
 HEAD = 60  # the header is one of this many rows at the top
@@ -31,6 +30,24 @@ class Reading:
     with_repeats: set[str] = field(default_factory=set)  # the sets whose column repeats a member
 
 
+@dataclass(frozen=True)
+class CellRange:
+    name: str  # such as `B2:C2`
+    rows: range
+    columns: range
+
+
+@dataclass(frozen=True)
+class CellDoubt:
+    """A warning for whoever reads a cell."""
+
+    place: int
+    row: int  # of the table
+    message: str  # it follows the column's title
+    hint: str
+    of_keys: bool = True  # it holds for a key as for a value
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Cells in columns. Unless `header` is given, the header and any title are among the rows."""
@@ -44,6 +61,8 @@ class Table:
     source: bytes = field(default=b"", repr=False)  # a text file, in UTF-8
     widths: Sequence[int] = ()  # of a text file: the number of cells written in each row at the top
     other_sheets: Sequence[str] | None = None  # of a workbook
+    merged: Sequence[CellRange] = ()  # of a workbook
+    doubts: Sequence[CellDoubt] = ()
     reading: Reading = field(default_factory=Reading)
 
     @property
@@ -60,6 +79,15 @@ class Table:
         example = f"{PurePath(self.file.rpartition('#')[0]).name}#{self.other_sheets[0]}"
         return f'the workbook also has {listing(self.other_sheets, 20)}: name a sheet as in "{example}"'
 
+    def merging(self, row: int) -> str:
+        """The merged cells in a row, for a message."""
+        names = [each.name for each in self.merged if row in each.rows]
+        return f"merged cells: {shortlist(names, 4)}" if names else ""
+
+    def warn(self, message: str, span: Span, hint: str | None) -> None:
+        if (found := warning(message, span, hint)) not in self.reading.warnings:
+            self.reading.warnings.append(found)
+
     @cached_property
     def _breaks(self) -> Ints:
         return np.flatnonzero(np.frombuffer(self.source, np.uint8) == ord("\n"))
@@ -67,7 +95,8 @@ class Table:
     def span(self, row: int) -> Span:
         line = int(self.lines[row])
         if not self.source:
-            return Span(self.file, line, text=", ".join(c.text(row) for c in self.columns).strip(", "))
+            text, merging = ", ".join(c.text(row) for c in self.columns).strip(", "), self.merging(row)
+            return Span(self.file, line, text=f"{text}  ({merging})" if merging else text)
         breaks = self._breaks
         start = breaks[line - 2] + 1 if line > 1 else 0
         end = breaks[line - 1] if line <= len(breaks) else None
@@ -85,12 +114,24 @@ class SheetRows:
     name: str
     span: Span  # of the model's line
     notes: Sequence[int] = ()  # the rows of the table that were left out as notes under it
+    copied: Mapping[int, Bools] = field(
+        default_factory=dict
+    )  # by column, [row of the table]: merged from above
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def at(self, rows: Ints) -> SheetRows:
         return replace(self, rows=self.rows[rows])
+
+    def saying_more(self, places: Iterable[int]) -> SheetRows:
+        """Without the rows that hold nothing in these columns but the rest of cells merged from above."""
+        if not self.copied:
+            return self
+        idle = np.ones(len(self), np.bool_)
+        for place in places:
+            idle &= self.column(place).empty() | (place in self.copied and self.copied[place][self.rows])
+        return self.at(np.flatnonzero(~idle))
 
     def column(self, place: int) -> Column:
         return self.table.columns[place].take(self.rows)
@@ -131,7 +172,12 @@ class SheetRows:
     def lacks(self, name: str, hint: str | None = None) -> Diagnostic:
         """The error for a column that is not there."""
         titles = [title for title in self.header if title]
-        hints = did_you_mean(name, titles) or hint, self.table.sheets_hint()
+        merging = None if self.header_row is None else self.table.merging(self.header_row)
+        hints = (
+            did_you_mean(name, titles) or hint,
+            merging and f"the header has {merging}",
+            self.table.sheets_hint(),
+        )
         return Diagnostic(
             f"`{self.name}` needs a column `{name}`, but {self.table.file} has {listing(titles)}",
             self.span,
@@ -154,9 +200,24 @@ class SheetRows:
         return found
 
     def warn(self, row: int, message: str, hint: str | None = None) -> None:
-        found = warning(message, self.table.span(int(self.rows[row])), hint)
-        if found not in self.table.reading.warnings:
-            self.table.reading.warnings.append(found)
+        self.table.warn(message, self.table.span(int(self.rows[row])), hint)
+
+    def warn_of_cells(self, places: Sequence[int], as_keys: bool) -> None:
+        """The first doubt of each kind about the cells that are read."""
+        if not self.table.doubts:
+            return
+        read, told = {self.header_row, *self.rows.tolist()}, set()
+        for doubt in self.table.doubts:
+            if (
+                doubt.place in places
+                and doubt.row in read
+                and doubt.hint not in told
+                and doubt.of_keys >= as_keys
+            ):
+                told.add(doubt.hint)
+                self.table.warn(
+                    f"{self.title(doubt.place)} {doubt.message}", self.table.span(doubt.row), doubt.hint
+                )
 
     def tail(self) -> list[TableLine]:
         """The last rows, among which notes are sought."""
@@ -184,69 +245,3 @@ def listing(words: Iterable[str], most: int = 8) -> str:
 def fold(title: str) -> str:
     """A column's name without its case and spaces."""
     return "".join(clean(title.casefold()).split())
-
-
-def under_header(
-    table: Table,
-    wanted: Sequence[Sequence[str]],
-    name: str,
-    span: Span,
-    is_key: Callable[[str], bool] = lambda _: False,
-) -> SheetRows:
-    """The rows that are neither empty nor notes. `wanted` has, for each column sought, the names it may have.
-
-    A row is no note if its first cell `is_key`.
-    """
-    top, header = (
-        (None, table.header) if table.header is not None else _find_header(table, wanted, name, span)
-    )
-    places = np.arange(0 if top is None else top + 1, len(table.lines))
-    blank = places
-    for column in table.columns:
-        blank = blank[column.take(blank).empty()]
-    rows = SheetRows(
-        table, header, top, np.delete(places, blank - places[0]) if len(blank) else places, name, span
-    )
-    if top is not None:
-        rows = _without_notes(rows, is_key)
-    beyond = [~rows.column(place).empty() for place in range(len(header), len(table.columns))]
-    if beyond:
-        message = f"this row for `{name}` has more cells than the header, which has {len(header)}"
-        hint = f"put quotes around a cell that holds `{table.delimiter}`"
-        refuse(rows.faults(np.flatnonzero(np.any(beyond, axis=0)), lambda _: (message, hint)))
-    return rows
-
-
-def _without_notes(rows: SheetRows, is_key: Callable[[str], bool]) -> SheetRows:
-    lines = rows.tail()
-    notes = lines[len(lines) - count_notes(lines) :]
-    count = len(list(takewhile(lambda line: not is_key(line.filled[0]), reversed(notes))))
-    return replace(rows, rows=rows.rows[:-count], notes=rows.rows[-count:].tolist()) if count else rows
-
-
-def _find_header(
-    table: Table, wanted: Sequence[Sequence[str]], name: str, span: Span
-) -> tuple[int, Sequence[str]]:
-    """The row with most of the wanted names; among equals, the first that is as wide as the data."""
-    top = np.arange(min(HEAD, len(table.lines)))
-    cells = {row: [column.text(row) for column in table.columns] for row in top.tolist()}
-    filled = {row: [k for k, text in enumerate(texts) if text] for row, texts in cells.items() if any(texts)}
-    if not filled:
-        raise fault(f"`{name}` is read from {table.file}, which is empty", span, table.sheets_hint())
-    # The commas in a note say nothing of the table's width.
-    ends = Counter(places[-1] for row, places in filled.items() if not is_headed(cells[row][places[0]]))
-    usual = max(ends, key=lambda end: (ends[end], end), default=0)
-    guess = next(row for row, places in filled.items() if places[-1] >= usual)
-
-    def merit(row: int) -> tuple[int, bool]:
-        if usual and len(filled[row]) == 1 < len(filled[guess]):  # a title, even if it is the name sought
-            return -1, False
-        titles = set(map(fold, cells[row]))
-        found = sum(any(fold(word) in titles for word in names) for names in wanted)
-        # `budget,76` under `name,value` is data.
-        below = row > guess and 1 < len(filled[row]) <= len(filled[guess]) and row - 1 in filled
-        like_data = below and found == 1 and any(title.lstrip("-")[:1].isdigit() for title in titles)
-        return (0 if like_data else found), row == guess
-
-    best = max(filled, key=merit)
-    return best, cells[best][: table.widths[best]] if table.widths else cells[best]

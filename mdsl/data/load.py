@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mdsl.data.body import under_header
 from mdsl.data.cells import (
     EMPTY,
     OUTSIDE,
@@ -23,7 +24,7 @@ from mdsl.data.columns import BLANKS, from_texts
 from mdsl.data.doubts import warn_of_members
 from mdsl.data.entries import Key, entry_name, finish, flat_positions, keys_of, missing_entries
 from mdsl.data.footers import is_total
-from mdsl.data.grid import SheetRows, Table, fold, refuse, under_header
+from mdsl.data.grid import SheetRows, Table, fold, refuse
 from mdsl.data.numerals import INTEGER, Marks
 from mdsl.data.sets import Domain
 from mdsl.data.shapes import with_row_numbers
@@ -121,11 +122,11 @@ def read_array(
     if counted is not None:
         places[counted] = len(rows.header) - 1
     if value is not None and None not in places:
-        given = read_long(
-            rows, domain, keys, [place for place in places if place is not None], value, symbols
-        )
+        found = [place for place in places if place is not None]
+        rows = rows.saying_more([*found, value])
+        given = read_long(rows, domain, keys, found, value, symbols)
     elif len(keys) == 2 and column is None and (wide := _read_wide(rows, domain, keys, places, symbols)):
-        given = wide
+        rows, given = wide
     elif places == [None] and value is None and column is None and (one := find_row(rows, keys[0])):
         row, columns, across = one
         cells = read_values(rows.at(np.array([row])), columns, symbols)[:, 0]
@@ -191,9 +192,10 @@ def read_long(
 ) -> Given:
     """One value in each row. Rows in which all of these columns are empty belong to other names."""
     positions = [read_positions(rows, place, key.members) for key, place in zip(keys, places, strict=True)]
-    used, past_end, errors = _rows_in_use(rows, keys, places, positions, rows.column(value).empty())
+    totals = _totals(rows, keys, places, positions)
+    used, past_end, errors = _rows_in_use(rows, keys, places, positions, rows.column(value).empty(), totals)
     try:
-        values = read_values(rows, [value], symbols)[0]
+        values = _values_beside(totals, rows, [value], symbols)[0]
     except ModelError as error:
         errors += error.errors
     refuse(errors)
@@ -205,25 +207,33 @@ def read_long(
 
 def _read_wide(
     rows: SheetRows, domain: Domain, keys: Sequence[Key], places: Sequence[int | None], symbols: Symbols
-) -> Given | None:
+) -> tuple[SheetRows, Given] | None:
     layout = find_layout(rows, keys, places)
     if layout is None:
         return None
-    values = read_values(rows, layout.columns, symbols).T  # [row, column]
+    own = rows.saying_more([layout.key_column, *layout.columns])
+    rows, layout = own, replace(layout, down=layout.down[np.searchsorted(rows.rows, own.rows)])
+    totals = _totals(rows, [keys[layout.key]], [layout.key_column], [layout.down])
+    values = _values_beside(totals, rows, layout.columns, symbols).T  # [row, column]
     no_value = np.asarray(np.isnan(values).all(axis=1))
     used, past_end, errors = _rows_in_use(
-        rows, [keys[layout.key]], [layout.key_column], [layout.down], no_value
+        rows, [keys[layout.key]], [layout.key_column], [layout.down], no_value, totals
     )
     refuse(errors)
     row, column = np.nonzero(np.broadcast_to(used[:, None], values.shape))
     positions = [layout.down[row], layout.across[column]]
     if layout.key == 1:
         positions.reverse()
-    return replace(_placed(rows, domain, keys, positions, values[row, column], row), past_end=past_end)
+    return rows, replace(_placed(rows, domain, keys, positions, values[row, column], row), past_end=past_end)
 
 
 def _rows_in_use(
-    rows: SheetRows, keys: Sequence[Key], places: Sequence[int], positions: Sequence[Ints], no_value: Bools
+    rows: SheetRows,
+    keys: Sequence[Key],
+    places: Sequence[int],
+    positions: Sequence[Ints],
+    no_value: Bools,
+    totals: Bools,
 ) -> tuple[Bools, list[int], list[Diagnostic]]:
     """Which rows give entries, the first that is past the end of a range, and the faults of the keys."""
     spare = no_value  # rows whose keys need no check
@@ -231,8 +241,7 @@ def _rows_in_use(
         spare = spare & (found == EMPTY)
     if all((found >= 0).all() for found in positions):
         return ~spare, [], []
-    for key, place, found in zip(keys, places, positions, strict=True):
-        spare[_totals(rows, place, key, np.flatnonzero(found == OUTSIDE))] = True
+    spare = spare | totals
     used, past_end, errors = ~spare, [], []
     for key, place, found in zip(keys, places, positions, strict=True):
         numbers = beyond_range(rows, place, found, key.members)
@@ -249,12 +258,27 @@ def _rows_in_use(
     return used, past_end, errors
 
 
-def _totals(rows: SheetRows, place: int, key: Key, outsiders: Ints) -> Ints:
+def _totals(rows: SheetRows, keys: Sequence[Key], places: Sequence[int], positions: Sequence[Ints]) -> Bools:
     """The rows of totals among those whose key is no member. `Total` beside a member `total` is a slip."""
-    cells = rows.column(place).take(outsiders).split(INTEGER)
-    totals = set(filter(is_total, cells.texts))
-    members = {fold(str(member)) for member in key.members.members} if totals else set()
-    return outsiders[cells.rows_of([text in totals and fold(text) not in members for text in cells.texts])]
+    skipped = np.zeros(len(rows), np.bool_)
+    for key, place, found in zip(keys, places, positions, strict=True):
+        if len(outsiders := np.flatnonzero(found == OUTSIDE)):
+            cells = rows.column(place).take(outsiders).split(INTEGER)
+            totals = set(filter(is_total, cells.texts))
+            members = {fold(str(member)) for member in key.members.members} if totals else set()
+            skipped[
+                outsiders[cells.rows_of([t in totals and fold(t) not in members for t in cells.texts])]
+            ] = True
+    return skipped
+
+
+def _values_beside(totals: Bools, rows: SheetRows, places: list[int], symbols: Symbols) -> Floats:
+    """As `read_values`. A row of totals is not used, so it may hold a formula with no saved value."""
+    if not totals.any() or rows.table.kind != "sheet":
+        return read_values(rows, places, symbols)
+    values = np.full((len(places), len(rows)), np.nan)
+    values[:, ~totals] = read_values(rows.at(np.flatnonzero(~totals)), places, symbols)
+    return values
 
 
 def _bad_keys(rows: SheetRows, place: int, key: Key, found: Ints) -> list[Diagnostic]:

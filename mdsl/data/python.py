@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from mdsl.data.body import under_header
 from mdsl.data.cells import locate, member_hint
 from mdsl.data.columns import EXACT, as_cell, from_objects
 from mdsl.data.entries import entry_name, finish, keys_of
 from mdsl.data.frames import from_pandas, index_columns, is_a, titled
-from mdsl.data.grid import Reading, fold, under_header
+from mdsl.data.grid import Reading, fold
 from mdsl.data.load import read_array, read_long, read_set, scatter
 from mdsl.data.numerals import Marks
 from mdsl.data.sets import Domain

@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from mdsl.data.body import under_header
 from mdsl.data.cells import read_keys, read_values
 from mdsl.data.columns import from_numbers, from_texts
 from mdsl.data.doubts import warn_of_rows
 from mdsl.data.entries import Key
 from mdsl.data.footers import is_total
-from mdsl.data.grid import SheetRows, Table, fold, under_header
+from mdsl.data.grid import SheetRows, Table, fold
 from mdsl.errors import ModelError, Span, fault, warning
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Symbols, is_symbol
@@ -60,7 +61,7 @@ def header_members(
         places = [k for k in places if k != used[0]]
     texts = [rows.header[k] for k in places if rows.header[k]]
     lines = np.full(len(texts), table.lines[rows.header_row] if rows.header_row is not None else 1)
-    column = replace(table, columns=[from_texts(texts)], lines=lines)
+    column = replace(table, columns=[from_texts(texts)], lines=lines, merged=(), doubts=())
     codes = read_keys(SheetRows(column, [name], None, np.arange(len(texts)), name, span), 0, symbols)
     for place, text in enumerate(texts):
         if codes[place] in codes[:place]:
@@ -75,6 +76,7 @@ def header_members(
 
 
 def _holds_labels(rows: SheetRows, place: int, symbols: Symbols) -> bool:
+    rows = replace(rows, table=replace(rows.table, doubts=()))  # the column is not read for its values
     with suppress(ModelError):
         return bool(is_symbol(read_values(rows, [place], symbols)).any())
     return False
