@@ -33,6 +33,7 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))(?:\.0{1,2}|\.0{4,})?")
 _DECIMAL = re.compile(r"[-\u2212]?[0-9]*(?:[.,][0-9]+(?:[eE][-+]?[0-9]+)?|[0-9](?:[eE][-+][0-9]+)?)")
 _MONEY = "-?[$€£¥] ?-?[0-9][0-9., ]*|-?[0-9][0-9., ]*[$€£¥]"  # no label, even if its digits are faulty
+_UNSURE_DATE = r"[0-9]{1,2}[-/. ](?:[0-9]{1,2}[-/.][0-9]{2,4}|[A-Za-z]{3,9}[-/. ][0-9]{2})\b"
 _SAMPLE = 200  # rows
 _SHEET_ERROR = re.compile(r"#(?:N/[ADV]|NV|GETTING_DATA|[A-Z]+(?:/0)?[!?])")
 _NUMERAL_START = frozenset("0123456789+-.,\u2212\u2013\u221eiI")
@@ -326,6 +327,10 @@ def beyond_range(rows: SheetRows, place: int, positions: Ints, within: IndexSet)
 def member_hint(text: str, within: IndexSet) -> str:
     """What to write in place of a key that is not in the set."""
     names = [show(within.symbols.decode(code)) for code in within.codes[:5000].tolist()]
+    if re.match(_UNSURE_DATE, text) and text not in names and any(map(moment, names[:2])):
+        return (
+            "the order of day, month and year is not sure here: write the date as in 2025-01-06 or 6 Jan 2025"
+        )
     near = None if re.fullmatch(INTEGER, text) else did_you_mean(text, names)
     return near or f"`{within.name}` has {listing(names)}"
 

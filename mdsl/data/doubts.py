@@ -8,12 +8,13 @@ import numpy as np
 
 from mdsl.data.footers import count_doubtful, is_headed, is_total
 from mdsl.data.grid import SheetRows
-from mdsl.data.numerals import INTEGER, Marks
+from mdsl.data.numerals import INTEGER
+from mdsl.data.times import Moment, moment
+from mdsl.data.totals import warn_of_summed_rows, warn_of_total
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Symbols, is_symbol
 
 _LOOKED_AT = 5000  # rows at the end
-_DELETE = "if that row adds up the others, delete it from the table"
 
 
 def warn_of_members(rows: SheetRows, places: list[int], codes: Floats, symbols: Symbols) -> None:
@@ -29,6 +30,7 @@ def warn_of_members(rows: SheetRows, places: list[int], codes: Floats, symbols: 
             )
     for place, column in zip(places, codes, strict=True):
         _warn_of_labels(rows, place, column, symbols)
+    warn_of_summed_rows(rows, places, codes)
 
 
 def warn_of_rows(rows: SheetRows) -> None:
@@ -40,12 +42,11 @@ def warn_of_rows(rows: SheetRows) -> None:
         cells = rows.column(place).split(INTEGER)
         if len(totals := cells.rows_of([is_total(text) for text in cells.texts])):
             row = int(totals[-1])
-            rows.warn(row, f"the row of `{rows.text(place, row)}` counts in `{rows.name}`", _DELETE)
-            return
-    if any(_ends_in_sums(rows, key_column) for key_column in (-1, 0)):
-        rows.warn(
-            len(rows) - 1, f"the last row of `{rows.name}` has the sums of the numbers above it", _DELETE
-        )
+            warn_of_total(
+                rows, rows.row_span(row), f"the row of `{rows.text(place, row)}` counts in `{rows.name}`"
+            )
+            break
+    warn_of_summed_rows(rows, [], np.zeros((0, len(rows))))
 
 
 def _warn_of_notes(rows: SheetRows, places: list[int]) -> None:
@@ -70,26 +71,17 @@ def _warn_of_labels(rows: SheetRows, place: int, codes: Floats, symbols: Symbols
     totals = [label for label, row in first.items() if is_total(label) and (row > 0 or label == last)]
     notes = [label for label in first if is_headed(label)]
     if totals and totals[-1] == last:
-        rows.warn(filled[-1], f"the last member of `{rows.name}` is `{last}`", _DELETE)
+        warn_of_total(rows, rows.row_span(filled[-1]), f"the last member of `{rows.name}` is `{last}`")
     elif totals:
-        rows.warn(first[totals[0]], f"`{totals[0]}` is a member of `{rows.name}`", _DELETE)
-    elif isinstance(last, str) and filled[-1] == len(rows) - 1 and _ends_in_sums(rows, place):
-        message = f"the last member of `{rows.name}`, `{last}`, has the sums of the numbers above it"
-        rows.warn(len(rows) - 1, message, _DELETE)
+        warn_of_total(rows, rows.row_span(first[totals[0]]), f"`{totals[0]}` is a member of `{rows.name}`")
+    spelled: dict[Moment, str] = {}
+    for label, row in first.items():
+        if (when := moment(label)) is not None and spelled.setdefault(when, label) != label:
+            message = (
+                f"`{spelled[when]}` and `{label}` are two members of `{rows.name}`, but the same date or time"
+            )
+            rows.warn(row, message, "spell them alike")
+            break
     if notes and len(notes) < len(first) / 2:
         message = f"`{notes[0]}` is read as a member of `{rows.name}`, but it looks like a note"
         rows.warn(first[notes[0]], message, "move notes to the end of the table")
-
-
-def _ends_in_sums(rows: SheetRows, key_column: int) -> bool:
-    """Whether each plain number in the last row is the sum of at least three above it."""
-    if not 3 < len(rows) <= _LOOKED_AT:
-        return False
-    plain = Marks("decimal", "decimal").plain
-    columns = (
-        rows.column(place).split(plain).numbers for place in range(len(rows.header)) if place != key_column
-    )
-    ending = [numbers for numbers in columns if not np.isnan(numbers[-1])]
-    return any(
-        np.count_nonzero(np.nan_to_num(numbers[:-1])) > 2 and numbers[-1] for numbers in ending
-    ) and all(np.isclose(np.nansum(numbers[:-1]), numbers[-1], rtol=1e-9, atol=0) for numbers in ending)

@@ -29,6 +29,11 @@ _TOTAL = re.compile(
     r"|.* (?:sub-?)?total:?|average:?|[Σ∑]|合計|合计|итого",
     re.IGNORECASE,
 )
+# Any label that a total may have. It reads alike in `re` and polars.
+LIKE_TOTAL = (
+    f"(?i:(?:.*[ (_-])?(?:grand|sub|zwischen)?(?:{_TOTALS})(?:[ :()_,.-].*)?"
+    "|(?:all|overall|average|mean)(?:[ :].*)?|.*(?:[Σ∑]|合計|合计|小計|小计|总计|総計|итого|всего).*)"
+)
 _SENTENCE = re.compile(r"[^\W\d][^:]*: .+|(?:\S+ ){2,}[a-zà-ÿ0-9%)]{4,}\.", re.DOTALL)
 _NUMBER = re.compile(r"\W*[0-9][\W0-9]*")
 

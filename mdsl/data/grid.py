@@ -11,13 +11,14 @@ from pathlib import PurePath
 import numpy as np
 
 from mdsl.data.columns import Column, clean
-from mdsl.data.footers import TAIL, TableLine
+from mdsl.data.footers import LIKE_TOTAL, TAIL, TableLine
 from mdsl.data.numerals import Source
 from mdsl.errors import Diagnostic, ModelError, Span, did_you_mean, fault, shortened, shortlist, warning
 from mdsl.ir.arrays import Bools, Ints
 from mdsl.limits import Limits
 
 HEAD = 60  # the header is one of this many rows at the top
+LABEL_COLUMNS = 6  # the labels of a row are in this many columns at the left
 MOST_ERRORS = 10
 
 
@@ -78,6 +79,11 @@ class Table:
             return None
         example = f"{PurePath(self.file.rpartition('#')[0]).name}#{self.other_sheets[0]}"
         return f'the workbook also has {listing(self.other_sheets, 20)}: name a sheet as in "{example}"'
+
+    @cached_property
+    def total_labels(self) -> list[int]:
+        """The columns at the left in which some cell may be the label of a total."""
+        return [place for place, column in enumerate(self.columns[:LABEL_COLUMNS]) if column.has(LIKE_TOTAL)]
 
     def merging(self, row: int) -> str:
         """The merged cells in a row, for a message."""
@@ -147,6 +153,9 @@ class SheetRows:
     def line(self, row: int) -> int:
         return int(self.table.lines[self.rows[row]])
 
+    def row_span(self, row: int) -> Span:
+        return self.table.span(int(self.rows[row]))
+
     @property
     def header_span(self) -> Span:
         return self.span if self.header_row is None else self.table.span(self.header_row)
@@ -196,11 +205,11 @@ class SheetRows:
             message, hint = describe(row)
             if count == MOST_ERRORS < len(rows):
                 message += f" (and {len(rows) - count:,} more like it)"
-            found.append(Diagnostic(message, self.table.span(int(self.rows[row])), hint))
+            found.append(Diagnostic(message, self.row_span(row), hint))
         return found
 
     def warn(self, row: int, message: str, hint: str | None = None) -> None:
-        self.table.warn(message, self.table.span(int(self.rows[row])), hint)
+        self.table.warn(message, self.row_span(row), hint)
 
     def warn_of_cells(self, places: Sequence[int], as_keys: bool) -> None:
         """The first doubt of each kind about the cells that are read."""

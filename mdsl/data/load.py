@@ -28,6 +28,7 @@ from mdsl.data.grid import SheetRows, Table, fold, refuse
 from mdsl.data.numerals import INTEGER, Marks
 from mdsl.data.sets import Domain
 from mdsl.data.shapes import with_row_numbers
+from mdsl.data.totals import warn_of_summed_entries, without_total_rows
 from mdsl.data.wide import find_layout, find_row
 from mdsl.errors import Diagnostic, ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints
@@ -38,7 +39,7 @@ _LABEL = f"[^{BLANKS}0-9.-].*"
 
 def read_set(table: Table, name: str, columns: tuple[str, ...], symbols: Symbols, span: Span) -> Floats:
     """The distinct members of one column, or the distinct tuples of several, in order."""
-    rows = under_header(table, [[column] for column in columns or [name]], name, span)
+    rows = without_total_rows(under_header(table, [[column] for column in columns or [name]], name, span))
     places = rows.require(columns) if columns else [_only_column(rows)]
     parts = np.array([read_keys(rows, place, symbols) for place in places])  # [column, row]
     empty = np.isnan(parts)
@@ -117,6 +118,12 @@ def read_array(
         return any(locate(from_texts([text]), key.members, Marks())[0] >= 0 for key in keys)
 
     rows = under_header(table, [*(key.names for key in keys), [column or name]], name, span, is_key)
+
+    def is_wanted(label: str) -> bool:
+        is_counted = any(key.members.rows_of == table.file for key in keys)  # then the set has settled it
+        return not is_counted and (fold(label) == fold(name) or is_key(label))
+
+    rows = without_total_rows(rows, is_wanted)
     rows, counted = with_row_numbers(rows, keys)
     places, value = _key_columns(rows, keys), rows.find(column or name)
     if counted is not None:
@@ -139,6 +146,7 @@ def read_array(
             )
         raise ModelError(dict.fromkeys(errors))
     values = scatter(rows, domain, given)
+    warn_of_summed_entries(rows, domain, values, given.flat, given.row)
     if not has_default and len(blank := np.flatnonzero(np.isnan(given.values))):
         blank = blank[missing_entries(values, domain, optional).reshape(-1)[given.flat[blank]]]
         hint = f"fill it in, or give `{name}` a `default`"

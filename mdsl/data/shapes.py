@@ -15,14 +15,15 @@ from mdsl.data.doubts import warn_of_rows
 from mdsl.data.entries import Key
 from mdsl.data.footers import is_total
 from mdsl.data.grid import SheetRows, Table, fold
-from mdsl.errors import ModelError, Span, fault, warning
+from mdsl.data.totals import warn_of_total, without_total_columns, without_total_rows
+from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Symbols, is_symbol
 
 
 def row_numbers(table: Table, name: str, titles: Sequence[str], span: Span) -> Floats:
     """`titles` are those that the model may look for in this table, by which its header is found."""
-    rows = under_header(table, [[title] for title in titles], name, span)
+    rows = without_total_rows(under_header(table, [[title] for title in titles], name, span))
     table.limits.require("set_size", len(rows), f"`{name}` has {{}} members", span)
     warn_of_rows(rows)
     return np.arange(1.0, len(rows) + 1)
@@ -59,7 +60,7 @@ def header_members(
         or (_holds_labels(rows, used[0], symbols) and not _holds_labels(rows, used[-1], symbols))
     ):
         places = [k for k in places if k != used[0]]
-    texts = [rows.header[k] for k in places if rows.header[k]]
+    texts = [rows.header[k] for k in without_total_columns(rows, places) if rows.header[k]]
     lines = np.full(len(texts), table.lines[rows.header_row] if rows.header_row is not None else 1)
     column = replace(table, columns=[from_texts(texts)], lines=lines, merged=(), doubts=())
     codes = read_keys(SheetRows(column, [name], None, np.arange(len(texts)), name, span), 0, symbols)
@@ -68,10 +69,7 @@ def header_members(
             message = f"the header has `{text}` twice, so `{name}` cannot tell those columns apart"
             raise fault(message, rows.header_span, "rename or remove one of them")
         if is_total(text):
-            hint = "if that column adds up the others, delete it from the table"
-            table.reading.warnings.append(
-                warning(f"`{text}` is a member of `{name}`", rows.header_span, hint)
-            )
+            warn_of_total(rows, rows.header_span, f"`{text}` is a member of `{name}`")
     return codes
 
 

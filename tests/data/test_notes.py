@@ -82,7 +82,7 @@ def test_a_note_with_commas_under_one_column():
 def test_a_last_row_of_sums_is_noticed_under_any_name():
     read = table("S,x,y\na,1,5\nb,2,5\nc,4,0.5\nUK,7,10.5")
     assert members(read) == ["a", "b", "c", "UK"]
-    assert warned(read) == [(5, "the last member of `S`, `UK`, has the sums of the numbers above it")]
+    assert warned(read) == [(5, "`UK` is read as data, but has the sums of `a` to `c`")]
     read = table("S,x,y\na,1,5\nb,2,5\nc,4,0.5\nd,7,3")
     assert len(members(read)) == 4 and not warned(read)
 

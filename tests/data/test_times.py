@@ -7,7 +7,7 @@ import mdsl
 from mdsl.data.table import open_table
 from mdsl.limits import Limits
 from tests.data.books import write_book
-from tests.data.support import SPAN, array, check, errors, members, over
+from tests.data.support import SPAN, array, check, errors, members, over, table
 
 
 def test_times_and_durations_in_a_workbook(tmp_path):
@@ -29,6 +29,7 @@ def test_times_and_durations_in_a_workbook(tmp_path):
     "spellings",
     [
         ["2026-01-05", "2026-01-05 00:00:00", "2026-01-05T00:00", "2026/01/05 12:00 AM"],
+        ["2025-01-06", "2025/1/6", "6 Jan 2025", "06-JAN-2025", "Monday, January 6th, 2025", "2025年1月6日"],
         ["2026-01-05 01:00:00.500", "2026-01-05T01:00:00.500000"],
         ["2026-01-05T01:00:00Z", "2026-01-05 02:00:00+01:00"],
         ["00:00:00", "0:00", "1899-12-31", "1904-01-01"],
@@ -49,6 +50,7 @@ def test_any_spelling_of_a_moment_finds_it(spellings):
         (["2026-01-05 01:00"], "2026-01-05 01:00Z"),
         (["2026-01-05"], "05/01/2026"),
         (["2026-01-05"], "2026-13-45"),
+        (["2026-01-05"], "5-Jan-26"),
         (["1:30", "01:30"], "01:30:00"),
     ],
 )
@@ -72,3 +74,9 @@ def test_a_model_names_a_moment_in_any_spelling(tmp_path, cells, keys):
             assert mdsl.compile(head + reward, data_dir=tmp_path).solve().objective == 2
     frame = pl.DataFrame({"T": cells, "price": [3, 4]})
     assert mdsl.compile(f'{head}price["{keys[0]}"]', {"price": frame}, tmp_path).solve().objective == 4
+
+
+def test_two_spellings_in_one_set_are_told():
+    read = table("S\n2025-01-06\n6 Jan 2025")
+    assert len(members(read)) == 2
+    assert ["the same date" in found.message for found in read.reading.warnings] == [True]
