@@ -11,13 +11,14 @@ import numpy as np
 from mdsl.compiler.elaborate import kinds
 from mdsl.compiler.elaborate.elaborator import Elaborator
 from mdsl.compiler.elaborate.index_sets import axes_of, constant_set, extended, indexing, require_uniform
-from mdsl.compiler.elaborate.scope import Namespace, Scope
+from mdsl.compiler.elaborate.scope import Namespace, Scope, words_in
 from mdsl.compiler.elaborate.shapes import Array, Shaped, conformed, constant_array
 from mdsl.compiler.given_data import GivenData, entries_mask, with_entries
 from mdsl.compiler.outline import Outline
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
 from mdsl.data.declared import ParamArray
+from mdsl.data.grid import fold
 from mdsl.data.load import read_set
 from mdsl.data.loaded import Loaded
 from mdsl.data.python import set_from_python
@@ -88,7 +89,7 @@ def declare_set(elaborator: Elaborator, statement: s.Set, inputs: GivenData, out
         codes = read_set(frame, name, columns, names.symbols, span)
     else:
         codes = set_from_python(source, name, names.symbols, span, names.limits, inputs.reading)
-    lost_repeats |= name in inputs.reading.with_repeats
+    lost_repeats |= name in inputs.reading.with_repeats and not _holds_keys(statement, inputs, outline)
     members = IndexSet(name, codes, names.symbols, columns, is_range, lost_repeats, rows_of)
     require_uniform(members, span)
     if not isinstance(source, s.Expr):
@@ -97,6 +98,31 @@ def declare_set(elaborator: Elaborator, statement: s.Set, inputs: GivenData, out
     inputs.declared.sets[name] = members
     if isinstance(source, s.TableRef) and not len(members):
         inputs.reading.warnings.append(warning(f"`{name}` is empty, as its table has no rows", span))
+
+
+def _holds_keys(statement: s.Set, inputs: GivenData, outline: Outline) -> bool:
+    """Whether a param reads its keys from the set's column. Its repeats are then no record of draws."""
+
+    def origin(each: s.Set | s.Param) -> object:
+        table = each.value.path if isinstance(each.value, s.TableRef) else None
+        return id(inputs.values[each.name]) if each.name in inputs.values else table
+
+    def titles(each: s.Set) -> set[str]:
+        return set(map(fold, getattr(each.value, "columns", None) or [each.name]))
+
+    sets = {each.name: each for each in outline.all(s.Set)}
+    for reader in outline.all(s.Param):
+        if origin(reader) == origin(statement):
+            keys = {
+                fold(target.name)
+                for loop in reader.index
+                if isinstance(loop, s.For)
+                for target in loop.targets
+            }
+            keys = keys.union(*(titles(sets[word]) for word in words_in(reader.index) & sets.keys()))
+            if keys & titles(statement):
+                return True
+    return False
 
 
 def _titles(outline: Outline, table: s.TableRef) -> tuple[list[str], bool]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import sys
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,16 +32,19 @@ class LawReader:
     index: Indexing
     support: IndexSet | None
     scope: Scope
+    stages: Collection[int]  # at which the law holds
+    guard: c.Core | None = None  # the condition under which it does
 
-    def read(self, expr: s.Expr, guard: c.Core | None = None) -> Law:
+    def read(self, expr: s.Expr) -> Law:
+        guard = self.guard
         if not isinstance(expr, s.Conditional):
             return (LawCase(guard, self._form(expr)),)
         test = kinds.condition(self._fit(expr.test))
         tests = (test, c.Apply(test.span, (test,), "not"))
         then, otherwise = (t if guard is None else c.Logic(t.span, (guard, t), "and") for t in tests)
         if (holds := self.elaborator.names.decided(test)) is not None:
-            return (self.read(expr.otherwise, guard), self.read(expr.then, guard))[holds]
-        return self.read(expr.then, then) + self.read(expr.otherwise, otherwise)
+            return (self.read(expr.otherwise), self.read(expr.then))[holds]
+        return replace(self, guard=then).read(expr.then) + replace(self, guard=otherwise).read(expr.otherwise)
 
     def _fit(self, expr: s.Expr) -> c.Core:
         return kinds.number(self.elaborator.fit(expr, self.index, self.scope))
@@ -130,7 +134,7 @@ class LawReader:
             if not isinstance(source, c.FixedSet) or source.value.lost_repeats:
                 loop, places = self._places(span, len(items))
                 return [loop.clause], kinds.picked(span, loop, places, items)
-        elif loses_repeats(elaborator.names, source, self.index.loops):
+        elif loses_repeats(elaborator.names, source, self.index.loops, self.stages, self.guard):
             elaborator.names.warnings[span] = _lost_repeats(expr)
         loop = c.loop_over(source)
         return [loop.clause], loop

@@ -28,12 +28,13 @@ from mdsl.compiler.outline import Outline
 from mdsl.compiler.resolve import StageNames, Timeline
 from mdsl.compiler.slips import slips, stale_totals
 from mdsl.compiler.statements import compile_phase
+from mdsl.compiler.thousands import split_numbers, with_cause
 from mdsl.compiler.totals import with_totals
 from mdsl.core.expressions import HIDDEN, FixedSet
 from mdsl.core.indexing import Indexing
 from mdsl.data.declared import Declared
 from mdsl.data.sets import IndexSet
-from mdsl.errors import Diagnostic, Span, fault, warning
+from mdsl.errors import Diagnostic, ModelError, Span, fault, warning
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
@@ -58,8 +59,13 @@ def compile_model(
     inputs = GivenData(
         values, folder, limits, loaded={} if loaded is None else loaded, declared=declared or Declared()
     )
-    with np.errstate(all="ignore"):
-        return _Compilation(module, inputs).run()
+    split = list(split_numbers((module.statements, *values.values())))
+    try:
+        with np.errstate(all="ignore"):
+            tree, warnings = _Compilation(module, inputs).run()
+    except ModelError as error:
+        raise ModelError(with_cause(each, split) for each in error.errors) from None
+    return tree, sorted(warnings + split, key=lambda found: found.line or 0)
 
 
 class _Compilation:
@@ -71,14 +77,14 @@ class _Compilation:
         labels = self.outline.labels(inputs.values)
         self.names = Namespace(inputs.limits, self.outline.declared, labels, self._stage_count, self._options)
         self.elaborator = Elaborator(self.names)
-        self.timeline = Timeline(self.elaborator, self._node_data)
+        self.active: dict[s.Statement, frozenset[int] | range] = {}
+        self.timeline = Timeline(self.elaborator, self._node_data, self.active)
         self.horizon = self.outline.first(s.Stages) or self.outline.first(s.TreeFrom)
         self.stages: int | None = None  # 0 while it is being worked out, and if that fails
         self.settled: int | None = None  # with `stages inf`, the first stage after which no statement changes
         self.samples, self.per_stage, self.seed = 1, False, 0
         self.explicit: TreeReader | None = None
         self.node_data: dict[s.Random, Floats] = {}
-        self.active: dict[s.Statement, frozenset[int] | range] = {}
 
     def run(self) -> tuple[ModelTree, list[Diagnostic]]:
         self.faults.found += self.outline.errors(self.inputs.values)
@@ -127,7 +133,7 @@ class _Compilation:
         warnings = [*self.outline.warnings(used | never_active), *self.timeline.idle_comparisons()]
         warnings += [*self._idle_terminals(), *self.inputs.reading.warnings, *self.names.warnings.values()]
         warnings += [*slips(self.outline), *stale_totals(self.outline, self.active)]
-        return tree, sorted(warnings, key=lambda found: found.line or 0)
+        return tree, warnings
 
     def _options(self, declaration: s.Declaration) -> IndexSet | None:
         return self.timeline.options(declaration)

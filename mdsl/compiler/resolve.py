@@ -7,7 +7,7 @@ Definitions are made depth first on first use, which orders them and finds cycle
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -43,6 +43,7 @@ class Timeline:
 
     elaborator: Elaborator
     node_data: Callable[[s.Random, Indexing], Floats]
+    active: Mapping[s.Statement, Collection[int]]  # the stages of each statement
     stages_of: dict[str, list[int]] = field(default_factory=dict)  # sorted
     phases: list[Phase] = field(default_factory=list)  # per stage
     _indices: dict[s.Declaration, Indexing] = field(default_factory=dict)
@@ -300,7 +301,8 @@ class StageNames:
             data = self.timeline.node_data(declaration, index)
             return replace(draw, flags=c.NODE | c.NOISY, symbolic=bool(is_symbol(data).any()), table=data)
         scope = self.scope(Use(f"the distribution of `{name}`", before_choices=True, draw=draw.draw))
-        draw = replace(draw, law=LawReader(elaborator, name, index, members, scope).read(declaration.source))
+        reader = LawReader(elaborator, name, index, members, scope, self.timeline.active[declaration])
+        draw = replace(draw, law=reader.read(declaration.source))
         require_listed(name, declaration.hidden, draw.law)
         elaborator.names.require_room(law_cores(draw.law))
         size = len(index.domain.entries) * sum(form.count for form in draw.discrete)

@@ -103,3 +103,25 @@ def test_a_filter_may_read_a_name_that_has_its_initial_value_at_the_root(index, 
     maximize sum(x)
     """
     assert mdsl.compile(text).solve().objective == pytest.approx(objective)
+
+
+@pytest.mark.parametrize(
+    ("law", "warns"),
+    [
+        ("uniform({min(k, 7 - stage) for k in 1..4})", True),
+        ("uniform({stage, 4})", True),
+        ("uniform({stage, 1, 5})", False),
+        ("uniform({stage, 4}) if stage < 4 else {0: 1}", False),
+    ],
+)
+def test_repeats_at_some_stage(law, warns):
+    assert bool(mdsl.compile(f"stages 4 random r ~ {law} initial 0 maximize r").warnings) == warns
+
+
+def test_the_keys_of_a_long_table_are_no_record(tmp_path):
+    (tmp_path / "t.csv").write_text("year,site,rain\n1,a,5\n1,b,5\n2,a,7\n2,b,9")
+    text = """stages 2 set Years from "t.csv" column "year" set Seen from "t.csv" column "rain"
+    param rain[Years, site in {{"a", "b"}}] from "t.csv"
+    random r ~ uniform({}) initial 1 maximize r + sum(rain) + card(Seen)"""
+    found = [mdsl.compile(text.format(name), data_dir=tmp_path).warnings for name in ("Years", "Seen")]
+    assert list(map(len, found)) == [0, 1]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from mdsl.core.indexing import Indexing
 from mdsl.core.rewriting import substituting
 from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import ModelError, Span, fault
-from mdsl.evaluation.formulas.evaluate import iterate, numbers, require_loops, set_members
+from mdsl.evaluation.formulas.evaluate import NAN, iterate, numbers, require_loops, set_members
 from mdsl.evaluation.formulas.undefined import cause
 from mdsl.ir.arrays import Floats
 from mdsl.syntax import ast as s
+
+_STAGES_TRIED = 400
 
 
 def set_of(elaborator: Elaborates, expr: s.Expr, scope: Scope) -> c.Core:
@@ -94,18 +97,41 @@ def _count_given(source: c.Core) -> c.Core | None:
     return c.constant(source.span, len(source.args)) if isinstance(source, c.ListedSet) else None
 
 
-def loses_repeats(names: Namespace, source: c.Core, loops: Sequence[c.Loop]) -> bool:
-    """Whether a set drops a repeat at some step of `loops`, as far as the constants show."""
+@dataclass(frozen=True)
+class _AtStage:
+    """A node of which only the stage is known."""
+
+    stage: int
+
+    def get(self, slot: c.Slot) -> Floats:
+        return NAN
+
+
+def loses_repeats(
+    names: Namespace, source: c.Core, loops: Sequence[c.Loop], stages: Collection[int], guard: c.Core | None
+) -> bool:
+    """Whether a set drops a repeat at some step of `loops` and one of `stages`, as far as constants show."""
     if isinstance(source, c.FixedSet):
         return source.value.lost_repeats
     if isinstance(source, c.Branch):
-        return any(loses_repeats(names, side, loops) for side in source.args[1:])
+        return any(loses_repeats(names, side, loops, stages, guard) for side in source.args[1:])
     if isinstance(source, c.ListedSet):
-        source = c.ListedSet(source.span, tuple(item for item in source.args if not item.flags))
-    if source.flags or not source.args or (given := _count_given(source)) is None:
+        source = c.ListedSet(source.span, tuple(filter(_reads_only_stage, source.args)))
+    if not _reads_only_stage(source) or not source.args or (given := _count_given(source)) is None:
         return False
-    more = c.Apply(source.span, (given, c.cardinality(source.span, source)), ">")
-    return bool((numbers(more, names.env.over(loops)) == 1).any())
+    more: c.Core = c.Apply(source.span, (given, c.cardinality(source.span, source)), ">")
+    if guard is not None and _reads_only_stage(guard):
+        more = c.Logic(source.span, (guard, more), "and")
+    drawn = islice((stage for stage in stages if stage > 1), _STAGES_TRIED) if more.flags else [0]
+    envs = (replace(names.env, values=_AtStage(stage)) for stage in drawn)
+    return any((numbers(more, env.over(loops)) == 1).any() for env in envs)
+
+
+def _reads_only_stage(core: c.Core) -> bool:
+    named = (
+        part for part in c.walk([core]) if isinstance(part, c.Read) and isinstance(part.source, c.Reference)
+    )
+    return not core.flags or (core.flags == c.STAGE and not any(named))
 
 
 def require_uniform(members: IndexSet, span: Span) -> None:

@@ -20,6 +20,7 @@ def describe(at: ErrorContext) -> Diagnostic:
     rules = (
         _bad_token,
         _foreign_comment,
+        _comma_in_number,
         _foreign_phrase,
         _initial_equation,
         _misplaced_measure,
@@ -67,6 +68,18 @@ def _foreign_comment(at: ErrorContext) -> Diagnostic | None:
         prose = offset == 0 or all(is_atom(word) and word.line == mark.line for word in words)
         if mark in ("*", "%", "**") and mark.column == 1 and prose and (offset or at.complete):
             return at.error(f"{quoted(mark)} does not start a comment", COMMENT_HINT, mark)
+    return None
+
+
+def _comma_in_number(at: ErrorContext) -> Diagnostic | None:
+    """In a map, the parse may go on to the end of the digits after the comma."""
+    for offset in (0, -2) if at.bracket == "{" and ":" in at.expected else (0,):
+        before, comma, after = (at.ahead(offset + step) for step in (-1, 0, 1))
+        if comma == "," and before.type == after.type == NUMBER:
+            is_tight = before.end_column == after.column - 1
+            if is_tight or not (at.brackets or at.keyword == "var"):
+                hint = "write `1_000` or `0.5`; a list is written `[1, 2]`"
+                return at.error("a number holds no comma", hint, comma)
     return None
 
 
@@ -315,8 +328,6 @@ def _run_together(at: ErrorContext) -> Diagnostic | None:
     if "*" not in at.expected or not ends_value(previous) or at.at_break:
         return None
     pair = f"{quoted(previous)} and {quoted(token)}"
-    if token == "," and previous.type == at.ahead(1).type == NUMBER and not at.brackets:
-        return at.error("a number holds no comma", "write `1_000` or `0.5`; a list is written `[1, 2]`")
     if token == "," and at.keyword in ("set", "choice", "") and not at.brackets:
         return at.error(
             "several values need brackets around them", "write a set as `{a, b}`, a list as `[1, 2]`"
