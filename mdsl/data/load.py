@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -119,11 +120,16 @@ def read_array(
 
     rows = under_header(table, [*(key.names for key in keys), [column or name]], name, span, is_key)
 
-    def is_wanted(label: str) -> bool:
-        is_counted = any(key.members.rows_of == table.file for key in keys)  # then the set has settled it
-        return not is_counted and (fold(label) == fold(name) or is_key(label))
+    def wanted(labels: list[str]) -> set[str]:
+        if any(key.members.rows_of == table.file for key in keys):  # the set has settled which rows count
+            return set()
+        found = np.any([locate(from_texts(labels), key.members, Marks()) >= 0 for key in keys], axis=0)
+        return {
+            *compress(labels, np.atleast_1d(found)),
+            *(text for text in labels if fold(text) == fold(name)),
+        }
 
-    rows = without_total_rows(rows, is_wanted)
+    rows = without_total_rows(rows, wanted)
     rows, counted = with_row_numbers(rows, keys)
     places, value = _key_columns(rows, keys), rows.find(column or name)
     if counted is not None:

@@ -28,8 +28,10 @@ _MOST_SERIES = 24
 _LIKE_TOTAL = re.compile(LIKE_TOTAL)
 
 
-def without_total_rows(rows: SheetRows, is_key: Callable[[str], bool] = lambda _: False) -> SheetRows:
-    """A row stays if its label `is_key`."""
+def without_total_rows(
+    rows: SheetRows, wanted: Callable[[list[str]], set[str]] = lambda _: set()
+) -> SheetRows:
+    """A row stays if its label is among those that are `wanted`."""
     labels = _labelled(rows)
     if not labels:
         return rows
@@ -43,8 +45,8 @@ def without_total_rows(rows: SheetRows, is_key: Callable[[str], bool] = lambda _
         for k in np.flatnonzero(~found).tolist():  # a formula that was never computed stands for the sum
             cells = (rows.text(place, lines[k]) for place in range(len(rows.header)))
             found[k] = is_total(texts[k]) and UNCOMPUTED in cells
-    spare = {text for text in set(texts) if not is_key(text)}
-    free = np.array([text in spare for text in texts])
+    kept = wanted(texts)
+    free = np.array([text not in kept for text in texts])
     for k in np.flatnonzero(some & ~found & free)[:1].tolist():
         warn_of_total(
             rows, rows.row_span(lines[k]), f"the row of `{texts[k]}` is read as data, but has some sums"
@@ -56,7 +58,7 @@ def without_total_rows(rows: SheetRows, is_key: Callable[[str], bool] = lambda _
 
 def without_total_columns(rows: SheetRows, places: list[int]) -> list[int]:
     lines = np.flatnonzero([bool(_LIKE_TOTAL.fullmatch(rows.header[place])) for place in places])
-    if not len(lines) or len(places) < 3:
+    if not len(lines) or len(places) < 3 or not len(rows):
         return places
     texts = [rows.header[places[line]] for line in lines.tolist()]
     numbers = _numbers(rows.at(np.arange(min(len(rows), _LOOKED_AT))), places).T
