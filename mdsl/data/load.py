@@ -6,9 +6,11 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
+from mdsl.data.body import under_header
 from mdsl.data.cells import (
     EMPTY,
     OUTSIDE,
@@ -23,10 +25,11 @@ from mdsl.data.columns import BLANKS, from_texts
 from mdsl.data.doubts import warn_of_members
 from mdsl.data.entries import Key, entry_name, finish, flat_positions, keys_of, missing_entries
 from mdsl.data.footers import is_total
-from mdsl.data.grid import SheetRows, Table, fold, refuse, under_header
+from mdsl.data.grid import SheetRows, Table, fold, refuse
 from mdsl.data.numerals import INTEGER, Marks
 from mdsl.data.sets import Domain
 from mdsl.data.shapes import with_row_numbers
+from mdsl.data.totals import warn_of_summed_entries, without_total_rows
 from mdsl.data.wide import find_layout, find_row
 from mdsl.errors import Diagnostic, ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints
@@ -37,7 +40,7 @@ _LABEL = f"[^{BLANKS}0-9.-].*"
 
 def read_set(table: Table, name: str, columns: tuple[str, ...], symbols: Symbols, span: Span) -> Floats:
     """The distinct members of one column, or the distinct tuples of several, in order."""
-    rows = under_header(table, [[column] for column in columns or [name]], name, span)
+    rows = without_total_rows(under_header(table, [[column] for column in columns or [name]], name, span))
     places = rows.require(columns) if columns else [_only_column(rows)]
     parts = np.array([read_keys(rows, place, symbols) for place in places])  # [column, row]
     empty = np.isnan(parts)
@@ -116,16 +119,27 @@ def read_array(
         return any(locate(from_texts([text]), key.members, Marks())[0] >= 0 for key in keys)
 
     rows = under_header(table, [*(key.names for key in keys), [column or name]], name, span, is_key)
+
+    def wanted(labels: list[str]) -> set[str]:
+        if any(key.members.rows_of == table.file for key in keys):  # the set has settled which rows count
+            return set()
+        found = np.any([locate(from_texts(labels), key.members, Marks()) >= 0 for key in keys], axis=0)
+        return {
+            *compress(labels, np.atleast_1d(found)),
+            *(text for text in labels if fold(text) == fold(name)),
+        }
+
+    rows = without_total_rows(rows, wanted)
     rows, counted = with_row_numbers(rows, keys)
     places, value = _key_columns(rows, keys), rows.find(column or name)
     if counted is not None:
         places[counted] = len(rows.header) - 1
     if value is not None and None not in places:
-        given = read_long(
-            rows, domain, keys, [place for place in places if place is not None], value, symbols
-        )
+        found = [place for place in places if place is not None]
+        rows = rows.saying_more([*found, value])
+        given = read_long(rows, domain, keys, found, value, symbols)
     elif len(keys) == 2 and column is None and (wide := _read_wide(rows, domain, keys, places, symbols)):
-        given = wide
+        rows, given = wide
     elif places == [None] and value is None and column is None and (one := find_row(rows, keys[0])):
         row, columns, across = one
         cells = read_values(rows.at(np.array([row])), columns, symbols)[:, 0]
@@ -138,6 +152,7 @@ def read_array(
             )
         raise ModelError(dict.fromkeys(errors))
     values = scatter(rows, domain, given)
+    warn_of_summed_entries(rows, domain, values, given.flat, given.row)
     if not has_default and len(blank := np.flatnonzero(np.isnan(given.values))):
         blank = blank[missing_entries(values, domain, optional).reshape(-1)[given.flat[blank]]]
         hint = f"fill it in, or give `{name}` a `default`"
@@ -191,9 +206,10 @@ def read_long(
 ) -> Given:
     """One value in each row. Rows in which all of these columns are empty belong to other names."""
     positions = [read_positions(rows, place, key.members) for key, place in zip(keys, places, strict=True)]
-    used, past_end, errors = _rows_in_use(rows, keys, places, positions, rows.column(value).empty())
+    totals = _totals(rows, keys, places, positions)
+    used, past_end, errors = _rows_in_use(rows, keys, places, positions, rows.column(value).empty(), totals)
     try:
-        values = read_values(rows, [value], symbols)[0]
+        values = _values_beside(totals, rows, [value], symbols)[0]
     except ModelError as error:
         errors += error.errors
     refuse(errors)
@@ -205,25 +221,33 @@ def read_long(
 
 def _read_wide(
     rows: SheetRows, domain: Domain, keys: Sequence[Key], places: Sequence[int | None], symbols: Symbols
-) -> Given | None:
+) -> tuple[SheetRows, Given] | None:
     layout = find_layout(rows, keys, places)
     if layout is None:
         return None
-    values = read_values(rows, layout.columns, symbols).T  # [row, column]
+    own = rows.saying_more([layout.key_column, *layout.columns])
+    rows, layout = own, replace(layout, down=layout.down[np.searchsorted(rows.rows, own.rows)])
+    totals = _totals(rows, [keys[layout.key]], [layout.key_column], [layout.down])
+    values = _values_beside(totals, rows, layout.columns, symbols).T  # [row, column]
     no_value = np.asarray(np.isnan(values).all(axis=1))
     used, past_end, errors = _rows_in_use(
-        rows, [keys[layout.key]], [layout.key_column], [layout.down], no_value
+        rows, [keys[layout.key]], [layout.key_column], [layout.down], no_value, totals
     )
     refuse(errors)
     row, column = np.nonzero(np.broadcast_to(used[:, None], values.shape))
     positions = [layout.down[row], layout.across[column]]
     if layout.key == 1:
         positions.reverse()
-    return replace(_placed(rows, domain, keys, positions, values[row, column], row), past_end=past_end)
+    return rows, replace(_placed(rows, domain, keys, positions, values[row, column], row), past_end=past_end)
 
 
 def _rows_in_use(
-    rows: SheetRows, keys: Sequence[Key], places: Sequence[int], positions: Sequence[Ints], no_value: Bools
+    rows: SheetRows,
+    keys: Sequence[Key],
+    places: Sequence[int],
+    positions: Sequence[Ints],
+    no_value: Bools,
+    totals: Bools,
 ) -> tuple[Bools, list[int], list[Diagnostic]]:
     """Which rows give entries, the first that is past the end of a range, and the faults of the keys."""
     spare = no_value  # rows whose keys need no check
@@ -231,8 +255,7 @@ def _rows_in_use(
         spare = spare & (found == EMPTY)
     if all((found >= 0).all() for found in positions):
         return ~spare, [], []
-    for key, place, found in zip(keys, places, positions, strict=True):
-        spare[_totals(rows, place, key, np.flatnonzero(found == OUTSIDE))] = True
+    spare = spare | totals
     used, past_end, errors = ~spare, [], []
     for key, place, found in zip(keys, places, positions, strict=True):
         numbers = beyond_range(rows, place, found, key.members)
@@ -249,12 +272,27 @@ def _rows_in_use(
     return used, past_end, errors
 
 
-def _totals(rows: SheetRows, place: int, key: Key, outsiders: Ints) -> Ints:
+def _totals(rows: SheetRows, keys: Sequence[Key], places: Sequence[int], positions: Sequence[Ints]) -> Bools:
     """The rows of totals among those whose key is no member. `Total` beside a member `total` is a slip."""
-    cells = rows.column(place).take(outsiders).split(INTEGER)
-    totals = set(filter(is_total, cells.texts))
-    members = {fold(str(member)) for member in key.members.members} if totals else set()
-    return outsiders[cells.rows_of([text in totals and fold(text) not in members for text in cells.texts])]
+    skipped = np.zeros(len(rows), np.bool_)
+    for key, place, found in zip(keys, places, positions, strict=True):
+        if len(outsiders := np.flatnonzero(found == OUTSIDE)):
+            cells = rows.column(place).take(outsiders).split(INTEGER)
+            totals = set(filter(is_total, cells.texts))
+            members = {fold(str(member)) for member in key.members.members} if totals else set()
+            skipped[
+                outsiders[cells.rows_of([t in totals and fold(t) not in members for t in cells.texts])]
+            ] = True
+    return skipped
+
+
+def _values_beside(totals: Bools, rows: SheetRows, places: list[int], symbols: Symbols) -> Floats:
+    """As `read_values`. A row of totals is not used, so it may hold a formula with no saved value."""
+    if not totals.any() or rows.table.kind != "sheet":
+        return read_values(rows, places, symbols)
+    values = np.full((len(places), len(rows)), np.nan)
+    values[:, ~totals] = read_values(rows.at(np.flatnonzero(~totals)), places, symbols)
+    return values
 
 
 def _bad_keys(rows: SheetRows, place: int, key: Key, found: Ints) -> list[Diagnostic]:
