@@ -132,8 +132,9 @@ class Phase:
         return c.walk([*self.deciding_cores, *bodies, *laws])
 
     def numbers(self) -> Iterator[Floats]:
-        """Those that they are made of."""
-        for core in self.walk():
+        """Those that they are made of, apart from the tolerances of tests for faults."""
+        tests = set(c.walk(core.args[1] for core in self.walk() if isinstance(core, c.Require)))
+        for core in (core for core in self.walk() if not (isinstance(core, c.Const) and core in tests)):
             if isinstance(core, c.Const) and not core.symbolic:
                 yield np.array(core.value)
             elif isinstance(core, c.Read) and isinstance(core.source, np.ndarray) and not core.symbolic:

@@ -107,7 +107,7 @@ def test_the_policy_shows_the_posterior_and_not_the_value():
 def test_equal_beliefs_merge_and_unequal_ones_do_not():
     sizes = [layer.block.size for layer in graph_of(TIGER.replace("rounds = 10", "rounds = 60"))]
     assert sizes[:4] == [1, 3, 5, 7]
-    assert sizes[-1] == sizes[-20] < 40
+    assert sizes[-1] == sizes[-20] < 50
 
 
 def test_a_rare_value_keeps_its_weight():

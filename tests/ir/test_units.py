@@ -31,4 +31,4 @@ def test_a_big_m_and_a_loose_bound_do_not_set_the_units(seed):
 
 
 def test_ordinary_numbers_are_left_as_written():
-    assert Instance(mdsl.load(MODELS / "campaign.mdsl")._tree, Settings()).units.are_as_written
+    assert Instance(mdsl.load(MODELS / "campaign.mdsl")._tree, Settings()).graph.units.are_as_written

@@ -122,7 +122,7 @@ def test_it_opens_under_other_units_another_basis_and_another_order_of_nodes(tex
     policy.write(tmp_path / "policy.json")
     before = policy.simulate(30).to_polars()["value_bound"].to_list()
     monkeypatch.setattr(
-        Units, "fitted", staticmethod(lambda tree, _, clock, f=Units.fitted: f(tree, [], clock))
+        Units, "fitted", staticmethod(lambda tree, _, clock, shift=True, f=Units.fitted: f(tree, [], clock))
     )
     monkeypatch.setattr(stage_data, "_MOST_REDUCED", 0)
     monkeypatch.setattr(type(policy._form.tree), "may_merge", lambda *_: False)

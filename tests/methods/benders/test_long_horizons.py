@@ -23,7 +23,8 @@ from mdsl.methods.benders.backward import CutEffort
 from mdsl.methods.benders.first_cuts import add_first_cuts
 from mdsl.methods.benders.listing import listed, policy_values
 from mdsl.methods.benders.passes import Pass
-from mdsl.methods.benders.sampling import EXTREMES, Simulation
+from mdsl.methods.benders.sampling import Simulation
+from mdsl.methods.benders.tilting import EXTREMES, pushes_at
 from mdsl.methods.protocol import Instance
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
@@ -153,11 +154,12 @@ def test_the_interval_holds_the_exact_value_about_95_times_in_100(rare, penalty)
         data = stage_data(Instance(tree, given_settings).stages, Clock())
         add_first_cuts(stages := new_subproblems(data, solver, False))
         root = np.zeros(1, np.int64), np.zeros((1, 0))
-        Pass(decide(stages[0], *root), 0, 0, CutEffort(), [])(stages)  # just one, so that the cuts are poor
+        # Just one pass, so that the cuts are poor.
+        _, visits = Pass(decide(stages[0], *root), 0, 0, CutEffort(), [], [])(stages)
         deciding = for_deciding(stages)
         steps = listed(tree, deciding, decide(deciding[0], *root), [], 0.0, np.inf)
         exact = policy_values(deciding, steps, np.zeros(0))[0][0]
-        totals = Simulation(200 * 96, 1, False)(stages).totals[EXTREMES:]
+        totals = Simulation(200 * 96, 1, pushes_at(stages, visits))(stages).totals[EXTREMES:]
     intervals = np.array([interval(own) for own in totals.reshape(200, 96)])
     assert (intervals[:, 1] > intervals[:, 0]).all()
     assert np.mean((intervals[:, 0] <= exact) & (exact <= intervals[:, 1])) >= 0.91
