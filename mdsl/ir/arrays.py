@@ -23,7 +23,7 @@ _Record = TypeVar("_Record")
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_SURE_BITS = 48  # of the 53 of a float
+_SURE_BITS = 40  # of the 53 of a float: the crossing of two cuts is no surer
 _SLOW_TO_SORT = 2_000  # items, from which `distinct` first tries a hash table
 _SLOW_TO_GROUP = 1_000_000  # numbers, from which `distinct` minds the clock
 
