@@ -224,7 +224,7 @@ def grouped_as(stages: Sequence[Subproblems], cells: Cells) -> list[Subproblems]
     for stage, own in zip(stages, cells, strict=True):
         groups = [int(cell.group.max(initial=-1)) + 1 for future in own for cell in future]
         if groups and max(groups) != stage.estimates.groups:
-            stage = Subproblems(stage.data, stage.solver, max(groups), stage.box, len(stages))
+            stage = Subproblems(stage.data, stage.solver, max(groups), stage.box)
         found.append(stage)
     return found
 

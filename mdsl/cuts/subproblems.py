@@ -17,14 +17,11 @@ from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.value_function import ValueFunction
 from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, grouped, rows_of, slices
 from mdsl.kernels.batch import Batch
+from mdsl.kernels.compiled.records import suits
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts, numerical_trouble
-from mdsl.kernels.simplex import suits
-from mdsl.kernels.warm_starts import WarmStarts
 
 _NUMBERS = 4_000_000  # per array, at a time
-_WORTH_WARM, _MOST_WARM_FUTURES = 12, 16  # columns from which, and futures up to which, bases are kept
 _MOST_GROUPS = 20  # of a future's children: more save passes, and slow each solve
-_WARM_NUMBERS = 12_000_000  # of the bases that all stages keep
 
 
 @dataclass(frozen=True)
@@ -56,11 +53,17 @@ class Answers(Parallel):
 class Subproblems:
     """A stage, with all that is known of it so far."""
 
-    def __init__(self, data: StageData, solver: CutSolver, groups: int, box: Box, stages: int) -> None:
+    def __init__(self, data: StageData, solver: CutSolver, groups: int, box: Box) -> None:
         self.data, self.solver = data, solver
         self.box = box  # [state] no state outside it can come in
         self.estimates = ValueFunction([()] * data.futures.size, groups, len(data.outgoing))
-        self.is_small = suits(*data.A.shape, len(data.outgoing), groups)
+        self.is_small = solver.may_compile and suits(
+            data.A.shape[0],
+            data.states + data.A.shape[1],
+            len(data.A.rows) + len(data.C.rows),
+            len(data.outgoing),
+            groups,
+        )
         # Pairs that are unbounded wherever they are feasible only seek a point.
         self.unbounded: Bools = np.zeros(len(data.node), np.bool_)
         # [pair] and [pair, state]: a bound on each pair's value from the first cuts.
@@ -70,8 +73,6 @@ class Subproblems:
         # For futures of one state, by their kin: where they are evaluated, and where the policy has been.
         self.grids: dict[int, Floats] = {}
         self.visited: dict[int, Floats] = {}
-        self._horizon = stages
-        self._starts = self._warm_starts(stages)
 
     @cached_property
     def rivals(self) -> Rivals:
@@ -80,7 +81,7 @@ class Subproblems:
     def without_solver(self) -> Subproblems:
         """A copy that can go to another process."""
         found = copy(self)
-        del found.solver, found._starts
+        del found.solver
         return found
 
     def afresh(self, solver: CutSolver) -> Subproblems:
@@ -88,19 +89,7 @@ class Subproblems:
         found = copy(self)
         found.solver, found.shares = solver, self.shares.copy()
         found.pools = {family: pool.afresh() for family, pool in self.pools.items()}
-        found._starts = found._warm_starts(self._horizon)
         return found
-
-    def _warm_starts(self, stages: int) -> WarmStarts | None:
-        data, (height, width) = self.data, self.data.A.shape
-        alike = data.concave_futures and len(data.A.values) == len(data.r) == 1
-        if not (
-            self.solver.warm and alike and width >= _WORTH_WARM and data.futures.size <= _MOST_WARM_FUTURES
-        ):
-            return None
-        numbers = width + 2 * (height + len(data.outgoing) + self.estimates.groups) ** 2
-        most = int(np.clip(_WARM_NUMBERS / stages / numbers, 2 * _MOST_WARM_FUTURES, 1024))
-        return WarmStarts(np.union1d(data.varying[1], data.varying[3]), most)
 
     def programs(
         self,
@@ -148,7 +137,7 @@ class Subproblems:
 
     def _solved(self, task: UnderCuts, pairs: Ints, state: Floats | RelaxedState, endless: bool) -> Answers:
         data, scale, plain = self.data, task.scale, not (isinstance(state, RelaxedState) or endless)
-        optima = self.solver.solve(task, self._starts if plain and scale else None, lasting=plain)
+        optima = self.solver.solve(task, lasting=plain)
         if scale and not isinstance(state, RelaxedState) and (optima.objective == np.inf).any():
             raise numerical_trouble()
         feasible, duals, x = optima.objective > -np.inf, Duals(optima.duals, optima.cut), optima.x
@@ -200,7 +189,7 @@ def new_subproblems(data: Sequence[StageData], solver: CutSolver, is_listed: boo
     for own, box in zip(data, known, strict=True):
         several = (is_listed or end == 2) and own.concave_futures and own.futures.risk.is_mean
         groups = min(int(own.futures.fans.max(initial=0)), _MOST_GROUPS if several else 1)
-        found.append(Subproblems(own, solver, groups, box, len(data)))
+        found.append(Subproblems(own, solver, groups, box))
     return found
 
 
@@ -230,5 +219,5 @@ def for_deciding(stages: Sequence[Subproblems]) -> list[Subproblems]:
     solver, found = copy(stages[0].solver), [copy(stage) for stage in stages]
     solver.warm = False
     for stage in found:
-        stage.solver, stage.pools, stage._starts = solver, {}, None
+        stage.solver, stage.pools = solver, {}
     return found

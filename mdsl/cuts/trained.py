@@ -110,7 +110,7 @@ class TrainedCuts:
                 return found
         data, ids = unseen_data(self.graph, self._data, block)
         endless = np.full(len(ids), np.inf)
-        stage = Subproblems(data, known.solver, known.estimates.groups, (-endless, endless), len(self.stages))
+        stage = Subproblems(data, known.solver, known.estimates.groups, (-endless, endless))
         node, state = (
             np.arange(block.size),
             np.stack([units.earlier_to_fitted(ids, earlier(ids))] * 2, axis=1),

@@ -122,7 +122,7 @@ def add_violated_cuts(
 
     An infinite intercept stands for no cut. Also returns the violation: 0 if no cut is taken.
     """
-    groups, slope = intercept.shape[1] - 1, _cleaned(slope)
+    groups, slope = intercept.shape[1] - 1, cleaned(slope)
     known, terms = np.isfinite(intercept), slope * states[:, None]
     constant = scale * np.where(known, intercept, 0.0)
     value = constant + terms.sum(axis=2)
@@ -203,7 +203,7 @@ def _selected(cell: Cell, groups: int) -> Cell:
     )
 
 
-def _cleaned(slope: Floats) -> Floats:
+def cleaned(slope: Floats) -> Floats:
     """Without the residue of sums that cancel, on which CBC fails."""
     size = np.abs(slope)
     return np.where(size > 1e-14 * size.max(axis=-1, keepdims=True, initial=0), slope, 0.0)

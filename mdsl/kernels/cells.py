@@ -6,7 +6,10 @@ A future is the children, with their weights, that a node and combination hand t
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
+
+import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints
 
@@ -30,6 +33,11 @@ class Cell:
     visited: Floats  # [trial, state] where cuts were made
     lasting: int = 0  # so many first cuts keep the programs bounded, and are never dropped
     lineage: object = field(default_factory=object)  # shared with cells whose cuts these begin with
+
+    @cached_property
+    def planes(self) -> Floats:
+        """[row, cut] as compiled code takes them."""
+        return np.vstack([np.zeros(len(self.group)), self.group, self.intercept, self.slope.T])
 
 
 Cells: TypeAlias = list[list[tuple[Cell, ...]]]  # per stage and future. A state in no cell is infeasible.

@@ -1,30 +1,41 @@
-"""Solving programs under cuts: small ones by pivots on whole arrays, and the others by a solver."""
+"""Solving programs under cuts: small ones by the compiled simplex method, and the others by a solver."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mdsl.errors import NumericalTrouble
-from mdsl.ir.arrays import Floats, Ints, grouped, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, Parallel, grouped, slices
 from mdsl.ir.linear import LinearProgram, elastic
 from mdsl.ir.tolerances import ROUNDING
-from mdsl.kernels.batch import Batch, Optima, beside, widened
-from mdsl.kernels.cells import FEASIBILITY, Cell
+from mdsl.kernels.batch import Batch, Optima, beside, whole_bounds, widened
+from mdsl.kernels.cells import Cell
+from mdsl.kernels.compiled.loading import compiled
+from mdsl.kernels.compiled.records import (
+    CEILING,
+    COUNT,
+    START,
+    THETA,
+    VALUE,
+    Program,
+    X,
+    packed,
+    suits,
+    tableau,
+)
 from mdsl.kernels.programs import Programs
-from mdsl.kernels.simplex import CutBatch, CutOptima, run_simplex, suits
-from mdsl.kernels.warm_starts import WarmStarts
 from mdsl.runtime.settings import Settings
+from mdsl.runtime.threads import Threads
 
-# Seconds that are charged to the budget, which the benchmark `auto` refits: for a batch, a round of pivots,
-# and each number of a program that a pivot touches.
-_PER_BATCH, _PER_ROUND, _PER_NUMBER = 3e-3, 6e-4, 2e-8
-_NUMBERS_PER_TASK = 300_000  # of the bases: more would not stay in the cache
+# Seconds that are charged to the budget, which the benchmark `auto` refits: for a batch, for each number that
+# goes in or comes out, and for the work that compiled code counts.
+_PER_BATCH, _PER_NUMBER, PER_WORK = 1e-3, 3e-8, 2e-9
+_PER_PART = 1_000_000  # numbers of the tableaus, in one call of compiled code
+_SEARCH = 10  # times as long, with integers
 _NUMBERS_PER_SOLVE = 8_000_000
 _SOLVER_MISS = 5e-7  # of its terms, by which a solver may miss a row
 
@@ -38,12 +49,12 @@ class UnderCuts:
     groups: int
     cells: Sequence[Cell]
     cell: Ints  # [program]
-    defined: int = 0  # as in `CutBatch`
-    scale: float = 1.0
+    defined: int = 0  # as in `Program`
+    scale: float = 1.0  # of the intercepts: along a direction it is 0
 
     @property
     def is_small(self) -> bool:
-        return suits(self.batch.height, self.batch.width, len(self.reads), self.groups)
+        return suits(self.batch.height, self.batch.width, len(self.batch.rows), len(self.reads), self.groups)
 
     def for_solver(self, programs: Ints) -> Batch:
         """Some programs of one cell: the columns and then the thetas, the rows and then the cuts."""
@@ -53,6 +64,22 @@ class UnderCuts:
 
     def program(self, index: int) -> LinearProgram:
         return self.for_solver(np.array([index])).program(0)
+
+
+@dataclass(frozen=True)
+class CutOptima(Parallel):
+    """The objective is -inf if infeasible, +inf if unbounded, and NaN if the program is not solved.
+
+    The duals prove that no point is worth more than `bound`. For an infeasible program they prove it of the
+    objective 0, and `bound` is negative.
+    """
+
+    objective: Floats  # [program]
+    bound: Floats  # [program]
+    x: Floats  # [program, column]
+    theta: Floats  # [program] their sum
+    duals: Floats  # [program, row]
+    cut: Floats  # [program, read and then 1] the slope and intercept of the cuts, weighed by their duals
 
 
 def with_cut_rows(
@@ -77,10 +104,8 @@ def with_cut_rows(
 
 
 class _CutWorker(Programs):
-    def __call__(self, task: Batch | CutBatch | Callable[[Settings], object]) -> object:  # type: ignore[override]
-        if isinstance(task, Batch):
-            return super().__call__(task)
-        return run_simplex(task) if isinstance(task, CutBatch) else task(self.settings)
+    def __call__(self, task: Batch | Callable[[Settings], object]) -> object:  # type: ignore[override]
+        return super().__call__(task) if isinstance(task, Batch) else task(self.settings)
 
 
 class CutSolver:
@@ -90,10 +115,12 @@ class CutSolver:
         self.settings, self.warm = settings, True
         self.programs = Programs(settings, 0.0, duals=True, job=partial(_CutWorker, gap=0.0, duals=True))
         self.tolerant = False  # set once a feasibility cut proves too fine for the parent's solver
-        self._rows: WeakKeyDictionary[Cell, Floats] = WeakKeyDictionary()
+        self.may_compile = not settings.safe
+        self.threads = Threads(settings)
 
     def close(self) -> None:
         self.programs.close()
+        self.threads.close()
 
     def allow_tolerance(self) -> None:
         """For a pass with infeasible points but no new cut: their parents meet the cuts within tolerance."""
@@ -101,74 +128,64 @@ class CutSolver:
             raise numerical_trouble()
         self.tolerant = True
 
-    def solve(self, task: UnderCuts, starts: WarmStarts | None = None, lasting: bool = True) -> CutOptima:
+    def solve(self, task: UnderCuts, lasting: bool = True) -> CutOptima:
         """The solver keeps a model for each cell if programs of this kind are `lasting`."""
-        batch = task.batch
-        self.settings.clock.check()
-        self.settings.budget.spend(_PER_BATCH)
-        found = CutOptima.unsolved(batch.size, batch.width, batch.height, len(task.reads))
-        if (batch.lower > batch.upper).any():
-            low, high = widened(batch.lower, batch.upper, 1.0)
-            crossed = np.broadcast_to((low > high).any(axis=1), batch.size)
-            found.objective[crossed], found.bound[crossed] = -np.inf, -1.0
-            task = replace(task, batch=replace(batch, lower=np.minimum(batch.lower, batch.upper)))
-        left = np.flatnonzero(np.isnan(found.objective))
-        if task.is_small and not self.settings.safe and len(left):
-            left = left[np.argsort(task.cell[left], kind="stable")]
-            for wave in starts.waves(task.cell, left) if starts else [left]:
-                self._by_pivots(task, wave, starts, found)
-            doubtful = (found.objective[left] == -np.inf) & self.tolerant
-            left = left[np.isnan(found.objective[left]) | doubtful]
+        batch, found = task.batch, self.by_pivots(task)[0]
+        doubtful = np.isnan(found.objective)
+        if self.tolerant:
+            doubtful |= (found.objective == -np.inf) & ~_crossed(batch)
+        if not len(left := np.flatnonzero(doubtful)):
+            return found
+        task = replace(task, batch=replace(batch, lower=np.minimum(batch.lower, batch.upper)))
         for cell, programs in grouped(task.cell[left], left):
             cuts = len(task.cells[cell].group) * (len(task.reads) + 1 if len(batch.values) > 1 else 1)
             for part in slices(len(programs), _NUMBERS_PER_SOLVE // (1 + batch.program_size + cuts)):
                 self._by_solver(task, programs[part], lasting, found)
         return found
 
-    def _by_pivots(
-        self, task: UnderCuts, programs: Ints, starts: WarmStarts | None, found: CutOptima
-    ) -> None:
-        batch, size = task.batch, task.batch.height + len(task.reads) + task.groups + 1
-        numbers = (
-            size * size + 3 * (batch.width + size) + (len(batch.values) > 1) * batch.height * batch.width
-        )
-        # An even number of equal parts, so that two workers end together.
-        pairs = math.ceil(len(programs) * numbers / _NUMBERS_PER_TASK / 2 - 0.3)
-        parts = np.array_split(programs, min(len(programs), max(1, 2 * pairs)))
-        tasks = [self._cut_batch(task, part, starts) for part in parts]
-        if len(tasks) == 1:
-            answers = [run_simplex(tasks[0])]
-        else:
-            answers = self.programs.workers.map(
-                tasks, lambda index: run_simplex(tasks[index]), lambda *_: None
-            )
-        for part, answer in zip(parts, answers, strict=True):
-            found.fill(part, answer.optima)
-            if starts and answer.bases:
-                starts.remember(
-                    task.cell[part], batch.take(part), answer.bases, np.isfinite(answer.optima.objective)
-                )
-            touched = (answer.pivots + 2 * len(part)) * numbers
-            self.settings.budget.spend(_PER_ROUND * answer.rounds + _PER_NUMBER * touched)
+    def by_pivots(self, task: UnderCuts) -> tuple[CutOptima, Floats]:
+        """What compiled code can prove. If the batch has integers, its search for them may end early.
 
-    def _cut_batch(self, task: UnderCuts, programs: Ints, starts: WarmStarts | None) -> CutBatch:
-        used, cell = np.unique(task.cell[programs], return_inverse=True)
-        cuts = [self._rows_of(task.cells[own], task.groups) for own in used.tolist()]
-        batch = task.batch.take(programs)
-        bases = starts.nearest(task.cell[programs], batch) if starts else None
-        return CutBatch(
-            batch, task.reads, task.groups, cuts, cell, task.scale, task.defined, bases, bool(starts)
-        )
+        So this also returns the most that a whole point can be worth; the rest is of the best one found.
+        """
+        batch, budget = task.batch, self.settings.budget
+        self.settings.clock.check()
+        ends = X + batch.width, X + batch.width + batch.height
+        answers, left = np.zeros((batch.size, ends[1] + len(task.reads) + 1)), np.arange(batch.size)
+        budget.spend(_PER_BATCH + _PER_NUMBER * answers.size)
+        answers[:, VALUE], answers[:, CEILING] = np.nan, np.inf
+        if batch.integer.any():
+            lower, upper = whole_bounds(batch.lower, batch.upper, batch.integer)
+            batch = replace(batch, lower=lower, upper=upper)
+        if (batch.lower > batch.upper).any():
+            crossed = _crossed(batch)
+            answers[crossed, :THETA], left = [-np.inf, -1.0, -np.inf], left[~crossed]
+            batch = replace(batch, lower=np.minimum(batch.lower, batch.upper))
+        if self.may_compile and task.is_small and len(left):
+            left = left[np.argsort(task.cell[left], kind="stable")]
+            budget.spend(PER_WORK * self._pivot(replace(task, batch=batch), left, answers))
+        value, bound, ceiling, theta = answers[:, :X].T
+        x, duals, cut = answers[:, X : ends[0]], answers[:, ends[0] : ends[1]], answers[:, ends[1] :]
+        return CutOptima(value, bound, x, theta, duals, cut), ceiling
 
-    def _rows_of(self, cell: Cell, groups: int) -> Floats:
-        """Feasibility cuts are scaled up, so that the rounding error of the others does not hide them."""
-        if cell not in self._rows:
-            rows = np.column_stack([-cell.slope, cell.group[:, None] == np.arange(groups), -cell.intercept])
-            if (limits := cell.group == FEASIBILITY).any():
-                sizes = 1 + np.abs(cell.intercept)
-                rows[limits] *= (sizes.max() / sizes[limits])[:, None]
-            self._rows[cell] = rows
-        return self._rows[cell]
+    def _pivot(self, task: UnderCuts, programs: Ints, answers: Floats) -> float:
+        """For programs in the order of their cells. Returns the work."""
+        batch, cell, solve = task.batch, task.cell[programs], compiled().solve_batch
+        is_first = np.append(True, cell[1:] != cell[:-1])
+        planes, block = [task.cells[own].planes for own in cell[is_first].tolist()], np.cumsum(is_first) - 1
+        blocks = np.zeros((1, len(planes), 4), np.int64)
+        blocks[0, :, COUNT] = counts = [own.shape[1] for own in planes]
+        blocks[0, 1:, START] = np.cumsum(counts[:-1])
+        cuts = np.ascontiguousarray(np.concatenate(planes, axis=1))
+        given = *packed([Program(batch, task.reads, task.groups, task.defined)]), cuts, blocks
+
+        def part(own: slice) -> float:
+            return solve(tableau(), *given, programs[own], block[own], task.scale, self.warm, answers)
+
+        size = (
+            batch.program_size + (batch.height + len(task.reads)) ** 2 + 50
+        ) * _SEARCH ** batch.integer.any()
+        return sum(self.threads.map(part, list(slices(len(programs), _PER_PART // int(size)))))
 
     def _by_solver(self, task: UnderCuts, programs: Ints, lasting: bool, found: CutOptima) -> None:
         cell, batch, solver = task.cells[task.cell[programs[0]]], task.for_solver(programs), self.programs
@@ -206,6 +223,11 @@ class CutSolver:
             again = self.programs.afresh(wider.take(near), safe=True)
             mended = np.flatnonzero(again.objective > -np.inf)
             answers.fill(failed[near[mended]], again.take(mended))
+
+
+def _crossed(batch: Batch) -> Bools:
+    low, high = widened(batch.lower, batch.upper, 1.0)
+    return np.broadcast_to((low > high).any(axis=1), batch.size)
 
 
 def numerical_trouble() -> NumericalTrouble:

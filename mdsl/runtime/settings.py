@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 import threading
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from mdsl.limits import Limits
 from mdsl.runtime.budget import Budget
-from mdsl.runtime.clock import Clock
+from mdsl.runtime.clock import Clock, now
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ def settings_of(limits: Limits, maximize: bool, options: Mapping[str, Any]) -> S
         own["gap"] = own["sampled_gap"] = float(own["gap"])
     if "progress" in own:
         own["progress"] = _in_sense(own["progress"], maximize)
-    deadline = math.inf if options["time_limit"] is None else time.monotonic() + options["time_limit"]
+    deadline = math.inf if options["time_limit"] is None else now() + options["time_limit"]
     return Settings(**own, limits=limits, clock=Clock(deadline, options["interrupt"] or threading.Event()))
 
 

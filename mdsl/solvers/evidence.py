@@ -16,14 +16,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats
-from mdsl.ir.tolerances import ROUNDING, ROW_TOLERANCE
+from mdsl.ir.arrays import Floats
+from mdsl.ir.tolerances import PROVEN_FLOOR, PROVEN_GAP, PROVEN_PRICE, ROUNDING, ROW_TOLERANCE
 from mdsl.solvers.engine import FlatProgram
 
 _ROW = 1e-7  # of its terms, by which a row may be missed
-_FLOOR = 1e-9  # and by so much more in scaled units, as a bound may be what is left of a sum that cancels
-_PRICE = 1e-9  # of its terms: a reduced cost that is zero, or a row that a ray keeps
-_GAP = 1e-8  # of the objective
 _NOISES = 1e-14, 1e-11, 1e-8  # of the largest in a vector: what may be a solver's noise about zero
 
 
@@ -36,34 +33,6 @@ def proven_optimum(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floa
     if len(point.missed()):
         return None
     return next(((x, y) for y in _denoised(duals, program) if not len(point.mispriced(y))), None)
-
-
-def dual_bounds(prices: Floats, sizes: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """For many programs, along the last axis: the sum that weak duality gives, and the size of its terms.
-
-    `sizes` are those of the terms of each price.
-    """
-    terms = prices * np.where(np.abs(prices) <= _PRICE * sizes, 0.0, np.where(prices > 0, upper, lower))
-    return terms.sum(axis=0), np.abs(terms).sum(axis=0)
-
-
-def proves_optimal(objective: Floats, bound: Floats, terms: Floats) -> Bools:
-    """Whether each sum of `dual_bounds` is no more than the objective, but for rounding."""
-    return np.asarray(
-        (bound - objective <= _PRICE * np.abs(objective) + 10 * ROUNDING * terms) & (terms < np.inf)
-    )
-
-
-def proves_negative(bound: Floats, terms: Floats) -> Bools:
-    """Whether each sum of `dual_bounds` is below 0 beyond rounding: with c = 0, no point is feasible."""
-    return np.asarray(-bound > _PRICE * np.abs(bound) + 10 * ROUNDING * terms)
-
-
-def rows_hold(activity: Floats, sizes: Floats, lower: Floats, upper: Floats) -> Bools:
-    """For many programs, along the last axis."""
-    return np.asarray(
-        (np.maximum(lower - activity, activity - upper) <= _GAP * sizes + 2 * _FLOOR).all(axis=0)
-    )
 
 
 def residuals(program: FlatProgram, x: Floats, duals: Floats) -> tuple[Floats, Floats]:
@@ -84,8 +53,12 @@ def nearly_feasible(program: FlatProgram, x: Floats, tolerance: float) -> bool:
 
 def proves_infeasible(program: FlatProgram, duals: Floats) -> bool:
     zero = np.zeros(len(program.objective))
-    prices = (_prices(program, zero, y) for y in _denoised(duals, program))
-    return any(proves_negative(*dual_bounds(each, np.zeros(1), *program.sides())) for each in prices)
+    lower, upper = program.sides()
+    for prices in (_prices(program, zero, y) for y in _denoised(duals, program)):
+        terms = prices * np.where(prices == 0, 0.0, np.where(prices > 0, upper, lower))
+        if -terms.sum() > PROVEN_PRICE * abs(terms.sum()) + 10 * ROUNDING * np.abs(terms).sum():
+            return True
+    return False
 
 
 def proves_unbounded(program: FlatProgram, ray: Floats) -> bool:
@@ -95,8 +68,8 @@ def proves_unbounded(program: FlatProgram, ray: Floats) -> bool:
     for direction in _denoised(ray):
         point, gains = _PrimalPoint(program, direction), program.objective * direction
         blocked = np.isfinite(np.where(point.values > 0, upper, lower))
-        stays = np.abs(point.values) <= _PRICE * point.sizes()
-        if (stays | ~blocked).all() and gains.sum() > _PRICE * np.abs(gains).sum():
+        stays = np.abs(point.values) <= PROVEN_PRICE * point.sizes()
+        if (stays | ~blocked).all() and gains.sum() > PROVEN_PRICE * np.abs(gains).sum():
             return True
     return False
 
@@ -117,9 +90,9 @@ class _PrimalPoint:
     def missed(self) -> Floats:
         """Empty if none is."""
         room = np.minimum(self.below, self.above)
-        if room.min() >= -_FLOOR:
+        if room.min() >= -PROVEN_FLOOR:
             return np.zeros(0)
-        return np.asarray(-room[~(room >= -_ROW * self.sizes() - _FLOOR)])
+        return np.asarray(-room[~(room >= -_ROW * self.sizes() - PROVEN_FLOOR)])
 
     def mispriced(self, duals: Floats) -> Floats:
         """The prices that favour a bound which their value does not rest on, if together they matter."""
@@ -131,7 +104,7 @@ class _PrimalPoint:
         if not len(wrong):
             return prices[:0]
         gains, losses = self.program.objective * self.x, np.abs(prices[wrong]) * room[wrong]
-        allowed = _GAP * abs(gains.sum() + self.program.offset) + ROUNDING * np.abs(gains).sum()
+        allowed = PROVEN_GAP * abs(gains.sum() + self.program.offset) + ROUNDING * np.abs(gains).sum()
         return (
             prices[:0]
             if losses.sum() <= allowed
@@ -143,7 +116,7 @@ def _prices(program: FlatProgram, objective: Floats, duals: Floats) -> Floats:
     charges, width = program.values * duals[program.rows], len(objective)
     reduced = objective - np.bincount(program.columns, charges, width)
     sizes = np.abs(objective) + np.bincount(program.columns, np.abs(charges), width)
-    return np.concatenate((np.where(np.abs(reduced) <= _PRICE * sizes, 0.0, reduced), duals))
+    return np.concatenate((np.where(np.abs(reduced) <= PROVEN_PRICE * sizes, 0.0, reduced), duals))
 
 
 def _signed(program: FlatProgram, duals: Floats) -> Floats:

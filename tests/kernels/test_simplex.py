@@ -1,4 +1,4 @@
-"""Pivoting on whole arrays against a solver that takes one program at a time."""
+"""The compiled simplex method against a solver that takes one program at a time."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -13,7 +13,6 @@ from mdsl.kernels.batch import Batch
 from mdsl.kernels.cells import FEASIBILITY
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.kernels.warm import WarmModel
-from mdsl.kernels.warm_starts import WarmStarts
 from mdsl.runtime.settings import Settings
 
 
@@ -48,9 +47,9 @@ def programs(random, size, whole, width=None):
 @given(st.integers(0, 2**32), st.booleans(), st.booleans(), st.sampled_from([None, None, 60]))
 def test_pivots_give_what_a_solver_gives(seed, whole, warm, width):
     task = programs(np.random.default_rng(seed), 24, whole, width)
-    starts = WarmStarts(np.arange(task.batch.width), 32) if warm else None
     with closing(CutSolver(Settings(workers=1))) as solver:
-        found = solver.solve(task, starts)
+        solver.warm = warm
+        found = solver.solve(task)
         plain = [solver.programs.afresh(task.for_solver(np.array([k]))).objective[0] for k in range(24)]
     assert found.objective == pytest.approx(plain, abs=1e-7)
     matrix = task.batch.dense()

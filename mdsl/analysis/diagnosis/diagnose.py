@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,7 +15,7 @@ from mdsl.ir.plans.levels import first_across
 from mdsl.ir.plans.plan import Plan
 from mdsl.methods.auto import solved
 from mdsl.methods.solve_record import SolveRecord
-from mdsl.runtime.clock import Clock, Stopped
+from mdsl.runtime.clock import Clock, Stopped, now
 from mdsl.runtime.settings import Settings
 
 _SECONDS, _SOLVES = 20.0, 10.0  # with no time limit, it may take the longer of these
@@ -28,7 +27,7 @@ def diagnose(solution: SolveRecord, left: Clock) -> Explanation:
     """For a solve that ended infeasible or unbounded."""
     request, seconds = solution._request, max(_SECONDS, _SOLVES * solution.seconds)
     seconds = min(seconds, max(_LEAST_SECONDS, left.remaining))
-    clock = Clock(time.monotonic() + seconds, left.interrupt)
+    clock = Clock(now() + seconds, left.interrupt)
     settings = replace(request.settings, formulation="hull", gap=Settings.gap, clock=clock)
     tree, runaway = solution._tree, solution._claim.runaway
     if tree.cycle is not None:

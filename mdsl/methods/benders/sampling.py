@@ -18,6 +18,7 @@ import numpy as np
 
 from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
 from mdsl.cuts.children import Children, Exits
+from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.subproblems import Subproblems, for_deciding
 from mdsl.ir.arrays import Bools, Floats, Ints, finite_part, starts_of
 from mdsl.ir.plans.plan import NOT_FOLLOWED, Estimate, PlanStage, interval
@@ -66,7 +67,9 @@ class _Greedy:
     def follow(self, step: Step[_Points], draws: TreeDraws[_Points]) -> Step[_Points]:
         points, below = step.decisions, self._stages[step.stage]
         self.children = children = Children.of(points.stage.data.futures, points.exits)
-        edge, ratio = draws.edges(step, children, np.searchsorted(points.leaving, step.point))
+        futures, exit = points.stage.data.futures, np.searchsorted(points.leaving, step.point)
+        edge, ratio = draws.edges(step, futures, future := points.exits.future[exit])
+        edge = children.starts[exit] + edge - futures.starts[future]
         followed, point = np.unique(edge, return_inverse=True)
         reached = children.child[followed]
         found = _Points(below, decide(below, children.node[reached], children.state[reached]), followed)
@@ -74,7 +77,7 @@ class _Greedy:
 
 
 @dataclass(frozen=True)
-class _SampledStage:
+class SampledStage:
     """What a sample keeps of a `Step`. It is light enough to leave a worker."""
 
     plan: PlanStage
@@ -85,7 +88,7 @@ class _SampledStage:
 
 @dataclass(frozen=True)
 class Sample:
-    stages: list[_SampledStage]
+    stages: list[SampledStage]
     totals: Floats  # [path] their mean estimates the policy's value; -inf where something is infeasible
 
     def exits(self, paths: Ints) -> list[Exits]:
@@ -143,18 +146,25 @@ def sampled(
     return Sample([_kept(*two, paths) for two in zip(steps, [*steps[1:], None], strict=True)], totals)
 
 
-def _kept(step: Step[_Points], below: Step[_Points] | None, paths: int) -> _SampledStage:
-    points, data, exit = step.decisions, step.decisions.stage.data, np.full(paths, -1)
-    fans = data.futures.fans[points.exits.future]
-    exit[step.path] = np.where(points.goes_on, np.cumsum(points.goes_on) - 1, -1)[step.point]
-    starts = starts_of(fans * (below is not None))
+def _kept(step: Step[_Points], below: Step[_Points] | None, paths: int) -> SampledStage:
+    points, exit = step.decisions, np.full(paths, -1)
+    exit[step.path] = np.where(points.goes_on, np.cumsum(points.decided.value > -np.inf) - 1, -1)[step.point]
+    own, edge = points.decided, None if below is None else below.decisions.edge
+    return sampled_stage(points.stage.data, own.pair, own.x, points.exits, exit, edge, points.reward)
+
+
+def sampled_stage(
+    data: StageData, pair: Ints, x: Floats, exits: Exits, exit: Ints, edge: Ints | None, reward: Floats
+) -> SampledStage:
+    """`exits` are those of the feasible points, leaves too. `edge` leads from them to each point below."""
+    fans = data.futures.fans[exits.future]
+    starts = starts_of(fans * (edge is not None))
     successor = np.full(starts[-1], NOT_FOLLOWED)
-    if below is not None:
-        successor[below.decisions.edge] = np.arange(len(below.decisions.edge))
-    plan = PlanStage(
-        data.combination[points.decided.pair], data.variables(points.decided.x), starts, successor
-    )
-    return _SampledStage(plan, points.exits.take(np.flatnonzero(fans)), exit, float(points.reward.sum()))
+    if edge is not None:
+        successor[edge] = np.arange(len(edge))
+    plan = PlanStage(data.combination[pair], data.variables(x), starts, successor)
+    exit = np.append(np.where(fans > 0, np.cumsum(fans > 0) - 1, -1), -1)[exit]
+    return SampledStage(plan, exits.take(np.flatnonzero(fans)), exit, float(reward.sum()))
 
 
 def _values(stage: Subproblems, children: Children, sample: int, sampler: np.random.Generator) -> Floats:

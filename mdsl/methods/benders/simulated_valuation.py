@@ -13,6 +13,7 @@ import numpy as np
 from mdsl.methods.benders.backward import CutEffort, Trials, backward
 from mdsl.methods.benders.exact_valuation import ExactValuation
 from mdsl.methods.benders.lanes import in_lanes
+from mdsl.methods.benders.linear_passes import LinearPasses
 from mdsl.methods.benders.sampling import Sample, Simulation, estimate_of
 from mdsl.methods.benders.standing import TINY, InfeasibleRoot, Standing
 from mdsl.methods.benders.stopping import StoppingRule
@@ -33,6 +34,7 @@ class SimulatedValuation:
         self.work = 0.0  # of the last estimate
         self._has_risk = not all(stage.data.futures.risk.is_mean for stage in standing.folded)
         self._paths = _PATHS
+        self.linear: LinearPasses | None = None
 
     def is_good_enough(self) -> bool:
         """Estimate the policy's value. The estimate that ends a solve is not the one that suggested it."""
@@ -70,7 +72,8 @@ class SimulatedValuation:
         if not all(map(self.is_feasible, samples)):
             return False
         self._take(samples)
-        self.worst = [sample.worst(_WORST_PATHS) for sample in samples]
+        if not (self.linear and best.concave):
+            self.worst = [sample.worst(_WORST_PATHS) for sample in samples]
         self.work = best.work - work
         # Time is kept for one more, in case the limit comes.
         seconds = (time.monotonic() - began) * min(1.0, (_PATHS + _FIRST_PATHS) / paths)
@@ -89,6 +92,9 @@ class SimulatedValuation:
         best = self.standing
         lanes, valued = min(best.lanes(), max(2, paths // 64)), 2 if paths <= _FIRST_PATHS else 10
         pushes = None if self._has_risk else best.pushes
+        if self.linear and best.concave:
+            job = Simulation(paths, best.seed(), pushes, valued)
+            return [self.linear.simulated(job, _WORST_PATHS) or job(best.stages)]
         jobs = [Simulation(-(-paths // lanes), best.seed(), pushes, valued) for _ in range(lanes)]
         return in_lanes(best.stages, jobs)
 

@@ -20,7 +20,7 @@ TINY = 1e-9  # an objective nearer to 0 counts as this in the relative gap
 _SLACK = 0.4  # of the gap, over all stages: see `slack`
 SMALL_TREE = 5000  # nodes of a policy, which are listed at once
 _WORTH_LANES = 800  # stages times columns, from which a pass outlasts the start of a worker
-_MOST_LANES, _PASSES_PER_LANE = 8, 16
+_MOST_LANES, _PASSES_PER_LANE, _PATHS_PER_DOUBLING = 8, 16, 1000
 _PER_ROUND, _MOST_ROUNDS = 5e-3, 200  # seconds of the check of a cycle, which it lists in rounds
 
 
@@ -92,8 +92,10 @@ class Standing:
     def seed(self) -> int:
         return int(self.seeds.integers(2**62))
 
-    def lanes(self) -> int:
-        return min(_MOST_LANES, 2 << self.passes // _PASSES_PER_LANE // 2) if self.has_lanes else 1
+    def lanes(self, paths: int | None = None) -> int:
+        """By the passes so far, or by the `paths` of compiled ones."""
+        doublings = self.passes // _PASSES_PER_LANE // 2 if paths is None else paths // _PATHS_PER_DOUBLING
+        return min(_MOST_LANES, 2 << min(doublings, _MOST_LANES)) if self.has_lanes else 1
 
     def within_gap(self, objective: float, noise: float = 0.0) -> bool:
         return self.bound - noise - objective <= self.settings.gap * max(abs(objective), TINY)

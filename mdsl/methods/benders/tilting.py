@@ -14,7 +14,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mdsl.cuts.branch_and_bound import decide
-from mdsl.cuts.children import Children
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.arrays import Floats, Ints, by_segment, without_residue
 from mdsl.ir.graph.futures import Futures
@@ -77,12 +76,15 @@ class TiltedDraws(TreeDraws[Any]):
         return np.asarray((self._sampler.permutation(count) + self._sampler.random(count)) / count)
 
     def edges(self, step: Step[Any], futures: Futures, future: Ints) -> tuple[Ints, Floats]:
-        assert isinstance(futures, Children)
         if step.stage == 1:
             self._begin(len(future))
-        shares, count = futures.probability, len(future)
+        count, own = len(future), np.arange(len(futures.child))
+        if futures.size > count:
+            used, future = np.unique(future, return_inverse=True)
+            own, futures = futures.edges(used)[0], futures.take(used, future)
+        shares = futures.probability
         if self._training:
-            shares = (step.decisions.stage.shares[futures.edge] + shares) / 2
+            shares = (step.decisions.stage.shares[own] + shares) / 2
         chance = self._spread(count) if self._training else self._sampler.random(count)
         laws = self._laws(step.stage, futures, shares)
         law, size = self._law[step.path], len(shares)
@@ -92,16 +94,16 @@ class TiltedDraws(TreeDraws[Any]):
         edge = inverted(starts, np.append(0.0, np.cumsum(laws)), law * futures.size + future, chance) % size
         odds = self._odds[step.path] * laws[:, edge].T
         self._odds[step.path] = odds / (drawn := odds.sum(axis=1))[:, None]
-        return edge, futures.probability[edge] / drawn
+        return own[edge], futures.probability[edge] / drawn
 
-    def _laws(self, stage: int, futures: Children, shares: Floats) -> Floats:
+    def _laws(self, stage: int, futures: Futures, shares: Floats) -> Floats:
         """[law, edge]"""
         owner = futures.owner
         plain = (1 - self._evenness) * shares + self._evenness / futures.fans[owner]
         if not self._pushes or not len(self._direction):
             return plain[None]
         push = self._pushes[min(stage, len(self._pushes)) - 1]  # with no end, the last stage comes again
-        score = (push[futures.node[futures.child]] @ self._directions[: push.shape[1]]).T
+        score = (push[futures.child] @ self._directions[: push.shape[1]]).T
         score = score - by_segment(np.add, score * futures.probability, owner, futures.size)[:, owner]
         ahead = np.where(score > 1e-6, score * score, 0.0)
         total = by_segment(np.add, ahead, owner, futures.size)[:, owner]

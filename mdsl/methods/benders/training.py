@@ -8,8 +8,10 @@ the same call gives the same answer.
 from __future__ import annotations
 
 import math
+from bisect import bisect
 from collections.abc import Sequence
 
+from mdsl.cuts.flat_graph import is_flat
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.ir.nodes.tree import Tree
 from mdsl.kernels.cut_programs import numerical_trouble
@@ -17,6 +19,7 @@ from mdsl.methods.benders.backward import CutEffort, backward
 from mdsl.methods.benders.exact_valuation import ExactValuation
 from mdsl.methods.benders.first_cuts import add_first_cuts
 from mdsl.methods.benders.lanes import in_lanes
+from mdsl.methods.benders.linear_passes import LinearPasses
 from mdsl.methods.benders.passes import Pass, Visits
 from mdsl.methods.benders.simulated_valuation import GROWTH, SimulatedValuation
 from mdsl.methods.benders.standing import TINY, InfeasibleRoot, Standing
@@ -29,6 +32,7 @@ _CALM_PASSES = 2  # sampled passes end after so many in a row that find next to 
 _NEAR = 0.005  # the bound is near once the last third of the passes has moved it by less than this share
 _PASSES_PER_ESTIMATE = 10  # in work, until then
 _SAMPLED_SHARE = 0.3  # of a listing's work, for the sampled passes before it
+_LINEAR_SHARE, _LINEAR_PATHS = 0.15, 4  # of the work so far, and the least paths, of a compiled pass
 _WORTH_SAMPLING = 0.2  # seconds of work to list two stages, from which sampled passes go first
 
 
@@ -48,11 +52,11 @@ class Training:
         """Unless the stages are `trained`, they have no cuts yet."""
         best = self.standing
         try:
-            if best.has_lanes:
-                best.solver.programs.workers.start()
             if not trained:
                 self._first_cuts()
-            elif best.is_large:
+            if best.is_large and is_flat(best.folded):
+                self._simulated.linear = LinearPasses(best)
+            if trained and best.is_large:
                 self._simulated.estimate()
             return self._rounds()
         except InfeasibleRoot:
@@ -103,18 +107,33 @@ class Training:
             if self._exact.work > _WORTH_SAMPLING:
                 self._train(3 * self._exact.work)
             return
+        if self._simulated.linear and not best.concave:
+            self._come_near(estimates=False)
+            self._simulated.linear = None
+            self._simulated.estimate()
         by_lines = not best.concave and all(stage.data.states <= 1 for stage in best.stages)
         if by_lines or (best.concave and not best.is_large):
             if best.is_large:
                 self._pass()
                 self._simulated.estimate()
             return
-        bounds, near, due = [best.bound], max(_NEAR, best.settings.sampled_gap / 2), 0.0
-        while len(bounds) < 4 or bounds[-2 - len(bounds) // 3] - best.bound > near * abs(best.bound) + TINY:
+        self._come_near(estimates=True)
+
+    def _come_near(self, estimates: bool) -> None:
+        """Until the last third of the work has moved the bound little, or an estimate is near it."""
+        best = self.standing
+        works, bounds = [best.work], [best.bound]
+        near, due = max(_NEAR, best.settings.sampled_gap / 2), 0.0
+        while (
+            len(bounds) < 4
+            or bounds[bisect(works, (works[0] + 2 * best.work) / 3) - 1] - best.bound
+            > near * abs(best.bound) + TINY
+        ):
             if self._pass() <= self._next_to_nothing():
                 return
             bounds.append(min(best.bound, float(best.solve_root(relaxed=best.concave).bound[0])))
-            if len(bounds) > 2 and best.work >= due and self._simulated.estimate():
+            works.append(best.work)
+            if estimates and len(bounds) > 2 and best.work >= due and self._simulated.estimate():
                 due = best.work + _PASSES_PER_ESTIMATE * self._simulated.work
                 if best.bound - best.objective <= max(near, 0.9 * best.settings.gap) * abs(best.bound):
                     return
@@ -130,7 +149,18 @@ class Training:
     def _pass(self) -> float:
         """Returns how far cuts were missing."""
         best = self.standing
-        began, root = best.work, best.solve_root(relaxed=best.concave and not self._stopping.history)
+        began, linear = best.work, self._simulated.linear
+        if linear and not linear.has_failed:
+            violation, visits = linear.train(len(self._path()), _LINEAR_SHARE * began, _LINEAR_PATHS)
+        else:
+            self._simulated.linear, (violation, visits) = None, self._general_pass()
+        best.passes, self._pass_work = best.passes + 1, best.work - began
+        self._find_pushes(visits)
+        return violation
+
+    def _general_pass(self) -> tuple[float, Visits]:
+        best = self.standing
+        root = best.solve_root(relaxed=best.concave and not self._stopping.history)
         sample = 8 if len(best.stages) <= 2 else 2 + best.passes // 24
         effort = CutEffort(
             0.0 if best.concave else best.slack(), sample, 6 if self._is_near else 1, self._stopping.may_split
@@ -141,9 +171,7 @@ class Training:
         ]
         violations, visits = zip(*in_lanes(self._path(), passes), strict=True)
         self._recent = [*visits, *self._recent[: 7 * lanes]]
-        best.passes, self._pass_work = best.passes + 1, best.work - began
-        self._find_pushes(visits[0])
-        return float(max(violations))
+        return float(max(violations)), visits[0]
 
     def _find_pushes(self, visits: Visits) -> None:
         """Anew each time that the work has doubled, since they change with the policy."""

@@ -25,9 +25,8 @@ from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import Units
 from mdsl.kernels.batch import Batch, widened
 from mdsl.kernels.cells import FEASIBILITY
-from mdsl.kernels.cut_programs import CutSolver, UnderCuts
+from mdsl.kernels.cut_programs import CutOptima, CutSolver, UnderCuts
 from mdsl.kernels.propagation import propagate_bounds
-from mdsl.kernels.simplex import CutOptima
 
 _MOST_FAMILIES = 2_000
 _VIOLATED = 1e-6  # of its terms, from which a ray of another leaf counts

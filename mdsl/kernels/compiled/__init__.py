@@ -1,0 +1,1 @@
+"""The simplex method and the passes that numba compiles. Only `records` and `loading` import without it."""

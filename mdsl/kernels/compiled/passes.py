@@ -1,0 +1,204 @@
+"""Whole passes of SDDP (Pereira and Pinto, 1991), and simulation, along paths that are drawn beforehand.
+
+A program's first columns are the state that comes in, fixed by their bounds. Their prices are then the slope
+of its value. Siblings that differ only in a few bounds, their *features*, share a *pool*: a block of duals,
+each a plane over the state and the features that bounds them all.
+"""
+
+from __future__ import annotations
+
+from math import inf, nan
+
+from mdsl.ir.arrays import Floats, Ints
+from mdsl.kernels.compiled.cut_search import lowest_cut
+from mdsl.kernels.compiled.jit import inlined, kernel
+from mdsl.kernels.compiled.records import (
+    COUNT,
+    DRAWN,
+    GROUP,
+    INTERCEPT,
+    ROOM,
+    SLOPE,
+    START,
+    THETA,
+    USED,
+    VALUE,
+    WORTH,
+    Record,
+    Records,
+    X,
+)
+from mdsl.kernels.compiled.simplex import solve
+from mdsl.kernels.compiled.tableau import COLD, load
+
+_NOISE, _CLEAR = 1e-10, 1e-7  # relative: by which a cut must be violated, and a feasibility cut
+
+
+def follow(
+    tableau: Records,
+    numbers: Floats,
+    kinds: Records,
+    cuts: Floats,
+    blocks: Ints,
+    edges: Records,
+    features: Floats,
+    paths: Ints,
+    states: Floats,
+    answers: Floats,
+    stop: Ints,
+    lane: int,
+    solved: int,
+    is_training: bool,
+) -> tuple[float, float, int]:
+    """`paths` [stage, path] are edges, or -1. `states` and `answers` [stage, path, ...] begin at the root.
+
+    Of each future, so many children are `solved`, and their pools bound the rest. In training, one path after
+    another adds cuts. Otherwise each answer gets what all its siblings are worth, unless `solved` is 0.
+    Returns the work, the most by which the cuts of a path were missing, and the cuts that are unproven.
+    """
+    t, (stages, count) = tableau[0], paths.shape
+    t.kind, t.lane, t.scale, t.work = -1, lane, 1.0, 0.0
+    together, violation, unproven = 1 if is_training else count, 0.0, 0
+    for first in range(0, count, together):
+        missing = 0.0
+        for step in range(2 * stages if is_training else stages):
+            stage = min(step, 2 * stages - 1 - step)
+            for path in range(first, first + together):
+                edge, state, answer = paths[stage, path], states[stage, path], answers[stage + 1, path]
+                if step < stages:
+                    answer[VALUE] = nan
+                if edge < 0 or not answers[stage, path, VALUE] > -inf or stop[0]:
+                    continue
+                own = edges[edge]
+                if step < stages:
+                    t.tests_point, t.age = not is_training, COLD
+                    answer[VALUE] = _solved(t, numbers, kinds, cuts, blocks, own, state)
+                    _write(t, answer, states[stage + 1, path])
+                if step < stages if is_training else not solved:
+                    continue
+                # A child that proved infeasible is solved, but no other depends on the draw.
+                turn = edge if is_training else path + stage
+                worth = _children(t, numbers, kinds, cuts, blocks, edges, features, edge, state, solved, turn)
+                answer[WORTH], answer[DRAWN] = worth, t.drawn
+                if is_training:
+                    unproven += worth != worth
+                    missing += _add_cut(t, cuts, blocks, own, state, answers[stage, path, THETA], worth)
+        violation = max(violation, missing)
+    return t.work, violation, unproven
+
+
+@inlined
+def _solved(
+    t: Record, numbers: Floats, kinds: Records, cuts: Floats, blocks: Ints, edge: Record, state: Floats
+) -> float:
+    """The value of a child, or its bound if the point is not tested."""
+    load(t, numbers, kinds, edge.kind, edge.program, edge.below)
+    for axis in range(edge.states):
+        t.lower[axis] = t.upper[axis] = state[axis]
+    solve(t, cuts, blocks)
+    return float(edge.reward + (t.bound if t.objective > -inf and not t.tests_point else t.objective))
+
+
+@kernel
+def _write(t: Record, answer: Floats, handed: Floats) -> None:
+    answer[THETA] = t.x[t.width] if t.groups else 0.0
+    for column in range(t.width):
+        answer[X + column] = t.x[column]
+    for read in range(t.reads):
+        handed[read] = t.x[t.read[read]]
+
+
+@inlined
+def _children(
+    t: Record,
+    numbers: Floats,
+    kinds: Records,
+    cuts: Floats,
+    blocks: Ints,
+    edges: Records,
+    features: Floats,
+    drawn: int,
+    state: Floats,
+    solved: int,
+    turn: int,
+) -> float:
+    """The weighed bounds of an edge and its siblings, with the slope in `t.plane` and its own in `t.drawn`.
+
+    If one is infeasible this is -inf, and the slope is that of its `t.bound`.
+    """
+    first, fan, size = edges[drawn].first, edges[drawn].fan, edges[drawn].states
+    every, worth, plane, point = max(1, fan // solved), 0.0, t.plane, t.point
+    t.tests_point = 0
+    for axis in range(size):
+        plane[axis] = 0.0
+    for step in range(2 * fan):
+        place = first + step % fan
+        edge, is_due = edges[place], (place - turn) % every == 0
+        if is_due != (step < fan):
+            continue
+        dual, given = -1, features[edge.values :]
+        if edge.pool >= 0 and not is_due:
+            for axis in range(size + edge.features):
+                point[axis] = state[axis] if axis < size else given[axis - size]
+            t.level[0] = 0.0
+            dual = lowest_cut(t, cuts, blocks, edge.pool, size + edge.features, min(1, fan))
+        value = edge.reward + t.least if dual >= 0 else _solved(t, numbers, kinds, cuts, blocks, edge, state)
+        if not value > -inf:
+            for axis in range(size):
+                plane[axis] = t.price[axis]
+            return float(value)
+        if dual < 0 and edge.pool >= 0:
+            _add_dual(t, cuts, blocks, edge, features, state)
+        worth += edge.weight * value
+        for axis in range(size):
+            plane[axis] += edge.weight * (cuts[SLOPE + axis, dual] if dual >= 0 else t.price[axis])
+        if place == drawn:
+            t.drawn = value
+    return worth
+
+
+@kernel
+def _new_cut(t: Record, blocks: Ints, block: int) -> int:
+    """Its place in the lane's store. A block that is full starts again."""
+    own = blocks[t.lane, block]
+    own[COUNT] = own[COUNT] % own[ROOM] + 1
+    return int(own[START] + own[COUNT] - 1)
+
+
+@kernel
+def _add_dual(t: Record, cuts: Floats, blocks: Ints, edge: Record, features: Floats, state: Floats) -> None:
+    """A feature is named by its variable, and by its side: -1 for the lower bound, 1 the upper, 0 both."""
+    dual, intercept, size = _new_cut(t, blocks, edge.pool), t.bound, edge.states
+    for axis in range(size + edge.features):
+        if axis < size:
+            slope, value = t.price[axis], state[axis]
+        else:
+            name = edge.names + 2 * (axis - size)
+            slope, value = t.price[int(features[name])], features[edge.values + axis - size]
+            slope *= slope * features[name + 1] >= 0
+        cuts[SLOPE + axis, dual], intercept = slope, intercept - slope * value
+    cuts[USED, dual], cuts[GROUP, dual], cuts[INTERCEPT, dual] = 0.0, 0.0, intercept
+
+
+@kernel
+def _add_cut(
+    t: Record, cuts: Floats, blocks: Ints, edge: Record, state: Floats, estimate: float, worth: float
+) -> float:
+    """From `_children`, with its state after its slope. Returns how far it was missing."""
+    size, is_feasible = edge.states, worth > -inf
+    value, terms, largest = worth if is_feasible else t.bound, 1e-3, 0.0
+    intercept = value
+    for axis in range(size):
+        term = t.plane[axis] * state[axis]
+        intercept, terms, largest = intercept - term, terms + abs(term), max(largest, abs(t.plane[axis]))
+    missing = estimate - worth if is_feasible else -value
+    if worth != worth or missing <= (_NOISE if is_feasible else _CLEAR) * (terms + abs(intercept)):
+        return 0.0
+    cut, factor = (
+        _new_cut(t, blocks, edge.above),
+        1.0 if is_feasible else 1 / (largest if largest else -value),
+    )
+    cuts[USED, cut], cuts[GROUP, cut], cuts[INTERCEPT, cut] = 1.0, is_feasible - 1.0, factor * intercept
+    for axis in range(size):
+        cuts[SLOPE + axis, cut], cuts[SLOPE + size + axis, cut] = factor * t.plane[axis], state[axis]
+    return estimate - worth

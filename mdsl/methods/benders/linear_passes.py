@@ -1,0 +1,266 @@
+"""Compiled passes and simulations, for a model with no choice after the root. Later integers are relaxed.
+
+The nodes that a path comes to then depend on no decision but the root's, so paths are drawn beforehand. A
+*round* solves the root, and lets each lane follow a few paths from there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
+from mdsl.cuts.children import Exits
+from mdsl.cuts.cut_store import CutStore
+from mdsl.cuts.flat_graph import FlatGraph
+from mdsl.cuts.subproblems import Subproblems, for_deciding
+from mdsl.cuts.value_function import ValueFunction, cleaned
+from mdsl.ir.arrays import Bools, Floats, Ints, slices
+from mdsl.kernels.compiled.loading import compiled
+from mdsl.kernels.compiled.records import DRAWN, GROUP, INTERCEPT, SLOPE, THETA, VALUE, WORTH, X, tableau
+from mdsl.kernels.cut_programs import PER_WORK
+from mdsl.methods.benders.passes import Visits
+from mdsl.methods.benders.sampling import Sample, SampledStage, Simulation, sampled_stage
+from mdsl.methods.benders.standing import Standing
+from mdsl.methods.benders.tilting import EXTREMES, TiltedDraws
+from mdsl.policy.walk import Step, TreeDraws, walk
+
+_ROUND, _MOST_PATHS = 0.03, 16  # the seconds of work of a lane in one round, and its paths
+_PER_STAGE = 4e-4  # seconds, to draw or to keep the paths of one stage
+_DRAWN = 32, 4_000_000  # paths that are drawn at first, and the most steps at a time
+_POOL = int(__import__("os").environ.get("POOL", 300))  # duals
+_SOLVED = int(__import__("os").environ.get("SOLVED", 10))
+_UNPROVEN = 0.2  # the share of cuts, from which these passes are given up
+
+
+@dataclass(frozen=True)
+class _Reached:
+    """Nodes that paths come to, one for each path."""
+
+    stage: Subproblems
+    pair: Ints
+    edge: Ints  # in the futures of the stage above
+
+    @property
+    def reward(self) -> Floats:
+        return np.zeros(len(self.pair))
+
+    @property
+    def goes_on(self) -> Bools:
+        return self.stage.data.futures.fans[self.stage.data.future[self.pair]] > 0
+
+
+@dataclass(frozen=True)
+class _Nodes:
+    """For `walk`: it takes the one pair of each node."""
+
+    stages: Sequence[Subproblems]
+    root: Ints
+
+    def first(self) -> _Reached:
+        return _Reached(self.stages[0], self.root, 0 * self.root)
+
+    def follow(self, step: Step[_Reached], draws: TreeDraws[_Reached]) -> Step[_Reached]:
+        data, below = step.decisions.stage.data, self.stages[step.stage]
+        edge, ratio = draws.edges(step, data.futures, data.future[step.decisions.pair[step.point]])
+        found = _Reached(below, below.data.first_pair[data.futures.child[edge]], edge)
+        return step.after(found, np.arange(len(edge)), ratio, data.futures.discount[edge])
+
+
+class LinearPasses:
+    def __init__(self, standing: Standing) -> None:
+        self._best, self._graph = standing, FlatGraph(standing.folded)
+        self._known: list[ValueFunction] = []  # of each stage, as the store has it
+        self._visited: list[Floats] = []  # [block] the states that its cell had when the store took it
+        self._ahead: dict[tuple[int, int], Ints] = {}  # paths that are drawn, by the root's future and length
+        self._lot, self._worst = _DRAWN[0], list[tuple[GreedyDecisions, Ints]]()
+        self._path_work, self._cuts, self._unproven = _ROUND, 0, 0
+        self.paths = 0  # that training has followed
+
+    @property
+    def has_failed(self) -> bool:
+        return self._unproven > _UNPROVEN * self._cuts + 10
+
+    def train(self, length: int, work: float, paths: int) -> tuple[float, Visits]:
+        """For so much work, and at least so many paths. Returns what a `Pass` does."""
+        best, end, paths, violation = self._best, self._best.work + work, self.paths + paths, 0.0
+        self._take_cuts()
+        try:
+            while self._worst:
+                self._round(*self._worst.pop())
+            while True:
+                began, root = best.work, best.solve_root(relaxed=best.concave and not best.estimate)
+                each = max(_ROUND, 5 * (best.work - began)) / self._path_work
+                count = best.lanes(self.paths) * int(np.clip(each, 1, min(_MOST_PATHS, 1 + self.paths // 8)))
+                missing, states = self._round(root, self._next_paths(root, length, count))
+                violation = max(violation, missing)
+                self._give_cuts(1)
+                if self.has_failed or (self.paths >= paths and (best.work >= end or not violation)):
+                    return violation, [
+                        own[-1:, : len(stage.data.outgoing)] for own, stage in zip(states, best.stages)
+                    ]
+        finally:
+            self._give_cuts(len(best.folded))
+
+    def _next_paths(self, root: GreedyDecisions, length: int, count: int) -> Ints:
+        best = self._best
+        key = int(best.stages[0].data.future[root.pair[0]]), length
+        if key not in self._ahead or self._ahead[key].shape[1] < count:
+            lot, self._lot = max(count, self._lot), min(2 * self._lot, _DRAWN[1] // length, 4096)
+            draws = TiltedDraws(np.random.default_rng(best.seed()), length + 1, best.pushes, training=True)
+            self._ahead = {key: self._drawn(root, length, lot, draws)[1]}
+        found, self._ahead[key] = np.hsplit(self._ahead[key], [count])
+        return found
+
+    def _drawn(
+        self, root: GreedyDecisions, length: int, count: int, draws: TiltedDraws
+    ) -> tuple[list[Step[_Reached]], Ints]:
+        """Also as compiled code takes them."""
+        best, places = self._best, self._graph.places
+        best.settings.budget.spend(_PER_STAGE * length * (1 + count / 500))
+        steps, paths = [], np.full((length - 1, count), -1)
+        for step in walk(_Nodes(best.stages, root.pair), draws, count, length):
+            best.settings.clock.check()
+            steps.append(step)
+            if step.stage > 1:
+                paths[step.stage - 2, step.path] = places[min(step.stage - 1, len(places)) - 1][
+                    step.decisions.edge
+                ]
+        return steps, paths
+
+    def _round(self, root: GreedyDecisions, paths: Ints) -> tuple[float, Floats]:
+        began, count = self._best.work, paths.shape[1]
+        lanes = min(count, self._best.lanes(self.paths))
+        violation, states, _ = self._follow(root, paths, lanes, _SOLVED, training=True)
+        self._store.join(lanes)
+        self.paths, self._cuts = self.paths + count, self._cuts + int((paths >= 0).sum())
+        self._path_work = max(self._best.work - began, 1e-9) / count
+        return violation, states
+
+    def _follow(
+        self, root: GreedyDecisions, paths: Ints, lanes: int, solved: int, training: bool
+    ) -> tuple[float, Floats, Floats]:
+        """Returns the violation, and the states and answers [stage, path, ...] from the root on."""
+        best, graph, store, follow = self._best, self._graph, self._store, compiled().follow
+        each, taken = -(-paths.shape[1] // lanes), graph.edges[paths[paths >= 0]]
+        blocks = np.append(taken["above"], np.repeat(taken["pool"][taken["pool"] >= 0], 2 * solved))
+        expected = np.bincount(blocks, minlength=len(store.blocks[0]))
+        store.prepare(
+            lanes,
+            np.minimum(
+                expected.max(),
+                each
+                * (len(paths) - len(best.folded) + 2)
+                * np.where(np.arange(len(expected)) < graph.first_block[-1], 1, 2 * solved),
+            )
+            if training
+            else np.full(len(expected), 1) + (np.arange(len(expected)) >= graph.first_block[-1]) * 4 * solved,
+        )
+        handed, width = root.x[0, best.stages[0].data.outgoing], int(graph.packed.kinds["width"].max())
+
+        def run(lane: tuple[int, slice]) -> tuple[float, float, int, Floats, Floats]:
+            own = np.ascontiguousarray(paths[:, lane[1]])
+            states, answers = (
+                np.zeros((len(own) + 1, own.shape[1], size)) for size in (graph.axes, X + width)
+            )
+            states[0, :, : len(handed)], answers[0, :, THETA] = handed, root.future_value[0]
+            given = *graph.packed, store.cuts, store.blocks, graph.edges, graph.features, own, states, answers
+            return (
+                *follow(tableau(), *given, best.solver.threads.stop, lane[0], solved, training),
+                states,
+                answers,
+            )
+
+        parts = list(enumerate(slices(paths.shape[1], each), 1))
+        work, violation, unproven, states, answers = zip(
+            *best.solver.threads.map(run, parts, long=True), strict=True
+        )
+        self._unproven += sum(unproven)
+        best.settings.budget.spend(PER_WORK * sum(work))
+        return max(violation), np.concatenate(states, axis=1), np.concatenate(answers, axis=1)
+
+    def _take_cuts(self) -> None:
+        """Unless the store has those of the stages."""
+        stages, graph = self._best.folded, self._graph
+        if self._known and all(
+            stage.estimates is own for stage, own in zip(stages, self._known, strict=True)
+        ):
+            return
+        cells = [cell for stage in stages for cell in stage.estimates.cells]
+        planes = [cell.planes for cell in cells] + [np.zeros((SLOPE, 0))] * len(graph.pools)
+        lasting = np.array([max(cell.lasting, 1) for cell in cells] + [0] * len(graph.pools))
+        most = np.where(lasting, np.iinfo(np.int64).max, _POOL)
+        self._store = CutStore(planes, lasting, most, SLOPE + graph.axes)
+        self._known, self._visited = [stage.estimates for stage in stages], [cell.visited for cell in cells]
+
+    def _give_cuts(self, stages: int) -> None:
+        """To the first stages."""
+        for depth, stage in enumerate(self._best.folded[:stages]):
+            cells, size = [], stage.estimates.states
+            for block, old in enumerate(stage.estimates.cells, self._graph.first_block[depth]):
+                own = self._store.block(block)
+                slope, state = own[SLOPE : SLOPE + size].T, own[SLOPE + size : SLOPE + 2 * size].T
+                visited = np.vstack([self._visited[block], state[~np.isnan(state).any(axis=1)]])
+                cuts = {
+                    "group": own[GROUP].astype(np.int64),
+                    "intercept": own[INTERCEPT],
+                    "slope": cleaned(slope),
+                }
+                cells.append((replace(old, **cuts, visited=visited, lineage=object()),))
+                stage.solver.programs.forget(old.lineage)
+            self._known[depth] = stage.estimates = ValueFunction(cells, stage.estimates.groups, size)
+
+    def simulated(self, job: Simulation, worst: int) -> Sample | None:
+        """As the job gives it, or None if a decision is unproven. Training then begins on its `worst` paths."""
+        best, count, length = self._best, job.paths + EXTREMES, len(self._best.stages)
+        self._take_cuts()
+        root = decide(for_deciding(best.stages[:1])[0], np.zeros(1, np.int64), np.zeros((1, 0)))
+        steps, paths = self._drawn(
+            root, length, count, TiltedDraws(np.random.default_rng(job.seed), length, job.pushes)
+        )
+        _, states, answers = self._follow(
+            root, paths, min(best.lanes(self.paths), count // 8), job.valued, training=False
+        )
+        value, worth, drawn = (answers[1:, :, each] for each in (VALUE, WORTH, DRAWN))
+        if not np.isfinite(value[paths >= 0]).all() or (worth == -np.inf).any():
+            return None
+        answers[0, :, VALUE], weight = root.value[0], np.zeros(answers.shape[:2])
+        for step in steps:
+            weight[step.stage - 1, step.path] = step.weight
+        reward = np.nan_to_num(answers[:, :, VALUE] - answers[:, :, THETA])
+        luck = np.where(np.isnan(worth), 0.0, weight[1:] * drawn - weight[:-1] * worth)
+        totals = (weight * reward).sum(axis=0) - luck.sum(axis=0) + weight[-1] * answers[-1, :, THETA]
+        self._worst = [(root, paths[:, np.argsort(totals, kind="stable")[:worst]])]
+        return Sample(self._kept(root, steps, states, answers, reward), totals)
+
+    def _kept(
+        self,
+        root: GreedyDecisions,
+        steps: list[Step[_Reached]],
+        states: Floats,
+        answers: Floats,
+        reward: Floats,
+    ) -> list[SampledStage]:
+        """Paths that have had the same outcomes share a point."""
+        found, point, first = [], np.zeros(states.shape[1], np.int64), np.zeros(1, np.int64)
+        for depth, (step, below) in enumerate(zip(steps, [*steps[1:], None], strict=True)):
+            data, path = step.decisions.stage.data, step.path[first]
+            pair, futures = step.decisions.pair[step.point[first]], data.futures
+            x = answers[depth, path, X + data.states :][:, : data.A.shape[1]] if depth else root.x
+            exits, of_path = (
+                Exits(data.future[pair], states[depth, path, : len(data.outgoing)]),
+                point[step.path],
+            )
+            edge = None
+            if below is not None:
+                above, fans = point[below.path], futures.fans[exits.future]
+                rank = below.decisions.edge - futures.starts[exits.future[above]]
+                edge, first, point[below.path] = np.unique(
+                    (np.cumsum(fans) - fans)[above] + rank, return_index=True, return_inverse=True
+                )
+            exit = np.full(len(point), -1)
+            exit[step.path] = of_path
+            found.append(sampled_stage(data, pair, x, exits, exit, edge, reward[depth, path]))
+        return found
