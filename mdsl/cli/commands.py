@@ -89,6 +89,8 @@ def _solve(model: Model, arguments: Namespace, out: Outputs) -> int:
     for name in ("policy", "cuts"):  # these keep the work of the solve, so no time limit stops them
         if (path := getattr(arguments, name)) and solution._claim.has_policy:
             out.extra(name, partial(solution._write_policy, path, name == "cuts"), file=path)
+        elif path and name == "cuts" and solution._claim.unvalued:
+            out.extra(name, partial(solution._write_unvalued, path), file=path)
         elif path:
             out.missed(name, path, f"{path} was not written: there is no policy")
     seeds = None

@@ -21,6 +21,7 @@ from mdsl.solvers.registry import backend
 
 _WHOLE = 1e-9
 _TIE = 1e-11  # relative
+_NEAR_ENOUGH = 1e-4  # relative: for a decision of a finished policy, where a short search cannot prove more
 # Past so many integers, or splits at one point, an integer solver is quicker. The root keeps its leaves from
 # pass to pass, where that solver would start afresh after each cut.
 MOST_INTEGERS, _MOST_AT_ROOT = 12, 30
@@ -147,9 +148,17 @@ def _tie(values: Floats) -> Floats:
 
 
 def branch_and_bound(
-    stage: Subproblems, leaves: SearchNodes, state: Floats | RelaxedState, points: int, relaxed: bool = False
+    stage: Subproblems,
+    leaves: SearchNodes,
+    state: Floats | RelaxedState,
+    points: int,
+    relaxed: bool = False,
+    apart: bool = False,
 ) -> SearchNodes:
-    """Until no open leaf can beat the best whole decision at its point. If `relaxed`, all are whole."""
+    """Until no open leaf can beat the best whole decision at its point. If `relaxed`, all are whole.
+
+    With `apart`, whole decisions get leaves and planes of their own, as far as `lists_integers` says.
+    """
     best, splits = leaves.highest(leaves.value, points), np.zeros(points)
     while len(waiting := np.flatnonzero(leaves.is_open & (leaves.bound > (best + _tie(best))[leaves.point]))):
         chosen = _most_hopeful(stage, leaves, waiting)
@@ -161,6 +170,11 @@ def branch_and_bound(
         leaves.value[done] = answers.value[column < 0]
         np.maximum.at(best, leaves.point[done], leaves.value[done])
         at_root = not stage.data.states and points == 1
+        if stage.is_small and not (at_root or (apart and lists_integers(stage))):
+            own = np.flatnonzero((column >= 0) & np.isfinite(answers.value) & (answers.value > best[point]))
+            if len(own):
+                column[own[_searched(stage, leaves, chosen[own], state)]] = -1
+                np.maximum.at(best, point[own], leaves.value[chosen[own]])
         too_hard = (splits[point] > (_MOST_SPLITS_AT_ROOT if at_root else _MOST_SPLITS)) | (
             len(stage.data.integers) > (_MOST_AT_ROOT if at_root else MOST_INTEGERS)
         )
@@ -211,6 +225,23 @@ def _rounded(stage: Subproblems, leaves: SearchNodes, chosen: Ints) -> Ints:
     fraction[(fraction * weights <= _WHOLE) | (leaves.bound[chosen, None] == -np.inf)] = 0
     leaves.x[at] = np.where(fraction > 0, values, values.round())
     return np.where(fraction.any(axis=1), fraction.argmax(axis=1), -1)
+
+
+def _searched(stage: Subproblems, leaves: SearchNodes, chosen: Ints, state: Floats | RelaxedState) -> Bools:
+    """Which leaves compiled code can close. They keep the planes of their relaxations."""
+    own = leaves.take(chosen)
+    found, ceiling = stage.search(own.pair, own.cell, state[own.point], own.whole)
+    share = 2 * _TIE if stage.solver.warm else _NEAR_ENOUGH
+    is_closed = ceiling <= found.value + share * np.abs(finite_part(found.value))
+    is_closed &= (found.value > -np.inf) | (not stage.solver.tolerant)
+    found, closed = found.take(np.flatnonzero(is_closed)), chosen[is_closed]
+    leaves.value[closed], leaves.bound[closed] = found.value, ceiling[is_closed]
+    leaves.x[closed], leaves.state[closed], leaves.future_value[closed] = (
+        found.x,
+        found.state,
+        found.future_value,
+    )
+    return np.asarray(is_closed)
 
 
 def _split(stage: Subproblems, leaves: SearchNodes, chosen: Ints, column: Ints) -> SearchNodes:

@@ -37,11 +37,11 @@ class FlatGraph:
         self.first_block = starts_of(np.array([stage.data.futures.size for stage in stages]))  # [stage + 1]
         self.packed = packed([_program(stage) for stage in stages[1:]])
         self.places: list[Ints] = []  # per stage, [edge] its place in `edges`
-        self.pools: list[int] = []  # the stage that leads to each
         self.axes = max(len(stage.data.outgoing) for stage in stages) * 2  # of a cut and its state, or a dual
-        self._features, self._numbers, self._edges = [np.zeros(1)], 1, 0
+        self._features, self._numbers, self._edges, self._pool_count = [np.zeros(1)], 1, 0, 0
         parts = [self._edges_of(stages, depth) for depth in range(len(stages))]
         self.edges, self.features = np.concatenate(parts), np.concatenate(self._features)
+        self.is_pool = np.arange(self.first_block[-1] + self._pool_count) >= self.first_block[-1]  # [block]
 
     def _edges_of(self, stages: Sequence[Subproblems], depth: int) -> np.ndarray:
         futures, deeper = stages[depth].data.futures, min(depth + 1, len(stages) - 1)
@@ -60,7 +60,7 @@ class FlatGraph:
                 own = slice(*futures.starts[future : future + 2])
                 order[own] = own.start + _tour(values[pair[own]], below.future[pair[own]])
             if futures.fans.max() >= _POOLED and len(names) <= _MOST_FEATURES:
-                found["pool"] = self._pools(below, depth)[pair]
+                found["pool"] = self._pools(below)[pair]
                 found["features"], found["names"] = len(names), self._numbers
                 found["values"] = self._numbers + names.size + len(names) * pair
                 self._features += [names.ravel(), values.ravel()]
@@ -70,12 +70,12 @@ class FlatGraph:
         self._edges += len(order)
         return found[order]
 
-    def _pools(self, data: StageData, depth: int) -> Ints:
+    def _pools(self, data: StageData) -> Ints:
         """[pair] its block, or -1."""
         family = distinct(len(data.node), [data.family, data.C.values.T, data.r_earlier.values.T])[1]
         is_large = np.bincount(family) >= _POOLED
-        block = self.first_block[-1] + len(self.pools) + np.cumsum(is_large) - 1
-        self.pools += [depth] * int(is_large.sum())
+        block = self.first_block[-1] + self._pool_count + np.cumsum(is_large) - 1
+        self._pool_count += int(is_large.sum())
         return np.where(is_large, block, -1)[family]
 
 

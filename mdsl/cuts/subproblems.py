@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -21,6 +22,8 @@ from mdsl.kernels.compiled.records import suits
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts, numerical_trouble
 
 _NUMBERS = 4_000_000  # per array, at a time
+SMALL_MODEL = 40  # nodes of a policy, which the solver is through with before compiled code is loaded
+_COUNTLESS = 1e300
 _MOST_GROUPS = 20  # of a future's children: more save passes, and slow each solve
 
 
@@ -57,13 +60,9 @@ class Subproblems:
         self.data, self.solver = data, solver
         self.box = box  # [state] no state outside it can come in
         self.estimates = ValueFunction([()] * data.futures.size, groups, len(data.outgoing))
-        self.is_small = solver.may_compile and suits(
-            data.A.shape[0],
-            data.states + data.A.shape[1],
-            len(data.A.rows) + len(data.C.rows),
-            len(data.outgoing),
-            groups,
-        )
+        width, entries = data.states + data.A.shape[1], len(data.A.rows) + len(data.C.rows)
+        fits = suits(data.A.shape[0], width, entries, len(data.outgoing), groups)
+        self.is_small = solver.may_compile and fits
         # Pairs that are unbounded wherever they are feasible only seek a point.
         self.unbounded: Bools = np.zeros(len(data.node), np.bool_)
         # [pair] and [pair, state]: a bound on each pair's value from the first cuts.
@@ -158,6 +157,23 @@ class Subproblems:
         value = np.where(feasible & endless, np.inf, optima.objective + constant)
         return Answers(value, x, state, optima.theta, intercept, slope)
 
+    def search(
+        self, pairs: Ints, cell: Ints, state: Floats | RelaxedState, whole: Floats
+    ) -> tuple[Answers, Floats]:
+        """The best whole decisions that compiled code finds, without planes, and a bound on all others."""
+        data, task = self.data, self.programs(pairs, cell, state, whole)
+        first = task.batch.width - len(data.integer)
+        integer = np.append(np.zeros(first, np.bool_), data.integer)
+        optima, ceiling = self.solver.by_pivots(replace(task, batch=replace(task.batch, integer=integer)))
+        if isinstance(state, RelaxedState):
+            constant, state = rows_of(data.q, pairs), optima.x[:, :first]
+        else:
+            constant = data.given_reward(pairs, state, 1.0)
+        none = np.full(len(pairs), np.inf), np.zeros_like(state)
+        return Answers(
+            optima.objective + constant, optima.x[:, first:], state, optima.theta, *none
+        ), ceiling + constant
+
     def reach(self, pairs: Ints, cell: Ints) -> tuple[Floats, Floats]:
         """[point, state] the corners of a box, outside which no state lets the pair end in the cell."""
         data, shape = self.data, (len(pairs), self.data.states)
@@ -177,10 +193,25 @@ class Subproblems:
         return extremes(data, self.solver, self.box, np.arange(states), change=True)
 
 
+def policy_nodes(data: Sequence[StageData]) -> float:
+    """The most nodes of the tree that one policy can reach."""
+    if len(data[-1].futures.child):  # it repeats
+        return math.inf
+    below = np.zeros(0)
+    for own in reversed(data):
+        futures = own.futures
+        sizes = np.bincount(futures.owner, below[futures.child], futures.size)
+        below = np.zeros(len(own.first_pair) - 1)
+        np.maximum.at(below, own.node, np.minimum(1 + sizes[own.future], _COUNTLESS))
+    return float(below[0])
+
+
 def new_subproblems(data: Sequence[StageData], solver: CutSolver, is_listed: bool) -> list[Subproblems]:
     """With no cuts yet. Children are cut in groups only where that is valid, and passes are dear."""
     end = next((depth for depth, own in enumerate(data, 1) if not len(own.futures.child)), None)
     data = data[:end]
+    if sum(len(own.node) for own in data) <= 4 * SMALL_MODEL and policy_nodes(data) <= SMALL_MODEL:
+        solver.may_compile = False
     if is_listed and all(own.concave_futures for own in data):
         known = [(np.full(own.states, -np.inf), np.full(own.states, np.inf)) for own in data]
     else:

@@ -114,6 +114,7 @@ class Claim:
     policy: Decides | None = None
     estimate: Estimate | None = None  # of that policy, if its exact value is not known
     tree: Tree | None = None  # that the plan belongs to, if it stands for the one that was asked
+    unvalued: Decides | None = None  # at a limit with no policy: cuts that a later solve can start from
 
     @property
     def has_policy(self) -> bool:

@@ -133,6 +133,12 @@ class Solution(SolveRecord):
             self._request.settings.limits.require("entries", cells, told, advice=POLICY_ADVICE)
         self.policy.write(path, cuts=cuts)
 
+    def _write_unvalued(self, path: str) -> None:
+        from mdsl.results.model_file import write_with_model
+
+        assert self._claim.unvalued is not None
+        write_with_model(self._claim.unvalued, self._request.source, path, None)
+
     @cached_property
     def explanation(self) -> Explanation | None:
         """Why the model is infeasible or unbounded, or None. It takes more solves; print it or use `to_dict`.

@@ -96,7 +96,7 @@ def suits(height: int, width: int, entries: int, reads: int, groups: int) -> boo
     """Whether a tableau holds such a program."""
     slots = reads + groups + 1
     fits = width + groups + height + slots <= VARIABLES and entries + slots * (reads + 1) <= ENTRIES
-    return fits and height + slots < LINES
+    return fits and height + slots + 2 < LINES
 
 
 def tableau() -> Records:

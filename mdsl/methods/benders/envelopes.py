@@ -175,7 +175,7 @@ def _over_leaves(stage: Subproblems, points: _Boxed) -> Cuts:
     """With no further program. If a node is infeasible, the plane is over the limits of its leaves."""
     count = len(points.node)
     leaves = branch_and_bound(
-        stage, first_nodes(stage, points.node, points.state, all_cells=True), points.state, count
+        stage, first_nodes(stage, points.node, points.state, all_cells=True), points.state, count, apart=True
     )
     leaves = leaves.take(np.argsort(leaves.point, kind="stable"))
     feasible: Bools = leaves.highest(leaves.value, count) > -np.inf

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from mdsl.errors import TooLarge
 from mdsl.ir.arrays import Floats
 from mdsl.kernels.cut_programs import numerical_trouble
+from mdsl.limits import Limits
 from mdsl.methods.benders.backward import CutEffort, backward, has_one_state
 from mdsl.methods.benders.listing import Listed, listed, plan_of, policy_values, trials_of
 from mdsl.methods.benders.standing import TINY, Standing
@@ -23,6 +26,7 @@ class ExactValuation:
     def __init__(self, standing: Standing, stopping: StoppingRule) -> None:
         self.standing, self._stopping, stages = standing, stopping, standing.stages
         self.must_list = standing.nodes <= standing.settings.limits.listed_nodes or len(stages) <= 2
+        self._most: float = standing.settings.limits.listed_nodes  # points, unless it must
         self.known: list[Listed] = []  # the latest listing
         self.work = min(standing.nodes, 10_000) * (5e-5 if stages[-1].is_small else 1e-3)  # of a round
         self._closed_at = math.inf  # the work at which the gap closed at the root
@@ -30,11 +34,23 @@ class ExactValuation:
     def listed(self) -> list[Listed] | None:
         """None if the policy has too many points."""
         best = self.standing
-        began, most = best.work, math.inf if self.must_list else best.settings.limits.listed_nodes
-        root = best.solve_root()
-        steps = listed(best.tree, best.stages, root, self.known, best.slack() if best.concave else 0.0, most)
+        began, root, steps = best.work, best.solve_root(), None
+        most, usual = math.inf if self.must_list else self._most, best.settings.limits.listed_nodes
+        usual = math.inf if most >= best.nodes else usual
+        with suppress(*[TooLarge] * (not self.must_list)):
+            steps = listed(
+                best.tree, best.stages, root, self.known, best.slack() if best.concave else 0.0, most, usual
+            )
         self.known, self.work = steps or [], 2 * (best.work - began)
         return steps
+
+    def try_harder(self) -> None:
+        """A call with no gap and no limit asks for the optimum, so a linear model is listed if it fits."""
+        best, settings = self.standing, self.standing.settings
+        is_plain = settings.gap < settings.sampled_gap and settings.clock.deadline == math.inf
+        is_linear = best.concave and all(stage.data.futures.risk.is_mean for stage in best.folded)
+        if is_plain and is_linear and self._most == Limits.listed_nodes and best.nodes < math.inf:
+            self._most = max(self._most, settings.limits.graph_nodes)
 
     def close_gap(self, steps: list[Listed], pass_work: float) -> Ending | None:
         """Take the policy if it is the best so far, and cut where it shows the estimates to be too high."""
@@ -87,7 +103,8 @@ class ExactValuation:
         is_late = not is_sure and best.work + pass_work > self._closed_at + _SETTLING
         if (closed and settled) or (is_late and best.within_gap(best.objective)):
             return "optimal"
-        if not is_sure and len(best.stages) > 1 + best.concave and self._stopping.is_stuck():
+        may_give_up = not is_sure and self._most == best.settings.limits.listed_nodes
+        if may_give_up and len(best.stages) > 1 + best.concave and self._stopping.is_stuck():
             return "optimal" if best.within_gap(best.objective) else "estimated"
         return None
 

@@ -77,7 +77,7 @@ class Tangents:
         first, point = distinct(len(option), [self._owner[option], state])
         states = state[first, None]
         leaves = SearchNodes.of(self._stage, point, self._pair[option], self._cell[option], states)
-        leaves = branch_and_bound(self._stage, leaves, states, len(first))
+        leaves = branch_and_bound(self._stage, leaves, states, len(first), apart=True)
         self._solved.append((option[leaves.origin], state[leaves.origin], leaves))
 
     def tents(self, grids: Grids) -> IntervalBounds:

@@ -30,8 +30,8 @@ from mdsl.policy.walk import Step, TreeDraws, walk
 _ROUND, _MOST_PATHS = 0.03, 16  # the seconds of work of a lane in one round, and its paths
 _PER_STAGE = 4e-4  # seconds, to draw or to keep the paths of one stage
 _DRAWN = 32, 4_000_000  # paths that are drawn at first, and the most steps at a time
-_POOL = int(__import__("os").environ.get("POOL", 300))  # duals
-_SOLVED = int(__import__("os").environ.get("SOLVED", 10))
+_POOL = 200  # duals that a selection keeps
+_SOLVED, _PATHS_PER_SOLVED = 4, 500  # children of a future at first, and the paths after which one more is
 _UNPROVEN = 0.2  # the share of cuts, from which these passes are given up
 
 
@@ -133,7 +133,8 @@ class LinearPasses:
     def _round(self, root: GreedyDecisions, paths: Ints) -> tuple[float, Floats]:
         began, count = self._best.work, paths.shape[1]
         lanes = min(count, self._best.lanes(self.paths))
-        violation, states, _ = self._follow(root, paths, lanes, _SOLVED, training=True)
+        solved = _SOLVED + self.paths // _PATHS_PER_SOLVED
+        violation, states, _ = self._follow(root, paths, lanes, solved, training=True)
         self._store.join(lanes)
         self.paths, self._cuts = self.paths + count, self._cuts + int((paths >= 0).sum())
         self._path_work = max(self._best.work - began, 1e-9) / count
@@ -144,20 +145,9 @@ class LinearPasses:
     ) -> tuple[float, Floats, Floats]:
         """Returns the violation, and the states and answers [stage, path, ...] from the root on."""
         best, graph, store, follow = self._best, self._graph, self._store, compiled().follow
-        each, taken = -(-paths.shape[1] // lanes), graph.edges[paths[paths >= 0]]
-        blocks = np.append(taken["above"], np.repeat(taken["pool"][taken["pool"] >= 0], 2 * solved))
-        expected = np.bincount(blocks, minlength=len(store.blocks[0]))
-        store.prepare(
-            lanes,
-            np.minimum(
-                expected.max(),
-                each
-                * (len(paths) - len(best.folded) + 2)
-                * np.where(np.arange(len(expected)) < graph.first_block[-1], 1, 2 * solved),
-            )
-            if training
-            else np.full(len(expected), 1) + (np.arange(len(expected)) >= graph.first_block[-1]) * 4 * solved,
-        )
+        each = -(-paths.shape[1] // lanes)
+        times = each * max(1, len(paths) + 2 - len(best.folded))  # that a lane may come to one future
+        store.prepare(lanes, np.where(graph.is_pool, (2 * solved + 1) * min(times, 4), times * training))
         handed, width = root.x[0, best.stages[0].data.outgoing], int(graph.packed.kinds["width"].max())
 
         def run(lane: tuple[int, slice]) -> tuple[float, float, int, Floats, Floats]:
@@ -189,9 +179,10 @@ class LinearPasses:
         ):
             return
         cells = [cell for stage in stages for cell in stage.estimates.cells]
-        planes = [cell.planes for cell in cells] + [np.zeros((SLOPE, 0))] * len(graph.pools)
-        lasting = np.array([max(cell.lasting, 1) for cell in cells] + [0] * len(graph.pools))
-        most = np.where(lasting, np.iinfo(np.int64).max, _POOL)
+        pools = len(graph.is_pool) - len(cells)
+        planes = [cell.planes for cell in cells] + [np.zeros((SLOPE, 0))] * pools
+        lasting = np.array([cell.lasting for cell in cells] + [0] * pools)
+        most = np.where(graph.is_pool, _POOL, np.iinfo(np.int64).max)
         self._store = CutStore(planes, lasting, most, SLOPE + graph.axes)
         self._known, self._visited = [stage.estimates for stage in stages], [cell.visited for cell in cells]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -39,8 +40,9 @@ def listed(
     known: Sequence[Listed],
     slack: float,
     most: float,
+    usual: float = math.inf,
 ) -> list[Listed] | None:
-    """None if the policy has more than `most` points.
+    """None if the policy has more than `most` points. Past `usual`, it is enough that it seems to.
 
     `known` is an earlier listing. At linear stages its answers are kept where they are still optimal, and
     its decisions where they lose no more than `slack`, which leaves their subtrees in the same states.
@@ -67,7 +69,9 @@ def listed(
         found.append(Listed(points, taken.copy(), points.pair.copy(), leaving, exit, children))
         if not edges or depth + 1 == len(stages):
             break
-        if held + len(children.node) * (len(stages) - depth - 1) > most:  # later stages seldom have fewer
+        left, growth = len(stages) - depth - 1, len(children.node) / len(points.node)
+        ahead = len(children.node) * left  # later stages seldom have fewer
+        if held + ahead * (growth ** min(left - 1, 2) if held + ahead > usual else 1) > most:
             return None
         held += len(children.node)
         numbers = len(children.node) * (stages[depth + 1].data.A.shape[1] + 2 * len(data.outgoing))

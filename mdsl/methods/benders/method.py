@@ -19,9 +19,9 @@ import numpy as np
 from mdsl.cuts.branch_and_bound import MOST_INTEGERS
 from mdsl.cuts.saving import data_for, grouped_as, restored, saved, with_cells
 from mdsl.cuts.stage_data import StageData
-from mdsl.cuts.subproblems import Subproblems, new_subproblems
+from mdsl.cuts.subproblems import Subproblems, new_subproblems, policy_nodes
 from mdsl.errors import Diagnostic, Refused
-from mdsl.ir.arrays import distinct
+from mdsl.ir.arrays import Floats, Ints, distinct
 from mdsl.ir.plans.plan import lone_point
 from mdsl.kernels.cells import Cells
 from mdsl.kernels.cut_programs import CutSolver
@@ -43,7 +43,6 @@ _SECONDS_PER_PROGRAM, _SECONDS_PER_FUTURE = 0.001, 0.01
 _NOT_CONCAVE = 4  # times as much, where choices or integers follow
 _BY_INTEGER_SOLVER = 20  # and again, where each node needs an integer solver
 _BYTES_PER_NUMBER = 40  # of the nodes that a pass holds
-_COUNTLESS = 1e300
 
 
 def refusal(instance: Instance) -> Diagnostic | None:
@@ -85,17 +84,26 @@ def solve(instance: Instance, settings: Settings) -> Claim:
         return Claim(ending, name, objective=math.inf)
     best = training.standing
     claim = Claim(ending, name, best.plan, best.objective, best.bound, estimate=best.estimate)
-    if best.cells is None or (first := claim.first) is None:
+    if (first := claim.first) is not None and best.cells is not None:
+        return replace(claim, policy=_policy(instance, data, best.cells, first.combination, first.x))
+    if ending != "limit" or best.root is None:
         return claim
-    root = lone_point(int(first.combination[0]), instance.graph.units.to_written(1, first.x[0]))
+    latest, x = [stage.estimates.of_future for stage in best.folded], data[0].variables(best.root.x)
+    return replace(claim, unvalued=_policy(instance, data, latest, data[0].combination[best.root.pair], x))
+
+
+def _policy(
+    instance: Instance, data: Sequence[StageData], cells: Cells, combination: Ints, x: Floats
+) -> CutPolicy:
+    root = lone_point(int(combination[0]), instance.graph.units.to_written(1, x[0]))
     # A policy fits its units anew, and so as a first try does.
-    cuts = saved(instance.graph, data, best.cells) if instance.settings.safe else best.cells
-    return replace(claim, policy=CutPolicy(instance.tree, instance.settings, root, cuts, instance.start))
+    cuts = saved(instance.graph, data, cells) if instance.settings.safe else cells
+    return CutPolicy(instance.tree, instance.settings, root, cuts, instance.start)
 
 
 def _training(instance: Instance, data: Sequence[StageData], solver: CutSolver) -> Training:
     tree = instance.tree
-    nodes = _policy_nodes(data) if tree.cycle is None else math.inf
+    nodes = policy_nodes(data) if tree.cycle is None else math.inf
     stages = new_subproblems(data, solver, nodes <= solver.settings.limits.listed_nodes)
     if instance.start is not None:
         stages = _resumed(stages, restored(instance.graph, data, instance.start))
@@ -109,17 +117,6 @@ def _resumed(stages: Sequence[Subproblems], cells: Cells) -> list[Subproblems]:
     add_first_cuts(found)  # for the bounds and duals that they leave with each pair
     with_cells(found, cells)
     return found
-
-
-def _policy_nodes(data: Sequence[StageData]) -> float:
-    """The most nodes of the tree that one policy can reach."""
-    below = np.zeros(0)
-    for own in reversed(data):
-        futures = own.futures
-        sizes = np.bincount(futures.owner, below[futures.child], futures.size)
-        below = np.zeros(len(own.first_pair) - 1)
-        np.maximum.at(below, own.node, np.minimum(1 + sizes[own.future], _COUNTLESS))
-    return float(below[0])
 
 
 def _needs_bound(instance: Instance, data: Sequence[StageData], error: NoBound) -> Refused:

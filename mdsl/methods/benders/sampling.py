@@ -16,7 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
+from mdsl.cuts.branch_and_bound import GreedyDecisions, branch_and_bound, decide, first_nodes, lists_integers
 from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.subproblems import Subproblems, for_deciding
@@ -170,7 +170,9 @@ def sampled_stage(
 def _values(stage: Subproblems, children: Children, sample: int, sampler: np.random.Generator) -> Floats:
     """[point] any numbers keep the estimate unbiased, and the nearer to the values the better."""
     if not stage.data.is_linear:
-        return decide(stage, children.node, children.state).value
+        leaves, count = first_nodes(stage, children.node, children.state), len(children.node)
+        leaves = branch_and_bound(stage, leaves, children.state, count, relaxed=not lists_integers(stage))
+        return leaves.highest(leaves.value, count)
     planes = tangents(stage, children.node, children.state, sample, sampler)
     return np.where(planes.feasible, planes.at(children.state), -np.inf)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import count
@@ -17,13 +16,14 @@ from mdsl.methods.benders.linear_passes import LinearPasses
 from mdsl.methods.benders.sampling import Sample, Simulation, estimate_of
 from mdsl.methods.benders.standing import TINY, InfeasibleRoot, Standing
 from mdsl.methods.benders.stopping import StoppingRule
-from mdsl.runtime.clock import Stopped
+from mdsl.runtime.clock import Stopped, now
 
 GROWTH = 0.5  # of the work so far, for the sampled passes before the next estimate
 _FIRST_PATHS, _PATHS, _MOST_PATHS = 16, 96, 4096  # of an estimate; the first only gives a policy to stop with
 _STEPS = (
     4000  # of all paths together, which cost little: short ones come in greater numbers, to reach the tails
 )
+_FIRST_SECONDS_PER_STAGE = 0.015
 _WORST_PATHS = 8  # of each lane of an estimate, along which cuts are then made
 
 
@@ -34,7 +34,12 @@ class SimulatedValuation:
         self.work = 0.0  # of the last estimate
         self._has_risk = not all(stage.data.futures.risk.is_mean for stage in standing.folded)
         self._paths = _PATHS
-        self.linear: LinearPasses | None = None
+        self.linear: LinearPasses | None = None  # while it applies
+
+    def reserve_time(self) -> None:
+        """For a first estimate and its check, should the time limit come before there is one."""
+        clock = self.standing.settings.clock
+        clock.reserved = min(_FIRST_SECONDS_PER_STAGE * len(self.standing.stages), clock.remaining / 2)
 
     def is_good_enough(self) -> bool:
         """Estimate the policy's value. The estimate that ends a solve is not the one that suggested it."""
@@ -66,7 +71,7 @@ class SimulatedValuation:
     def estimate(self, paths: int = _FIRST_PATHS) -> bool:
         """On new paths. False if one meets an infeasible node, or has a sibling that is."""
         best = self.standing
-        began, work = time.monotonic(), best.work
+        began, work = now(), best.work
         best.solve_root()
         samples = self._simulated(paths)
         if not all(map(self.is_feasible, samples)):
@@ -76,7 +81,7 @@ class SimulatedValuation:
             self.worst = [sample.worst(_WORST_PATHS) for sample in samples]
         self.work = best.work - work
         # Time is kept for one more, in case the limit comes.
-        seconds = (time.monotonic() - began) * min(1.0, (_PATHS + _FIRST_PATHS) / paths)
+        seconds = (now() - began) * min(1.0, (_PATHS + _FIRST_PATHS) / paths)
         best.settings.clock.reserved = best.check_seconds() + 2 * seconds
         return True
 
@@ -90,7 +95,7 @@ class SimulatedValuation:
 
     def _simulated(self, paths: int) -> list[Sample]:
         best = self.standing
-        lanes, valued = min(best.lanes(), max(2, paths // 64)), 2 if paths <= _FIRST_PATHS else 10
+        lanes, valued = min(best.lanes(), max(1, paths // 64)), 2 if paths <= _FIRST_PATHS else 10
         pushes = None if self._has_risk else best.pushes
         if self.linear and best.concave:
             job = Simulation(paths, best.seed(), pushes, valued)
@@ -108,11 +113,11 @@ class SimulatedValuation:
         """At a time limit, value the latest cuts in the time that was kept for it."""
         best = self.standing
         clock = best.settings.clock
-        if best.estimate is None or best.settings.budget.ran_out or clock.interrupt.is_set():
+        if best.plan or not best.root or best.settings.budget.ran_out or clock.interrupt.is_set():
             return
-        clock.reserved = best.check_seconds()
+        clock.reserved = best.check_seconds() if best.estimate else 0.0
         with suppress(Stopped, InfeasibleRoot):
             best.solve_root()
-            samples = self._simulated(min(best.estimate.count, _PATHS))
+            samples = self._simulated(min(best.estimate.count, _PATHS) if best.estimate else _FIRST_PATHS)
             if all(np.isfinite(sample.totals).all() for sample in samples):
                 self._take(samples)

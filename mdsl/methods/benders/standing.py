@@ -47,6 +47,10 @@ class Standing:
         self.pushes: Pushes = []
         self.may_keep = True  # whether there may be any `slack`
         self._began = self.settings.budget.spent
+        self.root: GreedyDecisions | None = None  # the latest decision there
+        self._surest: tuple[float, Plan | None, Estimate | None, Cells] | None = (
+            None  # of the policies so far
+        )
         self._leaves: SearchNodes | None = None  # of the root
 
     @property
@@ -71,6 +75,7 @@ class Standing:
         self.bound = max(min(self.bound, float(found.bound[0])), self.objective if self.plan else -math.inf)
         if found.value[0] == -math.inf:
             raise InfeasibleRoot
+        self.root = found
         self._report()
         return found
 
@@ -105,10 +110,35 @@ class Standing:
         self.cells = [stage.estimates.of_future for stage in self.folded]
         self.settings.clock.reserved = self.check_seconds()
         self._report()
+        # With concave futures, an estimate that looks better than a later one has only missed something.
+        sure = (
+            objective
+            if plan
+            else estimate.low
+            if estimate and estimate.is_objective and not self.concave
+            else -math.inf
+        )
+        if sure > (self._surest[0] if self._surest else -math.inf):
+            self._surest = sure, plan, estimate, self.cells
+
+    def fall_back(self) -> None:
+        """To an earlier policy that is clearly better than the latest, on no less evidence."""
+        if self._surest is None or self.cells is None:
+            return
+        (sure, plan, estimate, cells), latest = self._surest, self.estimate
+        if sure > (latest.high if latest else self.objective) and not (
+            estimate and latest and estimate.count < latest.count
+        ):
+            self.objective, self.plan, self.estimate, self.cells = (
+                estimate.mean if estimate else sure,
+                plan,
+                estimate,
+                cells,
+            )
 
     def withdraw(self) -> None:
         """An estimate that proved wrong."""
-        self.estimate, self.cells, self.objective = None, None, -math.inf
+        self.estimate, self.cells, self._surest, self.objective = None, None, None, -math.inf
 
     def check_seconds(self) -> float:
         lots = (self.estimate.paths, *self.estimate.other_paths) if self.estimate else (self.plan or [],)

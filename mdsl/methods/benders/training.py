@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mdsl.cuts.flat_graph import is_flat
 from mdsl.cuts.subproblems import Subproblems
@@ -54,11 +54,14 @@ class Training:
         try:
             if not trained:
                 self._first_cuts()
-            if best.is_large and is_flat(best.folded):
-                self._simulated.linear = LinearPasses(best)
-            if trained and best.is_large:
-                self._simulated.estimate()
-            return self._rounds()
+            if best.is_large:
+                self._simulated.reserve_time()
+                self._simulated.linear = LinearPasses(best) if is_flat(best.folded) else None
+                if trained and self._simulated.estimate():
+                    self._is_near = self._gap() <= best.settings.sampled_gap
+            if (ending := self._rounds()) == "estimated":
+                best.fall_back()
+            return ending
         except InfeasibleRoot:
             if best.plan is not None:
                 raise numerical_trouble() from None
@@ -66,6 +69,7 @@ class Training:
             return "infeasible"
         except Stopped:
             self._simulated.estimate_last()
+            best.fall_back()
             return "limit"
 
     def _first_cuts(self) -> None:
@@ -75,7 +79,7 @@ class Training:
         best = self.standing
         if best.solve_root().bound[0] == math.inf:
             self._exact.must_list = True  # only a whole policy proves a model unbounded
-        else:
+        elif not self._is_near:
             self._approach()
         self._is_near = True
         while True:
@@ -92,11 +96,11 @@ class Training:
                     )
                 self._simulated.worst = []
                 self._train(max(GROWTH * best.work, 3 * self._simulated.work), patient=True)
+            self._exact.try_harder()
             if (steps := self._exact.listed()) is None:
                 if self._holds_beyond():
                     return "estimated"
                 continue
-            self._exact.must_list = True
             if ending := self._exact.close_gap(steps, self._pass_work):
                 return ending
 
@@ -108,35 +112,46 @@ class Training:
                 self._train(3 * self._exact.work)
             return
         if self._simulated.linear and not best.concave:
-            self._come_near(estimates=False)
-            self._simulated.linear = None
-            self._simulated.estimate()
+            self._train_relaxed()
+            if (
+                self._gap() <= 0.9 * best.settings.sampled_gap
+                and best.nodes > best.settings.limits.listed_nodes
+            ):
+                return
         by_lines = not best.concave and all(stage.data.states <= 1 for stage in best.stages)
         if by_lines or (best.concave and not best.is_large):
             if best.is_large:
                 self._pass()
                 self._simulated.estimate()
             return
-        self._come_near(estimates=True)
+        near = max(_NEAR, best.settings.sampled_gap / 2)
+        self._come_near(near, lambda: near)
 
-    def _come_near(self, estimates: bool) -> None:
-        """Until the last third of the work has moved the bound little, or an estimate is near it."""
-        best = self.standing
+    def _train_relaxed(self) -> None:
+        """Cuts from the relaxation of the integers are cheap, so they go on while they narrow the gap."""
+        self._come_near(self.standing.settings.sampled_gap / 2, lambda: min(_NEAR, self._gap() / 40))
+        self._simulated.estimate()
+        self._simulated.linear = None
+
+    def _come_near(self, gap: float, little: Callable[[], float]) -> None:
+        """Until an estimate is within the gap, or the last third of the work has moved the bound `little`."""
+        best, due = self.standing, 0.0
         works, bounds = [best.work], [best.bound]
-        near, due = max(_NEAR, best.settings.sampled_gap / 2), 0.0
-        while (
-            len(bounds) < 4
-            or bounds[bisect(works, (works[0] + 2 * best.work) / 3) - 1] - best.bound
-            > near * abs(best.bound) + TINY
-        ):
-            if self._pass() <= self._next_to_nothing():
-                return
-            bounds.append(min(best.bound, float(best.solve_root(relaxed=best.concave).bound[0])))
+        while self._pass() > self._next_to_nothing():
+            best.solve_root(relaxed=best.concave)
             works.append(best.work)
-            if estimates and len(bounds) > 2 and best.work >= due and self._simulated.estimate():
+            bounds.append(best.bound)
+            if best.work >= due and self._simulated.estimate():
                 due = best.work + _PASSES_PER_ESTIMATE * self._simulated.work
-                if best.bound - best.objective <= max(near, 0.9 * best.settings.gap) * abs(best.bound):
+                if self._gap() <= max(gap, 0.9 * best.settings.gap):
                     return
+            moved = bounds[bisect(works, (works[0] + 2 * best.work) / 3) - 1] - best.bound
+            if len(bounds) >= 4 and moved <= little() * abs(best.bound) + TINY:
+                return
+
+    def _gap(self) -> float:
+        best = self.standing
+        return (best.bound - best.objective) / max(abs(best.bound), TINY)
 
     def _holds_beyond(self) -> bool:
         """Whether the estimate stands, in view of what follows the end of its paths."""
@@ -150,7 +165,7 @@ class Training:
         """Returns how far cuts were missing."""
         best = self.standing
         began, linear = best.work, self._simulated.linear
-        if linear and not linear.has_failed:
+        if linear and not linear.has_failed and is_flat(best.folded):
             violation, visits = linear.train(len(self._path()), _LINEAR_SHARE * began, _LINEAR_PATHS)
         else:
             self._simulated.linear, (violation, visits) = None, self._general_pass()
