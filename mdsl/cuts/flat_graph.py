@@ -15,6 +15,7 @@ from mdsl.ir.arrays import Floats, Ints, distinct, finite_part, rows_of, starts_
 from mdsl.kernels.compiled.records import EDGE, Program, packed
 
 _POOLED, _MOST_FEATURES = 16, 16  # the siblings from which, and the features up to which, duals are pooled
+_FEW_CHILDREN = 200  # of all the futures of a stage, up to which each is cut at every trial state
 _TOURED = 12, 400  # the siblings that are put in the order of a short tour
 
 
@@ -38,6 +39,7 @@ class FlatGraph:
         self.packed = packed([_program(stage) for stage in stages[1:]])
         self.places: list[Ints] = []  # per stage, [edge] its place in `edges`
         self.axes = max(len(stage.data.outgoing) for stage in stages) * 2  # of a cut and its state, or a dual
+        self.most_pairs = max(len(stage.data.node) for stage in stages)
         self._features, self._numbers, self._edges, self._pool_count = [np.zeros(1)], 1, 0, 0
         parts = [self._edges_of(stages, depth) for depth in range(len(stages))]
         self.edges, self.features = np.concatenate(parts), np.concatenate(self._features)
@@ -54,6 +56,9 @@ class FlatGraph:
             self.first_block[deeper] + below.future[pair],
         )
         found["kind"], found["program"], found["states"], found["pool"] = deeper - 1, pair, below.states, -1
+        found["kin"], found["end"] = found["first"], found["first"] + found["fan"]
+        if len(below.node) <= max(_FEW_CHILDREN, 2 * futures.fans.max(initial=0)):
+            found["kin"], found["end"] = self._edges, self._edges + len(owner)
         if futures.fans.max(initial=0) >= _TOURED[0]:
             names, values = _features(below)
             for future in np.flatnonzero(futures.fans >= _TOURED[0]).tolist():

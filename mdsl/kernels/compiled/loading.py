@@ -59,17 +59,8 @@ def _loaded() -> Compiled:
     )
     shared = tableau, floats[::1], kinds, floats[:, ::1], ints[:, :, ::1]
     of_batch = ints[::1], ints[::1], floats, numba.boolean, floats[:, ::1]
-    of_paths = (
-        edges,
-        floats[::1],
-        ints[:, ::1],
-        floats[:, :, ::1],
-        floats[:, :, ::1],
-        ints[::1],
-        ints,
-        ints,
-        numba.boolean,
-    )
+    along = ints[:, ::1], floats[:, :, ::1], floats[:, :, ::1], floats[:, ::1]
+    of_paths = edges, floats[::1], *along, ints[::1], ints, ints, numba.boolean
     note = Note()
     with off_the_clock(lambda: note.waited), event.install_listener("numba:compile", note):
         return Compiled(

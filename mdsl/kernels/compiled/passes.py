@@ -45,6 +45,7 @@ def follow(
     paths: Ints,
     states: Floats,
     answers: Floats,
+    planes: Floats,
     stop: Ints,
     lane: int,
     solved: int,
@@ -54,10 +55,11 @@ def follow(
 
     Of each future, so many children are `solved`, and their pools bound the rest. In training, one path after
     another adds cuts. Otherwise each answer gets what all its siblings are worth, unless `solved` is 0.
+    `planes` [program, ...] is room for what is known of each child: the visit, its value, and its slope.
     Returns the work, the most by which the cuts of a path were missing, and the cuts that are unproven.
     """
     t, (stages, count) = tableau[0], paths.shape
-    t.kind, t.lane, t.scale, t.work = -1, lane, 1.0, 0.0
+    t.kind, t.lane, t.visit, t.scale, t.work = -1, lane, 0, 1.0, 0.0
     together, violation, unproven = 1 if is_training else count, 0.0, 0
     for first in range(0, count, together):
         missing = 0.0
@@ -76,13 +78,22 @@ def follow(
                     _write(t, answer, states[stage + 1, path])
                 if step < stages if is_training else not solved:
                     continue
-                # A child that proved infeasible is solved, but no other depends on the draw.
-                turn = edge if is_training else path + stage
-                worth = _children(t, numbers, kinds, cuts, blocks, edges, features, edge, state, solved, turn)
-                answer[WORTH], answer[DRAWN] = worth, t.drawn
-                if is_training:
-                    unproven += worth != worth
-                    missing += _add_cut(t, cuts, blocks, own, state, answers[stage, path, THETA], worth)
+                # In training, a child that proved infeasible is solved. Otherwise none depends on the draw.
+                t.visit, turn = t.visit + 1, edge if is_training else path + stage
+                place, end = (own.kin, own.end) if is_training else (own.first, own.first + 1)
+                most = 0.0
+                while place < end:
+                    future, shift = edges[place], (turn - place) % max(1, edges[place].fan // solved)
+                    given = edges[place : place + future.fan]
+                    worth = _children(
+                        t, numbers, kinds, cuts, blocks, given, features, planes, state, solved, shift
+                    )
+                    if is_training:
+                        most = max(most, _add_cut(t, cuts, blocks, future, state, worth))
+                    else:
+                        answer[WORTH], answer[DRAWN] = worth, planes[own.program, 1]
+                    place, unproven = place + future.fan, unproven + (worth != worth)
+                missing += most
         violation = max(violation, missing)
     return t.work, violation, unproven
 
@@ -117,43 +128,45 @@ def _children(
     blocks: Ints,
     edges: Records,
     features: Floats,
-    drawn: int,
+    planes: Floats,
     state: Floats,
     solved: int,
-    turn: int,
+    shift: int,
 ) -> float:
-    """The weighed bounds of an edge and its siblings, with the slope in `t.plane` and its own in `t.drawn`.
+    """The weighed bounds of the children of one future, with the slope in `t.plane`.
 
     If one is infeasible this is -inf, and the slope is that of its `t.bound`.
     """
-    first, fan, size = edges[drawn].first, edges[drawn].fan, edges[drawn].states
-    every, worth, plane, point = max(1, fan // solved), 0.0, t.plane, t.point
-    t.tests_point = 0
+    fan, size, worth, plane, point = len(edges), edges[0].states, 0.0, t.plane, t.point
+    every, t.tests_point = max(1, fan // solved), 0
     for axis in range(size):
         plane[axis] = 0.0
     for step in range(2 * fan):
-        place = first + step % fan
-        edge, is_due = edges[place], (place - turn) % every == 0
+        edge, is_due = edges[step % fan], step % fan % every == shift
         if is_due != (step < fan):
             continue
-        dual, given = -1, features[edge.values :]
-        if edge.pool >= 0 and not is_due:
-            for axis in range(size + edge.features):
-                point[axis] = state[axis] if axis < size else given[axis - size]
-            t.level[0] = 0.0
-            dual = lowest_cut(t, cuts, blocks, edge.pool, size + edge.features, min(1, fan))
-        value = edge.reward + t.least if dual >= 0 else _solved(t, numbers, kinds, cuts, blocks, edge, state)
-        if not value > -inf:
+        known, dual = planes[edge.program], -1
+        if known[0] != t.visit:
+            if edge.pool >= 0 and not is_due:
+                for axis in range(size + edge.features):
+                    point[axis] = state[axis] if axis < size else features[edge.values + axis - size]
+                t.level[0] = 0.0
+                dual = lowest_cut(t, cuts, blocks, edge.pool, size + edge.features, min(1, fan))
+            value = (
+                edge.reward + t.least if dual >= 0 else _solved(t, numbers, kinds, cuts, blocks, edge, state)
+            )
+            if not value > -inf:
+                for axis in range(size):
+                    plane[axis] = t.price[axis]
+                return float(value)
+            if dual < 0 and edge.pool >= 0:
+                _add_dual(t, cuts, blocks, edge, features, state)
+            known[0], known[1] = t.visit, value
             for axis in range(size):
-                plane[axis] = t.price[axis]
-            return float(value)
-        if dual < 0 and edge.pool >= 0:
-            _add_dual(t, cuts, blocks, edge, features, state)
-        worth += edge.weight * value
+                known[2 + axis] = cuts[SLOPE + axis, dual] if dual >= 0 else t.price[axis]
+        worth += edge.weight * known[1]
         for axis in range(size):
-            plane[axis] += edge.weight * (cuts[SLOPE + axis, dual] if dual >= 0 else t.price[axis])
-        if place == drawn:
-            t.drawn = value
+            plane[axis] += edge.weight * known[2 + axis]
     return worth
 
 
@@ -180,25 +193,24 @@ def _add_dual(t: Record, cuts: Floats, blocks: Ints, edge: Record, features: Flo
     cuts[USED, dual], cuts[GROUP, dual], cuts[INTERCEPT, dual] = 0.0, 0.0, intercept
 
 
-@kernel
-def _add_cut(
-    t: Record, cuts: Floats, blocks: Ints, edge: Record, state: Floats, estimate: float, worth: float
-) -> float:
-    """From `_children`, with its state after its slope. Returns how far it was missing."""
+@inlined
+def _add_cut(t: Record, cuts: Floats, blocks: Ints, edge: Record, state: Floats, worth: float) -> float:
+    """That of `_children`, with its state after its slope, unless it is known. Returns how far it was missing."""
     size, is_feasible = edge.states, worth > -inf
     value, terms, largest = worth if is_feasible else t.bound, 1e-3, 0.0
     intercept = value
     for axis in range(size):
-        term = t.plane[axis] * state[axis]
+        term, t.point[axis] = t.plane[axis] * state[axis], state[axis]
         intercept, terms, largest = intercept - term, terms + abs(term), max(largest, abs(t.plane[axis]))
-    missing = estimate - worth if is_feasible else -value
-    if worth != worth or missing <= (_NOISE if is_feasible else _CLEAR) * (terms + abs(intercept)):
+    # From this level, the lowest cut is of the same kind as the new one.
+    t.level[0] = worth + 1 + abs(worth) if is_feasible else -1e30
+    lowest_cut(t, cuts, blocks, edge.above, size, min(1, edge.fan))
+    factor = 1.0 if is_feasible else 1 / (largest if largest else -value)
+    missing = t.least + 1 + abs(worth) if is_feasible else min(t.least, 0.0) / factor - value
+    if not missing > (_NOISE if is_feasible else _CLEAR) * (terms + abs(intercept)) or worth != worth:
         return 0.0
-    cut, factor = (
-        _new_cut(t, blocks, edge.above),
-        1.0 if is_feasible else 1 / (largest if largest else -value),
-    )
+    cut = _new_cut(t, blocks, edge.above)
     cuts[USED, cut], cuts[GROUP, cut], cuts[INTERCEPT, cut] = 1.0, is_feasible - 1.0, factor * intercept
     for axis in range(size):
         cuts[SLOPE + axis, cut], cuts[SLOPE + size + axis, cut] = factor * t.plane[axis], state[axis]
-    return estimate - worth
+    return float(missing) if is_feasible else inf

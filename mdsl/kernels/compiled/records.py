@@ -35,9 +35,9 @@ TABLEAU = np.dtype(
         *_fields(np.uint32, (ENTRIES,), "rows columns"),
         *_fields(np.uint32, (VARIABLES,), "candidates integer"),
         *_fields(np.uint32, (LINES,), "basic read starts"),
-        *_fields(np.float64, (), "scale objective bound least drawn work"),
+        *_fields(np.float64, (), "scale objective bound least work"),
         *_fields(np.int64, (), "width height reads groups defined integers size first"),
-        *_fields(np.int64, (), "kind matrix rewards block lane age is_priced free tests_point"),
+        *_fields(np.int64, (), "kind matrix rewards block lane age is_priced free tests_point visit"),
     ],
     align=True,
 )
@@ -66,11 +66,14 @@ WORTH, DRAWN = (
 )  # in their place, on a path: the weighed bounds of all the siblings, and its own
 
 # From the future whose block is `above` to a child: a program of some kind, with its own constant `reward`,
-# under the block `below`. Its siblings begin at `first`. Its features are at `names` and at `values`.
+# under the block `below`. Its siblings begin at `first`. The futures of the edges from `kin` up to `end` are cut
+# together, since they are few or share their children. Its features are at `names` and at `values`.
 EDGE = np.dtype(
     [
         *_fields(np.float64, (), "weight reward"),
-        *_fields(np.int64, (), "above below first fan kind program states pool features names values"),
+        *_fields(
+            np.int64, (), "above below first fan kin end kind program states pool features names values"
+        ),
     ],
     align=True,
 )

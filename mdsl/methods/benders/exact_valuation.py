@@ -19,6 +19,7 @@ from mdsl.methods.benders.stopping import StoppingRule
 from mdsl.methods.protocol import Ending
 
 _SOLVER_NOISE = 1e-6  # of the rewards: what may be left of the gap when no cut is missing
+_FIRST_POINTS, _POINTS_PER_SECOND = 10_000, 10_000  # that a listing may hold, by the work so far
 _SETTLING = 3.0  # seconds of work for unlikely nodes, once the gap is closed at the root
 
 
@@ -26,7 +27,7 @@ class ExactValuation:
     def __init__(self, standing: Standing, stopping: StoppingRule) -> None:
         self.standing, self._stopping, stages = standing, stopping, standing.stages
         self.must_list = standing.nodes <= standing.settings.limits.listed_nodes or len(stages) <= 2
-        self._most: float = standing.settings.limits.listed_nodes  # points, unless it must
+        self._most = 0  # points that a listing may hold, however little work has been done
         self.known: list[Listed] = []  # the latest listing
         self.work = min(standing.nodes, 10_000) * (5e-5 if stages[-1].is_small else 1e-3)  # of a round
         self._closed_at = math.inf  # the work at which the gap closed at the root
@@ -35,8 +36,8 @@ class ExactValuation:
         """None if the policy has too many points."""
         best = self.standing
         began, root, steps = best.work, best.solve_root(), None
-        most, usual = math.inf if self.must_list else self._most, best.settings.limits.listed_nodes
-        usual = math.inf if most >= best.nodes else usual
+        most = math.inf if self.must_list else self._room()
+        usual = math.inf if most >= best.nodes else best.settings.limits.listed_nodes
         with suppress(*[TooLarge] * (not self.must_list)):
             steps = listed(
                 best.tree, best.stages, root, self.known, best.slack() if best.concave else 0.0, most, usual
@@ -44,13 +45,19 @@ class ExactValuation:
         self.known, self.work = steps or [], 2 * (best.work - began)
         return steps
 
+    def _room(self) -> float:
+        """A large listing must not keep the passes from a first good policy."""
+        best, held = self.standing, sum(len(step.pair) for step in self.known)
+        room = max(_FIRST_POINTS + _POINTS_PER_SECOND * best.work, 4 * held)
+        return max(self._most, min(room, best.settings.limits.listed_nodes))
+
     def try_harder(self) -> None:
-        """A call with no gap and no limit asks for the optimum, so a linear model is listed if it fits."""
-        best, settings = self.standing, self.standing.settings
+        """Once there is such a policy. With no gap and no limit, a linear model is listed if it fits at all."""
+        best, settings, limits = self.standing, self.standing.settings, self.standing.settings.limits
         is_plain = settings.gap < settings.sampled_gap and settings.clock.deadline == math.inf
+        is_plain &= limits.listed_nodes == Limits.listed_nodes and best.nodes < math.inf
         is_linear = best.concave and all(stage.data.futures.risk.is_mean for stage in best.folded)
-        if is_plain and is_linear and self._most == Limits.listed_nodes and best.nodes < math.inf:
-            self._most = max(self._most, settings.limits.graph_nodes)
+        self._most = max(limits.listed_nodes, limits.graph_nodes * (is_plain and is_linear))
 
     def close_gap(self, steps: list[Listed], pass_work: float) -> Ending | None:
         """Take the policy if it is the best so far, and cut where it shows the estimates to be too high."""
@@ -103,7 +110,7 @@ class ExactValuation:
         is_late = not is_sure and best.work + pass_work > self._closed_at + _SETTLING
         if (closed and settled) or (is_late and best.within_gap(best.objective)):
             return "optimal"
-        may_give_up = not is_sure and self._most == best.settings.limits.listed_nodes
+        may_give_up = not is_sure and self._most <= best.settings.limits.listed_nodes
         if may_give_up and len(best.stages) > 1 + best.concave and self._stopping.is_stuck():
             return "optimal" if best.within_gap(best.objective) else "estimated"
         return None

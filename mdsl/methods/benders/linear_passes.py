@@ -99,7 +99,8 @@ class LinearPasses:
                 self._give_cuts(1)
                 if self.has_failed or (self.paths >= paths and (best.work >= end or not violation)):
                     return violation, [
-                        own[-1:, : len(stage.data.outgoing)] for own, stage in zip(states, best.stages)
+                        own[-1:, : len(stage.data.outgoing)]
+                        for own, stage in zip(states, best.stages, strict=False)
                     ]
         finally:
             self._give_cuts(len(best.folded))
@@ -157,11 +158,8 @@ class LinearPasses:
             )
             states[0, :, : len(handed)], answers[0, :, THETA] = handed, root.future_value[0]
             given = *graph.packed, store.cuts, store.blocks, graph.edges, graph.features, own, states, answers
-            return (
-                *follow(tableau(), *given, best.solver.threads.stop, lane[0], solved, training),
-                states,
-                answers,
-            )
+            planes, stop = np.zeros((graph.most_pairs, 2 + graph.axes)), best.solver.threads.stop
+            return *follow(tableau(), *given, planes, stop, lane[0], solved, training), states, answers
 
         parts = list(enumerate(slices(paths.shape[1], each), 1))
         work, violation, unproven, states, answers = zip(
