@@ -23,19 +23,22 @@ _Record = TypeVar("_Record")
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_SHIFTS = tuple(np.array(each, np.uint64) for each in (30, 27, 31))
+_FACTORS = tuple(np.array(each, np.uint64) for each in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 _SURE_BITS = 40  # of the 53 of a float: the crossing of two cuts is no surer
+_FEW_NUMBERS, _FEW_ITEMS = 5_000, 400  # up to which `distinct` does without numpy's fixed costs
 _SLOW_TO_SORT = 2_000  # items, from which `distinct` first tries a hash table
 _SLOW_TO_GROUP = 1_000_000  # numbers, from which `distinct` minds the clock
 
 
 def mix(bits: Bits) -> Bits:
     """Scramble `bits` in place with the SplitMix64 finaliser (Steele, Lea and Flood, 2014)."""
-    shifted = bits >> np.uint64(30)
+    shifted = bits >> _SHIFTS[0]
     bits ^= shifted
-    bits *= np.uint64(0xBF58476D1CE4E5B9)
-    bits ^= np.right_shift(bits, np.uint64(27), out=shifted)
-    bits *= np.uint64(0x94D049BB133111EB)
-    bits ^= np.right_shift(bits, np.uint64(31), out=shifted)
+    bits *= _FACTORS[0]
+    bits ^= np.right_shift(bits, _SHIFTS[1], out=shifted)
+    bits *= _FACTORS[1]
+    bits ^= np.right_shift(bits, _SHIFTS[2], out=shifted)
     return bits
 
 
@@ -48,15 +51,23 @@ def distinct(size: int, arrays: Sequence[NDArray[Any]]) -> tuple[Ints, Ints]:
     varying = [array.reshape(-1, size) for array in arrays if array.shape[-1] > 1 and array.size]
     if not varying:
         return np.zeros(min(size, 1), np.int64), np.zeros(size, np.int64)
+    if size <= _FEW_ITEMS and sum(array.size for array in varying) <= _FEW_NUMBERS:
+        return groups_of(_twins_by_dict(size, varying))
     return groups_of((_twins_by_table if size >= _SLOW_TO_SORT else _twins_by_sorting)(size, varying))
 
 
 def groups_of(twin: Ints) -> tuple[Ints, Ints]:
     """As `distinct`, from the first item that equals each."""
-    first = np.flatnonzero(twin == np.arange(len(twin)))
+    (first,) = (twin == np.arange(len(twin))).nonzero()
     rank = np.empty(len(twin), np.int64)
     rank[first] = np.arange(len(first))
     return first, rank.take(twin, mode="clip")
+
+
+def _twins_by_dict(size: int, arrays: Sequence[NDArray[Any]]) -> Ints:
+    table = np.ascontiguousarray(np.concatenate([bits_of(array) for array in arrays]).T)
+    items = table.view(f"V{table[0].nbytes}").ravel().tolist()
+    return np.fromiter(map(dict[bytes, int]().setdefault, items, range(size)), np.int64, size)
 
 
 def _twins_by_table(size: int, arrays: Sequence[NDArray[Any]]) -> Ints:
@@ -135,14 +146,14 @@ def product_of(counts: Ints) -> int:
 def starts_of(counts: Ints) -> Ints:
     """Where each run starts, and where the last ends, for runs of the given lengths."""
     starts = np.zeros(len(counts) + 1, np.int64)
-    np.cumsum(counts, out=starts[1:])
+    counts.cumsum(out=starts[1:])
     return starts
 
 
 def runs(first: Ints, counts: Ints) -> Ints:
     """`first[k], first[k] + 1, ...` with `counts[k]` items for each k, joined."""
     starts = starts_of(counts)
-    return np.arange(starts[-1]) + np.repeat(first - starts[:-1], counts)
+    return np.asarray(np.arange(starts[-1]) + (first - starts[:-1]).repeat(counts))
 
 
 def spans(keys: Ints, wanted: Ints) -> tuple[Ints, Ints]:
@@ -181,7 +192,9 @@ def by_segment(operation: np.ufunc, values: Floats, keys: Ints, size: int, ident
     """Reduce `values` [..., item] over the items with equal `keys`, which are sorted: [..., size]."""
     result = np.full((*values.shape[:-1], size), identity)
     if len(keys):
-        first = np.flatnonzero(np.diff(keys, prepend=-1))
+        is_first = np.ones(len(keys), np.bool_)
+        np.not_equal(keys[1:], keys[:-1], out=is_first[1:])
+        (first,) = is_first.nonzero()
         result[..., keys[first]] = operation.reduceat(values, first, axis=-1)
     return result
 
@@ -197,6 +210,11 @@ def merged_runs(values: Floats, first: Ints) -> Floats:
         return values
     sums, sizes = np.add.reduceat(values, first), np.add.reduceat(np.abs(values), first)
     return np.where(np.isinf(sizes), sums, without_residue(sums, sizes))
+
+
+def stretched(array: NDArray[_Scalar], shape: tuple[int, ...]) -> NDArray[_Scalar]:
+    """As `np.broadcast_to`, which takes as long as ten sums of small arrays even if the shape is right."""
+    return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
 def rows_of(array: NDArray[_Scalar], rows: Ints | slice) -> NDArray[_Scalar]:

@@ -81,7 +81,7 @@ class PartialEdges:
             advice=DRAWS_ADVICE,
         )
         starts = starts_of(counts.astype(np.int64))
-        old = np.repeat(np.arange(len(counts)), np.diff(starts))
+        old = np.arange(len(counts)).repeat(starts[1:] - starts[:-1])
         rank = np.arange(len(old)) - starts.take(old)
         if len(old) > len(counts):
             earlier = starts[:-1] - starts.take(np.arange(len(counts)) - self.outcome)  # edges of the pair

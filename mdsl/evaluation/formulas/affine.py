@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mdsl.errors import Span
 from mdsl.evaluation.formulas.axes import padded
-from mdsl.ir.arrays import Bools, Floats, Ints, merged_runs
+from mdsl.ir.arrays import Bools, Floats, Ints, merged_runs, stretched
 from mdsl.limits import Limits
 
 ZERO = np.zeros((1, 1))
@@ -99,15 +99,13 @@ def triplets(value: Affine, shape: tuple[int, ...], zeros: bool = False) -> tupl
 
     Entries are sorted and each comes once. Without `zeros`, those that are zero everywhere are left out.
     """
-    grid = np.arange(math.prod(shape)).reshape(shape)
     parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 1, 1)))]
     for terms in value.terms:
         ids, coefficients = terms.ids[..., 0, 0], terms.coefficients
         keep = ids >= 0 if zeros else (ids >= 0) & coefficients.any(axis=(-2, -1))
-        full = (np.broadcast_shapes(ids.shape[:1], coefficients.shape[:1])[0], *shape)
-        keep = np.broadcast_to(keep, full)
-        spread = np.broadcast_to(coefficients, full + coefficients.shape[-2:])
-        parts.append((np.broadcast_to(grid, full)[keep], np.broadcast_to(ids, full)[keep], spread[keep]))
+        full = (len(coefficients) if len(ids) == 1 else len(ids), *shape)
+        keep, spread = stretched(keep, full), stretched(coefficients, full + coefficients.shape[-2:])
+        parts.append((keep.ravel().nonzero()[0] % math.prod(shape), stretched(ids, full)[keep], spread[keep]))
     positions = np.concatenate([part[0] for part in parts])
     ids = np.concatenate([part[1] for part in parts])
     values = stacked([part[2] for part in parts])
@@ -149,4 +147,4 @@ def packed(value: Affine, shape: tuple[int, ...]) -> Affine:
 def spread(array: Floats, shape: tuple[int, ...]) -> Floats:
     """`array` over all of the loops `shape`; its combination and node axes stay as they are."""
     array = padded(array, len(shape) + 2)
-    return array if array.shape[:-2] == shape else np.broadcast_to(array, shape + array.shape[-2:])
+    return stretched(array, shape + array.shape[-2:])

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.arrays import Floats, Ints, stretched
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Place:
 
 
 def padded(array: NDArray[Any], ndim: int) -> NDArray[Any]:
-    return array.reshape((1,) * (ndim - array.ndim) + array.shape)
+    return array if array.ndim == ndim else array.reshape((1,) * (ndim - array.ndim) + array.shape)
 
 
 def along(values: NDArray[Any], ndim: int) -> NDArray[Any]:
@@ -38,6 +38,8 @@ def along(values: NDArray[Any], ndim: int) -> NDArray[Any]:
 def gather(data: NDArray[Any], places: Sequence[Place], ndim: int, outside: float = np.nan) -> NDArray[Any]:
     """The entries of `data` [*extra, *sets, combination, node] at `places`: [*extra, *ndim axes]."""
     extra = data.ndim - len(places) - 2
+    if not places:
+        return _look_up(data, extra, [], ndim)
     if 0 in data.shape[extra:-2]:
         shape = np.broadcast_shapes((1,) * ndim, *(place.positions.shape for place in places))
         return np.full(data.shape[:extra] + shape, outside, data.dtype)
@@ -81,7 +83,7 @@ def flattened(array: NDArray[Any], sizes: tuple[int, ...], ndim: int) -> NDArray
     """Spread over the leading axes `sizes` and join them, with the outermost loop slowest."""
     array = padded(array, ndim)
     count, rest = len(sizes), array.shape[len(sizes) :]
-    array = np.broadcast_to(array, sizes + rest).transpose(*range(count - 1, -1, -1), *range(count, ndim))
+    array = stretched(array, sizes + rest).transpose(*range(count - 1, -1, -1), *range(count, ndim))
     return array.reshape((math.prod(sizes), *rest))
 
 
@@ -119,4 +121,4 @@ def repeats(codes: Floats) -> tuple[Ints, NDArray[np.bool_]]:
 def joined(parts: Sequence[Floats]) -> Floats:
     """Concatenate along the first axis, broadcasting the others."""
     rest = np.broadcast_shapes(*(part.shape[1:] for part in parts))
-    return np.concatenate([np.broadcast_to(part, (len(part), *rest)) for part in parts])
+    return np.concatenate([stretched(part, (len(part), *rest)) for part in parts])

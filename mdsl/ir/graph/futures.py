@@ -57,7 +57,7 @@ class Futures:
     @property
     def owner(self) -> Ints:
         """[edge] its future."""
-        return np.repeat(np.arange(self.size), self.fans)
+        return np.arange(self.size).repeat(self.fans)
 
     @cached_property
     def cumulative(self) -> Floats:
@@ -75,7 +75,7 @@ class Futures:
         """The edges of some futures, in order, and for each edge the position of its future."""
         first = self.starts[futures]
         counts = self.starts[futures + 1] - first
-        return runs(first, counts), np.repeat(np.arange(len(futures)), counts)
+        return runs(first, counts), np.arange(len(futures)).repeat(counts)
 
     def take(self, futures: Ints, of_pair: Ints) -> Futures:
         """Some of the futures, for other pairs."""
@@ -247,7 +247,7 @@ def _in_steps(
 
     A node whose children may merge, and are too many for one step, takes several.
     """
-    stage, counts = block.stage, np.count_nonzero(wanted, axis=1)
+    stage, counts = block.stage, np.einsum("nc->n", wanted.view(np.uint8), dtype=np.int64)
     nodes = np.flatnonzero(counts)
     if not len(nodes):
         nodes = np.arange(block.size)
@@ -265,7 +265,7 @@ def _in_steps(
         else:
             end = max(int(np.searchsorted(pairs, done + step, side="right")), first + 1)
             own = nodes[first : min(end, first + most_nodes)]
-            taken = wanted[own]
+            taken = wanted.take(own, axis=0)
         branches = tree.branches(block if len(own) == block.size else block.take(own), taken, detail)
         yield own, taken, branches
         children, count = branches.children, int(np.count_nonzero(taken))
@@ -290,8 +290,9 @@ class _Gathered:
         self.nodes = self.edges = self.merged_nodes = 0
 
     def add(self, nodes: Ints, wanted: Bools, branches: Branches) -> None:
-        if len(firsts := np.flatnonzero(branches.outcome == 0)) == np.count_nonzero(wanted):
-            self.fans.append(np.diff(firsts, append=len(branches.outcome)))
+        (starts,) = np.concatenate([branches.outcome == 0, [True]]).nonzero()
+        if len(starts) - 1 == np.count_nonzero(wanted):
+            self.fans.append(starts[1:] - starts[:-1])
         else:  # some have no children
             pair = branches.parent * wanted.shape[1] + branches.combination
             self.fans.append(np.bincount(pair, minlength=wanted.size)[wanted.ravel()])

@@ -146,6 +146,8 @@ class Entries:
 
     def read(self, allowed: Bools) -> Bools:
         """[entry] whether it is other than zero at any allowed pair."""
+        if not len(self.rows):
+            return np.zeros(0, np.bool_)
         return np.asarray(((self.values != 0) & matters(allowed, self.values)).any(axis=(0, 1)))
 
 

@@ -87,6 +87,8 @@ class Block:
 
     def take(self, nodes: Ints | slice) -> Block:
         size = len(range(self.size)[nodes]) if isinstance(nodes, slice) else len(nodes)
+        if size == self.size and isinstance(nodes, slice) and nodes.step is None:
+            return self
         data = {key: take_nodes(array, nodes) for key, array in self.data.items()}
         origin = self.origin
         if origin is not None:
@@ -105,7 +107,7 @@ def take_nodes(array: NDArray[Any], nodes: Ints | slice) -> NDArray[Any]:
 
 
 def _taken(array: NDArray[Any], nodes: Ints | slice) -> NDArray[Any]:
-    return array[..., nodes] if isinstance(nodes, slice) else np.take(array, nodes, axis=-1)
+    return array[..., nodes] if isinstance(nodes, slice) else array.take(nodes, axis=-1)
 
 
 @dataclass(frozen=True)
