@@ -21,7 +21,17 @@ from mdsl.evaluation.formulas import affine, axes
 from mdsl.evaluation.formulas.affine import ONE, Affine, Terms, Value
 from mdsl.evaluation.formulas.axes import Place
 from mdsl.evaluation.formulas.curvature import marked, marked_like
-from mdsl.evaluation.formulas.operations import FUNCTIONS, divide, logic, nan_where, select, truth
+from mdsl.evaluation.formulas.operations import (
+    FUNCTIONS,
+    TESTS,
+    as_numbers,
+    compared,
+    divide,
+    logic,
+    nan_where,
+    select,
+    truth,
+)
 from mdsl.ir.arrays import Bools, Floats
 from mdsl.limits import Limits
 from mdsl.runtime.clock import checkpoint
@@ -355,6 +365,25 @@ def _carried(core: c.Carried, env: Env) -> Affine:
     return marked_like(helper, value, tuple(loop.size for loop in core.loops))
 
 
+def _apply(core: c.Apply, env: Env) -> Floats:
+    if core.function in TESTS:
+        return as_numbers(_tested(core, env))
+    return FUNCTIONS[core.function](*(numbers(arg, env) for arg in core.args))
+
+
+def _tested(core: c.Apply | c.Logic, env: Env) -> Bools | Floats:
+    """Tests inside `and` and `or` stay booleans. Constant ones are left to `evaluate`, which keeps them."""
+    if isinstance(core, c.Apply):
+        return compared(core.function, *(numbers(arg, env) for arg in core.args))
+    operands: list[Bools | Floats] = []
+    for arg in core.args:
+        if arg.flags and (isinstance(arg, c.Logic) or (isinstance(arg, c.Apply) and arg.function in TESTS)):
+            operands.append(_tested(arg, env))
+        else:
+            operands.append(numbers(arg, env))
+    return logic(core.operator, operands)
+
+
 def _stage_number(core: c.StageNumber, env: Env) -> Floats:
     assert env.values is not None
     return np.full((1, 1), float(max(0, env.values.stage - core.lag)))
@@ -369,10 +398,10 @@ _EVALUATORS: dict[type, Callable[[Any, Env], Value]] = {
     c.Read: _read,
     c.Add: lambda core, env: affine.added([evaluate(arg, env) for arg in core.args], core.signs),
     c.Multiply: _multiply,
-    c.Apply: lambda core, env: FUNCTIONS[core.function](*(numbers(arg, env) for arg in core.args)),
+    c.Apply: _apply,
     c.Marked: lambda core, env: marked(affine.as_affine(evaluate(core.args[0], env)), core.sense),
     c.Carried: _carried,
-    c.Logic: lambda core, env: logic(core.operator, [numbers(arg, env) for arg in core.args]),
+    c.Logic: lambda core, env: as_numbers(_tested(core, env)),
     c.Branch: _branch,
     c.Pick: _pick,
     c.Contains: _contains,

@@ -34,8 +34,18 @@ def _inherit(value: Floats, *operands: Floats) -> Floats:
     return value
 
 
-def _test(holds: Callable[..., Bools]) -> Callable[..., Floats]:
-    return lambda *operands: _inherit(holds(*operands).view(np.uint8).astype(np.float64), *operands)
+def compared(function: str, *operands: Floats) -> Bools | Floats:
+    """One of `TESTS`. Booleans are an eighth of the size, so it gives numbers only if some are undefined."""
+    holds = TESTS[function](*operands)
+    return _inherit(as_numbers(holds), *operands) if any(map(_has_nan, operands)) else holds
+
+
+def _has_nan(value: Bools | Floats) -> bool:
+    return value.dtype != np.bool_ and bool(np.isnan(value).any())
+
+
+def as_numbers(value: Bools | Floats) -> Floats:
+    return value.view(np.uint8).astype(np.float64) if value.dtype == np.bool_ else np.asarray(value)
 
 
 def _finite(function: Callable[..., Floats]) -> Callable[..., Floats]:
@@ -92,22 +102,22 @@ def _factorial(value: Floats) -> Floats:
 
 
 def truth(value: Floats) -> Floats:
-    return _inherit((value != 0).view(np.uint8).astype(np.float64), value)
+    return _inherit(as_numbers(value != 0), value)
 
 
-def logic(operator: str, operands: list[Floats]) -> Floats:
+def logic(operator: str, operands: list[Bools | Floats]) -> Bools | Floats:
     """`and` or `or`, where an operand counts only if those before it leave the result open."""
-    if not any(np.isnan(operand).any() for operand in operands):
+    if not any(map(_has_nan, operands)):
         joint = np.logical_and if operator == "and" else np.logical_or
-        tests = [operand != 0 for operand in operands]
+        tests = [operand if operand.dtype == np.bool_ else operand != 0 for operand in operands]
         # One number that decides nothing is left out, since numpy is slow to spread it over booleans.
         deciding = [test for test in tests if test.size != 1 or test.item() != joint.identity]
         deciding.sort(key=np.size)
-        return np.asarray(functools.reduce(joint, deciding or tests).view(np.uint8), np.float64)
+        return np.asarray(functools.reduce(joint, deciding or tests))
     undecided = float(operator == "and")
-    result = truth(operands[0])
-    for operand in operands[1:]:
-        result = np.where(result == undecided, truth(operand), result)
+    result, *others = (truth(as_numbers(operand)) for operand in operands)
+    for operand in others:
+        result = np.where(result == undecided, operand, result)
     return result
 
 
@@ -115,19 +125,21 @@ def select(test: Floats, then: Floats, otherwise: Floats) -> Floats:
     return _inherit(np.where(test != 0, then, otherwise), test)
 
 
+TESTS: dict[str, Callable[..., Bools]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "nearly <=": _at_most,
+    "nearly >=": lambda a, b: a >= b - _slack(b),
+    "nearly ==": lambda a, b: _at_most(a, b) & _at_most(b, a),
+    "not": lambda value: value == 0,
+}
 FUNCTIONS: dict[str, Callable[..., Floats]] = {
     "%": np.mod,
     "^": _finite(lambda base, exponent: _inherit(np.power(base, exponent), base, exponent)),
-    "<": _test(np.less),
-    "<=": _test(np.less_equal),
-    ">": _test(np.greater),
-    ">=": _test(np.greater_equal),
-    "==": _test(np.equal),
-    "!=": _test(np.not_equal),
-    "nearly <=": _test(_at_most),
-    "nearly >=": _test(lambda a, b: a >= b - _slack(b)),
-    "nearly ==": _test(lambda a, b: _at_most(a, b) & _at_most(b, a)),
-    "not": _test(lambda value: value == 0),
     "abs": np.abs,
     "exp": _finite(np.exp),
     "log": _finite(np.log),
