@@ -115,11 +115,13 @@ class Descent:
         if key is not None and self._repeats.knows(block):
             self._own[key] = block, own
         if recurs := futures in self._made:
-            self.repeated = True
+            self.repeated, spread = True, self._made[futures]
         else:
             self.held += children.size * bool(self.levels)
-            self._made[futures] = own.spread(futures)
-        self.levels.append(InductionStage(block.stage, block.size, own, self._made[futures], recurs))
+            spread = own.spread(futures)
+            if self._repeats.knows(block):
+                self._made[futures] = spread
+        self.levels.append(InductionStage(block.stage, block.size, own, spread, recurs))
         return children
 
     def cycle(self, block: Block, limits: Limits) -> tuple[InductionStage, float]:
