@@ -6,15 +6,16 @@ later rows read, so `prev(stock) + prev(order)` is one number.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
+from typing import TypeAlias
 
 import numpy as np
 
 from mdsl.cuts.matrices import Matrices
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct, mix, pick, rows_of, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, digest, distinct, mix, pick, rows_of, starts_of
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.problems import Entries
 from mdsl.ir.risk import MEAN
@@ -155,7 +156,7 @@ class StageData:
 
 
 def _shared(array: Floats) -> Floats:
-    return array[:1] if (array == array[:1]).all() else array
+    return array[:1] if len(array) > 1 and (array == array[:1]).all() else array
 
 
 def fading_stages(data: StageData, most: int) -> int:
@@ -173,9 +174,11 @@ def fading_stages(data: StageData, most: int) -> int:
 
 def stage_data(stages: Sequence[Stage], clock: Clock) -> list[StageData]:
     found: list[StageData] = []
+    frames: Frames = {}
     for stage in reversed(stages):
         clock.check()
-        found.append(_repeating(stage) if stage.repeats else data_of(stage, found[-1] if found else None))
+        below = found[-1] if found else None
+        found.append(_repeating(stage) if stage.repeats else data_of(stage, below, frames=frames))
     return found[::-1]
 
 
@@ -190,19 +193,57 @@ def _repeating(stage: Stage) -> StageData:
     return data
 
 
-def data_of(stage: Stage, below: StageData | None, reduced: bool = True) -> StageData:
-    """Unless `reduced`, the state that comes in is the earlier variables themselves."""
+def data_of(
+    stage: Stage, below: StageData | None, reduced: bool = True, frames: Frames | None = None
+) -> StageData:
+    """Unless `reduced`, the state that comes in is the earlier variables themselves.
+
+    Stages that differ only in their bounds and rewards share their matrices, through `frames`.
+    """
+    pairs = _living(stage, below)
+    if frames is None or (key := _frame_key(stage, below, reduced)) is None:
+        return _framed(stage, below, _frame(stage, below, reduced, *pairs), *pairs)
+    if key not in frames:
+        frames[key] = _frame(stage, below, reduced, *pairs)
+    return _framed(stage, below, frames[key], *pairs)
+
+
+@dataclass(frozen=True)
+class _Frame:
+    """The fields of `StageData` that follow from the matrices alone."""
+
+    r_earlier: Matrices
+    A: Matrices
+    C: Matrices
+    integer: Bools
+    defined: int
+    outgoing: Ints
+    basis: Matrices
+
+
+Frames: TypeAlias = dict[Hashable, _Frame]
+
+
+def _frame_key(stage: Stage, below: StageData | None, reduced: bool) -> Hashable:
+    """Equal for stages with equal frames. None where pairs may differ in theirs."""
+    A, C, gains = matrices = stage.problems.A, stage.problems.C, stage.problems.r_earlier
+    if below is None or not stage.alive.any() or any(each.values.shape[:2] != (1, 1) for each in matrices):
+        return None
+    first, onward = stage.state[0] if len(stage.state) else 0, below.basis
+    ids = stage.state - first, C.columns - first, gains.columns - first
+    arrays = *ids, stage.passed_on, A.columns, onward.columns, A.rows, C.rows, onward.rows
+    values = A.values, C.values, gains.values, onward.values
+    return stage.layout, reduced, onward.shape, digest(*arrays, *values)
+
+
+def _frame(stage: Stage, below: StageData | None, reduced: bool, node: Ints, combination: Ints) -> _Frame:
     layout, problems = stage.layout, stage.problems
-    node, combination = _living(stage, below)
     rows, columns = len(layout.rows), len(layout.columns)
 
-    def picked(array: Floats) -> Floats:
-        return _shared(pick(array, node, combination))
-
     def matrices(entries: Entries, height: int, ids: Ints) -> Matrices:
-        kept = entries.read(problems.allowed)
+        kept, values = entries.read(problems.allowed), _shared(pick(entries.values, node, combination))
         position = np.searchsorted(ids, entries.columns[kept])
-        return Matrices(entries.rows[kept], position, picked(entries.values)[:, kept], (height, len(ids)))
+        return Matrices(entries.rows[kept], position, values[:, kept], (height, len(ids)))
 
     onward = below.basis if below else Matrices.of(np.zeros((0, 0)))
     onward = replace(
@@ -219,31 +260,45 @@ def data_of(stage: Stage, below: StageData | None, reduced: bool = True) -> Stag
         np.arange(defined), np.arange(defined), np.full((1, defined), -1.0), (defined, defined)
     )
     earlier = matrices(problems.C, rows, stage.state).plus(passed, rows, 0)
-    lower, upper = whole_bounds(picked(problems.lower), picked(problems.upper), layout.integer)
-    row_lower = picked(problems.row_lower)
-    row_upper = picked(problems.row_upper)
-    zeros = np.zeros((1, defined))
+    return _Frame(
+        r_earlier=matrices(problems.r_earlier, 1, stage.state).within(np.arange(1), pivots),
+        A=matrices(problems.A, rows, np.arange(columns)).plus(own, rows, 0).plus(minus_one, rows, columns),
+        C=earlier.within(np.arange(rows + defined), pivots),
+        integer=np.append(layout.integer, np.zeros(defined, np.bool_)),
+        defined=defined,
+        outgoing=outgoing,
+        basis=basis,
+    )
+
+
+def _framed(stage: Stage, below: StageData | None, frame: _Frame, node: Ints, combination: Ints) -> StageData:
+    problems = stage.problems
+
+    def picked(array: Floats) -> Floats:
+        return _shared(pick(array, node, combination))
+
+    def widened(array: Floats, defined: float) -> Floats:
+        found = np.empty((len(array), array.shape[1] + frame.defined))
+        found[:, : array.shape[1]], found[:, array.shape[1] :] = array, defined
+        return found
+
+    lower, upper = whole_bounds(picked(problems.lower), picked(problems.upper), stage.layout.integer)
+    row_lower, row_upper = picked(problems.row_lower), picked(problems.row_upper)
     return StageData(
         node=node,
         combination=combination,
         first_pair=starts_of(np.bincount(node, minlength=len(problems.allowed))),
         q=picked(problems.q),
-        r=beside(picked(problems.r), zeros),
-        r_earlier=matrices(problems.r_earlier, 1, stage.state).within(np.arange(1), pivots),
-        lower=beside(np.minimum(lower, upper) if (lower > upper).any() else lower, zeros - np.inf),
-        upper=beside(upper, zeros + np.inf),
-        A=matrices(problems.A, rows, np.arange(columns)).plus(own, rows, 0).plus(minus_one, rows, columns),
-        C=earlier.within(np.arange(rows + defined), pivots),
-        row_lower=beside(
-            np.minimum(row_lower, row_upper) if (row_lower > row_upper).any() else row_lower, zeros
+        r=widened(picked(problems.r), 0.0),
+        lower=widened(np.minimum(lower, upper) if (lower > upper).any() else lower, -np.inf),
+        upper=widened(upper, np.inf),
+        row_lower=widened(
+            np.minimum(row_lower, row_upper) if (row_lower > row_upper).any() else row_lower, 0.0
         ),
-        row_upper=beside(row_upper, zeros),
-        integer=np.append(layout.integer, np.zeros(defined, np.bool_)),
-        defined=defined,
-        outgoing=outgoing,
-        basis=basis,
+        row_upper=widened(row_upper, 0.0),
         futures=different_futures(stage, node, combination),
         concave_futures=below is None or below.is_linear,
+        **vars(frame),
     )
 
 
@@ -289,15 +344,18 @@ def different_futures(stage: Stage, node: Ints, combination: Ints) -> Futures:
     drawn = stage.futures.of_pair[node, combination]
     heads, alike = distinct(len(node), [drawn])
     own = stage.futures.take(drawn[heads], alike)
-    own = replace(own, risk=MEAN) if not (own.risk.is_averse & (own.fans > 0)).any() else own
+    if own.risk is not MEAN and not (own.risk.is_averse & (own.fans > 0)).any():
+        own = replace(own, risk=MEAN)
     weights = own.probability, own.discount, *own.risk.take(own.owner).arguments
     first, future = equal_runs(own.starts, [own.child, *weights])
-    return own.take(first, future[alike])
+    return own if len(first) == own.size else own.take(first, future[alike])
 
 
 def equal_runs(starts: Ints, fields: Sequence[Ints | Floats]) -> tuple[Ints, Ints]:
     """As `distinct`, for items that are runs of edges."""
-    counts = np.diff(starts)
+    counts = starts[1:] - starts[:-1]
+    if len(counts) < 2:
+        return np.arange(len(counts)), np.arange(len(counts))
     owner = np.repeat(np.arange(len(counts)), counts)
     rank = np.arange(len(owner)) - starts[owner]
     kind = distinct(len(owner), [rank, *fields])[1]

@@ -8,13 +8,14 @@ from contextlib import closing, suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
 from mdsl.cuts.branch_and_bound import GreedyDecisions, decide
 from mdsl.cuts.saved import SavedCuts
 from mdsl.cuts.saving import data_for, grouped_as, restored, saved, with_cells
-from mdsl.cuts.stage_data import StageData, fading_stages
+from mdsl.cuts.stage_data import Frames, StageData, fading_stages
 from mdsl.cuts.subproblems import Subproblems, for_deciding, new_subproblems
 from mdsl.cuts.unseen import unseen_data
 from mdsl.cuts.value_function import ValueFunction, holds
@@ -29,6 +30,8 @@ from mdsl.kernels.stages import Graph
 from mdsl.runtime.settings import Settings
 
 _MOST_REPEATS = 1000
+
+Made: TypeAlias = tuple[Graph, list[StageData]]
 
 
 @dataclass(frozen=True)
@@ -49,14 +52,25 @@ class TrainedCuts:
     """A tree with its cuts. A decision depends on nothing but its node and state. Threads may share it."""
 
     def __init__(
-        self, tree: Tree, settings: Settings, cuts: Cells | SavedCuts, start: SavedCuts | None = None
+        self,
+        tree: Tree,
+        settings: Settings,
+        cuts: Cells | SavedCuts,
+        start: SavedCuts | None = None,
+        made: Made | None = None,
     ) -> None:
-        """`cuts` are saved ones, or those of a claim; then `start` is what its solve started from."""
-        self.graph = graph = Graph.of(tree, settings)
+        """`cuts` are saved ones, or those of a claim; then `start` is what its solve started from.
+
+        `made` is what that solve worked on, if it is at hand.
+        """
+        self.graph = graph = made[0] if made else Graph.of(tree, settings)
         self._solver, self._lock = CutSolver(settings), threading.Lock()
-        self._data = data_for(graph, cuts if isinstance(cuts, SavedCuts) else start, settings.clock)
+        basis = cuts if isinstance(cuts, SavedCuts) else start
+        self._data = made[1] if made else data_for(graph, basis, settings.clock)
+        self._frames: Frames = {}
         self._cells = restored(graph, self._data, cuts) if isinstance(cuts, SavedCuts) else cuts
-        stages = grouped_as(new_subproblems(self._data, self._solver, False), self._cells)
+        # As for a listed tree, no boxes are worked out where all futures are concave: no decision needs them.
+        stages = grouped_as(new_subproblems(self._data, self._solver, is_listed=True), self._cells)
         with_cells(stages, self._cells)
         self.stages = for_deciding(stages)
         self._has_helpers = any(stage.layout.helpers for stage in graph.stages)
@@ -108,7 +122,7 @@ class TrainedCuts:
                 and (found := self.at(depth, node, np.stack([state] * 2, axis=1))).value[0] > -np.inf
             ):
                 return found
-        data, ids = unseen_data(self.graph, self._data, block)
+        data, ids = unseen_data(self.graph, self._data, block, self._frames)
         endless = np.full(len(ids), np.inf)
         stage = Subproblems(data, known.solver, known.estimates.groups, (-endless, endless), len(self.stages))
         node, state = (

@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mdsl.cuts.stage_data import StageData, data_of, equal_runs
+from mdsl.cuts.stage_data import Frames, StageData, data_of, equal_runs
 from mdsl.errors import Unforeseen
-from mdsl.ir.arrays import Floats, Ints, starts_of
-from mdsl.ir.graph.futures import Futures
+from mdsl.ir.arrays import Floats, Ints, distinct, starts_of
+from mdsl.ir.graph.futures import Futures, side_by_side
 from mdsl.ir.graph.merging import equal_nodes
 from mdsl.ir.graph.merging import futures as drawn_futures
 from mdsl.ir.nodes.problems import Problems
@@ -23,7 +23,9 @@ from mdsl.kernels.stages import Graph
 from mdsl.runtime.clock import Clock
 
 
-def unseen_data(graph: Graph, data: Sequence[StageData], block: Block) -> tuple[StageData, Ints]:
+def unseen_data(
+    graph: Graph, data: Sequence[StageData], block: Block, frames: Frames
+) -> tuple[StageData, Ints]:
     """The programs of these nodes under the graph's futures, and the ids of the variables that they read."""
     depth, tree = block.stage - 1, graph.tree
     known, own = graph.stages[depth], data[depth]
@@ -35,7 +37,7 @@ def unseen_data(graph: Graph, data: Sequence[StageData], block: Block) -> tuple[
     stage = replace(known, block=block, problems=problems, children=None, alive=future >= 0)
     stage = replace(stage, state=state, passed_on=position[known.passed_on])
     below = _below(graph, depth)
-    found = data_of(stage, data[below] if below < len(data) else None, reduced=False)
+    found = data_of(stage, data[below] if below < len(data) else None, reduced=False, frames=frames)
     futures = replace(own.futures, of_pair=future[found.node, found.combination])
     return replace(found, futures=futures, concave_futures=own.concave_futures), state
 
@@ -54,6 +56,9 @@ def _futures(graph: Graph, data: Sequence[StageData], block: Block, problems: Pr
     if not problems.branching.any():
         return future
     node, combination = np.nonzero(problems.branching)
+    if (same := _by_handover(graph, data[depth], block, node, combination)) is not None:
+        future[node, combination] = same
+        return future
     found, children = drawn_futures(graph.tree, block, problems.branching, Clock())
     child = equal_nodes(graph.stages[below].block, children)[found.child]
     if (child < 0).any():
@@ -64,6 +69,26 @@ def _futures(graph: Graph, data: Sequence[StageData], block: Block, problems: Pr
         raise Unforeseen
     future[node, combination] = twin[found.of_pair]
     return future
+
+
+def _by_handover(graph: Graph, known: StageData, block: Block, node: Ints, combination: Ints) -> Ints | None:
+    """[pair] its future, with nothing drawn, if each hands on just what a pair of the graph does."""
+    tree, going = graph.tree, np.flatnonzero(known.futures.fans[known.future])
+    if not len(going) or not tree.may_merge(block.stage + 1):
+        return None
+    going = going[distinct(len(going), [known.future[going]])[0]]
+    nodes = graph.stages[block.stage - 1].block.take(known.node[going])
+    ours = tree.handed_on(nodes, np.arange(len(going)), known.combination[going])
+    if ours is None or (theirs := tree.handed_on(block, node, combination)) is None:
+        return None
+    if [each.shape[:-1] for each in ours] != [each.shape[:-1] for each in theirs]:
+        return None
+    sizes = len(going), len(node)
+    first, group = distinct(
+        sum(sizes), [side_by_side(both, sizes) for both in zip(ours, theirs, strict=True)]
+    )
+    twin = first[group[len(going) :]]
+    return known.future[going[twin]] if twin.max() < len(going) else None
 
 
 def _equal_futures(known: Futures, others: Futures) -> Ints:

@@ -9,18 +9,18 @@ import numpy as np
 
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.core.phase import ConstraintFamily
+from mdsl.core.phase import ConstraintFamily, Definition
 from mdsl.errors import Diagnostic, Span
-from mdsl.evaluation.formulas.affine import added, as_affine, masked, require_terms, stacked, triplets
+from mdsl.evaluation.formulas.affine import Affine, added, as_affine, masked, require_terms, stacked, triplets
 from mdsl.evaluation.formulas.curvature import are_marks, convexity, curve_of
-from mdsl.evaluation.formulas.evaluate import evaluate, numbers
+from mdsl.evaluation.formulas.evaluate import Env, evaluate, numbers
 from mdsl.evaluation.formulas.locate import Site
 from mdsl.evaluation.formulas.store import Store, entries_of
+from mdsl.evaluation.nodes.recurring import Recurring, RecurringSum, Triplets, signed_terms
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.nodes.problems import Entries, Problems, RowConstants
 from mdsl.ir.risk import MEAN, RiskMeasure
 
-Triplets = tuple[Ints, Ints, Floats]  # row, variable id, value [entry, combination, node]
 _LARGEST_REWARD = 1e290  # rewards must add up along a path without overflow, which would read as unbounded
 
 
@@ -29,6 +29,7 @@ class _Assembly:
     store: Store
     allowed: Bools  # [combination, node]
     site: Callable[[int, int], Site]
+    recurring: Recurring | None
 
     def checked(
         self,
@@ -53,16 +54,20 @@ class _Assembly:
         return entries_of(numbers(core, self.store.env.over(index.loops)), index.domain)
 
     def bounds(self) -> tuple[Floats, Floats]:
-        sides: tuple[list[Floats], list[Floats]] = [], []
-        for bound in self.store.phase.bounds:
-            index = bound.variable.index
-            for parts, core, never in zip(sides, (bound.lower, bound.upper), (np.inf, -np.inf), strict=True):
-                values = self.over(core, index)
-                problem = f"this bound of `{bound.variable.name}` is {never:g}, which no value can meet"
-                parts.append(
-                    self.checked(values, np.isnan(values) | (values == never), [core], problem, index)
-                )
-        return stacked(sides[0]), stacked(sides[1])
+        bounds = self.store.phase.bounds
+        lower = stacked([self.bound(each.variable, each.lower, np.inf) for each in bounds])
+        return lower, stacked([self.bound(each.variable, each.upper, -np.inf) for each in bounds])
+
+    def bound(self, variable: Definition, core: c.Core, never: float) -> Floats:
+        known = self.recurring.bounds if self.recurring else {}
+        if (variable.name, never) in known:
+            return known[variable.name, never]
+        values = self.over(core, variable.index)
+        problem = f"this bound of `{variable.name}` is {never:g}, which no value can meet"
+        found = self.checked(values, np.isnan(values) | (values == never), [core], problem, variable.index)
+        if found is values and not core.flags:
+            known[variable.name, never] = found
+        return found
 
     def side(self, rule: ConstraintFamily, core: c.Core | None, offset: Floats, free: float) -> Floats:
         if core is None:
@@ -71,18 +76,38 @@ class _Assembly:
         problem = f"`{rule.name}` has an infinite constant, which no value can meet"
         return self.checked(values, np.isnan(values) | (values == -free), rule.cores, problem, rule.index)
 
+    def body(self, rule: ConstraintFamily, recurring: RecurringSum | None) -> tuple[Floats, Triplets]:
+        def value_in(env: Env) -> Affine:
+            return as_affine(evaluate(rule.body, env))
+
+        def matrix_of(body: Affine) -> Triplets:
+            require_terms(body, rule.index.domain.shape, self.store.model.limits, rule.body.span)
+            return triplets(body, rule.index.domain.shape)
+
+        return self.linear(self.store.env.over(rule.index.loops), value_in, matrix_of, recurring)
+
+    def linear(
+        self,
+        env: Env,
+        value_in: Callable[[Env], Affine],
+        matrix_of: Callable[[Affine], Triplets],
+        recurring: RecurringSum | None,
+    ) -> tuple[Floats, Triplets]:
+        if recurring is not None:
+            return recurring.evaluated(self.store, env, value_in, matrix_of)
+        value = value_in(env)
+        return value.offset, matrix_of(value)
+
     def rows(self) -> tuple[Triplets, Floats, Floats]:
         """The matrix, and the lower and upper side of each row."""
         phase, none = self.store.phase, np.zeros(0, np.int64)
         all_rows, all_ids, coefficients, lower, upper = [none], [none], [], [], []
-        for rule, start in zip(phase.rows, phase.layout.rows.starts, strict=False):
+        for k, (rule, start) in enumerate(zip(phase.rows, phase.layout.rows.starts, strict=False)):
             index, domain = rule.index, rule.index.domain
-            body = as_affine(evaluate(rule.body, self.store.env.over(index.loops)))
-            offset = entries_of(body.offset, domain)
+            offset, (rows, ids, values) = self.body(rule, self.recurring.rows[k] if self.recurring else None)
+            offset = entries_of(offset, domain)
             lower.append(self.side(rule, rule.lower, offset, -np.inf))
             upper.append(self.side(rule, rule.upper, offset, np.inf))
-            require_terms(body, domain.shape, self.store.model.limits, rule.body.span)
-            rows, ids, values = triplets(body, domain.shape)
             if domain.present is not None:
                 keep = domain.present.ravel()[rows]
                 rows, ids, values = np.searchsorted(domain.entries, rows[keep]), ids[keep], values[keep]
@@ -101,15 +126,22 @@ class _Assembly:
         return matrix, stacked(lower), stacked(upper)
 
     def reward(self, leaf: Bools) -> tuple[Triplets, Floats]:
-        phase, env = self.store.phase, self.store.env
-        parts, cores = [evaluate(phase.reward, env)], [phase.reward]
-        if phase.terminal is not None and leaf.any():
-            terminal = as_affine(evaluate(phase.terminal, env))
-            parts.append(terminal if leaf.all() else masked(terminal, leaf[None, :]))
-            cores.append(phase.terminal)
-        total = as_affine(added(parts, [1 if self.store.model.maximize else -1] * len(parts)))
-        offset = total.offset[None]
-        rows, ids, values = triplets(total, ())
+        phase = self.store.phase
+        cores = (
+            [phase.reward, phase.terminal] if phase.terminal is not None and leaf.any() else [phase.reward]
+        )
+
+        def value_in(env: Env) -> Affine:
+            parts = [evaluate(core, env) for core in cores]
+            if len(parts) > 1 and not leaf.all():
+                parts[1] = masked(as_affine(parts[1]), leaf[None, :])
+            return as_affine(added(parts, [1 if self.store.model.maximize else -1] * len(parts)))
+
+        recurring = self.recurring.reward if self.recurring and len(cores) == 1 else None
+        offset, (rows, ids, values) = self.linear(
+            self.store.env, value_in, lambda total: triplets(total, ()), recurring
+        )
+        offset = offset[None]
         offset = self.checked(
             offset, ~(np.abs(offset) < _LARGEST_REWARD), cores, "the reward is infinite or too large"
         )
@@ -162,9 +194,15 @@ class _Assembly:
         return stated.measure(tuple(arguments), stated.span)
 
 
-def assemble(store: Store, offered: Bools, leaf: Bools, site: Callable[[int, int], Site]) -> Problems:
+def assemble(
+    store: Store,
+    offered: Bools,
+    leaf: Bools,
+    site: Callable[[int, int], Site],
+    recurring: Recurring | None = None,
+) -> Problems:
     """`offered` is [combination, node], in full."""
-    phase, work = store.phase, _Assembly(store, offered, site)
+    phase, work = store.phase, _Assembly(store, offered, site, recurring)
     tests = [work.over(rule.body, rule.index) for rule in phase.conditions]
     for test in tests:  # a pair that any condition rules out raises no error, not even in another condition
         work.allowed = work.allowed & (test != 0).all(axis=0)
@@ -205,10 +243,9 @@ def _unmarked(matrix: Triplets) -> Triplets:
 def _split(matrix: Triplets, first: int) -> tuple[Entries, Entries]:
     """The entries on this stage's variables, and those on earlier ones."""
     rows, ids, values = matrix
-    own = ids >= first
     if not len(ids):
         return Entries.empty(), Entries.empty()
-    if own.all():
+    if (own := ids >= first).all():
         return Entries(rows, ids - first, values.T), Entries.empty()
     return Entries(rows[own], ids[own] - first, values[own].T), Entries(rows[~own], ids[~own], values[~own].T)
 
@@ -221,7 +258,7 @@ def row_constants(store: Store) -> RowConstants:
         domain = rule.index.domain
         own.append(np.zeros((len(domain.entries), combinations)))
         earlier.append(np.zeros(len(domain.entries)))
-        for term, sign in _terms(rule.body, 1):
+        for term, sign in signed_terms(rule.body, 1):
             value = as_affine(evaluate(term, store.env.over(rule.index.loops)))
             offset = entries_of(value.offset, domain)[:, :, 0]
             offset = sign * np.where(np.isfinite(offset), offset, 0.0)
@@ -230,9 +267,3 @@ def row_constants(store: Store) -> RowConstants:
             elif term.flags & c.EARLIER_CHOICE:
                 earlier[-1] += offset[:, 0]
     return RowConstants(np.concatenate(own).T, np.concatenate(earlier))
-
-
-def _terms(core: c.Core, sign: int) -> list[tuple[c.Core, int]]:
-    if not isinstance(core, c.Add):
-        return [(core, sign)]
-    return [term for arg, own in zip(core.args, core.signs, strict=True) for term in _terms(arg, sign * own)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -26,6 +27,7 @@ from mdsl.evaluation.formulas.store import Store, block_data, entries_of, given_
 from mdsl.evaluation.nodes.assemble import assemble, row_constants
 from mdsl.evaluation.nodes.handover import Handover
 from mdsl.evaluation.nodes.kinds import one_stage_on, stage_kinds
+from mdsl.evaluation.nodes.recurring import Recurring
 from mdsl.ir.arrays import Bits, Bools, Floats, Ints, matches, product_of
 from mdsl.ir.members import show
 from mdsl.ir.nodes.combinations import Combinations
@@ -175,8 +177,13 @@ class ModelTree(CompiledModel):
             )
         return Block(store.stage, 1, own | given_data(store))
 
+    @cached_property
+    def _recurring(self) -> dict[Phase, Recurring]:
+        return {phase: Recurring(phase) for phase, stages in Counter(self.phases).items() if stages > 1}
+
     def problems(self, block: Block) -> Problems:
         combinations = len(self.layout(block.stage).combinations)
+        recurring = self._recurring.get(self.phases[block.stage - 1])
         if self.explicit is None:
             offered = np.ones((combinations, block.size), np.bool_)
             leaf = np.full(block.size, block.stage == len(self.phases))
@@ -184,13 +191,14 @@ class ModelTree(CompiledModel):
             offered, leaf = self.explicit.offered(_numbers_in(block), combinations)
         with np.errstate(all="ignore"):
             if (only := block.only) is None:
-                return assemble(self._store(block), offered, leaf, self._sites(block))
+                return assemble(self._store(block), offered, leaf, self._sites(block), recurring)
             site, nodes = self._sites(block), np.arange(block.size)
             found = assemble(
                 self._store(block),
                 offered[None, only, nodes],
                 leaf,
                 lambda node, _: site(node, int(only[node])),
+                recurring,
             )
         allowed = np.zeros((block.size, combinations), np.bool_)
         allowed[nodes, only] = found.allowed[:, 0]

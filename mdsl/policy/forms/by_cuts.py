@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.cuts.saved import SavedCuts
-from mdsl.cuts.trained import Taken, TrainedCuts
+from mdsl.cuts.trained import Made, Taken, TrainedCuts
 from mdsl.errors import Unforeseen
 from mdsl.evaluation.nodes.model_tree import KEY
 from mdsl.ir.arrays import Floats, Ints, distinct
@@ -57,8 +57,13 @@ class CutPolicy(Decides):
         return CutPolicy(tree, settings, root, saved_cuts(tree, records))
 
     @cached_property
+    def made(self) -> Made | None:
+        """A solve may set this, to spare it the work. Like all that is cached, it is not pickled."""
+        return None
+
+    @cached_property
     def trained(self) -> TrainedCuts:
-        return TrainedCuts(self.tree, self.settings(), self._cuts, self._start)
+        return TrainedCuts(self.tree, self.settings(), self._cuts, self._start, self.made)
 
     @property
     def stages(self) -> float:
