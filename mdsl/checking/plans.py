@@ -11,11 +11,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
-from mdsl.checking.reached import CheckFailed, Earlier, Pairs, parts_of, reached_pairs
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick
+from mdsl.checking.reached import ROOT, CheckFailed, Earlier, Pairs, parts_of, reached_pairs
+from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick, starts_of
 from mdsl.ir.graph.chains import chain_values, longest_life
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.graph.repeats import problems_key
@@ -23,6 +24,7 @@ from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems
 from mdsl.ir.nodes.tree import Block, Tree, are_integer
 from mdsl.ir.nodes.units import Units, UnitsByLayout
+from mdsl.ir.plans.grafting import side_by_side
 from mdsl.ir.plans.plan import Estimate, Onward, Plan, PlanStage, Trace, Visited
 from mdsl.ir.risk import MEAN, RiskMeasure, joined_risk
 from mdsl.kernels.batch import Batch, beside
@@ -33,6 +35,7 @@ from mdsl.runtime.clock import Clock
 TOLERANCE = 1e-6
 _DIGITS = 1e-9  # of a number: times the tolerance, that is its last few bits
 _NOISE = 0.1  # the least size of a continuous variable, in fitted units: a solver's zero is not exact
+_MANY_PATHS = 600  # in a lot, from which checking it with others saves little and takes memory
 
 
 def tested(tree: Tree, block: Block, problems: Problems, x: Floats, units: UnitsByLayout) -> Visited:
@@ -49,24 +52,34 @@ def tested(tree: Tree, block: Block, problems: Problems, x: Floats, units: Units
 def verify_paths(tree: Tree, estimate: Estimate, clock: Clock) -> None:
     """Check every decision on the paths of an estimate, and the rewards that it rests on."""
     tree = tree if tree.cycle is None else tree.unrolled(len(estimate.paths))
-    trace = [visit for lot in (estimate.paths, *estimate.other_paths) for visit in check(tree, lot, clock)]
+    trace: Trace = []
+    for _, alike in groupby((estimate.paths, *estimate.other_paths), _lot_key):
+        lots = list(alike)
+        roots = starts_of(np.array([len(lot[0].x) for lot in lots]))[:-1]
+        trace += check(tree, side_by_side(lots) if len(lots) > 1 else lots[0], clock, roots=roots)
     rewards = sum(float(visit.reward.sum()) for visit in trace)
     if abs(rewards - estimate.rewards) > TOLERANCE * sum(float(visit.gross.sum()) for visit in trace):
         raise CheckFailed(f"the simulated rewards add up to {rewards:.9g}, not to {estimate.rewards:.9g}")
 
 
-def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> Trace:
+def _lot_key(lot: Plan) -> Hashable:
+    """Small lots of one length are checked together, so that each stage is made once."""
+    return len(lot), id(lot) if len(lot[-1].x) > _MANY_PATHS else None
+
+
+def check(tree: Tree, plan: Plan, clock: Clock, detail: bool = False, roots: Ints = ROOT) -> Trace:
     """The nodes that a plan reaches, with their values.
 
     `detail` is for showing a plan that has passed: its blocks include `SHOWN`, and nothing is tested again.
+    `roots` are the points that decide the root: one for each plan that stands side by side in this one.
     """
-    stages = reached_pairs(tree, plan, clock, detail)
+    stages = reached_pairs(tree, plan, clock, detail, roots)
     coupled = zip(stages, plan, strict=False) if tree.may_couple else ()
     earlier = Earlier(tree, plan, [list(parts_of(tree, pairs, decisions)) for pairs, decisions in coupled])
     tests = _Tests(tree, earlier, clock, detail)
     visits: list[Visited] = []
     risks: list[RiskMeasure] = []
-    node, history = np.zeros(1, np.int64), np.zeros((1, 0))
+    node, history = np.arange(len(roots)), np.zeros((len(roots), 0))
     for pairs, decisions in zip(stages, plan, strict=False):
         clock.check()
         if tree.cycle is not None and pairs.onward is not None and pairs.block.stage == tree.stages:

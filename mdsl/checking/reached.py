@@ -20,6 +20,7 @@ from mdsl.ir.plans.plan import NOT_FOLLOWED, Onward, Plan, PlanStage
 from mdsl.ir.register import Register
 from mdsl.runtime.clock import Clock, checkpoint
 
+ROOT = np.zeros(1, np.int64)  # the point that decides it
 _LAST_BITS = 2.0**-50
 _MANY_PAIRS = 20_000  # from which only the chosen combinations are evaluated
 
@@ -55,9 +56,11 @@ def held_to(tree: Tree, block: Block, combination: Ints) -> Block:
     return replace(block, only=combination) if block.size * (count - 1) > _MANY_PAIRS else block
 
 
-def reached_pairs(tree: Tree, plan: Plan, clock: Clock, detail: bool = False) -> list[Pairs]:
+def reached_pairs(
+    tree: Tree, plan: Plan, clock: Clock, detail: bool = False, roots: Ints = ROOT
+) -> list[Pairs]:
     """The nodes that a plan's choices reach, stage by stage. Stages that repeat share their arrays."""
-    block, point = tree.root(detail), np.zeros(1, np.int64)
+    block, point = tree.root(detail).take(0 * roots), roots
     found: list[Pairs] = []
     uses = Counter(map(id, plan))
     steps: dict[Hashable, tuple[Onward, Ints]] = {}
@@ -137,7 +140,9 @@ def _split(
 
 
 def _told_apart(child: Ints, mark: Ints | Floats) -> tuple[Ints, Ints]:
-    """As `distinct`. Mostly each child has one mark, and then the children alone tell."""
+    """As `distinct`. Mostly each child has one mark, or each mark one child, and then that alone tells."""
+    if mark.dtype.kind == "i" and mark.max(initial=0) > child.max(initial=0) and mark.min() >= 0:
+        child, mark = np.asarray(mark), child
     first = np.full(int(child.max(initial=-1)) + 1, len(child))
     np.minimum.at(first, child, np.arange(len(child)))
     twin = first.take(child)
@@ -243,6 +248,8 @@ class Earlier:
 
 def _mixed(matrix: Entries, largest: Floats, salt: int) -> Floats:
     """[entry] a random combination of the matrix's rows at all nodes, each first scaled to size 1."""
+    if not len(matrix.rows):
+        return np.zeros(0)
     height = int(matrix.rows.max(initial=-1)) + 1
     size = by_segment(np.maximum, np.abs(matrix.values) * largest[matrix.columns], matrix.rows, height)
     draws = mix(np.arange(size.size, dtype=np.uint64) + np.uint64(salt << 40)).reshape(size.shape) / 2.0**64

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.checking.plans import check
+from mdsl.checking.plans import check, verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.session import SolverSession
+from tests.results.by_cuts import STORE, estimated
 from tests.support import MODELS, cli
 
 
@@ -89,6 +90,20 @@ def test_the_check_tests_conditions():
 def test_the_check_wants_every_outcome_covered():
     with pytest.raises(CheckFailed, match="ends too early"):
         tampered(mdsl.load(MODELS / "farmer.mdsl"), 1, offsets=lambda offsets: offsets * 0)
+
+
+def test_lots_of_paths_are_checked_together_as_strictly_as_apart():
+    solution = estimated(STORE)
+    tree, estimate = solution._tree, solution._claim.estimate
+    lot = estimate.paths
+    apart = sum(float(visit.reward.sum()) for visit in check(tree, lot, Clock()))
+    verify_paths(tree, replace(estimate, other_paths=(lot, lot), rewards=3 * apart), Clock())
+    for depth, level in enumerate(lot):
+        x = level.x.copy()
+        x[-1, 0] += 5
+        wrong = [*lot[:depth], replace(level, x=x), *lot[depth + 1 :]]
+        with pytest.raises(CheckFailed, match=r"violated|bounds"):
+            verify_paths(tree, replace(estimate, other_paths=(wrong, lot), rewards=3 * apart), Clock())
 
 
 def test_one_point_is_tested_under_each_history_that_reaches_it():

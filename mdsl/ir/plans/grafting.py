@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mdsl.ir.arrays import Ints, runs, starts_of
-from mdsl.ir.plans.plan import Plan, PlanStage
+from mdsl.ir.plans.plan import NOT_FOLLOWED, Plan, PlanStage
 
 
 def reachable(plan: Plan, points: Ints) -> Plan:
@@ -54,12 +54,16 @@ def side_by_side(plans: Sequence[Plan]) -> Plan:
                 np.concatenate([level.x for level in levels]),
                 starts_of(np.concatenate([np.diff(level.offsets) for level in levels])),
                 np.concatenate(
-                    [level.targets + offset for level, offset in zip(levels, offsets, strict=False)]
+                    [_moved(level.targets, offset) for level, offset in zip(levels, offsets, strict=False)]
                 ),
                 shared,
             )
         )
     return joined
+
+
+def _moved(targets: Ints, offset: int) -> Ints:
+    return np.where(targets == NOT_FOLLOWED, NOT_FOLLOWED, targets + offset)
 
 
 @dataclass(frozen=True)
