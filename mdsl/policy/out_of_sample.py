@@ -21,8 +21,11 @@ from mdsl.policy.situations import Decisions, Situations, drawn_branches
 from mdsl.policy.walk import Step, walk
 from mdsl.runtime.clock import Clock, Stopped
 
-_FIRST_PATHS, _MOST_PATHS = 128, 4096
-_WORK = 2.0  # seconds, as a `Budget` counts them
+_FEWEST_PATHS, _FIRST_PATHS, _MOST_PATHS = 32, 128, 4096
+_FIRST_DECISIONS = 16_384  # so long paths come in a smaller first lot
+_WORK = 0.5  # seconds, as a `Budget` counts them
+# Beside the policy's own work: for a stage of one lot of paths, and for a number of one node.
+_PER_STAGE, _PER_NUMBER = 1.2e-3, 2e-7
 
 
 @dataclass(frozen=True)
@@ -73,11 +76,16 @@ def out_of_sample(policy: Decides, clock: Clock) -> OutOfSample:
     totals, single = np.zeros(0), replace(tree, samples=1)
     try:
         clock.check()
-        began, more = policy.work, _FIRST_PATHS
+        stages = policy.path_length
+        per_path = _PER_NUMBER * sum(tree.width(min(t, tree.stages)) for t in range(1, stages + 1))
         step = max(_FIRST_PATHS, min(parent_block_size(single, stage, 1) for stage in range(1, tree.stages)))
+        left, more = _WORK, max(_FEWEST_PATHS, min(_FIRST_PATHS, _FIRST_DECISIONS // stages))
         while more > 0:
+            began = policy.work
             totals = np.append(totals, _totals(policy, FreshDraws(single, keys[len(totals) :][:more]), clock))
-            room = len(totals) * (_WORK / max(policy.work - began, 1e-9) - 1)
+            work = policy.work - began + more * per_path
+            left -= work + _PER_STAGE * stages
+            room = more * (left - _PER_STAGE * stages) / work
             more = int(min(room, step, _MOST_PATHS - len(totals))) // _FIRST_PATHS * _FIRST_PATHS
     except Unforeseen:
         note = "a later stage depends on a sampled value, and there are cuts only for those of the sample"

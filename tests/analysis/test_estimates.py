@@ -1,9 +1,13 @@
 """Every output says what is estimated."""
 
+from copy import copy
+
 import numpy as np
 import pytest
 
 import mdsl
+from mdsl.policy.out_of_sample import out_of_sample
+from mdsl.runtime.clock import Clock
 from tests.results.by_cuts import DEPOT, SHOP, STORE, UNLISTED, estimated
 from tests.support import cli, saved
 
@@ -103,6 +107,23 @@ def test_out_of_sample_is_the_true_mean_of_the_decision_that_was_fitted():
 def test_out_of_sample_ends_after_its_first_paths_if_they_are_costly(monkeypatch):
     monkeypatch.setattr("mdsl.policy.out_of_sample._WORK", 1e-6)
     assert mdsl.compile(NEWSPAPERS).solve("benders").out_of_sample.paths == 128
+
+
+def test_out_of_sample_counts_the_work_of_each_stage_and_takes_fewer_long_paths(monkeypatch):
+    policy = estimated(DEPOT)._claim.policy
+    monkeypatch.setattr(type(policy), "work", 0.0)
+    monkeypatch.setattr("mdsl.policy.out_of_sample._PER_STAGE", 0.1)
+    monkeypatch.setattr("mdsl.policy.out_of_sample._FIRST_DECISIONS", 200)
+    assert out_of_sample(policy, Clock()).paths == 50
+
+
+def test_a_policy_decides_alike_on_the_graph_of_its_solve(monkeypatch):
+    policy = estimated(DEPOT)._claim.policy
+    monkeypatch.setattr("mdsl.policy.out_of_sample._WORK", 0.0)
+    expected, again = out_of_sample(policy, Clock()), copy(policy)
+    again.made = policy.trained.graph, policy.trained._data
+    monkeypatch.setattr("mdsl.cuts.trained.Graph", None)
+    assert out_of_sample(again, Clock()) == expected and copy(again).made is None
 
 
 def test_out_of_sample_agrees_with_deciding_on_draws_of_ones_own():
