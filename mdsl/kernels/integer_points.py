@@ -7,6 +7,7 @@ program then takes the best of the points that meet its own rows.
 from __future__ import annotations
 
 import copy
+from collections.abc import Container, Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -36,6 +37,7 @@ class IntegerPoints:
         self.program = np.arange(batch.size)  # [point]
         self.values: dict[int, Floats] = {}  # column to [point]
         self.activity: dict[int, Floats] = {}  # row to [point], of the columns with a value
+        self.notes: dict[Hashable, Ints] = {}  # the caller's own [point], which follow the points
         self._least, self._most = term_ranges(
             batch.values, batch.lower[:, batch.columns], batch.upper[:, batch.columns]
         )
@@ -45,7 +47,23 @@ class IntegerPoints:
         """One that grows apart from this."""
         other = copy.copy(self)
         other.values, other.activity, other._open = dict(self.values), dict(self.activity), self._open.copy()
+        other.notes = dict(self.notes)
         return other
+
+    def keep(self, points: Ints) -> None:
+        """Go on with these points, which may repeat."""
+        self.program = self.program[points]
+        self.values = {key: array[points] for key, array in self.values.items()}
+        self.activity = {key: array[points] for key, array in self.activity.items()}
+        self.notes = {key: array[points] for key, array in self.notes.items()}
+
+    def objective(self, without: Container[int] = ()) -> Floats:
+        """[point] what the columns with a value earn."""
+        found = np.zeros(len(self.program))
+        for column, value in self.values.items():
+            if column not in without:
+                found += self._spread(self.batch.objective[:, column]) * value
+        return found
 
     def _spread(self, per_program: Floats) -> Floats:
         return rows_of(per_program, self.program)
@@ -101,9 +119,7 @@ class IntegerPoints:
             whole = counts.astype(np.int64)
             old = np.repeat(np.arange(len(whole)), whole)
             first = first[old] + runs(np.zeros_like(whole), whole)
-            self.program = self.program[old]
-            self.values = {key: array[old] for key, array in self.values.items()}
-            self.activity = {key: array[old] for key, array in self.activity.items()}
+            self.keep(old)
         self.values[column] = first
         for entry in np.flatnonzero(self.batch.columns == column).tolist():
             row = int(self.batch.rows[entry])
@@ -111,6 +127,16 @@ class IntegerPoints:
                 self.activity.get(row, 0.0) + self._spread(self.batch.values[:, entry]) * first
             )
             self._open[entry] = False
+
+
+def components(width: int, height: int, rows: Ints, columns: Ints) -> Ints:
+    """[columns, then rows] the first that each is linked to by the entries in `rows` and `columns`."""
+    label = np.arange(width + height)
+    while ((left := label[columns]) != (right := label[width + rows])).any():
+        np.minimum.at(label, np.maximum(left, right), np.minimum(left, right))
+        while (label[label] != label).any():
+            label = label[label]
+    return label
 
 
 def envelope(batch: Batch) -> Batch:

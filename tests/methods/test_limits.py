@@ -12,7 +12,7 @@ from mdsl.ir import arrays
 from mdsl.ir.arrays import distinct
 from mdsl.ir.graph import merging as graph
 from mdsl.methods import auto, protocol
-from mdsl.methods.finite_state import transitions
+from mdsl.methods.finite_state import pieces
 from mdsl.runtime.clock import Clock, Stopped
 from tests.support import FOOTBALL, MODELS
 
@@ -127,5 +127,5 @@ def test_grouping_in_batches_gives_the_same(items):
 def test_listing_states_in_parts_gives_the_same(monkeypatch):
     model = mdsl.load(MODELS / "air_conditioners.mdsl")
     whole = model.solve("staged").objective
-    monkeypatch.setattr(transitions, "_NUMBERS_AT_A_TIME", 1)
+    monkeypatch.setattr(pieces, "_NUMBERS_AT_A_TIME", 1)
     assert model.solve("staged").objective == pytest.approx(whole)

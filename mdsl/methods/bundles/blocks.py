@@ -12,6 +12,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
 from mdsl.ir.factors import Tables
 from mdsl.ir.tolerances import NOISE, ROW_TOLERANCE
 from mdsl.kernels.batch import Batch, whole_bounds
+from mdsl.kernels.integer_points import components
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class VariableBlock:
 
 def blocks_of(stage: TabulatedStage, integer: Bools, pinned: Floats | None = None) -> list[VariableBlock]:
     """Those that no factor moves are one block, which comes first."""
-    label = _components(stage)
+    label = components(stage.width, stage.height, stage.rows, stage.columns)
     pinned = np.full(stage.width, np.nan) if pinned is None else pinned
     owners = np.concatenate([label, label, label[: stage.width], label[stage.columns]])  # of the numbers
     label = np.where(np.isin(label, owners[stage.numbers.moves[:-1]]), label, -1)
@@ -96,13 +97,3 @@ def blocks_of(stage: TabulatedStage, integer: Bools, pinned: Floats | None = Non
             VariableBlock(columns, integer[columns], pinned[columns], *pattern, ceilings, coefficients)
         )
     return blocks
-
-
-def _components(stage: TabulatedStage) -> Ints:
-    """[columns, then rows] the first that each is linked to by entries."""
-    label = np.arange(stage.width + stage.height)
-    while ((left := label[stage.columns]) != (right := label[stage.width + stage.rows])).any():
-        np.minimum.at(label, np.maximum(left, right), np.minimum(left, right))
-        while (label[label] != label).any():
-            label = label[label]
-    return label

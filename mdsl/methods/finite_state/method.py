@@ -10,8 +10,9 @@ over them is exact, with choices and with `risk`. Users know this as the staged 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -24,6 +25,7 @@ from mdsl.ir.graph.coupling import couplings
 from mdsl.ir.graph.cycles import require_closing
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.growth import BYTES_PER_EDGE, require_room
+from mdsl.ir.nodes.problems import Layout
 from mdsl.ir.nodes.tree import variable_of
 from mdsl.ir.plans import grafting
 from mdsl.ir.plans.plan import Plan, PlanStage
@@ -41,8 +43,9 @@ from mdsl.runtime.settings import Progress, Settings
 REASON = "node by node, in each state that can occur"
 
 _LEAST_SECONDS = 0.02
-# Seconds for a listed point, and for a number of a pair in a state. The benchmark `auto` refits them.
-_PER_POINT, _PER_NUMBER = 1.5e-7, 3e-7
+# Seconds for a point that is listed; and at each stage, even one that repeats another, for a number of a pair
+# in a state and for a transition. The benchmark `auto` refits them.
+_PER_POINT, _PER_NUMBER, _PER_TRANSITION = 1.5e-7, 2e-8, 2e-8
 
 
 @dataclass(frozen=True)
@@ -60,11 +63,18 @@ class _ListedStage:
     exit_state: Floats  # [exit, state of the next stage] one history that has it
     exit_key: Floats  # [exit, combination that is read]
 
-    def after(self, nodes: int, pairs: int, exits: int) -> _ListedStage:
-        """Numbered as a part of a stage that has so many before it."""
-        transitions = replace(self.transitions, program=self.transitions.program + pairs)
-        moved = self.node + nodes, self.combination, transitions, self.exit + exits, self.exit_pair + pairs
-        return _ListedStage(*moved, self.exit_state, self.exit_key)
+    @staticmethod
+    def joined(parts: Sequence[_ListedStage], sizes: Sequence[int], width: int) -> _ListedStage:
+        """One stage from parts that have so many nodes each."""
+        nodes = pairs = exits = 0
+        arrays, transitions = [], []
+        for part, size in zip(parts, sizes, strict=True):
+            moved = part.node + nodes, part.combination, part.exit + exits, part.exit_pair + pairs
+            arrays.append((*moved, part.exit_state, part.exit_key))
+            transitions.append(replace(part.transitions, program=part.transitions.program + pairs))
+            nodes, pairs, exits = nodes + size, pairs + len(part.node), exits + len(part.exit_pair)
+        node, combination, *ways_out = map(np.concatenate, zip(*arrays, strict=True))
+        return _ListedStage(node, combination, StateChanges.joined(transitions, width), *ways_out)
 
 
 @dataclass(frozen=True)
@@ -100,8 +110,12 @@ class _Forward:
         self.tree, self.stages, self.settings = instance.tree, instance.stages, programs.settings
         self.lister = Lister(NodeSolver(programs), self._charge)
         self.points = self.nodes = 0.0
+        self._to_come = Counter(stage.layout for stage in self.stages)
         # In a stationary model, stages repeat once the states stop growing.
         self.known: dict[bytes, _ListedStage] = {}
+        self._before: tuple[Layout, int, Floats] | None = (
+            None  # the last listing: its pairs, and what is read
+        )
 
     def _charge(self, points: float, to_come: float = 0.0) -> None:
         self.settings.clock.check()
@@ -109,6 +123,10 @@ class _Forward:
         self.points += points
         cause = "the staged method would list {} ways from state to state"
         self._require("entries", self.points, cause, BYTES_PER_EDGE * points)
+
+    def _charge_stage(self, stage: Stage, seconds: float) -> None:
+        """States seldom get fewer, so each later stage of this kind will cost as much."""
+        self.settings.budget.spend(seconds, seconds * self._to_come[stage.layout])
 
     def _require(self, limit: str, size: float, cause: str, needs: float = 0.0) -> None:
         remedy = "or narrow the integers that later stages read, or count them in larger units"
@@ -118,6 +136,7 @@ class _Forward:
         found: list[tuple[_ListedStage, _Links]] = []
         source, state = np.zeros(1, np.int64), np.zeros((1, 0))
         for stage, onward in zip(self.stages, read_onward(self.stages), strict=True):
+            self._to_come[stage.layout] -= 1
             if stage.repeats:
                 place, step, links = self._cycle(stage, onward, source, state)
                 found[-1] = found[-1][0], replace(found[-1][1], child=place[found[-1][1].child])
@@ -143,6 +162,7 @@ class _Forward:
     ) -> tuple[_ListedStage, Ints, Ints]:
         """With the edges of its exits, and the exit of each."""
         step = self._step(stage, onward, source, state)
+        self._charge_stage(stage, len(step.exit) * _PER_TRANSITION)
         edge, leaves = stage.leaving(source[step.node[step.exit_pair]], step.combination[step.exit_pair])
         self._charge(len(edge))
         return step, edge, leaves
@@ -154,7 +174,6 @@ class _Forward:
         child, basis, register = stage.futures.child, onward[:, stage.passed_on], Register()
         steps: list[_ListedStage] = []
         links: list[_Links] = []
-        nodes = pairs = exits = 0
         place, new = register.add(len(source), [source, rounded(state @ basis.T).T])
         while len(new):
             require_closing(
@@ -164,13 +183,16 @@ class _Forward:
             step, edge, leaves = self._step_on(stage, onward, source, state)
             state = step.exit_state[leaves]
             reached, new = register.add(len(edge), [child[edge], rounded(state @ basis.T).T])
-            steps.append(step.after(nodes, pairs, exits))
+            steps.append(step)
             links.append(_Links(source, reached))
-            nodes, pairs, exits = nodes + len(source), pairs + len(step.node), exits + len(step.exit_pair)
             source = child[edge]
             self.known.clear()
             self.settings.progress(Progress("staged", self.tree.stages, register.size))
-        return place, joined(steps), joined(links)
+        return (
+            place,
+            _ListedStage.joined(steps, [len(own.source) for own in links], stage.width),
+            joined(links),
+        )
 
     def _grows(self, stage: Stage, state: Floats) -> str:
         own, column = variable_of(self.tree, int(stage.state[np.abs(state).max(axis=0).argmax()]))
@@ -182,7 +204,7 @@ class _Forward:
     def _step(self, stage: Stage, onward: Floats, source: Ints, state: Floats) -> _ListedStage:
         node, combination = np.nonzero(stage.alive[source])
         numbers = stage.width + len(stage.state) + len(stage.problems.A.rows) + len(stage.problems.C.rows)
-        self.settings.budget.spend(len(node) * numbers * _PER_NUMBER)
+        self._charge_stage(stage, len(node) * numbers * _PER_NUMBER)
         whole = stage.batch(source[node], combination)
         self.settings.clock.check()
         batch, constant = _in_state(whole, stage.width, state[node])
@@ -195,21 +217,34 @@ class _Forward:
         if key in self.known:
             return self.known[key]
         try:
-            transitions = (
-                self.lister.transitions(batch, onward[:, : stage.width])
-                if len(node)
-                else StateChanges(node, np.zeros(0), np.zeros((0, stage.width)))
-            )
+            transitions = self._transitions(stage, batch, onward[:, : stage.width])
         except NotFinite as error:
             raise Declined(self._not_finite(stage, error.column)) from None
-        both = np.hstack([transitions.x, state[node[transitions.program]]])
+        # Only one of the transitions that plainly have the same exit is looked at.
+        kept = state[node][:, onward[:, stage.width :].any(axis=0)]
+        origin = distinct(len(node), [future, kept.T])[1][transitions.program]
+        some, alike = distinct(len(origin), [origin, transitions.outlet])
+        pairs = transitions.program[some]
+        both = np.hstack([transitions.x(some), state[node[pairs]]])
         keys = rounded(both @ onward.T, (np.abs(both) @ np.abs(onward.T)).max(axis=0, initial=0))
-        first, leaves = distinct(len(keys), [future[transitions.program], keys.T])
-        pairs = transitions.program[first]
-        passed = both[first][:, stage.passed_on]
+        first, leaves = distinct(len(keys), [future[pairs], keys.T])
+        pairs, leaves, passed = pairs[first], leaves[alike], both[first][:, stage.passed_on]
         transitions = replace(transitions, objective=transitions.objective + constant[transitions.program])
         self.known[key] = _ListedStage(node, combination, transitions, leaves, pairs, passed, keys[first])
         return self.known[key]
+
+    def _transitions(self, stage: Stage, batch: Batch, read: Floats) -> StateChanges:
+        """Nothing reads the last stage, which would leave an integer solver a whole program for each pair.
+
+        So if it is like the stage before it, and no larger, it is listed as that one was.
+        """
+        before, self._before = self._before, (stage.layout, batch.size, read)
+        if not batch.size:
+            return StateChanges.none(stage.width)
+        if before and not len(read) and before[0] is stage.layout and batch.size <= before[1]:
+            with suppress(NotFinite):
+                return self.lister.transitions(batch, before[2])
+        return self.lister.transitions(batch, read)
 
     def _not_finite(self, stage: Stage, column: int) -> Diagnostic:
         own, layout = stage.block.stage, stage.layout
@@ -274,7 +309,7 @@ def _backward(
         x = np.zeros((size, stage.width))
         fans = np.zeros(size, np.int64)
         combination[nodes] = step.combination[step.transitions.program[best]]
-        x[nodes] = step.transitions.x[best]
+        x[nodes] = step.transitions.x(best)
         fans[nodes], edge = futures.fans[step.exit[best]], futures.edges(step.exit[best])[0]
         plan.append(PlanStage(combination, x, starts_of(fans), links.child[edge]))
     return float(value[0]), plan[::-1]

@@ -1,25 +1,38 @@
-"""How a node can leave its state: for each value of what later nodes read, the best x that has it."""
+"""How a node can leave its state: for each value of what later nodes read, the best x that has it.
+
+The *targets*, the columns that are read, are listed one at a time. A piece of the other columns that may
+narrow them is solved as soon as its targets have values, and the points at which it is infeasible go.
+Programs that differ only in the other pieces share one listing, and those pieces are added to it at the end.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mdsl.ir.arrays import Bools, Floats, Ints, joined, rows_of
-from mdsl.ir.graph.chains import first_best
-from mdsl.kernels.batch import Batch, Optima, beside, widened
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, grouped, joined, runs, spans, starts_of
+from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.integer_points import IntegerPoints
-from mdsl.kernels.node_problems import NodeSolver
-from mdsl.kernels.propagation import propagate_bounds, term_ranges
+from mdsl.kernels.node_problems import NodeSolver, total
+from mdsl.kernels.propagation import term_ranges
 from mdsl.kernels.state_basis import echelon
+from mdsl.methods.finite_state.pieces import (
+    AT_A_TIME,
+    Crowded,
+    Piece,
+    Solved,
+    in_parts,
+    pieces_of,
+    propagated,
+    restricted,
+    settle,
+)
+from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import checkpoint
 
-_AT_A_TIME = 500_000  # points
-_NUMBERS_AT_A_TIME = 500_000  # of the programs
-_FEW_COLUMNS, _FEW_COMPLETIONS = 8, 64  # past these, a transition is solved as a program
-_PER_COMPLETION = 1e-7  # seconds; the benchmark `auto` refits it
 _LARGEST_DENOMINATOR = 1000
 
 
@@ -31,15 +44,49 @@ class NotFinite(Exception):
         self.column = column
 
 
-class _Crowded(Exception):
-    """Too many points for one step: try fewer programs."""
-
-
 @dataclass(frozen=True)
 class StateChanges:
     program: Ints  # [transition], sorted
     objective: Floats  # [transition]; +inf where the rest of x is unbounded
-    x: Floats  # [transition, column]
+    outlet: Ints  # [transition] those with the same one agree on all that later nodes read of x
+    x: Callable[[Ints], Floats]  # [transition, column] of some of them; all would take too much memory
+
+    @staticmethod
+    def none(width: int) -> StateChanges:
+        empty = np.zeros(0, np.int64)
+        return StateChanges(empty, np.zeros(0), empty, lambda _: np.zeros((0, width)))
+
+    @staticmethod
+    def joined(parts: Sequence[StateChanges], width: int) -> StateChanges:
+        starts, makers = (
+            starts_of(np.array([len(part.program) for part in parts])),
+            [part.x for part in parts],
+        )
+
+        def x(transitions: Ints) -> Floats:
+            found, part = (
+                np.zeros((len(transitions), width)),
+                np.searchsorted(starts, transitions, "right") - 1,
+            )
+            for index, own in grouped(part, np.arange(len(part))):
+                found[own] = makers[index](transitions[own] - starts[index])
+            return found
+
+        return StateChanges(
+            np.concatenate([part.program for part in parts]),
+            np.concatenate([part.objective for part in parts]),
+            np.concatenate([part.outlet + start for part, start in zip(parts, starts, strict=False)]),
+            x,
+        )
+
+
+@dataclass(frozen=True)
+class _Points:
+    """Values of the targets, and the best of the pieces that narrow them."""
+
+    program: Ints  # [point], sorted
+    objective: Floats  # [point]
+    x: Floats  # [point, column]
 
 
 @dataclass(frozen=True)
@@ -51,81 +98,81 @@ class Lister:
 
     def transitions(self, batch: Batch, read: Floats) -> StateChanges:
         """`read` [combination, column] is what later nodes see of x."""
-        wider, targets = _with_sums(batch, echelon(read))
-        found, waiting = [], _in_parts(batch)[::-1]
+        wider, targets = _with_sums(batch, echelon(read), self.node_solver.programs.settings.budget)
+        pieces = pieces_of(wider, targets, self.node_solver)
+        narrowing = sorted((own for own in pieces if own.narrows_targets()), key=lambda own: len(own.targets))
+        others = [own for own in pieces if own not in narrowing]
+        shared = _without(wider, others)
+        first, kind = shared.different()
+        try:
+            points = self._points(shared, first, targets, narrowing)
+        except NotFinite as error:
+            column = error.column
+            if column >= batch.width:  # a sum: name one of its terms
+                column = int(wider.columns[wider.rows == batch.height + column - batch.width][0])
+            raise NotFinite(column) from None
+        start, counts = spans(points.program, first[kind])
+        self.charge(float(counts.sum() - len(points.program)), 0.0)
+        program, point = np.repeat(np.arange(batch.size), counts), runs(start, counts)
+        if not len(point):
+            return StateChanges.none(batch.width)
+        values, objective = {column: points.x[:, column] for column in targets}, points.objective[point]
+        solved = [(own.columns, own.solved(program, point, values)) for own in others]
+        for _, own in solved:
+            objective = total(objective, own.objective[own.case])
+        if len(kept := np.flatnonzero(objective > -np.inf)) < len(objective):
+            program, point, objective = program[kept], point[kept], objective[kept]
+            solved = [(columns, replace(own, case=own.case[kept])) for columns, own in solved]
+        outlet = distinct(len(points.x), [*values.values()])[1][point]
+        return StateChanges(
+            program, objective, outlet, partial(_decisions, points.x, point, solved, batch.width)
+        )
+
+    def _points(self, batch: Batch, programs: Ints, targets: list[int], pieces: list[Piece]) -> _Points:
+        found, waiting = [], [programs[part] for part in in_parts(batch.take(programs))][::-1]
         while waiting:
             checkpoint()
-            programs = waiting.pop()
+            part = waiting.pop()
             try:
-                part = self._listed(wider.take(programs), targets)
-                found.append(StateChanges(programs[part.program], part.objective, part.x[:, : batch.width]))
+                found.append(self._listed(batch, part, targets, pieces))
                 left = sum(map(len, waiting))
-                self.charge(0.0, len(part.program) * left / len(programs))  # if the rest are like these
-            except _Crowded:
-                waiting += np.array_split(programs, 2)[::-1]
-            except NotFinite as error:
-                column = error.column
-                if column >= batch.width:  # a sum: name one of its terms
-                    column = int(wider.columns[wider.rows == batch.height + column - batch.width][0])
-                raise NotFinite(column) from None
+                self.charge(0.0, len(found[-1].program) * left / len(part))  # if the rest are like these
+            except Crowded:
+                waiting += np.array_split(part, 2)[::-1]
         return joined(found)
 
-    def _listed(self, batch: Batch, targets: list[int]) -> StateChanges:
-        tight, infeasible = propagate_bounds(batch)
-        feasible = np.flatnonzero(~infeasible)
-        listing = IntegerPoints(tight.take(feasible))
+    def _listed(self, batch: Batch, programs: Ints, targets: list[int], pieces: list[Piece]) -> _Points:
+        tight, infeasible = propagated(batch.take(programs), self.node_solver.programs.settings.budget)
+        programs, listing = programs[~infeasible], IntegerPoints(tight.take(np.flatnonzero(~infeasible)))
+        solved: dict[Piece, Solved] = {}
+
+        def solve(piece: Piece) -> None:
+            every = np.arange(len(listing.program))
+            own = solved[piece] = piece.solved(programs[listing.program], every, listing.values)
+            listing.notes[piece] = own.case
+            listing.keep(np.flatnonzero(own.objective[own.case] > -np.inf))
+
+        # To pin a continuous target down, columns of the pieces that read it may have to be listed too.
+        for piece in pieces:
+            if batch.integer[piece.targets].all():
+                for column in piece.targets:
+                    self._branch(listing, column, column)
+                solve(piece)
         for column in sorted(targets, key=lambda k: not batch.integer[k]):
             if batch.integer[column]:
                 self._branch(listing, column, column)
             else:
                 self._pin(listing, column)
-        while _settle(listing, np.ones(batch.width, np.bool_)):
-            pass
-        whole = self._completed(listing)
-        listed, listing = list(listing.values), whole or listing
-        program = feasible[listing.program]
-        objective = np.zeros(len(program))
+        for piece in pieces:
+            if piece not in solved:
+                solve(piece)
+        objective, x = listing.objective(), np.zeros((len(listing.program), batch.width))
         for column, value in listing.values.items():
-            objective += rows_of(batch.objective[:, column], program) * value
-        best: Ints | slice = slice(None)
-        if whole:  # the points of one transition are adjacent
-            starts = np.zeros(len(program), np.bool_)
-            for marks in (program, *(whole.values[column] for column in listed)):
-                starts[1:] |= marks[1:] != marks[:-1]
-            best = first_best(objective, np.cumsum(starts), min(len(starts), 1 + int(starts.sum())))[1]
-        program, objective = program[best], objective[best]
-        x = np.zeros((len(program), batch.width))
-        for column, value in listing.values.items():
-            x[:, column] = value[best]
-        rest = np.flatnonzero([column not in listing.values for column in range(batch.width)])
-        if not len(rest) or not len(program):
-            return StateChanges(program, objective, x)
-        optima = self._solved(_remainder(batch.take(program), listing, rest))
-        x[:, rest] = np.where(batch.integer[rest], np.round(optima.x), optima.x)
-        kept = optima.objective > -np.inf
-        return StateChanges(program[kept], (objective + optima.objective)[kept], x[kept])
-
-    def _completed(self, listing: IntegerPoints) -> IntegerPoints | None:
-        """With the other columns listed too, if they are integers that have few values at each point."""
-        batch, most = listing.batch, _FEW_COMPLETIONS * len(listing.program)
-        rest = [column for column in range(batch.width) if column not in listing.values]
-        if not (0 < len(rest) <= _FEW_COLUMNS and most and batch.integer[rest].all()):
-            return None
-        whole = listing.copy()
-        while rest:
-            checkpoint()
-            ranges = {column: whole.whole_range(column) for column in rest}
-            column = min(rest, key=lambda k: ranges[k][1].sum())
-            if not (count := float(ranges[column][1].sum())) <= most:
-                return None
-            if count > 2 * _AT_A_TIME:
-                if batch.size == 1:
-                    return None
-                raise _Crowded
-            whole.branch(column, *ranges[column])
-            rest.remove(column)
-        self.node_solver.programs.settings.budget.spend(len(whole.program) * _PER_COMPLETION)
-        return whole
+            x[:, column] = value
+        for piece, own in solved.items():
+            objective += own.objective[listing.notes[piece]]
+            x[:, piece.columns] += own.x[listing.notes[piece]]
+        return _Points(programs[listing.program], objective, x)
 
     def _branch(self, listing: IntegerPoints, column: int, culprit: int) -> None:
         if column in listing.values:
@@ -133,9 +180,9 @@ class Lister:
         first, counts = listing.whole_range(column)
         if not np.isfinite(counts).all():
             raise NotFinite(culprit)
-        if counts.sum() > _AT_A_TIME and listing.batch.size > 1:
+        if counts.sum() > AT_A_TIME and listing.batch.size > 1:
             self.charge(0.0, float(counts.sum()))
-            raise _Crowded
+            raise Crowded
         self.charge(float(counts.sum()), 0.0)
         listing.branch(column, first, counts)
 
@@ -143,57 +190,31 @@ class Lister:
         """List the integers around a continuous column until they leave it one value."""
         near, helpers = _neighbours(listing.batch, column)
         while column not in listing.values:
-            if not _settle(listing, near):
+            if not settle(listing, near):
                 if not helpers:
                     raise NotFinite(column)
                 self._branch(listing, helpers.pop(0), column)
 
-    def _solved(self, batch: Batch) -> Optima:
-        first, group = batch.different()
-        batch = batch.take(first)
-        optima = self.node_solver.solve(batch)
-        if len(endless := np.flatnonzero(optima.objective == np.inf)):  # their children still need a state
-            optima.x[endless] = self._solved(
-                replace(batch.take(endless), objective=np.zeros((1, batch.width)))
-            ).x
-        return optima.take(group)
+
+def _without(batch: Batch, pieces: Sequence[Piece]) -> Batch:
+    """The rows of these pieces go. Their own columns keep their places, but are held at 0."""
+    rows, columns = np.ones(batch.height, np.bool_), np.ones(batch.width, np.bool_)
+    for piece in pieces:
+        rows[piece.rows], columns[np.setdiff1d(piece.columns, piece.targets)] = False, False
+    batch = restricted(batch, np.flatnonzero(rows), np.arange(batch.width))
+    objective, lower, upper = (
+        np.where(columns, own, 0.0) for own in (batch.objective, batch.lower, batch.upper)
+    )
+    return replace(batch, objective=objective, lower=lower, upper=upper)
 
 
-def _in_parts(batch: Batch) -> list[Ints]:
-    """The programs, in parts on which a step is short and takes little memory."""
-    numbers = batch.size * (batch.width + batch.height + len(batch.rows))
-    return np.array_split(np.arange(batch.size), max(1, min(batch.size, numbers // _NUMBERS_AT_A_TIME)))
-
-
-def _widest_bounds(batch: Batch) -> tuple[Floats, Floats]:
-    """[column] over all programs, after propagation."""
-    lower, upper = np.full(batch.width, np.inf), np.full(batch.width, -np.inf)
-    for programs in _in_parts(batch):
-        checkpoint()
-        tight = propagate_bounds(batch.take(programs))[0]
-        lower, upper = np.minimum(lower, tight.lower.min(axis=0)), np.maximum(upper, tight.upper.max(axis=0))
-    return lower, upper
-
-
-def _settle(listing: IntegerPoints, among: Bools) -> bool:
-    """Give a value to the columns that have at most one at every point. True if there was any."""
-    found = False
-    for column in np.flatnonzero(among).tolist():
-        if column in listing.values:
-            continue
-        checkpoint()
-        if listing.batch.integer[column]:
-            value, counts = listing.whole_range(column)
-        else:
-            value, last = listing.interval(column)
-            if np.isinf(value).any() or np.isinf(last).any():
-                continue
-            low, high = widened(value, last, listing.rounding(column))
-            counts = np.where(low > high, 0.0, np.where(last - value <= value - low, 1.0, np.inf))
-        if (counts <= 1).all():
-            listing.branch(column, value, counts)
-            found = True
-    return found
+def _decisions(
+    listed: Floats, point: Ints, solved: Sequence[tuple[Ints, Solved]], width: int, transitions: Ints
+) -> Floats:
+    x = listed[point[transitions]]
+    for columns, own in solved:
+        x[:, columns] += own.x[own.case[transitions]]
+    return x[:, :width]
 
 
 def _neighbours(batch: Batch, column: int) -> tuple[Bools, list[int]]:
@@ -210,13 +231,14 @@ def _neighbours(batch: Batch, column: int) -> tuple[Bools, list[int]]:
     return near, list(dict.fromkeys(helpers))
 
 
-def _with_sums(batch: Batch, read: Floats) -> tuple[Batch, list[int]]:
+def _with_sums(batch: Batch, read: Floats, budget: Budget) -> tuple[Batch, list[int]]:
     """The columns to list.
 
     A sum of integers that has fewer values than its terms together gets a column of its own.
     """
     targets: set[int] = set()
-    lower, upper = _widest_bounds(batch) if (np.count_nonzero(read, axis=1) > 1).any() else np.zeros((2, 0))
+    tight = propagated(batch, budget)[0] if (np.count_nonzero(read, axis=1) > 1).any() else batch
+    lower, upper = tight.lower.min(axis=0), tight.upper.max(axis=0)
     for row in read:
         terms = np.flatnonzero(row)
         weights = _whole_multiple(row[terms]) if len(terms) > 1 and batch.integer[terms].all() else None
@@ -248,13 +270,3 @@ def _with_sum(batch: Batch, terms: Ints, weights: Floats) -> Batch:
         beside(batch.row_lower, zero),
         beside(batch.row_upper, zero),
     )
-
-
-def _remainder(batch: Batch, listing: IntegerPoints, rest: Ints) -> Batch:
-    """What is left to decide at each point. Rows that have no open column hold already."""
-    used = np.zeros((batch.size, batch.height))
-    for row, activity in listing.activity.items():
-        used[:, row] = activity
-    batch = batch.on_columns(rest, used)
-    rows, place = np.unique(batch.rows, return_inverse=True)
-    return replace(batch, rows=place, row_lower=batch.row_lower[:, rows], row_upper=batch.row_upper[:, rows])
