@@ -4,19 +4,24 @@ The method that looks cheapest goes first, with a budget of work: what the next 
 its cost is raised to a multiple of that budget, and the cheapest goes again. So a bad guess costs a small
 multiple of the best method. A method that fails on the model's numbers or size is dropped. One that ends
 with an estimate is followed by any other that may soon give a proof.
+
+Only the method with cuts is sure to have a policy early, so it gets a share of any long job first. The best
+policy and the best bound of all tries are kept, and end the solve if they meet.
 """
 
 from __future__ import annotations
 
 import math
 import traceback
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from itertools import islice
 from typing import cast
 
 from mdsl import errors, memory
-from mdsl.checking.plans import verify_paths
+from mdsl.checking.plans import TOLERANCE, verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, Refused, SolverError, TooLarge, TooWide
@@ -30,14 +35,17 @@ from mdsl.methods.catalog import BY_NAME, METHODS
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, require_as_claimed, verify
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
-from mdsl.runtime.settings import Settings
+from mdsl.runtime.settings import Progress, Settings, within_gap
 from mdsl.solvers.registry import backend
 
 _GROWTH = 3  # of a budget that ran out
 _LEAST_BUDGET = 0.05  # seconds
-_WORTH_A_PROOF = 200.0  # seconds, for each other method once there is an estimate
+_SHORT_JOB = 2.0  # seconds in which a method may list its states, whatever the cuts would cost
+_LONG_JOB, _EARLY_SHARE = 5.0, 0.2  # seconds from which the cuts go first, and their share of those
+# Seconds for each other method once there is an estimate; and once that meets a gap which the caller set.
+_WORTH_A_PROOF, _WORTH_A_SPARE_PROOF = 200.0, 5.0
+_QUICKEST = 3  # seconds of work that a fast machine does in a second
 _BLOCKS_SEARCHED, _LINES_SHOWN = 200, 4  # for the lines to name in a failure
-_CHECK_OVERTIME = 0.7  # seconds past the time limit
 _FAILURES = (TooWide, SolverError, Refused, TooLarge, Declined)  # the most telling first
 
 
@@ -57,6 +65,11 @@ class Candidate:
     method: Method
     seconds: float  # its cost, until a try shows that to be too low
     cost: Cost
+    tried: float = 0.0  # the largest budget that it has run out of
+
+    @property
+    def makes_cuts(self) -> bool:
+        return BY_NAME[self.name].makes_cuts
 
 
 def run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None = None) -> Result:
@@ -80,8 +93,11 @@ def _run(instance: Instance, name: str) -> Result:
         queue = Queue(instance, name)
         while candidate := queue.cheapest():
             budget = queue.budget(candidate)
+            if not best.claim.has_policy and (early := queue.early_plan(candidate)):
+                candidate, budget = early
             # A try has its own clock, on which it reserves time for the check.
             own = replace(settings, budget=budget, clock=replace(settings.clock))
+            own = replace(own, progress=partial(_report, settings.progress, best.claim))
             try:
                 with memory_refused(tree), own.clock.in_force():
                     claim = _checked(instance, candidate.method, own)
@@ -93,18 +109,30 @@ def _run(instance: Instance, name: str) -> Result:
             result = Result(claim, candidate.name, queue.reason(candidate), best.coupled)
             if claim.status not in ("limit", "estimated"):
                 return result
-            best = _better(result, best)
+            if (best := _better(result, best, settings)).claim.status == "optimal":
+                return best
             if claim.status == "estimated":
-                queue.settle(candidate)
+                queue.remove(candidate)
             elif own.clock.expired or not budget.ran_out:
                 return best
             else:
                 queue.postpone(candidate, budget)
+            if best.claim.status == "estimated":
+                queue.settle(_meets_gap(best.claim, settings))
     except Stopped:
         return best
     if best.claim.status == "estimated":
         return best
     raise _explained(instance, queue.most_telling())
+
+
+def _report(onward: Callable[[Progress], None], known: Claim, news: Progress) -> None:
+    """A later try tells of the policy and the bound that are at hand, until it has better ones."""
+    if known.bound < (math.inf if news.bound is None else news.bound):
+        news = replace(news, bound=known.bound)
+    if known.estimate is None and known.objective > (-math.inf if news.incumbent is None else news.incumbent):
+        news = replace(Progress(**vars(news)), incumbent=known.objective)  # no longer a simulated one
+    onward(news)
 
 
 def _is_coupled(instance: Instance) -> bool | None:
@@ -142,6 +170,7 @@ class Queue:
         self._candidates: list[Candidate] = []
         self._refusals: list[Exception] = []
         self._most = math.inf  # seconds that a try may take
+        self._promised = 0.0  # the budget of a try that an early plan went before
 
     def cheapest(self) -> Candidate | None:
         # One that costs nothing goes at once: the others need the whole graph even to say their cost.
@@ -158,17 +187,39 @@ class Queue:
         return sorted(others, key=lambda other: other.seconds)
 
     def budget(self, candidate: Candidate) -> Budget:
-        rival = min((other.seconds for other in self.rivals(candidate)), default=math.inf)
+        rivals = self.rivals(candidate)
+        # A method that lists states learns their number only by trying, and a short try may spare the cuts.
+        lists_states = candidate.cost.is_least and not candidate.tried
+        costs = (_SHORT_JOB if lists_states and other.makes_cuts else other.seconds for other in rivals)
+        rival = min(costs, default=math.inf)
         return Budget(min(max(rival, 2 * candidate.seconds, _LEAST_BUDGET), self._most))
+
+    def early_plan(self, candidate: Candidate) -> tuple[Candidate, Budget] | None:
+        """The try to make before this one, while there is no policy. A part of a tree needs none."""
+        if not _LONG_JOB <= candidate.seconds < math.inf or self.instance.solve_part is None:
+            return None
+        share = _EARLY_SHARE * candidate.seconds
+        for other in self.rivals(candidate):
+            if other.makes_cuts and share >= _GROWTH * other.tried:
+                self._promised = self.budget(candidate).seconds
+                return other, Budget(share)
+        return None
 
     def postpone(self, candidate: Candidate, budget: Budget) -> None:
         """It has run out of this budget."""
-        candidate.seconds = max(_GROWTH * budget.seconds, budget.needed)
+        candidate.seconds = max(candidate.seconds, _GROWTH * budget.seconds, budget.needed)
+        candidate.tried = max(candidate.tried, budget.seconds)
 
-    def settle(self, candidate: Candidate) -> None:
+    def remove(self, candidate: Candidate) -> None:
         """It has given an estimate, which is the best that it can do."""
         self._candidates.remove(candidate)
-        self._most = _WORTH_A_PROOF
+
+    def settle(self, meets_gap: bool) -> None:
+        """There is an estimate. A proof is worth only so much more, and nothing if it cannot come in time."""
+        settings = self.instance.settings
+        is_enough = meets_gap and settings.gap == settings.sampled_gap  # which differ unless a gap was set
+        worth = _WORTH_A_SPARE_PROOF if is_enough else max(_WORTH_A_PROOF, self._promised)
+        self._most = min(worth, _QUICKEST * settings.clock.remaining)
 
     def drop(self, candidate: Candidate, failure: Exception) -> None:
         self._candidates.remove(candidate)
@@ -218,12 +269,36 @@ class Queue:
             self._unasked = []  # the graph is too large, which is not why the solve failed
 
 
-def _better(new: Result, old: Result) -> Result:
+def _better(new: Result, old: Result, settings: Settings) -> Result:
     """Of two results with no proof, the one with the better policy, under the tighter bound."""
-    best = max((new, old), key=lambda own: (own.claim.objective, own.claim.has_policy))
-    bound = max(best.claim.objective, min(new.claim.bound, old.claim.bound))
-    ended = "estimated" in (new.claim.status, old.claim.status)
-    return replace(best, claim=replace(best.claim, bound=bound, status="estimated" if ended else "limit"))
+    pairs = (new, old), (old, new)
+    both = [replace(own, claim=_under(own.claim, other.claim.bound)) for own, other in pairs]
+    # Only a bound that a policy did not have can close its gap: its own method may have had other doubts.
+    closed = [
+        merged
+        for merged, own in zip(both, (new, old), strict=True)
+        if merged.claim.bound < own.claim.bound and _meets_gap(merged.claim, settings)
+    ]
+    if proven := next((each for each in closed if each.claim.estimate is None), None):
+        return replace(proven, claim=replace(proven.claim, status="optimal"))
+    best = max(both, key=lambda own: (own.claim.objective, own.claim.has_policy))
+    ended = "estimated" in (new.claim.status, old.claim.status) or (closed and new.method != old.method)
+    return replace(best, claim=replace(best.claim, status="estimated" if ended else "limit"))
+
+
+def _under(claim: Claim, bound: float) -> Claim:
+    """With the bound of another try, unless the exact value of its policy shows that bound to be wrong."""
+    if claim.estimate is None and claim.objective > bound + TOLERANCE * abs(claim.objective):
+        return claim
+    return replace(claim, bound=max(claim.objective, min(claim.bound, bound)))
+
+
+def _meets_gap(claim: Claim, settings: Settings) -> bool:
+    if not math.isfinite(claim.objective):
+        return False
+    if claim.estimate is None:
+        return within_gap(claim.objective, claim.bound, settings.gap)
+    return within_gap(claim.estimate.low, claim.bound, settings.sampled_gap)
 
 
 def _checked(instance: Instance, method: Method, settings: Settings) -> Claim:
@@ -242,21 +317,19 @@ def _checked(instance: Instance, method: Method, settings: Settings) -> Claim:
 
 
 def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
+    """No time limit stops the check, or a policy that is at hand would be lost."""
     if not claim.has_policy:
         return claim
     tree = claim.tree or tree
-    try:
-        with settings.clock.overtime(_CHECK_OVERTIME).in_force() as clock:
-            if claim.estimate is not None:
-                verify_paths(tree, claim.estimate, clock)
-                return claim
-            if claim.plan is not None or claim.policy is None:
-                value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
-            else:
-                value, gross = claim.policy.checked_value(clock)
-                require_as_claimed(tree, claim, value, gross, settings.gap)
-    except Stopped:  # a policy that is not checked is not shown
-        return Claim("limit", claim.solver, bound=claim.bound)
+    with Clock().in_force() as clock:
+        if claim.estimate is not None:
+            verify_paths(tree, claim.estimate, clock)
+            return claim
+        if claim.plan is not None or claim.policy is None:
+            value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
+        else:
+            value, gross = claim.policy.checked_value(clock)
+            require_as_claimed(tree, claim, value, gross, settings.gap)
     return replace(claim, objective=value, bound=max(value, claim.bound))
 
 

@@ -16,7 +16,7 @@ class MethodEntry(NamedTuple):
     help: str
     folders: tuple[str, ...]  # each has a module `method`
     aliases: tuple[str, ...] = ()
-    makes_cuts: bool = False
+    makes_cuts: bool = False  # and so has a policy and a bound early, but may end with an estimate
     # Only for a method for wide roots: whether "auto" asks it. It then goes first if it pays, or not at all.
     if_wide: Callable[[Instance], bool] | None = None
 

@@ -62,7 +62,7 @@ def _first_in(queue: Queue, settings: Settings) -> Forecast:
         try:
             if candidate.cost.is_least:
                 is_settled = _finishes(queue.instance, candidate, replace(settings, budget=trial))
-            else:
+            elif not candidate.makes_cuts:  # which refuses no size, and is slow to load
                 _finishes(queue.instance, candidate, replace(settings, clock=Clock(0.0)))
         except (Declined, Refused, TooLarge, SolverError) as failure:
             queue.drop(candidate, failure)

@@ -1,6 +1,7 @@
 """`auto` is never the reason for a failure, and a bad guess costs it little."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -8,7 +9,8 @@ import mdsl
 from mdsl.errors import NumericalTrouble, SolverError
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.methods import auto
-from mdsl.methods.protocol import Cost
+from mdsl.methods.monolithic import method as monolithic
+from mdsl.methods.protocol import Claim, Cost
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
@@ -77,7 +79,7 @@ def test_a_method_that_ran_out_comes_back_with_a_larger_budget(monkeypatch, trie
 
 
 def test_a_method_that_needs_no_bound_follows_one_that_does(monkeypatch):
-    monkeypatch.setattr("mdsl.methods.finite_state.method.cost", lambda _: Cost(9, 0))
+    monkeypatch.setattr("mdsl.methods.finite_state.method.cost", lambda _: Cost(4, 0))
     monkeypatch.setattr("mdsl.methods.benders.method.cost", lambda _: Cost(99, 0))
     text = """stages 2
     stage 1 { var n integer >= 0 <= 3  var x  subject to pin: x == 2 * n  maximize x }
@@ -105,3 +107,71 @@ def test_a_search_stops_at_its_share_of_nodes():
     budget = Budget(0.01)
     answer = ProgramSolver(Settings(budget=budget), backend("highs", "large_mip"))(program)
     assert (answer.status, budget.ran_out) == ("limit", True)
+
+
+def costing(monkeypatch, **seconds):
+    for folder, each in {"finite_state": math.inf, **seconds}.items():
+        monkeypatch.setattr(f"mdsl.methods.{folder}.method.cost", lambda _, each=each: Cost(each, 0))
+
+
+def stopping(monkeypatch, folder, **changes):
+    """The method runs out of its budget. It has the optimal policy, but for these changes to its claim."""
+    solve = monolithic.solve
+
+    def stopped(instance, settings):
+        claim = solve(instance, settings)
+        settings.budget.ran_out = True
+        return replace(claim, status="limit", **changes)
+
+    monkeypatch.setattr(f"mdsl.methods.{folder}.method.solve", stopped)
+
+
+def test_few_states_are_listed_however_cheap_the_cuts_look(monkeypatch, tries):
+    monkeypatch.setattr("mdsl.methods.benders.method.cost", lambda _: Cost(0.03, 0))
+    solution = mdsl.compile("""stages inf
+        let month = prev(month) % 12 + 1 initial 0
+        discount 0.95 if month == 1 else 1
+        var batches integer >= 0 <= 10  var sold >= 0 <= 35  var stock integer >= 0 <= 80 initial 0
+        subject to on_hand: sold <= prev(stock)
+        subject to balance: stock == prev(stock) + 8 * batches - sold
+        maximize 30 * sold - 32 * batches""").solve()
+    assert (solution.status, solution.objective) == ("optimal", pytest.approx(217341.79))
+    assert [folder for folder, _ in tries] == ["finite_state"]
+
+
+def test_a_long_job_is_preceded_by_a_plan_to_fall_back_on(monkeypatch, tries):
+    def silent(_, settings):
+        settings.progress(mdsl.Progress("monolithic"))
+        return Claim("limit", "highs")
+
+    costing(monkeypatch, benders=1000, monolithic=50)
+    stopping(monkeypatch, "benders", bound=4.0)
+    monkeypatch.setattr(monolithic, "solve", silent)
+    news = []
+    solution = mdsl.compile(CHAIN).solve(progress=news.append)
+    assert [(folder, budget.seconds) for folder, budget in tries] == [("benders", 10), ("monolithic", 1000)]
+    assert (solution.status, solution.method, solution.objective, solution.bound) == (
+        "limit",
+        "benders",
+        3,
+        4,
+    )
+    assert news[-1] == mdsl.Progress("monolithic", incumbent=3, bound=4)
+
+
+@pytest.mark.parametrize(("bound", "status"), [(3.0, "optimal"), (3.1, "limit"), (2.9, "limit")])
+def test_the_bound_of_one_method_may_prove_the_policy_of_another(monkeypatch, bound, status):
+    costing(monkeypatch, benders=1, monolithic=2)
+    stopping(monkeypatch, "benders", bound=4.0)
+    monkeypatch.setattr(monolithic, "solve", lambda *_: Claim("limit", "highs", bound=bound))
+    solution = mdsl.compile(CHAIN).solve()
+    assert (solution.status, solution.objective, solution.bound) == (status, 3, bound if bound >= 3 else 4)
+
+
+@pytest.mark.parametrize(
+    ("options", "status"), [({}, "optimal"), ({"gap": 0.2}, "estimated"), ({"time_limit": 30}, "estimated")]
+)
+def test_a_long_proof_is_sought_only_where_it_is_wanted_and_may_come_in_time(monkeypatch, options, status):
+    costing(monkeypatch, benders=1e-3, monolithic=100)
+    model = mdsl.load(MODELS / "campaign.mdsl", {"seasons": 3}, limits={"listed_nodes": 2})
+    assert model.solve(**options).status == status

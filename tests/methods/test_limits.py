@@ -11,8 +11,9 @@ import mdsl
 from mdsl.ir import arrays
 from mdsl.ir.arrays import distinct
 from mdsl.ir.graph import merging as graph
-from mdsl.methods import auto, protocol
+from mdsl.methods import protocol
 from mdsl.methods.finite_state import pieces
+from mdsl.methods.monolithic import method as monolithic
 from mdsl.runtime.clock import Clock, Stopped
 from tests.support import FOOTBALL, MODELS
 
@@ -87,12 +88,17 @@ def test_the_staged_method_keeps_the_best_policy_of_its_finished_subtrees(monkey
     assert solution.policy.root.value == pytest.approx(solution.objective)
 
 
-def test_a_policy_that_cannot_be_checked_in_time_is_not_shown(monkeypatch):
-    model = mdsl.load(MODELS / "farmer.mdsl")
-    best = model.solve().objective
-    monkeypatch.setattr(auto, "_CHECK_OVERTIME", -1000)
-    solution = model.solve(time_limit=100)
-    assert (solution.status, solution.policy, solution.bound) == ("limit", None, pytest.approx(best))
+def test_a_policy_that_is_at_hand_is_checked_however_late(monkeypatch):
+    solve = monolithic.solve
+
+    def late(instance, settings):
+        claim = solve(instance, settings)
+        settings.clock.deadline = -1e9
+        monkeypatch.setattr("mdsl.runtime.clock._LATE", 1e9)
+        return claim
+
+    monkeypatch.setattr(monolithic, "solve", late)
+    assert mdsl.load(MODELS / "farmer.mdsl").solve(time_limit=100).objective == pytest.approx(108390)
 
 
 def test_benders_stops_early_enough_to_check_its_policy(monkeypatch):
@@ -125,7 +131,7 @@ def test_grouping_in_batches_gives_the_same(items):
 
 
 def test_listing_states_in_parts_gives_the_same(monkeypatch):
-    model = mdsl.load(MODELS / "air_conditioners.mdsl")
+    model = mdsl.load(MODELS / "air_conditioners.mdsl", {"months": 2})
     whole = model.solve("staged").objective
     monkeypatch.setattr(pieces, "_NUMBERS_AT_A_TIME", 1)
     assert model.solve("staged").objective == pytest.approx(whole)

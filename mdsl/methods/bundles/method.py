@@ -85,9 +85,14 @@ def solve(instance: Instance, settings: Settings) -> Claim:
             _split(early + leaves, solver, instance, most)
         is_last = until.expired or _are_done(early + leaves)
         clock.reserved = _FOR_CHECKING * (time.monotonic() - began)
-        claims.append(claim := _searched(model, early, leaves, settings))
-        if claim.status != "limit":
-            return claim
+        try:
+            claims.append(_searched(model, early, leaves, settings))
+        except Stopped:  # an earlier look may have a policy
+            if not claims:
+                raise
+            is_last = True
+        if claims[-1].status != "limit":
+            return claims[-1]
         if is_last:
             best = max(claims, key=lambda own: own.objective)
             return replace(best, bound=max(best.objective, min(own.bound for own in claims)))
@@ -113,7 +118,8 @@ def _searched(model: Structure, early: list[Splitting], leaves: list[Splitting],
     ):
         clock.check()
         search.run(solver, report)
-    with _solver(settings, clock) as spare, _solver(settings, _overtime(clock)) as solver:
+    ending = Clock() if is_exact else _overtime(clock)  # a policy whose value was told must not be lost
+    with _solver(settings, clock) as spare, _solver(settings, ending) as solver:
         search.conclude(solver)
         return _claim(model, leaves, search, solver, spare)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from contextlib import closing
 from dataclasses import replace
@@ -43,7 +44,8 @@ class PartSolver:
             model = self.choices.model
             span = next((group.span for group in model.layout(1).choices.groups), model.span)
             raise Declined(Diagnostic(message, span, hint))
-        return replace(claim, policy=None, estimate=None)
+        value = -math.inf if claim.estimate else claim.objective  # only a listed policy is kept
+        return replace(claim, objective=value, policy=None, estimate=None)
 
     def __call__(self, task: ChoiceSubset) -> Claim | None:
         """None unless it is solved: the caller then meets the failure or the limit itself."""

@@ -1,6 +1,10 @@
+from itertools import product
+
+import numpy as np
 import pytest
 
 import mdsl
+from mdsl.methods.finite_state import pieces
 from tests.support import MODELS
 
 
@@ -101,3 +105,35 @@ def test_any_other_coupled_model_names_the_line_that_prevents_it(kind, words):
         model.solve("staged")
     assert caught.value.errors[0].line == 3
     assert model.solve().objective == pytest.approx(3)
+
+
+FLEET = """stages {stages}
+set Bases = 1..{bases}  set Vans = 1..{vans}
+random call[b in Bases] ~ bernoulli(0.1 + 0.07 * b) initial 0
+var at[v in Vans, b in Bases] binary initial (b == v)
+"""
+BY_MOVES = """var move[Vans, Bases, Bases] binary  var served[b in Bases] integer >= 0 <= call[b]
+subject to leave[v in Vans, i in Bases]: sum(move[v, i, j] for j in Bases) == prev(at[v, i])
+subject to arrive[v in Vans, j in Bases]: at[v, j] == sum(move[v, i, j] for i in Bases)
+subject to cover[b in Bases]: served[b] <= sum(at[v, b] for v in Vans)
+maximize 10 * sum(served) - 4 * sum((i != j) * move[v, i, j] for v in Vans for i in Bases for j in Bases)"""
+BY_POSITIONS = """var moved[Vans] binary  var missed[Bases] >= 0
+subject to one[v in Vans]: sum(at[v, b] for b in Bases) == 1
+subject to go[v in Vans, b in Bases]: moved[v] >= at[v, b] - prev(at[v, b])
+subject to cover[b in Bases]: missed[b] >= call[b] - sum(at[v, b] for v in Vans)
+maximize 10 * sum(call - missed) - 4 * sum(moved)"""
+
+
+@pytest.mark.parametrize("moves", [BY_MOVES, BY_POSITIONS], ids=["moves", "positions"])
+def test_vehicles_are_moved_piece_by_piece(monkeypatch, moves):
+    both(FLEET.format(stages=2, bases=3, vans=2) + moves)
+    model = mdsl.compile(FLEET.format(stages=5, bases=4, vans=3) + moves)
+    monkeypatch.setattr(pieces, "AT_A_TIME", 20)
+    found = model.solve("staged", workers=1).objective
+    places, calls = (np.array(list(product(range(n), repeat=k))) for n, k in ((4, 3), (2, 4)))
+    chance = np.where(calls, 0.1 + 0.07 * np.arange(1, 5), 0.9 - 0.07 * np.arange(1, 5)).prod(axis=1)
+    served = 10 * calls @ (places[:, :, None] == np.arange(4)).any(axis=1).T
+    fees, value = 4 * (places[:, None] != places).sum(axis=2), np.zeros(len(places))
+    for _ in range(4):
+        value = chance @ ((served + value)[:, None] - fees).max(axis=2)
+    assert found == pytest.approx((value - fees[places.tolist().index([0, 1, 2])]).max())
