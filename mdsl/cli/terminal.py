@@ -36,7 +36,10 @@ def progress_text(progress: Progress | None, seconds: float, doing: str = "") ->
             for name, value in (("best", incumbent), ("bound", bound))
             if value is not None
         ]
-        parts += [f"gap {abs(bound / incumbent - 1):.2%}"] if incumbent and bound is not None else []
+        if incumbent is not None and bound is not None:
+            from mdsl.display.plain_text import relative_gap  # which loads numpy
+
+            parts.append(f"gap {relative_gap(incumbent, bound):.2%}")
     return ", ".join(parts)
 
 

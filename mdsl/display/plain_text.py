@@ -42,6 +42,11 @@ def rough_percent(share: float) -> str:
     return percent(share if share > 0.99 else float(f"{share:.2g}"))
 
 
+def relative_gap(objective: float, bound: float) -> float:
+    """As a share of the larger figure. It is at most 1, also where their signs differ."""
+    return min(1.0, abs(bound - objective) / max(abs(objective), abs(bound))) if bound != objective else 0.0
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

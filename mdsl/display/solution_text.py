@@ -5,7 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
-from mdsl.display.plain_text import amount, counted, member_text, printable, status_text, told_apart
+from mdsl.display.plain_text import (
+    amount,
+    counted,
+    member_text,
+    printable,
+    relative_gap,
+    status_text,
+    told_apart,
+)
 from mdsl.display.subject import states_risk
 from mdsl.methods.solve_record import Alternative, SolveRecord
 
@@ -13,6 +21,7 @@ if TYPE_CHECKING:
     from mdsl.policy.out_of_sample import OutOfSample
 
 _MOST_DECISIONS, _MOST_LEVELS = 20, 12
+_WIDE_GAP = 0.1
 _NEEDS = {">=": "at least", "<=": "at most", "==": "exactly"}
 _UNADJUSTED = "not adjusted for risk"
 ESTIMATES = (
@@ -53,7 +62,8 @@ def level_lines(solution: SolveRecord) -> list[str]:
 
 def worth_lines(solution: SolveRecord) -> list[tuple[str, str]]:
     """The objective, and the bound unless that is reached. Under `risk`, each says what it measures."""
-    lines, at_risk = [], states_risk(solution._tree)
+    caution, at_risk = caution_text(solution), states_risk(solution._tree)
+    lines = [("Caution", caution)] * bool(caution)
     spread = interval_text(solution.interval, solution.paths) if solution.interval and solution.paths else ""
     if solution.objective is not None:
         remarks = ["risk-adjusted value, not the mean"] * at_risk + [spread] * bool(spread)
@@ -64,7 +74,9 @@ def worth_lines(solution: SolveRecord) -> list[tuple[str, str]]:
     elif solution.simulated_mean is not None:
         lines.append(("Objective", "not known, as no simulation gives a risk-adjusted value"))
     known = solution._claim.has_policy or solution.bound is not None
-    if (solution.status in ("limit", "estimated") and known) or _gap(solution) > 1e-6:
+    if (solution.status in ("limit", "estimated") and known) or (
+        solution.objective and _gap(solution) > 1e-6
+    ):
         gap = f" (gap {'about ' * bool(solution.paths)}{_gap_text(_gap(solution))})" * bool(_gap(solution))
         if solution.bound is None:
             lines.append(("Bound", "none known"))
@@ -103,9 +115,25 @@ def _gap_text(gap: float) -> str:
 
 
 def _gap(solution: SolveRecord) -> float:
-    if not solution.objective or solution.bound is None:
+    if solution.objective is None or solution.bound is None:
         return 0.0
-    return abs(solution.bound / solution.objective - 1)
+    return relative_gap(solution.objective, solution.bound)
+
+
+def caution_text(solution: SolveRecord, number: Callable[[float], str] = amount) -> str:
+    """Empty unless the policy may be far from the best."""
+    # Beside an optimum of 0, a rounding error in the bound would be a wide gap.
+    if solution.objective is None or (
+        solution.status == "optimal" and solution._request.settings.gap < _WIDE_GAP
+    ):
+        return ""
+    if solution.bound is None:
+        return "this plan may be far from the best: no bound is known"
+    if (gap := _gap(solution)) < _WIDE_GAP:
+        return ""
+    room = f"{'about ' * bool(solution.paths)}{number(abs(solution.bound - solution.objective))}"
+    how = "gain" if solution._tree.maximize else "save"
+    return f"this plan may be far from the best: another could {how} up to {room} (a gap of {gap:.0%})"
 
 
 def _decisions(solution: SolveRecord) -> list[tuple[str, str]]:

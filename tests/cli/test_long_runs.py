@@ -28,11 +28,11 @@ def test_a_long_run_logs_its_progress_when_there_is_no_terminal(monkeypatch, cap
     logged, patience = "", time.monotonic() + 60
     with terminal.progress_line(True) as progress:
         progress(Progress("benders", incumbent=4, bound=5))
-        while logged.count("gap 25.00%\n") < 2 and time.monotonic() < patience:
+        while logged.count("gap 20.00%\n") < 2 and time.monotonic() < patience:
             time.sleep(0.01)
             logged += capsys.readouterr().err
     assert not sys.stderr.isatty()
-    assert logged.count(" s, benders, best 4, bound 5, gap 25.00%\n") >= 2
+    assert logged.count(" s, benders, best 4, bound 5, gap 20.00%\n") >= 2
     assert logged.startswith("progress: ") and "\r" not in logged
 
 

@@ -234,7 +234,7 @@ def test_progress_shows_on_a_terminal_and_ctrl_c_ends_gently():
 def test_progress_text():
     assert (
         progress_text(Progress("monolithic", incumbent=100, bound=102), 3)
-        == "3 s, monolithic, best 100, bound 102, gap 2.00%"
+        == "3 s, monolithic, best 100, bound 102, gap 1.96%"
     )
 
 

@@ -1,7 +1,10 @@
+from dataclasses import replace
+
 import pytest
 
 import mdsl
 from mdsl.display.plain_text import amount, decision, percent
+from mdsl.display.solution_text import solution_text
 from tests.policy.support import LABELS, awkward, example, solved
 
 
@@ -66,3 +69,23 @@ def test_amounts(value, text):
 
 def test_nearly_certain_is_not_certain():
     assert (percent(1), percent(0.99999), percent(0.105)) == ("100%", ">99.9%", "10.5%")
+
+
+@pytest.mark.parametrize(
+    ("objective", "bound", "gap", "caution"),
+    [
+        (2, 1000, "99.80%", "another could gain up to 998 (a gap of 100%)"),
+        (-5, 5, "100.00%", "another could gain up to 10 (a gap of 100%)"),
+        (0, 8, "100.00%", "another could gain up to 8 (a gap of 100%)"),
+        (75, 100, "25.00%", "another could gain up to 25 (a gap of 25%)"),
+        (95, 100, "5.00%", None),
+        (95, None, None, "no bound is known"),
+    ],
+)
+def test_a_wide_gap_is_said_beside_the_decision(objective, bound, gap, caution):
+    solution = mdsl.compile("stages 1  var x <= 1  maximize x").solve()
+    lines = solution_text(
+        replace(solution, status="limit", objective=objective, bound=bound), False
+    ).splitlines()
+    assert lines[1].startswith("Objective") if caution is None else lines[1].endswith(f"the best: {caution}")
+    assert gap is None or f"Bound:     {bound} (gap {gap})" in lines

@@ -11,7 +11,7 @@ from mdsl.display.policy_text import node_text
 from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.distribution import Totals
 from mdsl.display.report.markup import note, sentences, text, tiles
-from mdsl.display.solution_text import bound_text, fresh_text, interval_text, level_lines
+from mdsl.display.solution_text import bound_text, caution_text, fresh_text, interval_text, level_lines
 from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.ir.members import Member
 from mdsl.methods.solve_record import Alternative, ReplicationRecord, SolveRecord
@@ -30,6 +30,8 @@ def what_to_do(answer: ReportedSolution) -> str:
     if whole != headline and (solution.choices or " more" in headline):
         rest = f"<p>with {text(decision({}, solution.variables, 10**9, quantity))}</p>"
         parts.append(rest if len(whole) <= _ONE_LINE else _values(solution))
+    if caution := caution_text(solution, figure):
+        parts.append(note(f"{caution[0].upper()}{caution[1:]}."))
     doubtful = solution.status != "optimal" or answer.in_doubt
     return "".join(
         [
@@ -160,7 +162,7 @@ def _unproven(answer: ReportedSolution) -> Iterator[str]:
             solution.paths
         )
         worst = solution.interval[answer.sign < 0] if solution.interval else solution.objective
-        room = _with_share(abs(solution.bound - worst), solution.objective)
+        room = _with_share(abs(solution.bound - worst), max(abs(solution.bound), abs(worst)))
         yield f"A better policy could gain at most {room}{scope}."
 
 
