@@ -13,7 +13,8 @@ import numpy as np
 from mdsl.display.plain_text import counted, printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, warning
 from mdsl.evaluation.wide_roots.first_choices import coupling_of, first_choices, in_parts
-from mdsl.ir.arrays import Floats
+from mdsl.inspection.outlook import Outlook, outlook_of
+from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.graph.coupling import Coupling, couplings
 from mdsl.ir.graph.merging import expand, scan
 from mdsl.ir.nodes.problems import Layout, Problems, matters
@@ -56,6 +57,7 @@ class Survey:
     problems: int = 0  # one for each node and combination that it allows
     links: dict[tuple[str | None, Span | None], Coupling] = field(default_factory=dict)
     ranges: dict[str, tuple[Extreme, Extreme]] = field(default_factory=dict)
+    allowed: dict[Layout, Ints] = field(default_factory=dict)  # the combinations that its first nodes allow
     is_complete: bool = False
 
 
@@ -68,6 +70,7 @@ class ModelStatistics:
     coupled: bool | None  # None if that is not known
     _survey: Survey
     _forecast: Forecast
+    _outlook: Outlook
     _compiler_warnings: Sequence[Diagnostic]
 
     @property
@@ -120,9 +123,11 @@ class ModelStatistics:
         parts = {name: [uncounted if count is None else format_count(count)] for name, count in counts}
         job = f"{counted(survey.problems, 'node problem')} at {counted(survey.nodes, 'different node')}"
         largest = (counted(count, name.removesuffix("s")) for name, count in self.largest.items())
-        parts["job"] = ["at least " * (not survey.is_complete) + job]
+        parts["job"] = [job if survey.is_complete else "too large to count in a few seconds"]
         parts["job"].append("a node has up to {}, {} and {} of choices".format(*largest))
         parts["method"] = list(_method_lines(self._forecast))
+        expect, cause, remedy = self._outlook
+        parts |= {"expect": [expect], "because": list(cause), "may help": [remedy] if remedy else []}
         parts["carried over"] = [str(link) for link in islice(survey.links.values(), _LINKS_SHOWN)] or [
             "no variable" + " at the nodes that were evaluated" * (self.coupled is None)
         ]
@@ -176,9 +181,11 @@ def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) ->
         nodes = sum(counts)
         binaries = sum(count * _binaries(layout) for count, layout in zip(counts, layouts, strict=True))
     stages = tree.stages if tree.cycle is None else None
-    return ModelStatistics(
-        stages, nodes, binaries, largest, coupled, survey, forecast(tree, limits), warnings
+    ahead = forecast(tree, limits)
+    outlook = outlook_of(
+        tree, limits, ahead, survey.links.values(), None if survey.is_complete else survey.allowed
     )
+    return ModelStatistics(stages, nodes, binaries, largest, coupled, survey, ahead, outlook, warnings)
 
 
 def _surveyed(tree: Tree, limits: Limits) -> Survey:
@@ -195,6 +202,8 @@ def _surveyed(tree: Tree, limits: Limits) -> Survey:
             for kind, least, most in _extremes(tree, block.stage, problems):
                 before = survey.ranges.get(kind, (least, most))
                 survey.ranges[kind] = min(before[0], least), max(before[1], most)
+            if (layout := tree.layout(block.stage)) not in survey.allowed and problems.allowed.any():
+                survey.allowed[layout] = np.flatnonzero(problems.allowed.any(axis=0))
             survey.nodes += block.size if block.stage > 1 else survey.nodes == 0
             survey.problems += int(problems.allowed.sum())
             numbers += block.size * max(_LEAST_WIDTH, width)

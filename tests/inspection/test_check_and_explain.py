@@ -152,3 +152,40 @@ def test_python_explains_as_the_command_does():
     assert f"{view}\n" == cli("explain", MODELS / "used_car.mdsl", "--node", "c2o1").out
     with pytest.raises(mdsl.ModelError, match="must be a text"):
         mdsl.load(MODELS / "used_car.mdsl").explain(1)
+
+
+PUMPS = """stages 60
+choice fix in 0..10 initial 0
+random state[m in 1..10] ~ uniform(0..3) initial 0
+minimize sum(state[m] * (fix != m) for m in 1..10)"""
+HIDDEN = """stages inf  discount 0.9
+hidden random wet ~ bernoulli(0.9 if prev(wet) else 0.2) initial 0
+random cloudy ~ bernoulli(0.8 if wet else 0.1) initial 0
+maximize wet"""
+TOTAL = """stages 60  samples 9 {}
+random gain ~ normal(0, 1) initial 0
+let wealth = prev(wealth) + gain initial 0
+maximize min(wealth, 1)"""
+
+
+@pytest.mark.parametrize(
+    ("text", "expect", "cause"),
+    [
+        (PUMPS, "probably nothing", "10 entries of `state` (line 3) may have about 1 million joint values"),
+        (HIDDEN, "probably nothing", "other chances of the hidden `wet` (line 2)"),
+        (TOTAL.format("per stage"), "probably nothing", "`wealth` (line 3) differs on every path"),
+        (TOTAL.format("").replace("60", "6"), "not known", "each node has samples of its own"),
+    ],
+    ids=["joint", "hidden", "total", "samples"],
+)
+def test_check_names_what_makes_the_nodes_too_many(monkeypatch, text, expect, cause):
+    monkeypatch.setattr("mdsl.inspection.model_statistics._SECONDS", 0)
+    monkeypatch.setattr("mdsl.inspection.outlook._SECONDS", 100)
+    told = " ".join(str(mdsl.compile(text).check()).split())
+    assert f"expect {expect}" in told and cause in told and "at least" not in told
+
+
+def test_check_foretells_an_estimate_without_running_the_cuts(monkeypatch):
+    monkeypatch.delattr("mdsl.methods.benders.method.solve")
+    told = str(mdsl.load(MODELS / "hydro.mdsl").check())
+    assert "perhaps only an estimate" in told and "is continuous" in told
