@@ -140,8 +140,10 @@ class Optima(Parallel):
 
 def beside(left: Floats, right: Floats) -> Floats:
     """Two arrays of [program or 1, k] as one."""
-    (count,) = np.broadcast_shapes((len(left),), (len(right),))
-    return np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in (left, right)])
+    count = len(left) if len(right) == 1 else len(right)
+    found = np.empty((count, left.shape[1] + right.shape[1]), np.result_type(left, right))
+    found[:, : left.shape[1]], found[:, left.shape[1] :] = left, right
+    return found
 
 
 def widened(lower: Floats, upper: Floats, size: Floats | float = 0.0) -> tuple[Floats, Floats]:

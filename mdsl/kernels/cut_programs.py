@@ -14,7 +14,7 @@ from mdsl.ir.linear import LinearProgram, elastic
 from mdsl.ir.tolerances import ROUNDING
 from mdsl.kernels.batch import Batch, Optima, beside, whole_bounds, widened
 from mdsl.kernels.cells import Cell
-from mdsl.kernels.compiled.loading import compiled
+from mdsl.kernels.compiled.loading import simplex
 from mdsl.kernels.compiled.records import (
     CEILING,
     COUNT,
@@ -170,7 +170,7 @@ class CutSolver:
 
     def _pivot(self, task: UnderCuts, programs: Ints, answers: Floats) -> float:
         """For programs in the order of their cells. Returns the work."""
-        batch, cell, solve = task.batch, task.cell[programs], compiled().solve_batch
+        batch, cell, solve = task.batch, task.cell[programs], simplex().solve_batch
         is_first = np.append(True, cell[1:] != cell[:-1])
         planes, block = [task.cells[own].planes for own in cell[is_first].tolist()], np.cumsum(is_first) - 1
         blocks = np.zeros((1, len(planes), 4), np.int64)

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from mdsl.policy.protocol import Decides
 
 # Seconds that the check takes, from its CPU time on plans of 800 to 300,000 points.
-_CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 7e-3, 1e-6, 1e-7
+_CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 3e-3, 1e-6, 1e-7
 
 Ending: TypeAlias = Status | Literal["estimated"]
 # A checked claim for a tree that has some of the first choices, by whichever method suits it. It pickles.

@@ -18,7 +18,7 @@ from mdsl.cuts.flat_graph import FlatGraph
 from mdsl.cuts.subproblems import Subproblems, for_deciding
 from mdsl.cuts.value_function import ValueFunction, cleaned
 from mdsl.ir.arrays import Bools, Floats, Ints, slices
-from mdsl.kernels.compiled.loading import compiled
+from mdsl.kernels.compiled.loading import simplex
 from mdsl.kernels.compiled.records import DRAWN, GROUP, INTERCEPT, SLOPE, THETA, VALUE, WORTH, X, tableau
 from mdsl.kernels.cut_programs import PER_WORK
 from mdsl.methods.benders.passes import Visits
@@ -145,7 +145,7 @@ class LinearPasses:
         self, root: GreedyDecisions, paths: Ints, lanes: int, solved: int, training: bool
     ) -> tuple[float, Floats, Floats]:
         """Returns the violation, and the states and answers [stage, path, ...] from the root on."""
-        best, graph, store, follow = self._best, self._graph, self._store, compiled().follow
+        best, graph, store, follow = self._best, self._graph, self._store, simplex().follow
         each = -(-paths.shape[1] // lanes)
         times = each * max(1, len(paths) + 2 - len(best.folded))  # that a lane may come to one future
         store.prepare(lanes, np.where(graph.is_pool, (2 * solved + 1) * min(times, 4), times * training))

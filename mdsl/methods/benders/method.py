@@ -96,9 +96,13 @@ def _policy(
     instance: Instance, data: Sequence[StageData], cells: Cells, combination: Ints, x: Floats
 ) -> CutPolicy:
     root = lone_point(int(combination[0]), instance.graph.units.to_written(1, x[0]))
-    # A policy fits its units anew, and so as a first try does.
-    cuts = saved(instance.graph, data, cells) if instance.settings.safe else cells
-    return CutPolicy(instance.tree, instance.settings, root, cuts, instance.start)
+    if instance.settings.safe:  # a policy fits its units anew, and so as a first try does
+        return CutPolicy(
+            instance.tree, instance.settings, root, saved(instance.graph, data, cells), instance.start
+        )
+    policy = CutPolicy(instance.tree, instance.settings, root, cells, instance.start)
+    policy.made = instance.graph, list(data)
+    return policy
 
 
 def _training(instance: Instance, data: Sequence[StageData], solver: CutSolver) -> Training:
