@@ -8,9 +8,10 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, runs, starts_of
 from mdsl.kernels.cells import FEASIBILITY
-from mdsl.kernels.compiled.records import COUNT, GROUP, LASTING, ROOM, START, USED
+from mdsl.kernels.compiled.records import ADDED, COUNT, GROUP, LASTING, ROOM, START, USED
 
 _NUMBERS = 4_000_000  # for the room that all blocks get, whatever they hold
+_MOST_NEW = 48  # of one lane in one block. With no end, each cut along a path outdates those before.
 _PERIOD = 100  # the least number of new cuts in a block, between two selections
 
 
@@ -35,11 +36,11 @@ class CutStore:
     def prepare(self, lanes: int, expected: Ints) -> None:
         """Give each of some lanes an empty store, for about so many cuts [block]."""
         spare = _NUMBERS // self._rows // len(expected)
-        room, shared = expected.clip(1, max(2, spare // lanes)), self.blocks[0]
+        room, shared = expected.clip(1, min(_MOST_NEW, max(2, spare // lanes))), self.blocks[0]
         fits = len(self.blocks) > lanes and (self.blocks[1, :, ROOM] >= room).all()
         if not fits or (shared[:, COUNT] + lanes * self.blocks[1, :, ROOM] > shared[:, ROOM]).any():
             self._move(lanes, room, min(spare, _PERIOD))
-        self.blocks[1:, :, COUNT] = 0
+        self.blocks[1:, :, COUNT] = self.blocks[1:, :, ADDED] = 0
 
     def join(self, lanes: int) -> None:
         """Share what the lanes have added, in their order."""
@@ -52,7 +53,7 @@ class CutStore:
             shared[:, COUNT] += new
 
     def _move(self, lanes: int, room: Ints, spare: int) -> None:
-        """Into a new array. A block that has grown enough drops the cuts that were not used since it last did."""
+        """Into a new array. A block that has grown enough keeps only the cuts in use since it last did."""
         start, count, _, lasting = self.blocks[0].T
         cuts, block = self.cuts[:, runs(start, count)], np.repeat(np.arange(len(count)), count)
         is_due = count >= self._kept + np.maximum(_PERIOD, self._kept // 2)

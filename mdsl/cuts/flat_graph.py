@@ -20,13 +20,13 @@ _TOURED = 12, 400  # the siblings that are put in the order of a short tour
 
 
 def is_flat(stages: Sequence[Subproblems]) -> bool:
-    """Whether compiled passes can take these, with their integers relaxed."""
+    """Whether compiled passes can take these."""
     return all(
-        stage.data.futures.risk.is_mean
+        stage.data.concave_futures
+        and stage.data.futures.risk.is_mean
         and stage.estimates.groups <= 1
-        and len(stage.estimates.cells) == stage.data.futures.size
         and not stage.unbounded.any()
-        and (not depth or (stage.is_small and (np.diff(stage.data.first_pair) <= 1).all()))
+        and (stage.is_small or not depth)
         for depth, stage in enumerate(stages)
     )
 
@@ -57,7 +57,9 @@ class FlatGraph:
         )
         found["kind"], found["program"], found["states"], found["pool"] = deeper - 1, pair, below.states, -1
         found["kin"], found["end"] = found["first"], found["first"] + found["fan"]
-        if len(below.node) <= max(_FEW_CHILDREN, 2 * futures.fans.max(initial=0)):
+        # A future that is left out stays far too hopeful, unless the path comes round to it.
+        is_few = len(below.node) <= max(_FEW_CHILDREN, 2 * futures.fans.max(initial=0))
+        if is_few and (deeper > depth or len(owner) >= 2 * len(below.node)):
             found["kin"], found["end"] = self._edges, self._edges + len(owner)
         if futures.fans.max(initial=0) >= _TOURED[0]:
             names, values = _features(below)

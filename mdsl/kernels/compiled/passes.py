@@ -13,6 +13,7 @@ from mdsl.ir.arrays import Floats, Ints
 from mdsl.kernels.compiled.cut_search import lowest_cut
 from mdsl.kernels.compiled.jit import inlined, kernel
 from mdsl.kernels.compiled.records import (
+    ADDED,
     COUNT,
     DRAWN,
     GROUP,
@@ -172,10 +173,10 @@ def _children(
 
 @kernel
 def _new_cut(t: Record, blocks: Ints, block: int) -> int:
-    """Its place in the lane's store. A block that is full starts again."""
+    """Its place in the lane's store. In a block that is full, it takes that of the oldest."""
     own = blocks[t.lane, block]
-    own[COUNT] = own[COUNT] % own[ROOM] + 1
-    return int(own[START] + own[COUNT] - 1)
+    own[ADDED], own[COUNT] = own[ADDED] + 1, min(own[ADDED] + 1, own[ROOM])
+    return int(own[START] + (own[ADDED] - 1) % own[ROOM])
 
 
 @kernel
@@ -195,7 +196,7 @@ def _add_dual(t: Record, cuts: Floats, blocks: Ints, edge: Record, features: Flo
 
 @inlined
 def _add_cut(t: Record, cuts: Floats, blocks: Ints, edge: Record, state: Floats, worth: float) -> float:
-    """That of `_children`, with its state after its slope, unless it is known. Returns how far it was missing."""
+    """That of `_children`, with its state after its slope. Returns how far it was missing, or 0."""
     size, is_feasible = edge.states, worth > -inf
     value, terms, largest = worth if is_feasible else t.bound, 1e-3, 0.0
     intercept = value

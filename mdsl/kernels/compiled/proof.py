@@ -35,7 +35,7 @@ def prove(t: Record, is_blocked: bool) -> None:
             for entry in range(starts[equation], starts[equation + 1]):
                 price[columns[entry]] -= weight * values[entry]
                 terms[columns[entry]] += abs(weight * values[entry])
-    bound = size = objective = 0.0
+    bound = size = objective = gross = 0.0
     for variable in range(first + t.size):
         low, high = lower[variable], upper[variable]
         own = price[variable] = price[variable] * (abs(price[variable]) > PROVEN_PRICE * terms[variable])
@@ -43,11 +43,15 @@ def prove(t: Record, is_blocked: bool) -> None:
         value = low if x[variable] < low else high if x[variable] > high else x[variable]
         x[variable] = value
         bound, size, objective = bound + term, size + abs(term), objective + cost[variable] * value
+        gross += abs(cost[variable] * value)
     t.bound, t.is_priced = bound, not is_blocked
     if is_blocked:
         t.objective = -inf if -bound > PROVEN_PRICE * abs(bound) + 10 * ROUNDING * size else nan
         return
-    holds = size < inf and bound - objective <= PROVEN_PRICE * abs(objective) + 10 * ROUNDING * size
+    holds = (
+        size < inf
+        and bound - objective <= PROVEN_PRICE * abs(objective) + 10 * ROUNDING * size + NOISE * gross
+    )
     for equation in range(t.size if t.tests_point else 0):
         activity = size = 0.0
         for entry in range(starts[equation], starts[equation + 1]):

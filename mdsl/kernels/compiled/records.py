@@ -58,6 +58,7 @@ USED, GROUP, INTERCEPT, SLOPE = range(4)
 # The fields of an array [store, block, field]. A block is a run of cuts, of which the first are `LASTING`.
 # Store 0 is shared. While lane k runs, it writes only to store k.
 START, COUNT, ROOM, LASTING = range(4)
+ADDED = LASTING  # in its place, in the store of a lane: the cuts that it has made
 # The first numbers of an answer. Then come x, the duals of the rows, and the weighed cut.
 VALUE, BOUND, CEILING, THETA, X = range(5)
 WORTH, DRAWN = (
@@ -66,8 +67,8 @@ WORTH, DRAWN = (
 )  # in their place, on a path: the weighed bounds of all the siblings, and its own
 
 # From the future whose block is `above` to a child: a program of some kind, with its own constant `reward`,
-# under the block `below`. Its siblings begin at `first`. The futures of the edges from `kin` up to `end` are cut
-# together, since they are few or share their children. Its features are at `names` and at `values`.
+# under the block `below`. Its siblings begin at `first`. The futures of the edges from `kin` up to `end` are
+# cut together. Its features are at `names` and at `values`.
 EDGE = np.dtype(
     [
         *_fields(np.float64, (), "weight reward"),

@@ -29,6 +29,7 @@ from mdsl.methods.benders.backward import CutEffort, Trials, backward
 from mdsl.methods.benders.exact_valuation import ExactValuation
 from mdsl.methods.benders.first_cuts import NoBound, add_first_cuts
 from mdsl.methods.benders.listing import Listed, listed, policy_values
+from mdsl.methods.benders.passing import Passes
 from mdsl.methods.benders.scouting import holds_beyond
 from mdsl.methods.benders.training import Training
 
@@ -73,40 +74,40 @@ class _CycleValuation(ExactValuation):
                     _prune(last)
                 if (calm := 0 if missing or not best.concave else calm + 1) == parts:
                     break
-            self._sweeps = min(2 * self._sweeps, max(8, len(best.stages) // 2))
+            if not self._passes.linear:  # whose sweeps cost far less
+                self._sweeps = min(2 * self._sweeps, max(8, len(best.stages) // 2))
         return violation + backward(best.folded, trials, effort)
 
 
+class _EndlessPasses(Passes):
+    _length = 4
+
+    def _first_cuts(self) -> None:
+        folded = self.standing.folded
+        add_flat_cuts(folded[-1], len(folded) - 1)
+        add_first_cuts(folded)
+        for depth, stage in enumerate(folded):
+            if stage.unbounded.any():  # the flat cuts may be why, so this proves nothing
+                raise NoBound(depth, int(abs(stage.data.r).max(axis=0).argmax()), upper=True)
+
+    def _path(self) -> Sequence[Subproblems]:
+        """Short at first, since early policies stray."""
+        best = self.standing
+        self._length = min((8 if self.linear else 2) * self._length, len(best.stages))
+        if not self.linear:
+            _prune(best.folded[-1])
+        return best.stages[: len(best.folded) + self._length]
+
+
 class EndlessTraining(Training):
-    VALUATION = _CycleValuation
+    PASSES, VALUATION = _EndlessPasses, _CycleValuation
 
     def __init__(self, tree: Tree, folded: Sequence[Subproblems]) -> None:
         more = fading_stages(folded[-1].data, folded[0].solver.settings.limits.stages)
         super().__init__(tree.unrolled(len(folded) + more), [*folded, *[folded[-1]] * more], math.inf)
-        self._folded, self._length = folded, 4
-
-    def _first_cuts(self) -> None:
-        add_flat_cuts(self._folded[-1], len(self._folded) - 1)
-        add_first_cuts(self._folded)
-        for depth, stage in enumerate(self._folded):
-            if stage.unbounded.any():  # the flat cuts may be why, so this proves nothing
-                raise NoBound(depth, int(abs(stage.data.r).max(axis=0).argmax()), upper=True)
-
-    def _approach(self) -> None:
-        """Listing comes at once: where it works, its sweeps cost far less than those of a pass."""
-        self._pass()
-
-    def _path(self) -> Sequence[Subproblems]:
-        """Short at first, since early policies stray."""
-        self._length = min(2 * self._length, len(self.standing.stages))
-        return self.standing.stages[: len(self._folded) + self._length]
 
     def _holds_beyond(self) -> bool:
         return holds_beyond(self._simulated)
-
-    def _pass(self) -> float:
-        _prune(self._folded[-1])
-        return super()._pass()
 
 
 def _prune(last: Subproblems) -> None:

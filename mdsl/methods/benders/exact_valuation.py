@@ -14,6 +14,7 @@ from mdsl.kernels.cut_programs import numerical_trouble
 from mdsl.limits import Limits
 from mdsl.methods.benders.backward import CutEffort, backward, has_one_state
 from mdsl.methods.benders.listing import Listed, listed, plan_of, policy_values, trials_of
+from mdsl.methods.benders.passing import Passes
 from mdsl.methods.benders.standing import TINY, Standing
 from mdsl.methods.benders.stopping import StoppingRule
 from mdsl.methods.protocol import Ending
@@ -24,8 +25,8 @@ _SETTLING = 3.0  # seconds of work for unlikely nodes, once the gap is closed at
 
 
 class ExactValuation:
-    def __init__(self, standing: Standing, stopping: StoppingRule) -> None:
-        self.standing, self._stopping, stages = standing, stopping, standing.stages
+    def __init__(self, standing: Standing, stopping: StoppingRule, passes: Passes) -> None:
+        self.standing, self._stopping, self._passes, stages = standing, stopping, passes, standing.stages
         self.must_list = standing.nodes <= standing.settings.limits.listed_nodes or len(stages) <= 2
         self._most = 0  # points that a listing may hold, however little work has been done
         self.known: list[Listed] = []  # the latest listing
@@ -52,19 +53,19 @@ class ExactValuation:
         return max(self._most, min(room, best.settings.limits.listed_nodes))
 
     def try_harder(self) -> None:
-        """Once there is such a policy. With no gap and no limit, a linear model is listed if it fits at all."""
+        """Once there is such a policy. With no gap and no limit, a linear model is listed if it fits."""
         best, settings, limits = self.standing, self.standing.settings, self.standing.settings.limits
         is_plain = settings.gap < settings.sampled_gap and settings.clock.deadline == math.inf
         is_plain &= limits.listed_nodes == Limits.listed_nodes and best.nodes < math.inf
         is_linear = best.concave and all(stage.data.futures.risk.is_mean for stage in best.folded)
         self._most = max(limits.listed_nodes, limits.graph_nodes * (is_plain and is_linear))
 
-    def close_gap(self, steps: list[Listed], pass_work: float) -> Ending | None:
+    def close_gap(self, steps: list[Listed]) -> Ending | None:
         """Take the policy if it is the best so far, and cut where it shows the estimates to be too high."""
         best = self.standing
         values, slack = self._values(steps), best.slack()
         objective = float(values[0][0])
-        if objective > -math.inf and (ending := self._judged(steps, values, pass_work)):
+        if objective > -math.inf and (ending := self._judged(steps, values)):
             return ending
         best.passes += 1
         before, effort = best.bound, CutEffort(min(slack, best.slack()), may_split=self._stopping.may_split)
@@ -91,7 +92,7 @@ class ExactValuation:
         most = [400 if has_one_state(below) else 8 + 2 * best.passes for below in best.stages[1:]]
         return backward(best.stages, trials_of(best.stages, steps, values, most), effort)
 
-    def _judged(self, steps: list[Listed], values: Sequence[Floats], pass_work: float) -> Ending | None:
+    def _judged(self, steps: list[Listed], values: Sequence[Floats]) -> Ending | None:
         """For a listed policy that is feasible."""
         best = self.standing
         if best.bound == math.inf:
@@ -107,7 +108,7 @@ class ExactValuation:
             for step, value in zip(steps[1:], values[1:], strict=True)
         )
         is_sure = best.concave and best.nodes <= best.settings.limits.listed_nodes  # to close at each
-        is_late = not is_sure and best.work + pass_work > self._closed_at + _SETTLING
+        is_late = not is_sure and best.work + self._passes.work > self._closed_at + _SETTLING
         if (closed and settled) or (is_late and best.within_gap(best.objective)):
             return "optimal"
         may_give_up = not is_sure and self._most <= best.settings.limits.listed_nodes

@@ -1,4 +1,4 @@
-"""Compiled passes and simulations, for a model with no choice after the root. Later integers are relaxed.
+"""Compiled passes and simulations, for a model that is linear below the root.
 
 The nodes that a path comes to then depend on no decision but the root's, so paths are drawn beforehand. A
 *round* solves the root, and lets each lane follow a few paths from there.
@@ -28,6 +28,7 @@ from mdsl.methods.benders.tilting import EXTREMES, TiltedDraws
 from mdsl.policy.walk import Step, TreeDraws, walk
 
 _ROUND, _MOST_PATHS = 0.03, 16  # the seconds of work of a lane in one round, and its paths
+_LEAST_PATHS = 4  # of a pass
 _PER_STAGE = 4e-4  # seconds, to draw or to keep the paths of one stage
 _DRAWN = 32, 4_000_000  # paths that are drawn at first, and the most steps at a time
 _POOL = 200  # duals that a selection keeps
@@ -83,15 +84,15 @@ class LinearPasses:
     def has_failed(self) -> bool:
         return self._unproven > _UNPROVEN * self._cuts + 10
 
-    def train(self, length: int, work: float, paths: int) -> tuple[float, Visits]:
-        """For so much work, and at least so many paths. Returns what a `Pass` does."""
-        best, end, paths, violation = self._best, self._best.work + work, self.paths + paths, 0.0
+    def train(self, length: int, work: float) -> tuple[float, Visits]:
+        """For so much work, and at least a few paths. Returns what a `Pass` does."""
+        best, end, paths, violation = self._best, self._best.work + work, self.paths + _LEAST_PATHS, 0.0
         self._take_cuts()
         try:
             while self._worst:
                 self._round(*self._worst.pop())
             while True:
-                began, root = best.work, best.solve_root(relaxed=best.concave and not best.estimate)
+                began, root = best.work, best.solve_root(relaxed=not best.estimate)
                 each = max(_ROUND, 5 * (best.work - began)) / self._path_work
                 count = best.lanes(self.paths) * int(np.clip(each, 1, min(_MOST_PATHS, 1 + self.paths // 8)))
                 missing, states = self._round(root, self._next_paths(root, length, count))

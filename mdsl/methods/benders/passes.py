@@ -38,15 +38,22 @@ class Pass:
     effort: CutEffort
     recent: Sequence[Visits]
     pushes: Pushes
+    along: Sequence[Exits] | None = None  # per stage, in place of paths of its own
+
+    def exits(self, stages: Sequence[Subproblems]) -> list[Exits]:
+        sampler, paths = np.random.default_rng([self.seed, 1]), self._paths(trial_states(stages))
+        draws = TiltedDraws(
+            sampler, len(stages) + 1, self.pushes, extremes=self.number % 8 == 1, training=True
+        )
+        return sampled(stages, self.root, paths, draws).exits(np.arange(paths))
+
+    def _paths(self, states: int) -> int:
+        return max(3, states // (3 if self.number < _EARLY else 2))
 
     def __call__(self, stages: Sequence[Subproblems]) -> tuple[float, Visits]:
         """Returns how far cuts were missing, and where the paths went."""
         sampler, states = np.random.default_rng(self.seed), trial_states(stages)
-        paths = max(3, states // (3 if self.number < _EARLY else 2))
-        draws = TiltedDraws(
-            sampler, len(stages) + 1, self.pushes, extremes=self.number % 8 == 1, training=True
-        )
-        exits = sampled(stages, self.root, paths, draws).exits(np.arange(paths))
+        exits, paths = self.along or self.exits(stages), self._paths(states)
         visits: Visits = [own.state for own in exits]
         if len(stages) > 2:
             seen = _joined([visits, *self.recent])

@@ -12,7 +12,7 @@ import numpy as np
 from mdsl.methods.benders.backward import CutEffort, Trials, backward
 from mdsl.methods.benders.exact_valuation import ExactValuation
 from mdsl.methods.benders.lanes import in_lanes
-from mdsl.methods.benders.linear_passes import LinearPasses
+from mdsl.methods.benders.passing import Passes
 from mdsl.methods.benders.sampling import Sample, Simulation, estimate_of
 from mdsl.methods.benders.standing import TINY, InfeasibleRoot, Standing
 from mdsl.methods.benders.stopping import StoppingRule
@@ -28,13 +28,14 @@ _WORST_PATHS = 8  # of each lane of an estimate, along which cuts are then made
 
 
 class SimulatedValuation:
-    def __init__(self, standing: Standing, stopping: StoppingRule, exact: ExactValuation) -> None:
-        self.standing, self._stopping, self._exact = standing, stopping, exact
+    def __init__(
+        self, standing: Standing, stopping: StoppingRule, exact: ExactValuation, passes: Passes
+    ) -> None:
+        self.standing, self._stopping, self._exact, self._passes = standing, stopping, exact, passes
         self.worst: list[list[Trials]] = []  # where the last estimate lost most
         self.work = 0.0  # of the last estimate
         self._has_risk = not all(stage.data.futures.risk.is_mean for stage in standing.folded)
         self._paths = _PATHS
-        self.linear: LinearPasses | None = None  # while it applies
 
     def reserve_time(self) -> None:
         """For a first estimate and its check, should the time limit come before there is one."""
@@ -77,7 +78,7 @@ class SimulatedValuation:
         if not all(map(self.is_feasible, samples)):
             return False
         self._take(samples)
-        if not (self.linear and best.concave):
+        if not self._passes.linear:
             self.worst = [sample.worst(_WORST_PATHS) for sample in samples]
         self.work = best.work - work
         # Time is kept for one more, in case the limit comes.
@@ -97,9 +98,9 @@ class SimulatedValuation:
         best = self.standing
         lanes, valued = min(best.lanes(), max(1, paths // 64)), 2 if paths <= _FIRST_PATHS else 10
         pushes = None if self._has_risk else best.pushes
-        if self.linear and best.concave:
+        if linear := self._passes.linear:
             job = Simulation(paths, best.seed(), pushes, valued)
-            return [self.linear.simulated(job, _WORST_PATHS) or job(best.stages)]
+            return [linear.simulated(job, _WORST_PATHS) or job(best.stages)]
         jobs = [Simulation(-(-paths // lanes), best.seed(), pushes, valued) for _ in range(lanes)]
         return in_lanes(best.stages, jobs)
 

@@ -31,8 +31,14 @@ class InfeasibleRoot(Exception):
 class Standing:
     """`bound` is true at any time, and so are `objective` and `plan` or `estimate`, the best policy's."""
 
-    def __init__(self, tree: Tree, stages: Sequence[Subproblems], nodes: float) -> None:
-        """`nodes` is the most that a policy can reach. With no end, the last of `stages` comes many times."""
+    def __init__(
+        self, tree: Tree, stages: Sequence[Subproblems], nodes: float, is_relaxed: bool = False
+    ) -> None:
+        """`nodes` is the most that a policy can reach. With no end, the last of `stages` comes many times.
+
+        If the model `is_relaxed`, it has no policy, and reports no progress.
+        """
+        self._is_relaxed = is_relaxed
         self.tree, self.stages, self.nodes, self.solver = tree, stages, nodes, stages[0].solver
         self.folded, self.settings = list(dict.fromkeys(stages)), self.solver.settings
         self.bound, self.objective = math.inf, -math.inf
@@ -40,7 +46,7 @@ class Standing:
         self.estimate: Estimate | None = None
         self.cells: Cells | None = None  # of that policy
         self.concave = all(stage.data.concave_futures for stage in stages)
-        self.is_large = len(stages) > 2 and nodes > SMALL_TREE
+        self.is_large = len(stages) > 2 and (nodes > SMALL_TREE or is_relaxed)
         columns = sum(stage.data.A.shape[1] for stage in stages)
         self.has_lanes = self.is_large and nodes < math.inf and columns >= _WORTH_LANES
         self.seeds, self.passes = np.random.default_rng(self.settings.path_seed), 0
@@ -56,6 +62,11 @@ class Standing:
     @property
     def work(self) -> float:
         return self.settings.budget.spent - self._began
+
+    @property
+    def gap(self) -> float:
+        """Relative to the bound."""
+        return (self.bound - self.objective) / max(abs(self.bound), TINY)
 
     def reaching(self, length: int) -> Sequence[Subproblems]:
         """The stages, and with no end more of them, up to this length."""
@@ -80,6 +91,8 @@ class Standing:
         return found
 
     def _report(self) -> None:
+        if self._is_relaxed:
+            return
         incumbent, bound = (value if math.isfinite(value) else None for value in (self.objective, self.bound))
         kind = Progress if self.plan else SimulatedProgress
         self.settings.progress(kind("benders", incumbent=incumbent, bound=bound))
@@ -143,4 +156,4 @@ class Standing:
     def check_seconds(self) -> float:
         lots = (self.estimate.paths, *self.estimate.other_paths) if self.estimate else (self.plan or [],)
         rounds = min(len(self.plan[-1].x), _MOST_ROUNDS) if self.plan and self.nodes == math.inf else 0
-        return sum(check_seconds(self.tree, lot) for lot in lots) + _PER_ROUND * rounds
+        return max(check_seconds(self.tree, lot) for lot in lots) * math.sqrt(len(lots)) + _PER_ROUND * rounds
