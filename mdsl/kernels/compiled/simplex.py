@@ -89,7 +89,7 @@ def _settle(t: Record) -> None:
 
 @kernel
 def _worst_line(t: Record) -> int:
-    """That whose variable is farthest outside its bounds, or -1."""
+    """That whose variable is farthest outside its bounds along the steepest edge, or -1."""
     x, basic, worst, most = t.x, t.basic, -1, 0.0
     for line in range(t.size):
         x[basic[line]] = 0.0
@@ -97,8 +97,12 @@ def _worst_line(t: Record) -> int:
     for line in range(t.size):
         value = x[basic[line]]
         miss = max(t.lower[basic[line]] - value, value - t.upper[basic[line]]) - _MISSED * (1 + abs(value))
-        if miss > most:
-            worst, most = line, miss
+        if miss > 0:
+            norm = 1e-300
+            for equation in range(t.size):
+                norm += t.inverse[line, equation] ** 2
+            if miss * miss >= most * norm:
+                worst, most = line, miss * miss / norm
     return worst
 
 

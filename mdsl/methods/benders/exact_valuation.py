@@ -21,6 +21,7 @@ from mdsl.methods.protocol import Ending
 
 _SOLVER_NOISE = 1e-6  # of the rewards: what may be left of the gap when no cut is missing
 _FIRST_POINTS, _POINTS_PER_SECOND = 10_000, 10_000  # that a listing may hold, by the work so far
+_LOOSE = 1e-3  # a gap from which no cell is split for unlikely nodes alone
 _SETTLING = 3.0  # seconds of work for unlikely nodes, once the gap is closed at the root
 
 
@@ -68,7 +69,9 @@ class ExactValuation:
         if objective > -math.inf and (ending := self._judged(steps, values)):
             return ending
         best.passes += 1
-        before, effort = best.bound, CutEffort(min(slack, best.slack()), may_split=self._stopping.may_split)
+        is_enough = self._closed_at < math.inf and best.settings.gap > _LOOSE
+        may_split = self._stopping.may_split and not is_enough
+        before, effort = best.bound, CutEffort(min(slack, best.slack()), may_split=may_split)
         if self._cut(steps, values, effort):
             best.may_keep = True
         elif best.solve_root().bound[0] < before - TINY * abs(before):

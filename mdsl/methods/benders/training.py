@@ -29,6 +29,7 @@ from mdsl.runtime.clock import Stopped
 _CALM_PASSES = 2  # sampled passes end after so many in a row that find next to nothing
 _NEAR = 0.005  # the bound is near once the last third of the work has moved it by less than this share
 _STALLED = 0.04  # and that of a relaxation, by less than this share of the gap
+_FAR_OFF, _PATIENCE = 0.5, 30.0  # times the gap, by which cuts were missing; and seconds of work
 _PASSES_PER_ESTIMATE = 10  # in work, until then
 _SAMPLED_SHARE, _COMPILED_SHARE = 0.3, 2.0  # of a listing's work, for the sampled passes before it
 _WORTH_SAMPLING = 0.2  # seconds of work to list two stages, from which sampled passes go first
@@ -133,7 +134,7 @@ class Training:
             relaxation.hand_over(folded)
             both = zip(passes.visits, best.stages, strict=False)
             self._passes.note([own[:, : stage.estimates.states] for own, stage in both])
-            return math.inf if is_guided else violation
+            return max(violation, 2 * self._next_to_nothing() * is_guided)
 
         self._come_near(run, lambda: min(_NEAR, _STALLED * best.gap))
         return True
@@ -143,7 +144,7 @@ class Training:
         best, has_end = self.standing, self.standing.nodes < math.inf
         due = 0.0 if has_end else best.work + _PER_ENDLESS_STAGE * len(best.stages)
         works, bounds = [best.work], [best.bound]
-        while run_pass() > self._next_to_nothing():
+        while (violation := run_pass()) > self._next_to_nothing():
             best.solve_root(relaxed=best.concave)
             works.append(best.work)
             bounds.append(best.bound)
@@ -152,7 +153,9 @@ class Training:
                 if self._is_within(0.7):
                     return
             moved = bounds[bisect(works, (works[0] + 2 * best.work) / 3) - 1] - best.bound
-            if len(bounds) >= 4 and moved <= little() * abs(best.bound) + TINY:
+            # A bound may pause while the cuts are still far off.
+            may_pause = violation > _FAR_OFF * (best.bound - best.objective) and best.work < _PATIENCE
+            if len(bounds) >= 4 and moved <= little() * abs(best.bound) + TINY and not may_pause:
                 break
         if has_end and not best.concave:
             self._simulated.estimate()
