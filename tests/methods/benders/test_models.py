@@ -5,7 +5,8 @@ import pytest
 import mdsl
 from mdsl.checking.plans import check
 from mdsl.errors import SolverError
-from mdsl.kernels import programs, simplex
+from mdsl.cuts import subproblems
+from mdsl.kernels import programs
 from mdsl.limits import Limits
 from mdsl.methods.benders.method import cost, solve
 from mdsl.methods.monolithic.method import cost as monolithic_cost
@@ -101,7 +102,7 @@ def test_feasibility_cuts_pass_through_a_stage(solver):
 
 def test_a_solver_that_contradicts_itself_is_reported(monkeypatch):
     monkeypatch.setattr(SolverSession, "solve", lambda *_: Answer("unbounded", None, math.inf, math.inf))
-    monkeypatch.setattr(simplex, "_MOST_ROWS", 0)
+    monkeypatch.setattr(subproblems, "SMALL_MODEL", math.inf)
     with pytest.raises(SolverError, match="contradictory answers"):
         solved(STORE, stages=2)
 
