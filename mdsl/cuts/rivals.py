@@ -7,30 +7,27 @@ are nowhere best need no solve.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.value_function import ValueFunction
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct, matches, rows_of
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, matches, rows_of, starts_of
 from mdsl.kernels.cells import FEASIBILITY
+from mdsl.kernels.compiled.broken_lines import find_outranked, run
+from mdsl.kernels.compiled.records import GROUP, INTERCEPT
 
 _MOST_MATCHES, _MOST_LINKS = 1_000_000, 2_000
-_CLEAR = 1e-10  # relative: a lead that rounding cannot undo
 
 
 @dataclass(frozen=True)
 class Rivals:
     """Wherever `future` can be chosen, so can `rival`, under the same program and for `lead` more reward."""
 
-    future: Ints  # [link]
+    future: Ints  # [link] sorted
     rival: Ints
     lead: Floats
-
-    def __iter__(self) -> Iterator[tuple[int, int, float]]:
-        return zip(self.future.tolist(), self.rival.tolist(), self.lead.tolist(), strict=True)
 
 
 def rivals_of(data: StageData) -> Rivals:
@@ -50,37 +47,28 @@ def rivals_of(data: StageData) -> Rivals:
     always = np.bincount(link, minlength=len(first)) == np.bincount(data.future)[future]
     if always.sum() > _MOST_LINKS:
         return none
-    return Rivals(future[always], data.future[other[first[always]]], lead[always])
+    kept = np.flatnonzero(always)[np.argsort(future[always], kind="stable")]
+    return Rivals(future[kept], data.future[other[first[kept]]], lead[kept])
 
 
-def outranked(estimates: ValueFunction, rivals: Rivals, states: Floats) -> Bools:
-    """[cell] whether rivals are better all through it. The test is sharp if `states` has all the kinks.
-
-    Between two states, a cell lies under any one of its cuts, and over its chord.
-    """
+def outranked(estimates: ValueFunction, rivals: Rivals, states: Floats, may_compile: bool) -> Bools:
+    """[cell] whether rivals are better all through it. The test is sharp if `states` has all the kinks."""
     lower, upper = (corner[:, 0] for corner in estimates.box)
     states = np.unique(np.concatenate([states, lower, upper]))
     states, found = states[np.isfinite(states)], np.zeros(len(lower), np.bool_)
-    futures, shape = np.union1d(rivals.future, rivals.rival).tolist(), (2, max(0, len(states) - 1))
-    under, over = ({future: np.full(shape, end) for future in futures} for end in (-np.inf, np.inf))
-    first, last = np.searchsorted(states, [lower, upper])
-    plain = np.isfinite(lower) & np.isfinite(upper) & (first < last)
-    cells = [
-        (future, index)
-        for future in futures
-        for index in range(*estimates.starts[future : future + 2])
-        if plain[index] and FEASIBILITY not in estimates.cells[index].group
-    ]
-    for future, index in cells:
-        cell, own = estimates.cells[index], slice(first[index], last[index])
-        values = cell.intercept + cell.slope[:, 0] * states[own.start : own.stop + 1, None]
-        ends = np.stack([values[:-1], values[1:]])
-        under[future][:, own] = ends.min(axis=2)
-        over[future][:, own] = ends[:, np.arange(len(values) - 1), ends.sum(axis=0).argmin(axis=1)]
-    beaten = {future: np.zeros(shape[1], np.bool_) for future in futures}
-    for future, rival, lead in rivals:
-        clear = over[future] + _CLEAR * (np.abs(over[future]) + abs(lead))
-        beaten[future] |= (clear < under[rival] + lead).all(axis=0)
-    for future, index in cells:
-        found[index] = beaten[future][first[index] : last[index]].all()
+    futures = np.union1d(rivals.future, rivals.rival)
+    cell, future = estimates.of(futures, competing=False)
+    if not len(cell):
+        return found
+    planes = [estimates.cells[own].planes for own in cell.tolist()]
+    cuts, starts = np.concatenate(planes, axis=1), starts_of(np.array([own.shape[1] for own in planes]))
+    intervals = np.searchsorted(states, [lower[cell], upper[cell]])
+    links = np.searchsorted(rivals.future, [futures[future], futures[future] + 1])
+    plain = np.isfinite(upper - lower)[cell] & (intervals[0] < intervals[1])
+    plain &= np.minimum.reduceat(cuts[GROUP], starts[:-1]) > FEASIBILITY
+    cells = np.column_stack([future, *intervals, starts[:-1], starts[1:], *links])[plain]
+    given = states, cells, np.ascontiguousarray(cuts[INTERCEPT:]), np.searchsorted(futures, rivals.rival)
+    lines, beaten = np.full((len(futures), len(states), 4), -np.inf), np.zeros(len(cells), np.bool_)
+    run(find_outranked, may_compile, *given, rivals.lead, lines, beaten)
+    found[cell[plain]] = beaten
     return found

@@ -69,9 +69,8 @@ class Subproblems:
         self.intercept, self.slope = np.full(len(data.node), np.inf), np.zeros((len(data.node), data.states))
         self.pools: dict[int, DualPool] = {}  # by family
         self.shares = data.futures.probability.copy()  # [edge] as `risk` last weighed them
-        # For futures of one state, by their kin: where they are evaluated, and where the policy has been.
-        self.grids: dict[int, Floats] = {}
-        self.visited: dict[int, Floats] = {}
+        # `kin + 1j * state`: where futures of one state are evaluated, and where the policy has been.
+        self.grids = self.visited = np.zeros(0, np.complex128)
 
     @cached_property
     def rivals(self) -> Rivals:
