@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
+import re
 import subprocess
 import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from benchmarks.measure import ROOT, mdsl, module
+from benchmarks.measure import ROOT, Run, mdsl, module
 from benchmarks.suites import MODELS, Bench, Ratios, faster
 
 OWN = ROOT / "benchmarks/models"
-_PEER_SECONDS = 60
+_PEER_SECONDS, _GAP_SECONDS = 120, 60
 
 
 def campaign(bench: Bench) -> Ratios:
@@ -31,40 +34,82 @@ def campaign(bench: Bench) -> Ratios:
 
 
 def stocks(bench: Bench) -> Ratios:
-    """The long horizons that take longest: many prices on one stock, and several stocks with a choice."""
-    bench.run("posted prices, 52 periods", mdsl(OWN / "posted_prices.mdsl", "--set", "periods=52"))
-    for products, gap in ((3, 0.008), (5, 0.016)):
-        words = "--set", f"products={products}", "--gap", gap
-        bench.run(f"promotions, {products} products", mdsl(OWN / "promotions.mdsl", *words))
-    yield from ()
+    """Stocks with choices, without start-up. With --release, beside that release."""
+    shop = bench.scratch / "shop.mdsl"
+    shop.write_text(re.findall(r'"shop.mdsl"\n(.*?)```', (ROOT / "README.md").read_text(), re.DOTALL)[0])
+    work = {
+        "the README's shop": (shop, {}, None),
+        "posted prices, 52 periods": (OWN / "posted_prices.mdsl", {"periods": 52}, None),
+        "promotions, 3 products": (OWN / "promotions.mdsl", {"products": 3}, 0.008),
+        "promotions, 5 products": (OWN / "promotions.mdsl", {"products": 5}, 0.016),
+        "endless shop": (OWN / "endless_shop.mdsl", {}, None),
+        "seasons": (OWN / "seasons.mdsl", {}, None),
+    }
+    for label, (path, sizes, gap) in work.items():
+        words = path, json.dumps(sizes), json.dumps(gap)
+        ours = bench.run(label, module("warm", ROOT, *words))
+        yield f"seconds of {label}", _own_seconds(ours)
+        if bench.release:
+            earlier = bench.run(f"{label}, the release", module("warm", bench.release, *words))
+            bench.agree(ours, earlier)
+            yield f"time of the release / {label}", _own_seconds(earlier) / _own_seconds(ours)
+
+
+def _own_seconds(run: Run) -> float:
+    return float(run.answer.get("seconds", run.seconds))
+
+
+def anytime(bench: Bench) -> Ratios:
+    """How the time to a gap of 1% grows with the horizon, and the gaps that a minute leaves."""
+    short, long = (
+        bench.run(f"tank, {n} months", mdsl(OWN / "tank.mdsl", "--set", f"months={n}", "--workers", 1))
+        for n in (520, 5200)
+    )
+    yield faster(short, long)
+    yield "memory of 5,200 months / 520", long.megabytes / short.megabytes
+    hard: dict[str, list[object]] = {"long lead": [OWN / "long_lead.mdsl"]}
+    if bench.brazil:
+        hard["Brazil, 120 months"] = [OWN / "brazil.mdsl", "--data", bench.brazil, "--set", "T=120"]
+    for label, words in hard.items():
+        answer = bench.run(label, mdsl(*words, "--workers", 1, "--time-limit", _GAP_SECONDS)).answer
+        print(f"  its bound is {answer['bound']:.6g}, and its interval {answer['interval']}")
+        yield f"gap of {label}, in %", 100 * (1 - answer["bound"] / answer["objective"])
 
 
 def brazil(bench: Bench) -> Ratios:
-    """The time to reach the bounds that two SDDP codes have after a minute. It needs --brazil."""
-    for months in (12, 120) if bench.brazil else ():
-        bounds = {
-            "plain SDDP": _bound(module("peers.plain_sddp", bench.brazil, months, 82, _PEER_SECONDS, 0))
-        }
-        if bench.cobre is not None:
-            case, peers = bench.scratch / f"cobre-{months}", ROOT / "benchmarks/peers"
-            subprocess.run(
-                [sys.executable, peers / "to_cobre.py", bench.brazil, str(months), "82", case], check=True
-            )
-            selection = {"cut_selection": {"enabled": True, "method": "domination", "check_frequency": 5}}
-            words = case, _PEER_SECONDS, json.dumps(selection)
-            bounds["Cobre"] = _bound([str(each) for each in (bench.cobre, peers / "run_cobre.py", *words)])
-        for peer, bound in sorted(bounds.items(), key=lambda each: each[1]):
-            label = f"{months} months to {bound:.5g}"
-            alone = bench.run(f"{label}, one worker", module("reaching", bench.brazil, months, bound, 1))
-            yield f"{peer} / mdsl, {months} months", _PEER_SECONDS / alone.seconds
-        shared = bench.run(f"{label}, two workers", module("reaching", bench.brazil, months, bound, 2))
-        if shared.objective != alone.objective:
-            bench.disagreements.append(f"{label}: one worker and two end with different bounds")
-        yield faster(shared, alone)
+    """The time to reach the bounds of other SDDP codes over 120 months, with a policy. It needs --brazil."""
+    if not bench.brazil:
+        return
+
+    def reaching(bound: float, workers: int) -> Run:
+        label = f"to {bound:.5g}, on {workers} worker{'s' * (workers > 1)}"
+        return bench.run(label, module("reaching", bench.brazil, 120, bound, workers))
+
+    for peer, seconds, bound in list(_peer_bounds(bench)):
+        alone = reaching(bound, 1)
+        yield f"{seconds} s of {peer} / mdsl", seconds / alone.seconds
+    shared = reaching(bound, 2)
+    if shared.objective != alone.objective:
+        bench.disagreements.append("Brazil: one worker and two end with different bounds")
+    yield faster(shared, alone)
 
 
-def _bound(command: list[str]) -> float:
-    """The last that a peer had within its time."""
-    printed = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT).stdout
-    trace = json.loads(printed.splitlines()[-1])["trace"]
-    return float([bound for seconds, bound in trace if seconds <= _PEER_SECONDS][-1])
+def _peer_bounds(bench: Bench) -> Iterator[tuple[str, int, float]]:
+    """The bound that each peer has after so many seconds. The last is the highest."""
+    sizes, peers = (bench.brazil, 120, 82), ROOT / "benchmarks/peers"
+    traced = {"plain SDDP": module("peers.plain_sddp", *sizes, _PEER_SECONDS, 0)}
+    if bench.novomodelo:
+        case = bench.scratch / "novomodelo"
+        subprocess.run(module("peers.to_novomodelo", *sizes, case), check=True, cwd=ROOT)
+        traced["Novomodelo"] = [bench.novomodelo, peers / "run_novomodelo.py", case, _PEER_SECONDS]
+    for peer, command in traced.items():
+        within = (bound for seconds, bound in _printed(command)["trace"] if seconds <= _PEER_SECONDS)
+        yield peer, _PEER_SECONDS, max(within)
+    if bench.compiled_sddp:
+        bounds = _printed([sys.executable, bench.compiled_sddp, *sizes, 60])["bound_at"]
+        yield from (("compiled SDDP", seconds, bounds[str(seconds)]) for seconds in (20, 60))
+
+
+def _printed(command: Sequence[object]) -> Any:
+    printed = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True, cwd=ROOT)
+    return json.loads(printed.stdout.splitlines()[-1])

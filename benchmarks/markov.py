@@ -32,7 +32,7 @@ def storm(bench: Bench) -> Ratios:
 
 
 def markov(bench: Bench) -> Ratios:
-    """Larger Markov models, the inventory in integer variables, and models with no end."""
+    """Larger Markov models, the inventory in integer variables, and a model with no end."""
     bench.run("parts, n = 7", mdsl(OWN / "parts.mdsl", "--set", "n=7"))
     if bench.trials is not None:
         sizes = "--set", "periods=6", "--set", "have=[4,3]"
@@ -44,8 +44,7 @@ def markov(bench: Bench) -> Ratios:
         )
         bench.agree(choice, integer)
         yield faster(choice, integer)
-    for path in (MODELS / "forest.mdsl", OWN / "endless_shop.mdsl", OWN / "seasons.mdsl"):
-        bench.run(f"{path.name}, with no end", mdsl(path))
+    bench.run("forest.mdsl, with no end", mdsl(MODELS / "forest.mdsl"))
 
 
 def hidden(bench: Bench) -> Ratios:

@@ -1,4 +1,4 @@
-"""Solve brazil.mdsl until its bound reaches a target.
+"""Solve brazil.mdsl until it has a policy, and its bound reaches a target.
 
 usage: python -m benchmarks.reaching DATA_FOLDER MONTHS TARGET WORKERS
 """
@@ -19,7 +19,7 @@ def main(folder: str, months: str, target: str, workers: str) -> None:
     reached = threading.Event()
 
     def watch(news: mdsl.Progress) -> None:
-        if news.bound is not None and news.bound >= float(target):
+        if news.incumbent is not None and news.bound is not None and news.bound >= float(target):
             reached.set()
 
     model = mdsl.load(Path(__file__).parent / "models/brazil.mdsl", {"T": int(months)}, folder)

@@ -23,7 +23,9 @@ class Bench:
     trials: Path | None = None
     storm: Path = Path(sys.executable)  # a Python that may have stormpy
     brazil: Path | None = None
-    cobre: Path | None = None  # a Python that has cobre-python
+    novomodelo: Path | None = None  # a Python that has novomodelo-python
+    compiled_sddp: Path | None = None  # a script
+    release: Path | None = None  # a checkout of an earlier release
     disagreements: list[str] = field(default_factory=list)
 
     def club(self, name: str) -> Path:

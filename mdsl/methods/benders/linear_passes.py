@@ -203,7 +203,7 @@ class LinearPasses:
             self._known[depth] = stage.estimates = ValueFunction(cells, stage.estimates.groups, size)
 
     def simulated(self, job: Simulation, worst: int) -> Sample | None:
-        """As the job gives it, or None if a decision is unproven. Training then begins on its `worst` paths."""
+        """As the job gives it, or None if a decision is unproven. Its `worst` paths are cut next."""
         best, count, length = self._best, job.paths + EXTREMES, len(self._best.stages)
         self._take_cuts()
         root = decide(for_deciding(best.stages[:1])[0], np.zeros(1, np.int64), np.zeros((1, 0)))

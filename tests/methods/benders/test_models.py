@@ -4,8 +4,8 @@ import pytest
 
 import mdsl
 from mdsl.checking.plans import check
-from mdsl.errors import SolverError
 from mdsl.cuts import subproblems
+from mdsl.errors import SolverError
 from mdsl.kernels import programs
 from mdsl.limits import Limits
 from mdsl.methods.benders.method import cost, solve

@@ -1,9 +1,9 @@
-"""State brazil.mdsl as a cobre 0.5.1 case (needs polars, to write Parquet).
+"""State brazil.mdsl as a case for Novomodelo 0.23 (needs polars, to write Parquet).
 
-usage: to_cobre.py DATA_FOLDER T N CASE_FOLDER
+usage: to_novomodelo.py DATA_FOLDER T N CASE_FOLDER
 
-Every stage lasts 31 days, so cobre's costs are HOURS times the model's, and one annual rate gives
-0.9906 a stage. Recorded years become a user-supplied opening tree. Cobre's deficit tiers cannot vary
+Every stage lasts 31 days, so its costs are HOURS times the model's, and one annual rate gives
+0.9906 a stage. Recorded years become a user-supplied opening tree. Its deficit tiers cannot vary
 by month, so the tiers are thermal plants with monthly limits; its own deficit costs more than any tier.
 """
 
@@ -18,7 +18,8 @@ import polars as pl
 
 DAYS, HOURS, DISCOUNT = 31, 744, 0.9906
 HM3 = HOURS * 0.0036  # the volume of one m3/s over a stage; productivity is 1
-UNUSED = 10000.0  # the price of cobre's slacks, which the model does not have
+UNUSED = 10000.0  # the price of its slacks, which the model does not have
+IN_SERVICE = {"operational_start_date": "2000-01-01"}
 
 
 def main(folder, horizon, years, case):
@@ -47,9 +48,11 @@ def main(folder, horizon, years, case):
         "config",
         {
             "training": {
-                "forward_passes": 1,
+                "selection": {"method": "sampled", "forward_passes": 1},
+                "scenario_source": {"openings": {"source": "file"}},
+                "cut_selection": {"selection": {"method": "level1"}},
                 "tree_seed": 1,
-                "stopping_rules": [{"type": "iteration_limit", "limit": 200}],
+                "stopping_rules": [{"type": "iteration_limit", "limit": 20_000}],
             },
             "simulation": {"enabled": False},
             "modeling": {"inflow_non_negativity": {"method": "none"}},
@@ -67,7 +70,7 @@ def main(folder, horizon, years, case):
                     "id": t,
                     "start_date": day(t),
                     "end_date": day(t + 1),
-                    "num_scenarios": N if t else 1,
+                    "num_openings": N if t else 1,
                     "blocks": [{"id": 0, "name": "all", "hours": HOURS}],
                 }
                 for t in range(T)
@@ -81,6 +84,7 @@ def main(folder, horizon, years, case):
         "outflow_violation_below",
         "outflow_violation_above",
         "generation_violation_below",
+        "fpha_violation",
         "evaporation_violation",
         "water_withdrawal_violation",
     )
@@ -92,7 +96,7 @@ def main(folder, horizon, years, case):
             "non_controllable_source": {"curtailment_cost": 0.005},
             "hydro": {
                 "spillage_cost": 0.001,
-                "fpha_turbined_cost": 0.05,
+                "turbined_cost": 1e-6,
                 "diversion_cost": 0.1,
                 **{f"{s}_cost": UNUSED for s in slacks},
             },
@@ -105,10 +109,10 @@ def main(folder, horizon, years, case):
             "storage": [{"hydro_id": i, "value_hm3": float(r["start"]) * HM3} for i, r in enumerate(regions)],
         },
     )
-    write("system/buses", {"buses": [{"id": i, "name": n} for n, i in bus.items()]})
+    write("system/buses", {"buses": [{"id": i, "name": n, **IN_SERVICE} for n, i in bus.items()]})
     rating = {(k["a"], k["b"]): float(k["rating"]) for k in links}
     toll = {(k["a"], k["b"]): float(k["toll"]) for k in links}
-    assert all(toll[a, b] == toll[b, a] for a, b in toll), "a cobre line has one toll for both directions"
+    assert all(toll[a, b] == toll[b, a] for a, b in toll), "a line has one toll for both directions"
     write(
         "system/lines",
         {
@@ -116,6 +120,7 @@ def main(folder, horizon, years, case):
                 {
                     "id": i,
                     "name": f"{a}_{b}",
+                    **IN_SERVICE,
                     "source_bus_id": bus[a],
                     "target_bus_id": bus[b],
                     "exchange_cost": toll[a, b],
@@ -125,30 +130,26 @@ def main(folder, horizon, years, case):
             ]
         },
     )
-    write(
-        "system/hydros",
-        {
-            "hydros": [
-                {
-                    "id": i,
-                    "name": r["region"],
-                    "bus_id": i,
-                    "downstream_id": None,
-                    "reservoir": {"min_storage_hm3": 0.0, "max_storage_hm3": float(r["capacity"]) * HM3},
-                    "outflow": {"min_outflow_m3s": 0.0, "max_outflow_m3s": None},
-                    "generation": {
-                        "model": "constant_productivity",
-                        "productivity_mw_per_m3s": 1.0,
-                        "min_turbined_m3s": 0.0,
-                        "max_turbined_m3s": float(r["turbine"]),
-                        "min_generation_mw": 0.0,
-                        "max_generation_mw": float(r["turbine"]),
-                    },
-                }
-                for i, r in enumerate(regions)
-            ]
-        },
-    )
+    lakes, laws, law = [], [], {"model": "constant_productivity"}
+    for i, r in enumerate(regions):
+        flow = {f"min_{each}": 0.0 for each in ("turbined_m3s", "generation_mw")}
+        flow |= {f"max_{each}": float(r["turbine"]) for each in ("turbined_m3s", "generation_mw")}
+        lakes.append(
+            {
+                "id": i,
+                "name": r["region"],
+                **IN_SERVICE,
+                "downstream_id": None,
+                "reservoir": {"min_storage_hm3": 0.0, "max_storage_hm3": float(r["capacity"]) * HM3},
+                "outflow": {"min_outflow_m3s": 0.0, "max_outflow_m3s": None},
+                "generation": law | flow,
+                "unit_groups": [{"id": 0, "name": "turbines", "bus_id": i} | flow],
+            }
+        )
+        always = law | {"start_stage_id": 0, "productivity_mw_per_m3s": 1.0}
+        laws.append({"hydro_id": i, "selection_mode": "stage_ranges", "stage_ranges": [always]})
+    write("system/hydros", {"hydros": lakes})
+    write("system/hydro_production_models", {"production_models": laws})
     units, limits = [(p["plant"], p["home"], p["least"], p["most"], p["fuel"]) for p in plants], []
     for n in names:
         for tier in tiers:
@@ -162,6 +163,7 @@ def main(folder, horizon, years, case):
                 {
                     "id": i,
                     "name": name,
+                    **IN_SERVICE,
                     "bus_id": bus[home],
                     "cost_per_mwh": float(cost),
                     "generation": {"min_mw": float(low), "max_mw": float(high)},
