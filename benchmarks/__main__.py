@@ -34,9 +34,7 @@ def main() -> int:
     parser.add_argument("--storm", type=Path, default=sys.executable, help="a Python that has stormpy")
     parser.add_argument("--brazil", type=Path, help="a folder with the tables of the Brazilian hydro system")
     parser.add_argument("--novomodelo", type=Path, help="a Python that has novomodelo-python")
-    parser.add_argument(
-        "--compiled-sddp", type=Path, help="a script of compiled SDDP for Brazil alone"
-    )
+    parser.add_argument("--compiled-sddp", type=Path, help="a script of compiled SDDP for Brazil alone")
     parser.add_argument("--release", type=Path, help="a checkout of an earlier release of mdsl")
     parser.add_argument("--limit", type=float, default=600, help="seconds for any one run (default: 600)")
     parser.add_argument("--plot", type=Path, help="an image file for the study's times")

@@ -1,4 +1,4 @@
-"""Solve brazil.mdsl until it has a policy, and its bound reaches a target.
+"""Solve brazil.mdsl until its bound reaches a target. Without a policy, that is a failure.
 
 usage: python -m benchmarks.reaching DATA_FOLDER MONTHS TARGET WORKERS
 """
@@ -19,12 +19,16 @@ def main(folder: str, months: str, target: str, workers: str) -> None:
     reached = threading.Event()
 
     def watch(news: mdsl.Progress) -> None:
-        if news.incumbent is not None and news.bound is not None and news.bound >= float(target):
+        if news.bound is not None and news.bound >= float(target):
             reached.set()
 
     model = mdsl.load(Path(__file__).parent / "models/brazil.mdsl", {"T": int(months)}, folder)
     found = model.solve(gap=0, workers=int(workers), progress=watch, interrupt=reached)
-    print(json.dumps({"status": found.status, "objective": found.bound}))
+    print(
+        json.dumps(
+            {"status": found.status if found.policy is not None else "failed", "objective": found.bound}
+        )
+    )
 
 
 if __name__ == "__main__":

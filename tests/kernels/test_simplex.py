@@ -67,6 +67,22 @@ def test_pivots_give_what_a_solver_gives(seed, whole, warm, width):
         assert bound == pytest.approx(found.objective[k], abs=1e-6) if feasible else bound < 0
 
 
+@given(st.integers(0, 2**32), st.booleans())
+def test_the_search_for_integers_gives_what_a_solver_gives(seed, whole):
+    random = np.random.default_rng(seed)
+    task = programs(random, 6, whole)
+    task = replace(task, batch=replace(task.batch, integer=random.random(task.batch.width) < 0.6))
+    with closing(CutSolver(Settings(workers=1))) as solver:
+        found, ceiling = solver.by_pivots(task)
+        plain = np.array(
+            [solver.programs.afresh(task.for_solver(np.array([k]))).objective[0] for k in range(6)]
+        )
+    proven = ~np.isnan(found.objective)
+    assert (ceiling >= plain - 1e-5).all()
+    assert found.objective[proven] == pytest.approx(plain[proven], abs=1e-5)
+    assert (found.x[np.isfinite(found.objective)][:, task.batch.integer] % 1 == 0).all()
+
+
 def test_pivots_spare_the_solver(monkeypatch):
     calls, solve = [], WarmModel.solve
     monkeypatch.setattr(WarmModel, "solve", lambda *given: calls.append(1) or solve(*given))

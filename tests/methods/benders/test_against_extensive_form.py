@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mdsl.cuts import branch_and_bound as deciding
+from mdsl.cuts import subproblems
 from mdsl.kernels import programs
 from mdsl.methods.benders.method import refusal, solve
 from mdsl.methods.protocol import Instance
@@ -35,8 +36,9 @@ def assert_solves(tree, gap=1e-6, **options):
 
 
 @settings(max_examples=2 * settings().max_examples)
-@given(trees(), st.sampled_from([0, 1e-6, 0.1]))
-def test_small_trees(tree, gap):
+@given(trees(), st.sampled_from([0, 1e-6, 0.1]), st.booleans())
+def test_small_trees(monkeypatch, tree, gap, is_compiled):
+    monkeypatch.setattr(subproblems, "SMALL_MODEL", 0 if is_compiled else INF)
     assert_solves(tree, gap)
 
 
