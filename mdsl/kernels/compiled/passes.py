@@ -22,6 +22,7 @@ from mdsl.kernels.compiled.records import (
     SLOPE,
     START,
     THETA,
+    TOGETHER,
     USED,
     VALUE,
     WORTH,
@@ -50,30 +51,33 @@ def follow(
     stop: Ints,
     lane: int,
     solved: int,
-    is_training: bool,
+    led: int,
 ) -> tuple[float, float, int]:
     """`paths` [stage, path] are edges, or -1. `states` and `answers` [stage, path, ...] begin at the root.
 
-    Of each future, so many children are `solved`, and their pools bound the rest. In training, one path after
-    another adds cuts. Otherwise each answer gets what all its siblings are worth, unless `solved` is 0.
+    Of each future, so many children are `solved`, and their pools bound the rest. In training, the
+    paths add cuts in lots of `TOGETHER`: the policy has `led` so many of each, and the others keep the states
+    that they come with. If `led` is 0 no cut is added, and each answer gets what all its siblings are worth.
     `planes` [program, ...] is room for what is known of each child: the visit, its value, and its slope.
     Returns the work, the most by which the cuts of a path were missing, and the cuts that are unproven.
     """
     t, (stages, count) = tableau[0], paths.shape
     t.kind, t.lane, t.visit, t.scale, t.work = -1, lane, 0, 1.0, 0.0
-    together, violation, unproven = 1 if is_training else count, 0.0, 0
+    is_training, together, violation, unproven = led > 0, TOGETHER if led else count, 0.0, 0
     for first in range(0, count, together):
         missing = 0.0
         for step in range(2 * stages if is_training else stages):
             stage = min(step, 2 * stages - 1 - step)
-            for path in range(first, first + together):
+            for path in range(first, min(first + together, count)):
                 edge, state, answer = paths[stage, path], states[stage, path], answers[stage + 1, path]
                 if step < stages:
                     answer[VALUE] = nan
                 if edge < 0 or not answers[stage, path, VALUE] > -inf or stop[0]:
                     continue
-                own = edges[edge]
-                if step < stages:
+                own, is_led = edges[edge], path - first < led or not is_training
+                if step < stages and not is_led:
+                    answer[VALUE] = 0.0
+                elif step < stages:
                     t.tests_point, t.age = not is_training, COLD
                     answer[VALUE] = _solved(t, numbers, kinds, cuts, blocks, own, state)
                     _write(t, answer, states[stage + 1, path])
@@ -94,8 +98,8 @@ def follow(
                     else:
                         answer[WORTH], answer[DRAWN] = worth, planes[own.program, 1]
                     place, unproven = place + future.fan, unproven + (worth != worth)
-                missing += most
-        violation = max(violation, missing)
+                missing += most if is_led else 0.0
+        violation = max(violation, missing / max(led, 1))
     return t.work, violation, unproven
 
 

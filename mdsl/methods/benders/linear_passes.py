@@ -2,6 +2,9 @@
 
 The nodes that a path comes to then depend on no decision but the root's, so paths are drawn beforehand. A
 *round* solves the root, and lets each lane follow a few paths from there.
+
+An early policy strays, and on a long horizon each new cut outdates the others of its stage. So half the paths
+of a round go through mixtures of earlier states, which keeps every pass's cuts spread out.
 """
 
 from __future__ import annotations
@@ -19,7 +22,18 @@ from mdsl.cuts.subproblems import Subproblems, for_deciding
 from mdsl.cuts.value_function import ValueFunction, cleaned
 from mdsl.ir.arrays import Bools, Floats, Ints, slices
 from mdsl.kernels.compiled.loading import simplex
-from mdsl.kernels.compiled.records import DRAWN, GROUP, INTERCEPT, SLOPE, THETA, VALUE, WORTH, X, tableau
+from mdsl.kernels.compiled.records import (
+    DRAWN,
+    GROUP,
+    INTERCEPT,
+    SLOPE,
+    THETA,
+    TOGETHER,
+    VALUE,
+    WORTH,
+    X,
+    tableau,
+)
 from mdsl.kernels.cut_programs import PER_WORK
 from mdsl.methods.benders.passes import Visits
 from mdsl.methods.benders.sampling import Sample, SampledStage, Simulation, sampled_stage
@@ -27,8 +41,8 @@ from mdsl.methods.benders.standing import Standing
 from mdsl.methods.benders.tilting import EXTREMES, TiltedDraws
 from mdsl.policy.walk import Step, TreeDraws, walk
 
-_ROUND, _MOST_PATHS = 0.03, 16  # the seconds of work of a lane in one round, and its paths
-_LEAST_PATHS = 4  # of a pass
+_ROUND, _MOST_LOTS = 0.03, 2  # the seconds of work of a lane in one round, and its lots of paths
+_LED, _SEEN = TOGETHER // 2, 64  # paths of a lot that follow the policy; and those whose states are mixed
 _PER_STAGE = 4e-4  # seconds, to draw or to keep the paths of one stage
 _DRAWN = 32, 4_000_000  # paths that are drawn at first, and the most steps at a time
 _POOL = 200  # duals that a selection keeps
@@ -77,7 +91,8 @@ class LinearPasses:
         self._visited: list[Floats] = []  # [block] the states that its cell had when the store took it
         self._ahead: dict[tuple[int, int], Ints] = {}  # paths that are drawn, by the root's future and length
         self._lot, self._worst = _DRAWN[0], list[tuple[GreedyDecisions, Ints]]()
-        self._path_work, self._cuts, self._unproven = _ROUND, 0, 0
+        self._lot_work, self._cuts, self._unproven = _ROUND, 0, 0
+        self._seen = np.zeros((0, 0, self._graph.axes))  # [stage, path, state]
         self.paths = 0  # that training has followed
 
     @property
@@ -85,22 +100,22 @@ class LinearPasses:
         return self._unproven > _UNPROVEN * self._cuts + 10
 
     def train(self, length: int, work: float) -> tuple[float, Visits]:
-        """For so much work, and at least a few paths. Returns what a `Pass` does."""
-        best, end, paths, violation = self._best, self._best.work + work, self.paths + _LEAST_PATHS, 0.0
+        """For so much work, and at least one round. Returns what a `Pass` does."""
+        best, end, violation = self._best, self._best.work + work, 0.0
         self._take_cuts()
         try:
             while self._worst:
-                self._round(*self._worst.pop())
+                self._round(*self._worst.pop(), is_given=True)
             while True:
                 began, root = best.work, best.solve_root(relaxed=not best.estimate)
-                each = max(_ROUND, 5 * (best.work - began)) / self._path_work
-                count = best.lanes(self.paths) * int(np.clip(each, 1, min(_MOST_PATHS, 1 + self.paths // 8)))
+                lots = np.clip(max(_ROUND, 5 * (best.work - began)) / self._lot_work, 1, _MOST_LOTS)
+                count = TOGETHER * (best.lanes(self.paths) * int(lots) if self.paths else 1)
                 missing, states = self._round(root, self._next_paths(root, length, count))
                 violation = max(violation, missing)
                 self._give_cuts(1)
-                if self.has_failed or (self.paths >= paths and (best.work >= end or not violation)):
+                if self.has_failed or best.work >= end or not violation:
                     return violation, [
-                        own[-1:, : len(stage.data.outgoing)]
+                        own[:1, : len(stage.data.outgoing)]
                         for own, stage in zip(states, best.stages, strict=False)
                     ]
         finally:
@@ -132,35 +147,60 @@ class LinearPasses:
                 ]
         return steps, paths
 
-    def _round(self, root: GreedyDecisions, paths: Ints) -> tuple[float, Floats]:
-        began, count = self._best.work, paths.shape[1]
-        lanes = min(count, self._best.lanes(self.paths))
-        solved = _SOLVED + self.paths // _PATHS_PER_SOLVED
-        violation, states, _ = self._follow(root, paths, lanes, solved, training=True)
+    def _round(self, root: GreedyDecisions, paths: Ints, is_given: bool = False) -> tuple[float, Floats]:
+        """If the paths are given, the policy leads all."""
+        began, (length, count) = self._best.work, paths.shape
+        lanes, solved = (
+            min(-(-count // TOGETHER), self._best.lanes(self.paths)),
+            _SOLVED + self.paths // _PATHS_PER_SOLVED,
+        )
+        led = _LED if len(self._seen) > length and not is_given else TOGETHER
+        states = (
+            self._mixed(length + 1, count) if led == _LED else np.zeros((length + 1, count, self._graph.axes))
+        )
+        violation, states, _ = self._follow(root, paths, states, lanes, solved, led)
         self._store.join(lanes)
+        earlier = [self._seen[: length + 1, :_SEEN]] * (len(self._seen) > length)
+        self._seen = np.concatenate([states[:, np.arange(count) % TOGETHER < led], *earlier], axis=1)
         self.paths, self._cuts = self.paths + count, self._cuts + int((paths >= 0).sum())
-        self._path_work = max(self._best.work - began, 1e-9) / count
+        self._lot_work = max(self._best.work - began, 1e-9) * TOGETHER / count
         return violation, states
 
+    def _mixed(self, length: int, count: int) -> Floats:
+        """[stage, path, state] between two that were seen: half at that stage, the others mostly early."""
+        luck, own = np.random.default_rng(self._best.seed()), np.arange(length)[:, None]
+        size = np.array([len(stage.data.outgoing) for stage in self._best.stages[:length]])
+        other = (luck.random((length, count)) ** 2 * length).astype(np.int64)
+        stage = np.where((luck.random(other.shape) < 0.5) & (size[other] == size[own]), other, own)
+        ends = self._seen[stage, luck.integers(self._seen.shape[1], size=(2, length, count))]
+        return np.asarray(ends[0] + luck.random((length, count, 1)) * (ends[1] - ends[0]))
+
     def _follow(
-        self, root: GreedyDecisions, paths: Ints, lanes: int, solved: int, training: bool
+        self, root: GreedyDecisions, paths: Ints, given: Floats, lanes: int, solved: int, led: int
     ) -> tuple[float, Floats, Floats]:
         """Returns the violation, and the states and answers [stage, path, ...] from the root on."""
         best, graph, store, follow = self._best, self._graph, self._store, simplex().follow
         each = -(-paths.shape[1] // lanes)
         times = each * max(1, len(paths) + 2 - len(best.folded))  # that a lane may come to one future
-        store.prepare(lanes, np.where(graph.is_pool, (2 * solved + 1) * min(times, 4), times * training))
+        store.prepare(lanes, np.where(graph.is_pool, (2 * solved + 1) * min(times, 4), times * (led > 0)))
         handed, width = root.x[0, best.stages[0].data.outgoing], int(graph.packed.kinds["width"].max())
 
         def run(lane: tuple[int, slice]) -> tuple[float, float, int, Floats, Floats]:
-            own = np.ascontiguousarray(paths[:, lane[1]])
-            states, answers = (
-                np.zeros((len(own) + 1, own.shape[1], size)) for size in (graph.axes, X + width)
-            )
+            own, states = np.ascontiguousarray(paths[:, lane[1]]), np.ascontiguousarray(given[:, lane[1]])
+            answers = np.zeros((*states.shape[:2], X + width))
             states[0, :, : len(handed)], answers[0, :, THETA] = handed, root.future_value[0]
-            given = *graph.packed, store.cuts, store.blocks, graph.edges, graph.features, own, states, answers
+            arrays = (
+                *graph.packed,
+                store.cuts,
+                store.blocks,
+                graph.edges,
+                graph.features,
+                own,
+                states,
+                answers,
+            )
             planes, stop = np.zeros((graph.most_pairs, 2 + graph.axes)), best.solver.threads.stop
-            return *follow(tableau(), *given, planes, stop, lane[0], solved, training), states, answers
+            return *follow(tableau(), *arrays, planes, stop, lane[0], solved, led), states, answers
 
         parts = list(enumerate(slices(paths.shape[1], each), 1))
         work, violation, unproven, states, answers = zip(
@@ -210,9 +250,8 @@ class LinearPasses:
         steps, paths = self._drawn(
             root, length, count, TiltedDraws(np.random.default_rng(job.seed), length, job.pushes)
         )
-        _, states, answers = self._follow(
-            root, paths, min(best.lanes(self.paths), count // 8), job.valued, training=False
-        )
+        lanes, states = min(best.lanes(self.paths), count // 8), np.zeros((length, count, self._graph.axes))
+        _, states, answers = self._follow(root, paths, states, lanes, job.valued, led=0)
         value, worth, drawn = (answers[1:, :, each] for each in (VALUE, WORTH, DRAWN))
         if not np.isfinite(value[paths >= 0]).all() or (worth == -np.inf).any():
             return None
