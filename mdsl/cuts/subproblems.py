@@ -60,9 +60,7 @@ class Subproblems:
         self.data, self.solver = data, solver
         self.box = box  # [state] no state outside it can come in
         self.estimates = ValueFunction([()] * data.futures.size, groups, len(data.outgoing))
-        width, entries = data.states + data.A.shape[1], len(data.A.rows) + len(data.C.rows)
-        fits = suits(data.A.shape[0], width, entries, len(data.outgoing), groups)
-        self.is_small = solver.may_compile and fits
+        self.is_small = solver.may_compile and _suits(data, groups)
         # Pairs that are unbounded wherever they are feasible only seek a point.
         self.unbounded: Bools = np.zeros(len(data.node), np.bool_)
         # [pair] and [pair, state]: a bound on each pair's value from the first cuts.
@@ -192,6 +190,11 @@ class Subproblems:
         return extremes(data, self.solver, self.box, np.arange(states), change=True)
 
 
+def _suits(data: StageData, groups: int) -> bool:
+    width, entries = data.states + data.A.shape[1], len(data.A.rows) + len(data.C.rows)
+    return suits(data.A.shape[0], width, entries, len(data.outgoing), groups)
+
+
 def policy_nodes(data: Sequence[StageData]) -> float:
     """The most nodes of the tree that one policy can reach."""
     if len(data[-1].futures.child):  # it repeats
@@ -211,7 +214,8 @@ def new_subproblems(data: Sequence[StageData], solver: CutSolver, is_listed: boo
     data = data[:end]
     if sum(len(own.node) for own in data) <= 4 * SMALL_MODEL and policy_nodes(data) <= SMALL_MODEL:
         solver.may_compile = False
-    if is_listed and all(own.concave_futures for own in data):
+    is_plain = end is not None and all(own.futures.risk.is_mean and _suits(own, 1) for own in data)
+    if (is_listed or is_plain) and all(own.concave_futures for own in data):
         known = [(np.full(own.states, -np.inf), np.full(own.states, np.inf)) for own in data]
     else:
         known = boxes(data, solver)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mdsl.cuts.aggregation import Cuts, add_cuts
+from mdsl.cuts.boxes import Box
 from mdsl.cuts.branch_and_bound import GreedyDecisions, decide, lists_integers
 from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.duals import pooled_bounds
@@ -18,6 +19,7 @@ from mdsl.methods.benders.envelopes import cut_cells
 from mdsl.methods.benders.one_state import cut_lines
 
 _PER_BOUND = 2e-10  # seconds, for each point and number of a pool
+_KINK_ROUNDS = 5
 _FEW_EDGES = 200  # of all the futures of a stage, up to which each is cut at every trial state
 
 
@@ -46,7 +48,9 @@ def backward(
     """Add the cuts that are missing. Returns how far: 0 if none was. Only a `sample` needs the sampler."""
     slack = effort.slack
     violation = 0.0
-    for stage, below, own in reversed(list(zip(stages, stages[1:], trials, strict=False))):
+    for above, stage, below, own in reversed(
+        list(zip([None, *stages], stages, stages[1:], trials, strict=False))
+    ):
         if not len(own.exits):
             continue
         if stage.data.concave_futures:
@@ -61,6 +65,8 @@ def backward(
                 planes = _planes_of(decided)
             cell = stage.estimates.starts[children.exits.future]
             violation += add_cuts(stage, cell, children, planes.take(children.child), slack)
+            if above and not above.data.concave_futures and has_one_state(stage) and has_one_state(below):
+                violation += _cut_kinks(stage, below, np.unique(children.exits.future), slack)
         elif has_one_state(below):
             violation += cut_lines(stage, below, _spread(stage, own.exits), slack)
         else:
@@ -68,6 +74,30 @@ def backward(
                 stage, below, _spread(stage, own.exits), slack, effort.rounds, effort.may_split
             )
     return violation
+
+
+def _cut_kinks(stage: Subproblems, below: Subproblems, futures: Ints, slack: float) -> float:
+    """The lines above span all states, so they would hand up the error of these cuts at any not yet tried."""
+    violation = 0.0
+    for _ in range(_KINK_ROUNDS):
+        kinks = Trials(_kinks_of(stage, futures, below.box))
+        if not (missing := backward([stage, below], [kinks], CutEffort(slack))):
+            break
+        violation += missing
+    return violation
+
+
+def _kinks_of(stage: Subproblems, futures: Ints, box: Box) -> Exits:
+    """Where cuts of concave futures cross their neighbours in slope, which is where they are loosest."""
+    found = []
+    for future in futures.tolist():
+        (cell,) = stage.estimates.of_future[future]
+        order = np.lexsort((cell.slope[:, 0], cell.group))
+        rise, turn = np.diff(cell.intercept[order]), np.diff(cell.slope[order, 0])
+        meet = (np.diff(cell.group[order]) == 0) & (turn > EDGE * np.abs(cell.slope[order[1:], 0]))
+        found.append(future + 1j * (-rise[meet] / turn[meet]).clip(*box))
+    points = np.concatenate(found)
+    return Exits(points.real.astype(np.int64), points.imag[:, None])
 
 
 def has_one_state(stage: Subproblems) -> bool:

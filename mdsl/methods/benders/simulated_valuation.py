@@ -20,9 +20,8 @@ from mdsl.runtime.clock import Stopped, now
 
 GROWTH = 0.5  # of the work so far, for the sampled passes before the next estimate
 _FIRST_PATHS, _PATHS, _MOST_PATHS = 16, 96, 4096  # of an estimate; the first only gives a policy to stop with
-_STEPS = (
-    4000  # of all paths together, which cost little: short ones come in greater numbers, to reach the tails
-)
+# Steps of all paths together. Short paths come in greater numbers to reach the tails, and long ones in fewer.
+_STEPS, _MANY_STEPS = 4_000, 20_000
 _FIRST_SECONDS_PER_STAGE = 0.015
 _WORST_PATHS = 8  # of each lane of an estimate, along which cuts are then made
 
@@ -35,7 +34,7 @@ class SimulatedValuation:
         self.worst: list[list[Trials]] = []  # where the last estimate lost most
         self.work = 0.0  # of the last estimate
         self._has_risk = not all(stage.data.futures.risk.is_mean for stage in standing.folded)
-        self._paths = _PATHS
+        self._paths = min(max(_MANY_STEPS // len(standing.stages), 2 * _FIRST_PATHS), _PATHS)
 
     def reserve_time(self) -> None:
         """For a first estimate and its check, should the time limit come before there is one."""

@@ -34,6 +34,7 @@ from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import checkpoint
 
 _LARGEST_DENOMINATOR = 1000
+_PROBED = 500  # points
 
 
 class NotFinite(Exception):
@@ -89,12 +90,27 @@ class _Points:
     x: Floats  # [point, column]
 
 
+@dataclass
+class _Probe:
+    """A listing that goes on from only some of its points, to foretell their number (Knuth, 1975)."""
+
+    weight: float = 1.0  # of each that is left
+    points: float = 0.0
+
+    def thin(self, listing: IntegerPoints) -> None:
+        if (count := len(listing.program)) > _PROBED:
+            listing.keep(np.sort(np.random.default_rng(count).choice(count, _PROBED, replace=False)))
+            self.weight *= count / _PROBED
+
+
 @dataclass(frozen=True)
 class Lister:
     """`charge` hears of points before they are made, and of how many will follow. It may raise to stop."""
 
     node_solver: NodeSolver
     charge: Callable[[float, float], None]
+    probe: _Probe | None = None
+    is_foretold: bool = False
 
     def transitions(self, batch: Batch, read: Floats) -> StateChanges:
         """`read` [combination, column] is what later nodes see of x."""
@@ -138,7 +154,12 @@ class Lister:
                 left = sum(map(len, waiting))
                 self.charge(0.0, len(found[-1].program) * left / len(part))  # if the rest are like these
             except Crowded:
-                waiting += np.array_split(part, 2)[::-1]
+                if len(part) > 1:
+                    waiting += np.array_split(part, 2)[::-1]
+                    continue
+                replace(self, probe=(probe := _Probe()))._listed(batch, part, targets, pieces)
+                self.charge(0.0, probe.points)
+                found.append(replace(self, is_foretold=True)._listed(batch, part, targets, pieces))
         return joined(found)
 
     def _listed(self, batch: Batch, programs: Ints, targets: list[int], pieces: list[Piece]) -> _Points:
@@ -177,11 +198,16 @@ class Lister:
     def _branch(self, listing: IntegerPoints, column: int, culprit: int) -> None:
         if column in listing.values:
             return
+        if self.probe:
+            self.probe.thin(listing)
         first, counts = listing.whole_range(column)
         if not np.isfinite(counts).all():
             raise NotFinite(culprit)
-        if counts.sum() > AT_A_TIME and listing.batch.size > 1:
-            self.charge(0.0, float(counts.sum()))
+        if self.probe:
+            self.probe.points += self.probe.weight * float(counts.sum())
+        elif counts.sum() > AT_A_TIME and not self.is_foretold:
+            if listing.batch.size > 1:
+                self.charge(0.0, float(counts.sum()))
             raise Crowded
         self.charge(float(counts.sum()), 0.0)
         listing.branch(column, first, counts)
