@@ -17,7 +17,7 @@ import numpy as np
 
 from mdsl.cuts.aggregation import Cuts, add_cuts, highest_in_box, normalised, over
 from mdsl.cuts.boxes import Box
-from mdsl.cuts.branch_and_bound import GreedyDecisions, branch_and_bound, decide, first_nodes
+from mdsl.cuts.branch_and_bound import GreedyDecisions, SearchNodes, branch_and_bound, decide, first_nodes
 from mdsl.cuts.children import Children, Exits
 from mdsl.cuts.subproblems import RelaxedState, Subproblems
 from mdsl.cuts.value_function import EDGE, halves, holds, new_cell
@@ -148,7 +148,8 @@ def _planes(
     # Along a side with no end, a price beyond the slope of every leaf keeps the purchase bounded.
     price = np.where(endless != 0, found.slope + endless * _CLEAR * (1 + np.abs(found.slope)), known.slope)
     if len(own := np.flatnonzero(found.feasible & ~(is_crude & np.isinf(found.intercept)))):
-        start = replace(known.take(own), slope=price[own])
+        intercept = np.where((price == known.slope).all(axis=1), known.intercept, np.inf)
+        start = replace(known.take(own), slope=price[own], intercept=intercept[own])
         _lower(found, own, _lagrangian(stage, points.take(own), start, tolerance, rounds), points.state)
     # At a corner this is exact, which the search for a price may be slow to be.
     loose = found.at(points.state) > known.bound + tolerance + _NOISE * np.abs(finite_part(known.bound))
@@ -211,9 +212,10 @@ def _lagrangian(
         first, same = distinct(len(going), [box[going], price.T])
         asked = going[first]
         purchase = RelaxedState(points.lower[asked], points.upper[asked], price[first])
-        leaves = branch_and_bound(
-            stage, first_nodes(stage, points.node[asked], purchase), purchase, len(first)
-        )
+        leaves = first_nodes(stage, points.node[asked], purchase)
+        if not (step or len(stage.data.integers)):
+            _close_winners(stage, leaves, known.take(asked))
+        leaves = branch_and_bound(stage, leaves, purchase, len(first))
         new = Cuts(leaves.highest(leaves.bound, len(first))[same], price, best.feasible[going])
         _lower(best, going, new, points.state)
         height = best.at(points.state)
@@ -234,6 +236,16 @@ def _lagrangian(
         if not len(going):
             break
     return best
+
+
+def _close_winners(stage: Subproblems, leaves: SearchNodes, known: GreedyDecisions) -> None:
+    """At the price of its own tangent, a linear program buys the state that it has."""
+    is_whole = np.diff(stage.estimates.starts)[stage.data.future[known.pair]] == 1
+    is_whole &= np.isfinite(known.intercept)
+    own = np.flatnonzero((leaves.pair == known.pair[leaves.point]) & is_whole[leaves.point])
+    point = leaves.point[own]
+    leaves.is_open[own], leaves.state[own] = False, known.state[point]
+    leaves.bound[own] = leaves.value[own] = known.intercept[point]
 
 
 def _lowest(
