@@ -22,7 +22,7 @@ from mdsl.methods.protocol import Ending
 _SOLVER_NOISE = 1e-6  # of the rewards: what may be left of the gap when no cut is missing
 _FIRST_POINTS, _POINTS_PER_SECOND = 10_000, 10_000  # that a listing may hold, by the work so far
 _LOOSE = 1e-3  # a gap from which no cell is split for unlikely nodes alone
-_SETTLING = 3.0  # seconds of work for unlikely nodes, once the gap is closed at the root
+_SETTLING = 3.0, 0.5  # seconds of work for unlikely nodes, once the root has closed its gap, or a loose one
 
 
 class ExactValuation:
@@ -111,7 +111,7 @@ class ExactValuation:
             for step, value in zip(steps[1:], values[1:], strict=True)
         )
         is_sure = best.concave and best.nodes <= best.settings.limits.listed_nodes  # to close at each
-        is_late = not is_sure and best.work + self._passes.work > self._closed_at + _SETTLING
+        is_late = not is_sure and best.work + self._passes.work > self._closed_at + _SETTLING[gap > _LOOSE]
         if (closed and settled) or (is_late and best.within_gap(best.objective)):
             return "optimal"
         may_give_up = not is_sure and self._most <= best.settings.limits.listed_nodes

@@ -114,7 +114,7 @@ def test_equal_nodes_in_equal_states_are_one_point():
 
 def test_a_policy_too_large_to_hold_is_refused():
     _, instance = instance_of("""
-        stages 30
+        stages 12
         random push ~ uniform({1, 2}) initial 1
         var x initial 0
         subject to drift: x == prev(x) / 3 + push
