@@ -3,8 +3,8 @@
 The nodes that a path comes to then depend on no decision but the root's, so paths are drawn beforehand. A
 *round* solves the root, and lets each lane follow a few paths from there.
 
-An early policy strays, and on a long horizon each new cut outdates the others of its stage. So half the paths
-of a round go through mixtures of earlier states, which keeps every pass's cuts spread out.
+An early policy strays, and on a long horizon each new cut outdates the others of its stage. So at first
+half the paths go through mixtures of earlier states, which keeps the cuts spread out.
 """
 
 from __future__ import annotations
@@ -43,6 +43,7 @@ from mdsl.policy.walk import Step, TreeDraws, walk
 
 _ROUND, _MOST_LOTS = 0.03, 2  # the seconds of work of a lane in one round, and its lots of paths
 _LED, _SEEN = TOGETHER // 2, 64  # paths of a lot that follow the policy; and those whose states are mixed
+_MIXING = 4  # paths for each stage, after which the policy leads them all
 _PER_STAGE = 4e-4  # seconds, to draw or to keep the paths of one stage
 _DRAWN = 32, 4_000_000  # paths that are drawn at first, and the most steps at a time
 _POOL = 200  # duals that a selection keeps
@@ -154,7 +155,8 @@ class LinearPasses:
             min(-(-count // TOGETHER), self._best.lanes(self.paths)),
             _SOLVED + self.paths // _PATHS_PER_SOLVED,
         )
-        led = _LED if len(self._seen) > length and not is_given else TOGETHER
+        is_early = len(self._seen) > length and self.paths < _MIXING * length
+        led = _LED if is_early and not is_given else TOGETHER
         states = (
             self._mixed(length + 1, count) if led == _LED else np.zeros((length + 1, count, self._graph.axes))
         )
