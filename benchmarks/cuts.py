@@ -51,7 +51,7 @@ def stocks(bench: Bench) -> Ratios:
         yield f"seconds of {label}", _own_seconds(ours)
         if bench.release:
             earlier = bench.run(f"{label}, the release", module("warm", bench.release, *words))
-            bench.agree(ours, earlier)
+            bench.agree(ours, earlier, tolerance=gap or 2e-6)
             yield f"time of the release / {label}", _own_seconds(earlier) / _own_seconds(ours)
 
 

@@ -21,7 +21,7 @@ from mdsl.methods.benders.envelopes import beyond, cut_cells
 from mdsl.methods.benders.interval_bounds import Points, Tangents, span
 from mdsl.methods.benders.piecewise_linear import Pieces, cells_of
 
-_REFINEMENTS, _MOST_PEAKS = 6, 64  # of each grid in one pass, and the points that each adds
+_REFINEMENTS, _MOST_PEAKS = 24, 64  # of each grid in one pass, and the points that each adds
 _APART = 100 * EDGE  # relative: points of a grid
 _NOISE = 1e-10  # relative
 

@@ -111,8 +111,6 @@ class Training:
             self._come_near(self._passes.run, lambda: max(_NEAR, best.settings.sampled_gap / 2))
         elif best.is_large:
             self._passes.run()
-            if is_finite:
-                self._simulated.estimate()
 
     def _train_relaxed(self, relaxation: Relaxation) -> bool:
         """Its cuts are cheap, so they go on while they narrow the gap. False if it is no easier."""
