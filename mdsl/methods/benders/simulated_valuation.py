@@ -22,7 +22,7 @@ GROWTH = 0.5  # of the work so far, for the sampled passes before the next estim
 _FIRST_PATHS, _PATHS, _MOST_PATHS = 16, 96, 4096  # of an estimate; the first only gives a policy to stop with
 # Steps of all paths together. Short paths come in greater numbers to reach the tails, and long ones in fewer.
 _STEPS, _MANY_STEPS = 4_000, 20_000
-_FIRST_SECONDS_PER_STAGE = 0.015
+_FIRST_SECONDS_PER_STAGE = 0.008
 _WORST_PATHS = 8  # of each lane of an estimate, along which cuts are then made
 
 
@@ -37,9 +37,9 @@ class SimulatedValuation:
         self._paths = min(max(_MANY_STEPS // len(standing.stages), 2 * _FIRST_PATHS), _PATHS)
 
     def reserve_time(self) -> None:
-        """For a first estimate and its check, should the time limit come before there is one."""
-        clock = self.standing.settings.clock
-        clock.reserved = min(_FIRST_SECONDS_PER_STAGE * len(self.standing.stages), clock.remaining / 2)
+        """For a first estimate and its check, should the limit come before one; unless they cannot fit."""
+        clock, needed = self.standing.settings.clock, _FIRST_SECONDS_PER_STAGE * len(self.standing.stages)
+        clock.reserved = needed * (needed < clock.remaining / 2)
 
     def is_good_enough(self) -> bool:
         """Estimate the policy's value. The estimate that ends a solve is not the one that suggested it."""
