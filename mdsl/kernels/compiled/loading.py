@@ -43,7 +43,7 @@ def simplex() -> Simplex:
     shared = tableau, floats[::1], kinds, floats[:, ::1], ints[:, :, ::1]
     of_batch = *shared, ints[::1], ints[::1], floats, truth, floats[:, ::1]
     along = ints[:, ::1], floats[:, :, ::1], floats[:, :, ::1], floats[:, ::1]
-    of_paths = *shared, edges, floats[::1], *along, ints[::1], ints, ints, ints
+    of_paths = *shared, edges, floats[::1], *along, ints[::1], *[ints] * 4
     return Simplex(compiled(batches.solve_batch, of_batch), compiled(passes.follow, of_paths))
 
 

@@ -22,7 +22,6 @@ from mdsl.kernels.compiled.records import (
     SLOPE,
     START,
     THETA,
-    TOGETHER,
     USED,
     VALUE,
     WORTH,
@@ -51,24 +50,25 @@ def follow(
     stop: Ints,
     lane: int,
     solved: int,
+    lot: int,
     led: int,
 ) -> tuple[float, float, int]:
     """`paths` [stage, path] are edges, or -1. `states` and `answers` [stage, path, ...] begin at the root.
 
-    Of each future, so many children are `solved`, and their pools bound the rest. In training, the
-    paths add cuts in lots of `TOGETHER`: the policy has `led` so many of each, and the others keep the states
-    that they come with. If `led` is 0 no cut is added, and each answer gets what all its siblings are worth.
+    Of each future, so many children are `solved`, and their pools bound the rest. In training, the paths go
+    forward a `lot` at a time, and add cuts on the way back. The policy has `led` so many of each lot, and the
+    others keep their given states. If `led` is 0, each answer gets what all its siblings are worth.
     `planes` [program, ...] is room for what is known of each child: the visit, its value, and its slope.
     Returns the work, the most by which the cuts of a path were missing, and the cuts that are unproven.
     """
     t, (stages, count) = tableau[0], paths.shape
     t.kind, t.lane, t.visit, t.scale, t.work = -1, lane, 0, 1.0, 0.0
-    is_training, together, violation, unproven = led > 0, TOGETHER if led else count, 0.0, 0
-    for first in range(0, count, together):
+    is_training, violation, unproven = led > 0, 0.0, 0
+    for first in range(0, count, lot):
         missing = 0.0
         for step in range(2 * stages if is_training else stages):
             stage = min(step, 2 * stages - 1 - step)
-            for path in range(first, min(first + together, count)):
+            for path in range(first, min(first + lot, count)):
                 edge, state, answer = paths[stage, path], states[stage, path], answers[stage + 1, path]
                 if step < stages:
                     answer[VALUE] = nan

@@ -18,8 +18,6 @@ Records: TypeAlias = NDArray[Any]
 # The most that a tableau holds. No size is a power of two, so its arrays do not collide in the CPU's cache.
 LINES, VARIABLES, ENTRIES, DEPTH, CHUNK = 104, 2056, 8200, 520, 520
 
-TOGETHER = 8  # paths of a pass, which go forward under the same cuts
-
 
 def _fields(kind: type, shape: tuple[int, ...], names: str) -> list[tuple[str, type, tuple[int, ...]]]:
     return [(name, kind, shape) for name in names.split()]

@@ -28,7 +28,6 @@ from mdsl.kernels.compiled.records import (
     INTERCEPT,
     SLOPE,
     THETA,
-    TOGETHER,
     VALUE,
     WORTH,
     X,
@@ -42,7 +41,8 @@ from mdsl.methods.benders.tilting import EXTREMES, TiltedDraws
 from mdsl.policy.walk import Step, TreeDraws, walk
 
 _ROUND, _MOST_LOTS = 0.03, 2  # the seconds of work of a lane in one round, and its lots of paths
-_LED, _SEEN = TOGETHER // 2, 64  # paths of a lot that follow the policy; and those whose states are mixed
+_LOT, _MOST_LOT, _LOT_STAGES = 8, 48, 100  # past so many stages, a lot grows as their square root
+_LED, _SEEN = 4, 64  # paths of an early lot that follow the policy; and those whose states are mixed
 _MIXING = 4  # paths for each stage, after which the policy leads them all
 _PER_STAGE = 4e-4  # seconds, to draw or to keep the paths of one stage
 _DRAWN = 32, 4_000_000  # paths that are drawn at first, and the most steps at a time
@@ -91,9 +91,10 @@ class LinearPasses:
         self._known: list[ValueFunction] = []  # of each stage, as the store has it
         self._visited: list[Floats] = []  # [block] the states that its cell had when the store took it
         self._ahead: dict[tuple[int, int], Ints] = {}  # paths that are drawn, by the root's future and length
-        self._lot, self._worst = _DRAWN[0], list[tuple[GreedyDecisions, Ints]]()
+        self._to_draw, self._worst = _DRAWN[0], list[tuple[GreedyDecisions, Ints]]()
         self._lot_work, self._cuts, self._unproven = _ROUND, 0, 0
         self._seen = np.zeros((0, 0, self._graph.axes))  # [stage, path, state]
+        self._lot = int(np.clip(_LOT * (len(standing.folded) / _LOT_STAGES) ** 0.5, _LOT, _MOST_LOT))
         self.paths = 0  # that training has followed
 
     @property
@@ -110,7 +111,7 @@ class LinearPasses:
             while True:
                 began, root = best.work, best.solve_root(relaxed=not best.estimate)
                 lots = np.clip(max(_ROUND, 5 * (best.work - began)) / self._lot_work, 1, _MOST_LOTS)
-                count = TOGETHER * (best.lanes(self.paths) * int(lots) if self.paths else 1)
+                count = self._lot * best.lanes(self.paths) * int(lots) if self.paths else _LED
                 missing, states = self._round(root, self._next_paths(root, length, count))
                 violation = max(violation, missing)
                 self._give_cuts(1)
@@ -126,9 +127,12 @@ class LinearPasses:
         best = self._best
         key = int(best.stages[0].data.future[root.pair[0]]), length
         if key not in self._ahead or self._ahead[key].shape[1] < count:
-            lot, self._lot = max(count, self._lot), min(2 * self._lot, _DRAWN[1] // length, 4096)
+            drawn, self._to_draw = (
+                max(count, self._to_draw),
+                min(2 * self._to_draw, _DRAWN[1] // length, 4096),
+            )
             draws = TiltedDraws(np.random.default_rng(best.seed()), length + 1, best.pushes, training=True)
-            self._ahead = {key: self._drawn(root, length, lot, draws)[1]}
+            self._ahead = {key: self._drawn(root, length, drawn, draws)[1]}
         found, self._ahead[key] = np.hsplit(self._ahead[key], [count])
         return found
 
@@ -151,21 +155,21 @@ class LinearPasses:
     def _round(self, root: GreedyDecisions, paths: Ints, is_given: bool = False) -> tuple[float, Floats]:
         """If the paths are given, the policy leads all."""
         began, (length, count) = self._best.work, paths.shape
-        lanes, solved = (
-            min(-(-count // TOGETHER), self._best.lanes(self.paths)),
-            _SOLVED + self.paths // _PATHS_PER_SOLVED,
-        )
-        is_early = len(self._seen) > length and self.paths < _MIXING * length
-        led = _LED if is_early and not is_given else TOGETHER
+        is_early = len(self._seen) > length and self.paths < _MIXING * len(self._best.folded) and not is_given
         states = (
-            self._mixed(length + 1, count) if led == _LED else np.zeros((length + 1, count, self._graph.axes))
+            self._mixed(length + 1, count) if is_early else np.zeros((length + 1, count, self._graph.axes))
         )
+        lanes, led = (
+            min(-(-count // self._lot), self._best.lanes(self.paths)),
+            _LED if is_early else self._lot,
+        )
+        solved = _SOLVED + self.paths // _PATHS_PER_SOLVED
         violation, states, _ = self._follow(root, paths, states, lanes, solved, led)
         self._store.join(lanes)
         earlier = [self._seen[: length + 1, :_SEEN]] * (len(self._seen) > length)
-        self._seen = np.concatenate([states[:, np.arange(count) % TOGETHER < led], *earlier], axis=1)
+        self._seen = np.concatenate([states[:, np.arange(count) % self._lot < led], *earlier], axis=1)
         self.paths, self._cuts = self.paths + count, self._cuts + int((paths >= 0).sum())
-        self._lot_work = max(self._best.work - began, 1e-9) * TOGETHER / count
+        self._lot_work = max(self._best.work - began, 1e-9) * self._lot / count
         return violation, states
 
     def _mixed(self, length: int, count: int) -> Floats:
@@ -191,18 +195,10 @@ class LinearPasses:
             own, states = np.ascontiguousarray(paths[:, lane[1]]), np.ascontiguousarray(given[:, lane[1]])
             answers = np.zeros((*states.shape[:2], X + width))
             states[0, :, : len(handed)], answers[0, :, THETA] = handed, root.future_value[0]
-            arrays = (
-                *graph.packed,
-                store.cuts,
-                store.blocks,
-                graph.edges,
-                graph.features,
-                own,
-                states,
-                answers,
-            )
+            cuts = *graph.packed, store.cuts, store.blocks, graph.edges, graph.features
             planes, stop = np.zeros((graph.most_pairs, 2 + graph.axes)), best.solver.threads.stop
-            return *follow(tableau(), *arrays, planes, stop, lane[0], solved, led), states, answers
+            sizes = lane[0], solved, self._lot if led else each, led
+            return *follow(tableau(), *cuts, own, states, answers, planes, stop, *sizes), states, answers
 
         parts = list(enumerate(slices(paths.shape[1], each), 1))
         work, violation, unproven, states, answers = zip(
