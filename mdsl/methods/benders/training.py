@@ -31,6 +31,7 @@ _NEAR = 0.005  # the bound is near once the last third of the work has moved it 
 _STALLED = 0.04  # and that of a relaxation, by less than this share of the gap
 _FAR_OFF, _PATIENCE = 0.5, 30.0  # times the gap, by which cuts were missing; and seconds of work
 _PASSES_PER_ESTIMATE = 6  # in work, until then
+_WIDE = 4.0  # times the wanted gap: past that, an estimate only renews the policy to stop with
 _SAMPLED_SHARE, _COMPILED_SHARE = 0.3, 2.0  # of a listing's work, for the sampled passes before it
 _WORTH_SAMPLING = 0.2  # seconds of work to list two stages, from which sampled passes go first
 _PER_ENDLESS_STAGE = 5e-3  # seconds of work before the first estimate, as a listing may cost far less
@@ -147,7 +148,8 @@ class Training:
             works.append(best.work)
             bounds.append(best.bound)
             if best.work >= due and self._simulated.estimate():
-                due = best.work + _PASSES_PER_ESTIMATE * self._simulated.work
+                wait = 0.0 if self._is_within(_WIDE) else GROWTH * best.work
+                due = best.work + max(wait, _PASSES_PER_ESTIMATE * self._simulated.work)
                 if self._is_within(0.7):
                     return
             moved = bounds[bisect(works, (works[0] + 2 * best.work) / 3) - 1] - best.bound
