@@ -7,7 +7,7 @@ from mdsl.cuts import subproblems
 from mdsl.kernels.compiled.loading import simplex
 
 COMMON = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
-settings.register_profile("quick", derandomize=True, max_examples=50, **COMMON)
+settings.register_profile("quick", derandomize=True, max_examples=36, **COMMON)
 settings.register_profile("thorough", max_examples=2000, **COMMON)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 

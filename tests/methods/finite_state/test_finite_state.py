@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mdsl
-from mdsl.methods.finite_state import pieces
+from mdsl.methods.finite_state import pieces, transitions
 from tests.support import MODELS
 
 
@@ -137,3 +137,32 @@ def test_vehicles_are_moved_piece_by_piece(monkeypatch, moves):
     for _ in range(4):
         value = chance @ ((served + value)[:, None] - fees).max(axis=2)
     assert found == pytest.approx((value - fees[places.tolist().index([0, 1, 2])]).max())
+
+
+def test_a_listing_that_a_probe_has_foretold_is_still_whole(monkeypatch):
+    model = mdsl.compile("""stages 2
+    var held[1..2] integer >= 0 <= 3 initial 1
+    subject to step: sum(held) <= sum(prev(held) * [1, 2]) + 1
+    maximize held @ [2 * stage - 3, 1.5]""")
+    plain = model.solve("monolithic").objective
+    monkeypatch.setattr(transitions, "AT_A_TIME", 3)
+    monkeypatch.setattr(transitions, "_PROBED", 2)
+    assert model.solve("staged").objective == pytest.approx(plain)
+
+
+def test_auto_soon_gives_up_listing_the_sales_of_many_fares(monkeypatch):
+    sizes, branch = [], transitions.IntegerPoints.branch
+
+    def noted(listing, column, first, counts):
+        sizes.append(counts.sum())
+        branch(listing, column, first, counts)
+
+    monkeypatch.setattr(transitions.IntegerPoints, "branch", noted)
+    found = mdsl.compile("""stages 12
+    random busy ~ uniform(0..3) initial 0
+    var seats[1..2] >= 0 <= 300 initial 300
+    var sell[f in 1..24] integer >= 0 <= 2 + busy + f % 3
+    subject to sold[k in 1..2]: seats[k] == prev(seats[k]) - sum(sell[f] for f in 1..24 if f % 3 != k)
+    maximize sum((40 + f + 3 * stage) * sell[f] for f in 1..24)""").solve(gap=0.05)
+    assert found.method == "benders" and found.bound < 1.06 * found.objective
+    assert max(sizes) <= pieces.AT_A_TIME
