@@ -3,11 +3,13 @@ import math
 import pickle
 from collections import defaultdict
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
+from mdsl.policy.rule import node_columns
 from tests.methods.specs import specs
 from tests.policy.support import MODELS, awkward, example, markov, solved
 from tests.results.by_cuts import MODELS as BY_CUTS
@@ -263,3 +265,8 @@ def test_the_flag(tmp_path):
         cli("solve", campaign, "--rule", "--json").json["rule"] == solved("campaign").policy.rule().to_dict()
     )
     assert cli("solve", saved(tmp_path, INFEASIBLE), "--rule", "--json").json["rule"] is None
+
+
+def test_noise_in_large_units_is_no_difference_but_a_cent_in_a_billion_is():
+    assert 1e-5 < node_columns.grain(np.array([0, 1e8, 100000000.00000875, 4e8])) <= 1e-3
+    assert node_columns.grain(np.array([1e9, 1e9 + 0.01])) < 1e-3

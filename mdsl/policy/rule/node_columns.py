@@ -12,7 +12,7 @@ from mdsl.ir.members import is_symbol
 from mdsl.policy.tables.policy_graph import PolicyGraph, ValueName
 from mdsl.runtime.clock import checkpoint
 
-_DIGITS = 12  # of a number that is not a variable
+_DIGITS = 12  # of a number that is not a variable, and of the spread of one that is
 _NOISE, _MOST_NOISE = 1e-9, 1e-7  # in a variable: beside its largest value, and outright
 
 
@@ -110,5 +110,7 @@ class NodeColumns:
 
 def grain(values: Floats) -> float:
     """A power of ten, below which the values of a variable differ only by a solver's rounding."""
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-    return float(10.0 ** np.floor(np.log10(np.clip(_NOISE * largest, 1e-22, _MOST_NOISE)) + 1e-9))
+    known = values[np.isfinite(values)]
+    largest, spread = np.abs(known).max(initial=0.0), np.ptp(known) if len(known) else 0.0
+    noise = max(np.clip(_NOISE * largest, 1e-22, _MOST_NOISE), spread / 10.0 ** (_DIGITS - 1))
+    return float(10.0 ** np.floor(np.log10(noise) + 1e-9))
