@@ -55,13 +55,13 @@ class CutStore:
     def _move(self, lanes: int, room: Ints, spare: int) -> None:
         """Into a new array. A block that has grown enough keeps only the cuts in use since it last did."""
         start, count, _, lasting = self.blocks[0].T
-        cuts, block = self.cuts[:, runs(start, count)], np.repeat(np.arange(len(count)), count)
+        old, source, block = self.cuts, runs(start, count), np.repeat(np.arange(len(count)), count)
         is_due = count >= self._kept + np.maximum(_PERIOD, self._kept // 2)
-        rank = runs(0 * count, count)
-        stays = ~is_due[block] | (cuts[USED] > 0) | (cuts[GROUP] == FEASIBILITY) | (rank < lasting[block])
-        later = np.cumsum(stays)[starts_of(count)[1:][block] - 1] - np.cumsum(stays)
-        stays &= later < self._most[block]
-        cuts[USED, is_due[block]] = 0
+        stays = ~is_due[block] | (old[USED, source] > 0) | (old[GROUP, source] == FEASIBILITY)
+        stays |= source < (start + lasting)[block]
+        so_far = np.cumsum(stays)
+        stays &= so_far[starts_of(count)[1:][block] - 1] - so_far < self._most[block]
+        old[USED, source[is_due[block]]] = 0
         count = np.bincount(block[stays], minlength=len(count))
         self._kept = np.where(is_due, count, self._kept)
         self.blocks = np.zeros((lanes + 1, len(count), 4), np.int64)
@@ -70,4 +70,6 @@ class CutStore:
         starts = starts_of(self.blocks[:, :, ROOM].ravel())
         self.blocks[:, :, START] = starts[:-1].reshape(lanes + 1, -1)
         self.cuts = np.zeros((self._rows, starts[-1]))
-        self.cuts[:, runs(self.blocks[0, :, START], count)] = cuts[:, stays]
+        source, target = source[stays], runs(self.blocks[0, :, START], count)
+        for row, earlier in zip(self.cuts, old, strict=True):  # row by row is several times as quick
+            row[target] = earlier.take(source)

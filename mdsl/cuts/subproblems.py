@@ -124,11 +124,10 @@ class Subproblems:
         for endless, points in grouped(self.unbounded[pairs] * 1, np.arange(count)):
             for part in slices(len(points), _NUMBERS // data.width):
                 own = points[part]
-                task = self.programs(
-                    pairs[own], cell[own], state[own], whole if whole is None else whole[own], scale
-                )
+                pair, at = pairs[own], state[own]
+                task = self.programs(pair, cell[own], at, whole if whole is None else whole[own], scale)
                 task = _seeking_a_point(task) if endless else task
-                found.fill(own, self._solved(task, pairs[own], state[own], bool(endless)))
+                found.fill(own, self._solved(task, pair, at, bool(endless)))
         return found
 
     def _solved(self, task: UnderCuts, pairs: Ints, state: Floats | RelaxedState, endless: bool) -> Answers:
@@ -139,7 +138,8 @@ class Subproblems:
         feasible, duals, x = optima.objective > -np.inf, Duals(optima.duals, optima.cut), optima.x
         rewarded = feasible[:, None].astype(np.float64)
         if isinstance(state, RelaxedState):
-            constant, slope, (state, x) = rows_of(data.q, pairs), state.price, np.hsplit(x, [data.states])
+            constant, slope = rows_of(data.q, pairs), state.price
+            state, x = x[:, : data.states], x[:, data.states :]
             intercept = optima.bound + constant
         else:
             constant = data.given_reward(pairs, state, scale)
@@ -228,9 +228,8 @@ def new_subproblems(data: Sequence[StageData], solver: CutSolver, is_listed: boo
 
 
 def _narrowed(batch: Batch, columns: Ints, low: Floats, high: Floats) -> Batch:
-    lower, upper = (
-        np.broadcast_to(side, (batch.size, batch.width)).copy() for side in (batch.lower, batch.upper)
-    )
+    lower, upper = np.empty((2, batch.size, batch.width))
+    lower[:], upper[:] = batch.lower, batch.upper
     lower[:, columns] = np.maximum(lower[:, columns], low)
     upper[:, columns] = np.minimum(upper[:, columns], high)
     return replace(batch, lower=lower, upper=upper)

@@ -163,14 +163,14 @@ class CutSolver:
             batch = replace(batch, lower=np.minimum(batch.lower, batch.upper))
         if self.may_compile and task.is_small and len(left):
             left = left[np.argsort(task.cell[left], kind="stable")]
-            budget.spend(PER_WORK * self._pivot(replace(task, batch=batch), left, answers))
+            budget.spend(PER_WORK * self._pivot(task, batch, left, answers))
         value, bound, ceiling, theta = answers[:, :X].T
         x, duals, cut = answers[:, X : ends[0]], answers[:, ends[0] : ends[1]], answers[:, ends[1] :]
         return CutOptima(value, bound, x, theta, duals, cut), ceiling
 
-    def _pivot(self, task: UnderCuts, programs: Ints, answers: Floats) -> float:
-        """For programs in the order of their cells. Returns the work."""
-        batch, cell, solve = task.batch, task.cell[programs], simplex().solve_batch
+    def _pivot(self, task: UnderCuts, batch: Batch, programs: Ints, answers: Floats) -> float:
+        """For programs of the batch, in the order of their cells. Returns the work."""
+        cell, solve = task.cell[programs], simplex().solve_batch
         is_first = np.append(True, cell[1:] != cell[:-1])
         planes, block = [task.cells[own].planes for own in cell[is_first].tolist()], np.cumsum(is_first) - 1
         blocks = np.zeros((1, len(planes), 4), np.int64)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import inf
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -24,17 +24,20 @@ OPTION, STATE, INTERCEPT, SLOPE, LIMIT, LIMIT_SLOPE, WHOLE = range(7)
 END, HEIGHT, CLIMB = range(3)
 
 _CLEAR = 1e-10  # relative: a lead that rounding cannot undo
+_COMPILED: dict[object, Callable[..., Any]] = {}
 
 
 def run(loop: Callable[..., _Result], may_compile: bool, *arguments: Any) -> _Result:
-    """The arguments are numbers and contiguous arrays."""
-    if may_compile:
+    """The arguments are numbers and contiguous arrays, of the same types in each call of a loop."""
+    if not may_compile:
+        return loop(*arguments)
+    if loop not in _COMPILED:
         kinds = (
             each.dtype.str[1:] + f"[{':,' * (each.ndim - 1)}::1]" * (each.ndim > 0)
             for each in map(np.asarray, arguments)
         )
-        loop = compiled(loop, f"({','.join(kinds)})")
-    return loop(*arguments)
+        _COMPILED[loop] = compiled(loop, f"({','.join(kinds)})")
+    return cast(_Result, _COMPILED[loop](*arguments))
 
 
 def pitch_tents(

@@ -33,6 +33,8 @@ def cut_lines(stage: Subproblems, below: Subproblems, exits: Exits, slack: float
     members, known = np.flatnonzero(is_cut[kin]), len(stage.grids)
     own, example, of_member = np.unique(kin[members], return_index=True, return_inverse=True)
     _remember(stage, below, own, kin[exits.future], exits.state[:, 0])
+    if not known:
+        stage.grids = _with(stage.grids, _borrowed(below.grids, stage.grids, own))
     edge, owner = futures.edges(members[example])
     first_node = starts_of(futures.fans[members[example]])[of_member]
     tangents = Tangents(below, futures.child[edge], own[owner], stage.grids)
@@ -107,6 +109,13 @@ def _remember(stage: Subproblems, below: Subproblems, own: Ints, kin: Ints, stat
         old = stage.grids.imag[start:end]
         ends += [complex(each, -_end(-lower, -old[:1], -least)), complex(each, _end(upper, old[-1:], most))]
     stage.grids = _with(np.union1d(stage.grids, ends), new)
+
+
+def _borrowed(model: Points, grids: Points, own: Ints) -> Points:
+    """Points for new grids. Stages tend to bend alike, so some points of a neighbour save refinements."""
+    state = np.sort(model.imag)[:: 4 * max(1, len(np.unique(model.real)))]
+    lower, upper = (grids.imag[end, None] for end in span(grids, own))
+    return np.asarray(own[:, None] + 1j * state)[(lower < state) & (state < upper)]
 
 
 def _end(side: float, old: Floats, farthest: float) -> float:
