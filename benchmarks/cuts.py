@@ -47,10 +47,12 @@ def stocks(bench: Bench) -> Ratios:
     }
     for label, (path, sizes, gap) in work.items():
         words = path, json.dumps(sizes), json.dumps(gap)
-        ours = bench.run(label, module("warm", ROOT, *words))
+        checkouts = {label: ROOT, f"{label}, the release": bench.release}
+        ours, *releases = bench.in_turn(
+            {name: module("warm", own, *words) for name, own in checkouts.items() if own}
+        )
         yield f"seconds of {label}", _own_seconds(ours)
-        if bench.release:
-            earlier = bench.run(f"{label}, the release", module("warm", bench.release, *words))
+        for earlier in releases:
             bench.agree(ours, earlier, tolerance=gap or 2e-6)
             yield f"time of the release / {label}", _own_seconds(earlier) / _own_seconds(ours)
 
@@ -81,17 +83,20 @@ def brazil(bench: Bench) -> Ratios:
     if not bench.brazil:
         return
 
-    def reaching(bound: float, workers: int) -> Run:
-        label = f"to {bound:.5g}, on {workers} worker{'s' * (workers > 1)}"
-        return bench.run(label, module("reaching", bench.brazil, 120, bound, workers))
-
-    for peer, seconds, bound in list(_peer_bounds(bench)):
-        alone = reaching(bound, 1)
+    bounds = list(_peer_bounds(bench))
+    for peer, seconds, bound in bounds:
+        workers = {"one worker": 1} | ({"two workers": 2} if bound == bounds[-1][2] else {})
+        alone, *others = bench.in_turn(
+            {
+                f"to {bound:.5g}, on {text}": module("reaching", bench.brazil, 120, bound, n)
+                for text, n in workers.items()
+            }
+        )
         yield f"{seconds} s of {peer} / mdsl", seconds / alone.seconds
-    shared = reaching(bound, 2)
-    if shared.objective != alone.objective:
-        bench.disagreements.append("Brazil: one worker and two end with different bounds")
-    yield faster(shared, alone)
+        for shared in others:
+            if shared.objective != alone.objective:
+                bench.disagreements.append("Brazil: one worker and two end with different bounds")
+            yield faster(shared, alone)
 
 
 def _peer_bounds(bench: Bench) -> Iterator[tuple[str, int, float]]:

@@ -22,10 +22,11 @@ def storm(bench: Bench) -> Ratios:
     if not installed:
         print("  stormpy is not installed, so only mdsl runs; see --storm")
     for label, (words, peer_words) in _BESIDE_STORM.items():
-        ours = bench.run(f"mdsl {label}", mdsl(*words))
-        if installed:
-            command = [str(bench.storm), "-m", "benchmarks.peers.storm", *map(str, peer_words), "--policy"]
-            peer = bench.run("Storm", command)
+        command = [str(bench.storm), "-m", "benchmarks.peers.storm", *map(str, peer_words), "--policy"]
+        ours, *peers = bench.in_turn(
+            {f"mdsl {label}": mdsl(*words)} | ({"Storm": command} if installed else {})
+        )
+        for peer in peers:
             bench.agree(ours, peer)
             yield faster(ours, peer)
             yield f"memory of Storm / mdsl {label}", peer.megabytes / ours.megabytes

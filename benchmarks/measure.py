@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import json
-import statistics
 import sys
 import tempfile
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ import psutil
 
 ROOT = Path(__file__).resolve().parent.parent
 _REPEAT_UNDER = 3.0  # seconds
-_REPEATS = 5
+_REPEATS, _TURNS = 5, 3
 _SAMPLING = 0.1  # seconds between looks at the children's memory
 # A process inherits its parent's peak memory, so a small one starts it.
 _LAUNCHER = """import os, sys, time
@@ -60,12 +59,12 @@ def measure(label: str, command: list[str], limit: float) -> Run:
 
 def measure_in_turn(commands: dict[str, list[str]], limit: float) -> list[Run]:
     """For a close comparison: taking turns evens out changes in the machine's speed."""
-    rounds = [[_once(label, command, limit) for label, command in commands.items()] for _ in range(_REPEATS)]
+    rounds = [[_once(label, command, limit) for label, command in commands.items()] for _ in range(_TURNS)]
     return [_median(runs) for runs in zip(*rounds, strict=True)]
 
 
 def _median(runs: Sequence[Run]) -> Run:
-    return replace(runs[0], seconds=statistics.median(run.seconds for run in runs))
+    return sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
 
 
 def _once(label: str, command: list[str], limit: float) -> Run:

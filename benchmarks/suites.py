@@ -35,13 +35,16 @@ class Bench:
     def run(self, label: str, command: list[str], limit: float | None = None) -> Run:
         return self._shown(measure(label, command, limit or self.limit))
 
+    def in_turn(self, commands: dict[str, list[str]]) -> list[Run]:
+        return [self._shown(run) for run in measure_in_turn(commands, self.limit)]
+
     def by_workers(self, label: str, *words: object) -> list[Run]:
         """mdsl on one worker and on two."""
         commands = {
             f"{label}, {text}": mdsl(*words, "--workers", n)
             for n, text in ((1, "one worker"), (2, "two workers"))
         }
-        return [self._shown(run) for run in measure_in_turn(commands, self.limit)]
+        return self.in_turn(commands)
 
     def _shown(self, found: Run) -> Run:
         label = found.label
