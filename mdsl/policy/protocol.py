@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,7 +23,7 @@ from mdsl.policy.situations import Decisions, Situations, drawn_branches, listed
 from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.policy.tables.policy_table import PolicyTable, edge_table, node_table
 from mdsl.policy.walk import Step, TreeDraws, walk
-from mdsl.runtime.clock import Clock, checkpoint, seconds_left
+from mdsl.runtime.clock import Clock, checkpoint, now, seconds_left
 from mdsl.runtime.settings import Settings
 
 _FEWEST_PATHS, _MOST_PATHS = 100, 1000  # for tables and charts
@@ -165,8 +164,8 @@ class Decides(ABC):
 
         Under a time limit they take about half of what is left at most.
         """
-        work, began, graph = self.work, time.monotonic(), self.drawn_graph(_FEWEST_PATHS)
-        in_time = seconds_left() / 2 / max(time.monotonic() - began, 1e-9)
+        work, began, graph = self.work, now(), self.drawn_graph(_FEWEST_PATHS)
+        in_time = seconds_left() / 2 / max(now() - began, 1e-9)
         times = int(min(_WORK / max(self.work - work, 1e-9), in_time, _MOST_PATHS // _FEWEST_PATHS))
         return self.drawn_graph(times * _FEWEST_PATHS) if times > 1 else graph
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import time
 from contextlib import closing
 from functools import partial
 
 import numpy as np
 
 from mdsl.ir.arrays import Floats
-from mdsl.runtime.clock import Clock, Stopped
+from mdsl.runtime.clock import Clock, Stopped, now
 from mdsl.solvers.engine import Effort, FlatProgram, Report, Verdict
 from mdsl.solvers.engines import Engines, TwoTries, best_point, round_integers
 from mdsl.solvers.evidence import nearly_feasible
@@ -30,7 +29,7 @@ class IntegerSearch:
         self.effort, self.report = effort, report
         self.linear = partial(engines.run_once, clock)
         self.best: Floats | None = None  # a feasible point
-        self.began = time.monotonic()
+        self.began = now()
 
     def run(self, usual: TwoTries, start: Floats | None) -> Verdict:
         self.best = start
@@ -131,7 +130,7 @@ class IntegerSearch:
         return FAILED
 
     def _a_while(self) -> Clock:
-        return self.clock.within(0.5 + 3 * (time.monotonic() - self.began))
+        return self.clock.within(0.5 + 3 * (now() - self.began))
 
     def _search(self, program: FlatProgram, clock: Clock, safe: bool, start: Floats | None = None) -> Verdict:
         with closing(self.engines.tries(safe)) as tries:

@@ -13,7 +13,7 @@ from typing import Any
 
 from mdsl.errors import ModelError, SolverError
 from mdsl.ir.arrays import Floats
-from mdsl.runtime.clock import Clock
+from mdsl.runtime.clock import Clock, now
 from mdsl.runtime.processes import Child, Parent
 from mdsl.solvers.engine import Effort, Engine, FlatProgram, Report, Style, Verdict
 from mdsl.solvers.protocol import Basis
@@ -67,8 +67,9 @@ class RemoteEngine:
         pairs = zip(program, self._sent or itertools.repeat(None), strict=False)
         news = [None if new is old else new for new, old in pairs]
         self._sent = program
+        deadline = clock.end - now() + time.monotonic()  # `now` differs between processes
         try:
-            child.send(("run", id(self), self._recipe, news, clock.end, effort, start))
+            child.send(("run", id(self), self._recipe, news, deadline, effort, start))
             return _wait(child, clock, report)
         except BaseException:
             child.close()
@@ -152,7 +153,7 @@ def serve(parent: Parent) -> None:
             held.pop(key)[0].close()
         else:
             recipe, news, deadline, effort, start = arguments
-            clock = Clock(deadline, parent.interrupt)
+            clock = Clock(deadline - time.monotonic() + now(), parent.interrupt)
             try:
                 engine, last = held.get(key) or (open_engine(*recipe), news)
                 program = FlatProgram._make(

@@ -36,6 +36,13 @@ def test_a_crash_is_an_error():
         misbehaving(crashing.ABORT).solve(Clock())
 
 
+@pytest.mark.parametrize("name", NAMES)
+def test_a_wait_for_the_compiler_takes_no_time_from_a_solver(name, monkeypatch):
+    monkeypatch.setattr("mdsl.runtime.clock._waited", 1000.0)
+    answer = backend(name, "small_mip").load(EASY).solve(Clock().within(100))
+    assert (answer.status, answer.objective) == ("optimal", 12)
+
+
 def test_a_child_that_runs_out_of_memory_says_so():
     with pytest.raises(MemoryError):
         misbehaving(crashing.EXHAUST).solve(Clock())

@@ -7,7 +7,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -27,7 +26,7 @@ from mdsl.methods.bundles.structure import Structure, structure_of
 from mdsl.methods.bundles.witness import witness
 from mdsl.methods.protocol import Claim, Cost, Ending, Instance
 from mdsl.policy.forms.bundled import BundlePolicy
-from mdsl.runtime.clock import Clock, Stopped
+from mdsl.runtime.clock import Clock, Stopped, now
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.registry import backend
 
@@ -73,7 +72,7 @@ def _structure(instance: Instance) -> Structure:
 
 
 def solve(instance: Instance, settings: Settings) -> Claim:
-    model, clock, began = _structure(instance), settings.clock, time.monotonic()
+    model, clock, began = _structure(instance), settings.clock, now()
     clock.check()
     factors = model.tables.factors
     early, leaves = ([Splitting(block, factors) for block in each] for each in (model.early, model.leaves))
@@ -84,7 +83,7 @@ def solve(instance: Instance, settings: Settings) -> Claim:
         with suppress(Stopped), _solver(settings, until) as solver:
             _split(early + leaves, solver, instance, most)
         is_last = until.expired or _are_done(early + leaves)
-        clock.reserved = _FOR_CHECKING * (time.monotonic() - began)
+        clock.reserved = _FOR_CHECKING * (now() - began)
         try:
             claims.append(_searched(model, early, leaves, settings))
         except Stopped:  # an earlier look may have a policy

@@ -7,7 +7,6 @@ relaxation's bound, the integer program is never solved.
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from mdsl.ir.arrays import Floats
 from mdsl.ir.builder import ONE, read
 from mdsl.ir.linear import LinearProgram
 from mdsl.kernels.one_program import ProgramSolver
+from mdsl.runtime.clock import now
 from mdsl.runtime.settings import Progress, within_gap
 from mdsl.solvers.protocol import INFEASIBLE, NO_ANSWER, Answer
 
@@ -104,7 +104,7 @@ class Diving:
 
         Returns the program without the first choices that cannot win.
         """
-        program, began, first = self.form.program, time.monotonic(), self.form.chosen[0]
+        program, began, first = self.form.program, now(), self.form.chosen[0]
         is_large = len(program.objective) > _LARGE
         if is_large:
             self._dive(np.zeros(len(program.objective)), began, guided=False)
@@ -135,7 +135,7 @@ class Diving:
     def _dive(self, point: Floats, began: float, guided: bool) -> None:
         """Fix the choices stage by stage where the relaxation leans, solving it again as it shrinks."""
         program = self.form.program
-        clock = self.solver.settings.clock.within(max(_LEAST_SECONDS, 2 * (time.monotonic() - began)))
+        clock = self.solver.settings.clock.within(max(_LEAST_SECONDS, 2 * (now() - began)))
         values = np.full(len(point), np.nan)
         for level, chosen in zip(self.form.forest.levels, self.form.chosen, strict=True):
             if self.solver.settings.clock.expired:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -28,7 +27,7 @@ from mdsl.methods.monolithic.diving import Diving
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking
 from mdsl.methods.monolithic.refine import refined
 from mdsl.methods.protocol import Claim, Cost, Instance, in_fitted_units
-from mdsl.runtime.clock import Clock, Stopped
+from mdsl.runtime.clock import Clock, Stopped, now
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import Work, backend
 
@@ -135,14 +134,14 @@ class _Method:
         while True:
             if not forest.levels[0].options.all():
                 return Claim("infeasible", name, bound=-np.inf)
-            began = time.monotonic()
+            began = now()
             form = (
                 big_m(self.tree, forest, self.solver)
                 if by_big_m
                 else _hull(self.tree, forest, settings.clock)
             )
             if stage == 1 and not by_big_m:  # loading the program, or reading a policy off it, takes as long
-                settings.clock.reserved = time.monotonic() - began
+                settings.clock.reserved = now() - began
             # Here probabilities are coefficients of rows, and presolve loses points over tiny ones.
             is_tiny = (by_big_m or forest.has_risk) and forest.least_weight < _TINY_WEIGHT
             search = Diving(form, self.solver.careful() if is_tiny else self.solver, reports=stage == 1)
