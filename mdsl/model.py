@@ -15,19 +15,19 @@ from mdsl.cuts.saved import SavedCuts
 from mdsl.data.declared import ByName, Declared, ParamArray
 from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault
-from mdsl.evaluation.wide_roots.first_choices import coupling_of
 from mdsl.inputs import Inputs
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.fixing import fixed
 from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree, horizon_of
 from mdsl.limits import Limits
+from mdsl.methods.auto import solve_part
 from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
+from mdsl.methods.protocol import Instance
 from mdsl.methods.solve_record import ModelSource, Request
 from mdsl.options import OPTIONS, checked
 from mdsl.results.solution import Solution
-from mdsl.runtime.clock import Clock
-from mdsl.runtime.settings import Progress, settings_of
+from mdsl.runtime.settings import Progress, Settings, settings_of
 from mdsl.syntax.ast import Expr
 
 if TYPE_CHECKING:
@@ -75,7 +75,8 @@ class Model:
     def coupled(self) -> bool:
         """Whether a variable carries over between stages: a later node has a coefficient, not 0, on it."""
         with memory_refused(self._tree):
-            return coupling_of(self._tree, self._limits, Clock()) is not None
+            instance = Instance(self._tree, Settings(limits=self._limits), solve_part=solve_part)
+            return instance.coupling is not None
 
     @property
     def sets(self) -> Mapping[str, list[Member]]:
@@ -157,7 +158,8 @@ class Model:
     ) -> Solution:
         """Find the best policy. Infeasible and unbounded are statuses of the `Solution`, not exceptions.
 
-        method: "auto", "staged", "monolithic", "search", "bundles", or "benders", which "sddp" also names.
+        method: "auto", "staged", "monolithic", "search", "bundles", "lagrangian", or "benders", which "sddp"
+            also names.
         solver: "auto", "highs", "cbc" or "gurobi".
         time_limit: seconds, after which the result is the best checked policy and a bound.
         gap: stop once the bound is within this share of the objective: by default 1e-6, and 0.01 where

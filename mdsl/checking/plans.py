@@ -9,7 +9,7 @@ statuses are tested where they arise, in `mdsl.solvers.evidence`.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -22,7 +22,7 @@ from mdsl.ir.graph.futures import Futures
 from mdsl.ir.graph.repeats import problems_key
 from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems
-from mdsl.ir.nodes.tree import Block, Tree, are_integer
+from mdsl.ir.nodes.tree import Block, Tree, are_integer, variable_of
 from mdsl.ir.nodes.units import Units, UnitsByLayout
 from mdsl.ir.plans.grafting import side_by_side
 from mdsl.ir.plans.plan import Estimate, Onward, Plan, PlanStage, Trace, Visited
@@ -38,14 +38,26 @@ _NOISE = 0.1  # the least size of a continuous variable, in fitted units: a solv
 _MANY_PATHS = 600  # in a lot, from which checking it with others saves little and takes memory
 
 
-def tested(tree: Tree, block: Block, problems: Problems, x: Floats, units: UnitsByLayout) -> Visited:
-    """Test some nodes that have one combination and read no earlier variable. Their values are not known."""
-    nodes, none = np.arange(block.size), np.zeros(0, np.int64)
+def tested(
+    tree: Tree,
+    block: Block,
+    problems: Problems,
+    x: Floats,
+    units: UnitsByLayout,
+    earlier: Sequence[Floats] = (),
+) -> Visited:
+    """Test some nodes that have one combination. `earlier` has the `x` of each stage before, if they read it.
+
+    Their values are not known.
+    """
+    nodes, live = np.arange(block.size), np.union1d(problems.C.columns, problems.r_earlier.columns)
     reward, value, gross = np.zeros((3, block.size))
     visit = Visited(block, 0 * nodes, x.copy(), reward, value, gross, None)
-    history = np.zeros((block.size, 0))
-    own = units.of(block.stage, problems)
-    _test(tree, visit, slice(0, block.size), problems, nodes, history, none, own, has_passed=False)
+    history, own = np.zeros((block.size, len(live))), units.of(block.stage, problems)
+    for values, variable in zip(history.T, live.tolist(), strict=True):
+        stage, column = variable_of(tree, variable)
+        values[:] = earlier[stage - 1][:, column]
+    _test(tree, visit, slice(0, block.size), problems, nodes, history, live, own, has_passed=False)
     return visit
 
 

@@ -22,7 +22,6 @@ from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
 from mdsl.core.phase import ConstraintFamily, Curve, Definition
 from mdsl.core.rewriting import structure, with_args
-from mdsl.data.sets import Domain
 from mdsl.errors import Span
 from mdsl.evaluation.formulas.affine import spread
 from mdsl.evaluation.formulas.evaluate import numbers
@@ -142,8 +141,7 @@ class Helpers:
 
     def _index(self, loops: Sequence[c.Loop], tests: Sequence[c.Core]) -> tuple[Indexing, list[c.Core]]:
         """The steps of some loops that pass the constant tests, and the other tests."""
-        sets = tuple(loop.members for loop in loops if loop.members is not None)
-        domain = Domain(sets, ((),) * len(sets))
+        domain = Indexing.over(loops).domain
         if constant := [test for test in tests if not test.flags and loops]:
             test = c.Logic(constant[0].span, tuple(constant), "and")
             self.names.require_room([test])

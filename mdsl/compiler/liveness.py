@@ -17,17 +17,20 @@ from mdsl.core.expressions import NOISY, Reference, Slot
 from mdsl.core.phase import Definition, Phase
 
 
-def kept_slots(phases: Sequence[Phase], variables: bool = False) -> tuple[list[tuple[Slot, ...]], set[str]]:
+def kept_slots(
+    phases: Sequence[Phase], variables: bool = False, also: Sequence[Iterable[Slot]] = ()
+) -> tuple[list[tuple[Slot, ...]], set[str]]:
     """Per stage, the values that a block holds; and the names whose value matters at any stage.
 
-    With `variables`, also the earlier variables that the stage or a later one names.
+    With `variables`, also the earlier variables that the stage or a later one names. `also` has, for the
+    first stages, what to keep as if their problems read it.
     """
     kept: list[tuple[Slot, ...]] = []
     used: set[str] = set()
     passed_on: set[Slot] = set()
     for stage in range(len(phases), 0, -1):
         phase = phases[stage - 1]
-        needed = passed_on | _slots(phase.deciding_reads, stage)
+        needed = passed_on | _slots(phase.deciding_reads, stage).union(*also[stage - 1 : stage])
         held = _inputs(phase, stage, needed, lambda definition: definition.awaits_decision, used)
         held = {
             (name, at) for name, at in held if variables or phases[at - 1].definitions[name].kind != "var"

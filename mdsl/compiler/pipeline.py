@@ -34,7 +34,7 @@ from mdsl.core.expressions import HIDDEN, FixedSet
 from mdsl.core.indexing import Indexing
 from mdsl.data.declared import Declared
 from mdsl.data.sets import IndexSet
-from mdsl.errors import Diagnostic, ModelError, Span, fault, warning
+from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, fault, warning
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
@@ -130,6 +130,12 @@ class _Compilation:
             same_samples_from=self.settled,
             initials=self.timeline.initial_codes,
         )
+        try:
+            tree.require_listable()
+        except TooLarge as refusal:
+            from mdsl.compiler.items.split import require_items
+
+            require_items(tree, refusal)
         never_active = {name for name in self.outline.declared if not self.timeline.stages_of.get(name)}
         warnings = [*self.outline.warnings(used | never_active), *self.timeline.idle_comparisons()]
         warnings += [*self._idle_terminals(), *self.inputs.reading.warnings, *self.names.warnings.values()]
@@ -221,8 +227,8 @@ class _Compilation:
             now: list[s.Statement] = [
                 statement for statement in statements if stage in self.active[statement]
             ]
-            is_held = previous is not None and self.timeline.phases[-1].layout.listing.is_held
-            if previous is not None and is_held and now == before and self._means_the_same(previous, stage):
+            may_share = stage > 2 or (stage == 2 and self.timeline.phases[0].layout.listing.is_held)
+            if previous is not None and may_share and now == before and self._means_the_same(previous, stage):
                 self.timeline.phases.append(self.timeline.phases[-1])
                 alike += stage >= (self.settled or math.inf)
                 if alike > 1 + max((lag for _, lag in previous.lookups), default=0):

@@ -29,10 +29,8 @@ from mdsl.ir.nodes.problems import Layout, Names
 from mdsl.ir.risk_measures import MEASURES
 from mdsl.syntax import ast as s
 
-_MOST_SEARCHED = 10_000  # entries of the choices of a root without its table
 
-
-def _names(items: Sequence[Definition | ConstraintFamily]) -> Names:
+def names_of(items: Sequence[Definition | ConstraintFamily]) -> Names:
     return Names(tuple(item.index.group(item.name, item.span) for item in items))
 
 
@@ -80,23 +78,21 @@ def compile_phase(
     with faults.collecting(horizon):
         options = [_options(names, choice) for choice in choices]
         listing = listing_of(choices, options, conditions, elaborator.names.limits)
-    bounds += [
-        Bounds(v, c.constant(v.span, -math.inf), c.constant(v.span, math.inf)) for v in helpers.variables
-    ]
+    bounds += map(Bounds.free, helpers.variables)
     variables = [bound.variable for bound in bounds]
     kind = np.array([getattr(names.active.get(v.name), "kind", "continuous") for v in variables], np.str_)
-    columns, row_names = _names(variables), _names(rows)
+    columns, row_names = names_of(variables), names_of(rows)
     counts = np.array([len(v.index.domain.entries) for v in variables], np.int64)
     layout = Layout(
         columns=columns,
         integer=np.repeat(kind != "continuous", counts),
         binary=np.repeat(kind == "binary", counts),
         rows=row_names,
-        conditions=_names(conditions),
-        choices=_names(choices),
+        conditions=names_of(conditions),
+        choices=names_of(choices),
         listing=listing,
-        draws=_names(draws),
-        derived=_names(derived),
+        draws=names_of(draws),
+        derived=names_of(derived),
         reward_spans=tuple(core.span for core in terms[s.Reward] + terms[s.Terminal]),
         helpers=helpers.layout(columns, row_names),
         across=tuple(each.placed(columns) for each in pending),
@@ -122,7 +118,7 @@ def compile_phase(
 
 
 def _with_table(phase: Phase, names: StageNames) -> Phase:
-    """A root that is too large with all its combinations is left without their table."""
+    """A node that is too large with all its combinations is left without their table."""
     known, listing = names.timeline.elaborator.names, phase.layout.listing
     cores = phase.deciding_cores + [d.body for d in names.definitions.values() if d.body]
     choices = [(group.name, group.span, len(group)) for group in phase.layout.choices.groups]
@@ -130,7 +126,7 @@ def _with_table(phase: Phase, names: StageNames) -> Phase:
         held = listing if listing.is_held else listing.held(choices, known.limits)
         known.require_room(cores, held.count)
     except TooLarge as refusal:
-        if names.stage > 1 or not 0 < len(listing.options) <= _MOST_SEARCHED:
+        if not listing.options:
             raise
         known.require_room(cores)
         return phase.with_listing(replace(listing, refusal=refusal.errors[0]))

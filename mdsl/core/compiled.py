@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import TypeVar
 
 import numpy as np
 
-from mdsl.core.expressions import Slot
+from mdsl.core.expressions import HIDDEN, Slot
 from mdsl.core.phase import Definition, Phase
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
@@ -15,6 +16,8 @@ from mdsl.ir.arrays import Bools, Floats, Ints, matches
 from mdsl.ir.members import Symbols
 from mdsl.ir.nodes.tree import Cycle
 from mdsl.limits import Limits
+
+_Model = TypeVar("_Model", bound="CompiledModel")
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,14 @@ class CompiledModel:
     cycle: Cycle | None = None  # with one, the lists per stage have an item for the last stage's children
     same_samples_from: int | None = None  # the first of the stages that repeat for ever
     initials: Mapping[str, Floats] = field(default_factory=dict)  # those that are read, [*sets, 1, 1]
+
+    @property
+    def has_hidden(self) -> bool:
+        return any(draw.flags & HIDDEN for phase in set(self.phases) for draw in phase.draws)
+
+    def recast(self, kind: type[_Model]) -> _Model:
+        """The same model, as another class evaluates it."""
+        return kind(**{each.name: getattr(self, each.name) for each in fields(CompiledModel)})
 
     def definition(self, slot: Slot) -> Definition:
         return self.phases[slot[1] - 1].definitions[slot[0]]

@@ -19,6 +19,12 @@ class Indexing:
     loops: tuple[c.Loop, ...]  # one per set
     variables: dict[str, c.Core]
 
+    @staticmethod
+    def over(loops: Sequence[c.Loop]) -> Indexing:
+        """For loops over fixed sets."""
+        sets = tuple(loop.members for loop in loops if loop.members is not None)
+        return Indexing(Domain(sets, ((),) * len(sets)), tuple(loops), {})
+
     def group(self, name: str, span: Span) -> Group:
         return Group(name, span, _Keys(self.domain) if self.domain.sets else None)
 

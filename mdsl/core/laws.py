@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import cast
 
 from mdsl.core import expressions as c
 from mdsl.errors import Span
@@ -40,6 +42,8 @@ class Continuous:
     cores: tuple[c.Core, ...]  # its parameters
     may_overflow: bool = False  # so its samples are checked
     columns: tuple[c.Loop, ...] = ()  # the second index of a covariance
+    # If the name has only some entries of a model's own: the number of each there, which gives its samples.
+    entry: c.Core | None = None
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,18 @@ class LawCase:
 
 
 Law = tuple[LawCase, ...]
+
+
+def rewritten(law: Law, change: Callable[[c.Core], c.Core]) -> Law:
+    cases = []
+    for case in law:
+        form: Discrete | Continuous
+        if isinstance(case.form, Continuous):
+            form = replace(case.form, cores=tuple(map(change, case.form.cores)))
+        else:
+            form = Discrete(cast(c.BuiltSet, change(case.form.values)), change(case.form.probability))
+        cases.append(LawCase(case.guard and change(case.guard), form))
+    return tuple(cases)
 
 
 def law_cores(law: Law) -> list[c.Core]:

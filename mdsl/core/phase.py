@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -11,7 +11,7 @@ import numpy as np
 
 from mdsl.core import expressions as c
 from mdsl.core.indexing import Indexing
-from mdsl.core.laws import Continuous, Discrete, Law, law_cores
+from mdsl.core.laws import Continuous, Discrete, Law, law_cores, rewritten
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
 from mdsl.ir.arrays import Floats
@@ -59,9 +59,18 @@ class Definition:
     def awaits_decision(self) -> bool:
         return bool(self.flags & (c.CHOICE | c.VARIABLE))
 
+    @property
+    def cores(self) -> list[c.Core]:
+        return [self.body] if self.body else law_cores(self.law)
+
     @cached_property
     def reads(self) -> frozenset[c.Reference]:
-        return c.references([self.body] if self.body else law_cores(self.law))
+        return c.references(self.cores)
+
+    def rewritten(self, change: Callable[[c.Core], c.Core]) -> Definition:
+        if self.body is None:
+            return replace(self, law=rewritten(self.law, change))
+        return replace(self, body=(body := change(self.body)), flags=body.flags)
 
 
 @dataclass(frozen=True)
@@ -84,12 +93,20 @@ class ConstraintFamily:
     def cores(self) -> list[c.Core]:
         return [core for core in (self.body, self.lower, self.upper) if core is not None]
 
+    def rewritten(self, change: Callable[[c.Core], c.Core]) -> ConstraintFamily:
+        lower, upper = (side and change(side) for side in (self.lower, self.upper))
+        return replace(self, body=change(self.body), lower=lower, upper=upper)
+
 
 @dataclass(frozen=True)
 class Bounds:
     variable: Definition
     lower: c.Core
     upper: c.Core
+
+    @staticmethod
+    def free(variable: Definition) -> Bounds:
+        return Bounds(variable, c.constant(variable.span, -np.inf), c.constant(variable.span, np.inf))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from mdsl.cuts.stage_data import StageData
 from mdsl.cuts.value_function import ValueFunction
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct, matches, rows_of, starts_of
 from mdsl.kernels.cells import FEASIBILITY
-from mdsl.kernels.compiled.broken_lines import find_outranked, run
+from mdsl.kernels.compiled.broken_lines import find_outranked
+from mdsl.kernels.compiled.loading import run
 from mdsl.kernels.compiled.records import GROUP, INTERCEPT
 
 _MOST_MATCHES, _MOST_LINKS = 1_000_000, 2_000

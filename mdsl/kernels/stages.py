@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -11,6 +11,7 @@ import numpy as np
 from mdsl.ir.arrays import Bools, Ints, pick
 from mdsl.ir.graph import merging
 from mdsl.ir.graph.futures import Crowded, Futures
+from mdsl.ir.graph.repeats import problems_key
 from mdsl.ir.nodes.growth import BYTES_PER_EDGE, require_room
 from mdsl.ir.nodes.problems import Layout, Problems
 from mdsl.ir.nodes.tree import Block, Tree
@@ -108,15 +109,19 @@ def spread_futures(futures: Futures, problems: Problems) -> Futures:
     )
 
 
-def stages_of(tree: Tree, limits: Limits, clock: Clock) -> list[Stage]:
-    """They end early if a stage has no children. In a tree with no end, the last one repeats."""
+def stages_of(tree: Tree, limits: Limits, clock: Clock, first: Block | None = None) -> list[Stage]:
+    """From the root, or from the nodes `first`.
+
+    They end early if a stage has no children. In a tree with no end, the last one repeats.
+    """
     if tree.cycle is None and tree.size().exact and not any(map(tree.may_merge, range(2, tree.stages))):
         cause = "this method would hold {} nodes in memory"
         nodes = merging.unmerged_nodes(tree, tree.root(), limits.graph_nodes)
         require_room(tree, limits, "graph_nodes", nodes, cause, needs=BYTES_PER_EDGE * nodes, whole=True)
-    block, total, repeats = tree.root(), 1, merging.repeats(tree, clock)
+    block, total, repeats = first or tree.root(), 1, merging.repeats(tree, clock)
     stages: list[Stage] = []
     made: dict[Futures, Futures] = {}
+    known: dict[Hashable, Problems] = {}
     while True:
         clock.check()
         closure = None
@@ -125,7 +130,8 @@ def stages_of(tree: Tree, limits: Limits, clock: Clock) -> list[Stage]:
             block = closure.block
         cause = f"this method would hold {{}} numbers for stage {block.stage}"
         require_room(tree, limits, "entries", block.size * tree.width(block.stage), cause, nodes=block)
-        problems = tree.problems(block)
+        same = problems_key(tree, block) if block.stage < tree.stages else None
+        problems = known[same] = known[same] if same and same in known else tree.problems(block)
         if not (wanted := problems.branching).any():
             return linked(tree, [*stages, Stage.of(tree, block, problems)])
         if closure is not None:
@@ -136,9 +142,9 @@ def stages_of(tree: Tree, limits: Limits, clock: Clock) -> list[Stage]:
         except Crowded as crowded:
             merging.refuse_crowded(tree, limits, crowded, total, "this method")
         if found not in made:
-            made[found] = spread_futures(found, problems)
+            made[found], total = spread_futures(found, problems), total + children.size
         stages.append(Stage.of(tree, block, problems, made[found], children))
-        block, total = children, total + children.size
+        block = children
 
 
 def linked(tree: Tree, stages: Sequence[Stage]) -> list[Stage]:

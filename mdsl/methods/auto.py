@@ -31,8 +31,9 @@ from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import worst_fitting
 from mdsl.ir.plans.levels import first_across
-from mdsl.methods.catalog import BY_NAME, METHODS
+from mdsl.methods.catalog import BY_NAME, ITEM_METHOD, METHODS
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, require_as_claimed, verify
+from mdsl.pricing.reach import may_have_items
 from mdsl.runtime.budget import Budget
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.settings import Progress, Settings, within_gap
@@ -74,15 +75,29 @@ class Candidate:
 
 def run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None = None) -> Result:
     with memory_refused(tree), settings.clock.in_force():
-        return _run(Instance(tree, settings, start=start, solve_part=solve_part), name)
+        instance = Instance(tree, settings, start=start, solve_part=solve_part)
+        try:
+            return _run(instance, name)
+        except TooLarge as refusal:
+            if name != "auto" or settings.formulation != "hull" or not may_have_items(tree) or instance.fleet:
+                raise
+            from mdsl.compiler.items.split import require_items
+
+            traceback.clear_frames(refusal.__traceback__)
+            require_items(tree, refusal)
+        return replace(_run(instance, ITEM_METHOD), reason=_method_in(ITEM_METHOD).REASON)
 
 
-def solve_part(tree: Tree, settings: Settings) -> Claim:
+def solve_part(tree: Tree, settings: Settings, name: str = "auto", work: float = math.inf) -> Claim:
     with settings.clock.in_force():
-        return _run(Instance(tree, settings), "auto").claim
+        return _run(Instance(tree, settings), name, work).claim
 
 
-def _run(instance: Instance, name: str) -> Result:
+def _method_in(folder: str) -> Method:
+    return cast(Method, import_module(f"mdsl.methods.{folder}.method"))
+
+
+def _run(instance: Instance, name: str, work: float = math.inf) -> Result:
     tree, settings = instance.tree, instance.settings
     name = name if settings.formulation == "hull" else "monolithic"
     name = BY_NAME[name].name if name in BY_NAME else name
@@ -92,7 +107,7 @@ def _run(instance: Instance, name: str) -> Result:
         best = replace(best, coupled=_is_coupled(instance))
         queue = Queue(instance, name)
         while candidate := queue.cheapest():
-            budget = queue.budget(candidate)
+            budget = queue.budget(candidate) if work == math.inf else Budget(work)
             if not best.claim.has_policy and (early := queue.early_plan(candidate)):
                 candidate, budget = early
             # A try has its own clock, on which it reserves time for the check.
@@ -113,7 +128,7 @@ def _run(instance: Instance, name: str) -> Result:
                 return best
             if claim.status == "estimated":
                 queue.remove(candidate)
-            elif own.clock.expired or not budget.ran_out:
+            elif own.clock.expired or not budget.ran_out or work < math.inf:
                 return best
             else:
                 queue.postpone(candidate, budget)
@@ -213,6 +228,8 @@ class Queue:
     def remove(self, candidate: Candidate) -> None:
         """It has given an estimate, which is the best that it can do."""
         self._candidates.remove(candidate)
+        if candidate.name == ITEM_METHOD:  # which is asked only where the others are out of reach
+            self._unasked = []
 
     def settle(self, meets_gap: bool) -> None:
         """There is an estimate. A proof is worth only so much more, and nothing if it cannot come in time."""
@@ -243,6 +260,8 @@ class Queue:
         how = candidate.method.REASON
         if self._wanted != "auto":
             return "as asked" if candidate.seconds else how
+        if candidate.name == ITEM_METHOD:
+            return how
         if across := first_across(self.instance.tree):
             line = f" (line {across.group.span.line})" if across.group.span else ""
             return f"{how}; `{across.group.name}` binds scenarios together{line}"
@@ -251,7 +270,7 @@ class Queue:
         return f"{how}; a quicker method failed on this model" if self.failures else how
 
     def _ask(self, name: str, folder: str) -> None:
-        method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
+        method = _method_in(folder)
         is_optional = self._wanted == "auto" and BY_NAME[name].if_wide is not None
         try:
             if (refusal := method.refusal(self.instance)) is None:
@@ -323,8 +342,13 @@ def _verified(tree: Tree, claim: Claim, settings: Settings) -> Claim:
     tree = claim.tree or tree
     with Clock().in_force() as clock:
         if claim.estimate is not None:
-            verify_paths(tree, claim.estimate, clock)
-            return claim
+            if not claim.estimate.walks:
+                verify_paths(tree, claim.estimate, clock)
+                return claim
+            from mdsl.checking.walks import verify_walks
+
+            verify_walks(tree, claim.estimate.walks, clock)
+            return replace(claim, estimate=replace(claim.estimate, walks=()))
         if claim.plan is not None or claim.policy is None:
             value = float(verify(tree, claim, settings.gap, clock)[0].value[0])
         else:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from mdsl.methods.protocol import Instance
 
+ITEM_METHOD = "lagrangian"
 _WIDE = 200  # children of the root
 
 
@@ -17,7 +18,7 @@ class MethodEntry(NamedTuple):
     folders: tuple[str, ...]  # each has a module `method`
     aliases: tuple[str, ...] = ()
     makes_cuts: bool = False  # and so has a policy and a bound early, but may end with an estimate
-    # Only for a method for wide roots: whether "auto" asks it. It then goes first if it pays, or not at all.
+    # Only for a method for nodes too wide to list: whether "auto" asks it. It then goes first if it pays, or not at all.
     if_wide: Callable[[Instance], bool] | None = None
 
 
@@ -34,6 +35,9 @@ def _may_need_search(instance: Instance) -> bool:
 
 # In the order in which "auto" asks them.
 METHODS = (
+    MethodEntry(
+        ITEM_METHOD, "item by item, with prices", ("lagrangian",), if_wide=lambda own: bool(own.fleet)
+    ),
     MethodEntry("bundles", "outcomes that share a decision as one", ("bundles",), if_wide=_may_need_bundles),
     MethodEntry("search", "some first choices at a time", ("search",), if_wide=_may_need_search),
     MethodEntry("staged", "node by node", ("staged", "finite_state")),

@@ -20,19 +20,26 @@ from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.plans.levels import first_across, levels_of
 from mdsl.ir.plans.plan import Estimate, Plan, PlanStage, Trace
 from mdsl.kernels.stages import Graph, Stage, Unfolded, unfolded_size
+from mdsl.pricing.reach import fleet_for
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.protocol import Status
 
 if TYPE_CHECKING:
     from mdsl.policy.protocol import Decides
+    from mdsl.pricing.fleet import Fleet
 
 # Seconds that the check takes, from its CPU time on plans of 800 to 300,000 points.
 _CHECK_PER_STAGE, _CHECK_PER_EDGE, _CHECK_PER_NUMBER = 3e-3, 1e-6, 1e-7
 
 Ending: TypeAlias = Status | Literal["estimated"]
-# A checked claim for a tree that has some of the first choices, by whichever method suits it. It pickles.
-SolvePart: TypeAlias = Callable[[Tree, Settings], "Claim"]
+
+
+class SolvePart(Protocol):
+    """A checked claim for a part of a model: some of the first choices, or one item. It pickles."""
+
+    def __call__(self, tree: Tree, settings: Settings, name: str = "auto", work: float = math.inf) -> Claim:
+        """By the method of that `name`, which ends at "limit" after so many seconds of `work`."""
 
 
 class Instance:
@@ -51,6 +58,7 @@ class Instance:
         self.solve_part = solve_part  # None in a tree that is itself a part
         # A `cached_property` would make the solves of all threads wait for each other.
         self._coupling = cache(lambda: coupling_of(tree, settings.limits, settings.clock))
+        self._fleet = cache(lambda: fleet_for(tree, settings.limits, settings.clock) if solve_part else None)
         self._graph = cache(lambda: Graph.of(tree, settings, as_written))
         self._unfolded = cache(lambda: unfolded_size(self.stages))
 
@@ -75,8 +83,13 @@ class Instance:
         return not self.is_held or self.first_children > self.settings.limits.outcomes
 
     @property
+    def fleet(self) -> Fleet | None:
+        """Its items, if they put the model out of the reach of the exact methods."""
+        return self._fleet()
+
+    @property
     def coupling(self) -> Coupling | None:
-        return self._coupling()
+        return self.fleet.coupling if self.fleet else self._coupling()
 
     @property
     def graph(self) -> Graph:

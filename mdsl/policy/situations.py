@@ -16,7 +16,7 @@ from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
 from mdsl.ir.arrays import Bits, Bools, Floats, Ints, Parallel, starts_of
 from mdsl.ir.graph.merging import equal_nodes
-from mdsl.ir.nodes.tree import Block, Branches, Tree
+from mdsl.ir.nodes.tree import Block, Branches, Tree, codes_of
 from mdsl.ir.plans.plan import Visited
 from mdsl.policy.walk import inverted
 
@@ -90,6 +90,10 @@ class Decisions(Parallel):
     @property
     def goes_on(self) -> Bools:
         return self.feasible & (self.fan > 0)
+
+    def codes(self, tree: Tree) -> Floats:
+        """[choice, node]"""
+        return codes_of(tree, self.situations.block, self.combination)
 
     def visited(self, tree: Tree, ways: Branches | None = None) -> Visited:
         reward, value = (own if tree.maximize else -own for own in (self.reward, self.value))

@@ -56,7 +56,7 @@ def decision(policy: Decides, stage: object, state: object, draws: object) -> De
         raise fault(f"from this state and these draws of {now}, the model is unbounded")
     return Decision(
         stage=now.stage + now.laps,
-        choices=paths.chosen(tree, now.stage, int(found.combination[0])),
+        choices=paths.named_choices(tree, now.stage, found.codes(tree)[:, 0]),
         variables=variables_of(tree, now.stage, found.x[0]),
         reward=float(found.reward[0]),
         value=None if math.isnan(value) else value,

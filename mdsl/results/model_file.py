@@ -34,9 +34,17 @@ from mdsl.syntax.ast import Expr
 from mdsl.syntax.parser import parse
 from mdsl.version import __version__
 
+
+def _priced_policy(tree: Tree, settings: Settings, root: PlanStage, records: list[Record]) -> Decides:
+    from mdsl.policy.forms.by_prices import PricedPolicy
+
+    return PricedPolicy.from_records(tree, settings, root, records)
+
+
 # By the kind of its records, what reads each form.
 FORMS: dict[str, Callable[[Tree, Settings, PlanStage, list[Record]], Decides]] = {
-    "stage": CutPolicy.from_records
+    "stage": CutPolicy.from_records,
+    "prices": _priced_policy,
 }
 _SMPS_FILES = ("core", "time", "stoch")
 
@@ -130,8 +138,9 @@ def _policy(records: Sequence[Record]) -> tuple[Decides, ModelSource]:
     if part := (root["fixed"] or {}).get("part"):
         listing, places = tree.layout(1).listing, np.array(part["options"])
         tree = cast(Relisted, tree).with_first(listing.part(listing.codes(places), np.array(part["numbers"])))
-    labels, combinations = column_labels(tree.layout(1)), np.arange(len(tree.layout(1).combinations))
+    labels = column_labels(tree.layout(1))
     if fixed := root["fixed"]:
+        combinations = np.arange(len(tree.layout(1).combinations))
         values = np.array([fixed["variables"].get(label, np.nan) for label in labels], np.float64)
         tree = FixedRoot(tree, np.isin(combinations, fixed["combinations"]), values)
     first = lone_point(

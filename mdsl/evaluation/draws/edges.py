@@ -165,9 +165,21 @@ class PathEdges(PartialEdges):
         return every, picks
 
 
+@dataclass
+class WideEdges(PathEdges):
+    """For draws with many entries. Each has a random number of its own, so all are picked at once."""
+
+    def split_by(self, chance: Floats, draw: Definition) -> tuple[Ints, Ints]:
+        sums, luck = chance.cumsum(axis=0), sampling.named_key(self.chance, draw.name)
+        picks = (sums < sampling.uniforms(luck, chance.shape[1]) * sums[-1]).sum(axis=0)
+        return np.arange(len(self.parent)), picks
+
+
 def draw_all(edges: PartialEdges, keys: Bits | None) -> None:
     """Draw each random of the next stage. `keys` [node] are the parents' positions, for fresh samples."""
     for draw in edges.source.model.phases[edges.source.stage].draws:
+        if (draw.name, edges.source.stage + 1) in edges.drawn:  # it is given
+            continue
         drawing = _Drawing(edges, draw)
         values = drawing.discrete() if draw.discrete else None
         if draw.continuous:
@@ -267,7 +279,12 @@ class _Drawing:
             mean = self.evaluated(form.cores[0], holds)
             return sampling.rescaled(self.correlated(form, sampling.normals(streams, count), holds), mean)
         parameters = [self.evaluated(core, holds) for core in form.cores]
-        values = sampling.SAMPLERS[form.kind](streams, count, *parameters)
+        if form.entry is None:
+            values = sampling.SAMPLERS[form.kind](streams, count, *parameters)
+        else:
+            values = sampling.samples_at(
+                form.kind, streams, self.evaluated(form.entry).astype(int), *parameters
+            )
         if form.may_overflow:
             self.refuse(holds & np.isinf(values), [])
         return values

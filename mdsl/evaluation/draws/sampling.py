@@ -113,6 +113,16 @@ SAMPLERS: dict[str, Callable[..., Floats]] = {
 }
 
 
+def samples_at(kind: str, keys: Bits, entry: Ints, *parameters: Floats) -> Floats:
+    """[entry, key] as in `SAMPLERS`, for the entries with these numbers alone."""
+    count = 2 if kind in ("normal", "lognormal") else 1  # that share a random number
+    shifted = keys + (entry // count).astype(np.uint64) * GOLDEN
+    rank, *flat = (
+        np.broadcast_to(each, shifted.shape).reshape(1, -1) for each in (entry % count, *parameters)
+    )
+    return np.take_along_axis(SAMPLERS[kind](shifted.ravel(), count, *flat), rank, 0).reshape(shifted.shape)
+
+
 def square_roots(covariances: Floats) -> Floats:
     """Lower triangular L with L L' = each of `covariances` [matrix, row, column]; NaN where there is none.
 

@@ -18,7 +18,7 @@ from mdsl.evaluation.formulas import affine
 from mdsl.evaluation.formulas.affine import ONE, Affine, Terms, Value
 from mdsl.evaluation.formulas.evaluate import Env, evaluate
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.nodes.tree import Cycle, Held
+from mdsl.ir.nodes.tree import CHOSEN, Cycle, Held
 
 IDS, _COEFFICIENTS = "ids", "coefficients"  # parts of a held value
 _GIVEN = "given"  # in place of a part: a `let` that has another value than its formula gives
@@ -126,6 +126,10 @@ def _held(model: CompiledModel, stage: int) -> Iterator[tuple[Slot, Held]]:
         yield slot, Held(slot[0], model.definition(slot).span.line or 0, rank)
 
 
+def held_at(model: CompiledModel, stage: int) -> dict[Slot, Held]:
+    return dict(_held(model, stage))
+
+
 def block_data(store: Store) -> dict[Hashable, NDArray[Any]]:
     """What the block of a store's nodes holds."""
     data: dict[Hashable, NDArray[Any]] = {}
@@ -180,6 +184,8 @@ def store_of(
         if (ids := data.get(key._replace(part=IDS))) is not None:
             values[slot] = Affine(data[key], (Terms(ids, data[key._replace(part=_COEFFICIENTS)]),))
     values |= {(k.name, stage): own for k, own in data.items() if isinstance(k, Held) and k.part == _GIVEN}
+    if CHOSEN in data:
+        return Store(model, stage, values, combinations=data[CHOSEN][:, None])
     table = model.phases[stage - 1].layout.combinations.T
     return Store(
         model, stage, values, combinations=table[:, :, None] if only is None else table[:, None, only]

@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -87,13 +87,13 @@ class Update:
 class BeliefTree(ModelTree):
     @cached_property
     def truth(self) -> WorldTree:
-        return WorldTree(**{each.name: getattr(self, each.name) for each in fields(self)})
+        return self.recast(WorldTree)
 
     def layout(self, stage: int) -> Layout:
-        return self._views[stage - 1][0]
+        return self.views[stage - 1][0]
 
     @cached_property
-    def _views(self) -> list[tuple[Layout, Bools, Posterior]]:
+    def views(self) -> list[tuple[Layout, Bools, Posterior]]:
         """Per stage: its layout, which of a world's `SHOWN` are seen, and the figures for the others."""
         known: dict[Hashable, tuple[Layout, Bools, Posterior]] = {}
         found = []
@@ -138,7 +138,9 @@ class BeliefTree(ModelTree):
         return count * (c.GUESSED_SIZE if any(f.values.flags & c.HIDDEN for f in draw.discrete) else 1), exact
 
     def root(self, detail: bool = False) -> Block:
-        return Block(1, 1, self._packed(self.prior(detail), 1, detail))
+        """The tree of some items has a node for each."""
+        prior = self.prior(detail)
+        return Block(1, len(prior.head), self._packed(prior, 1, detail))
 
     def prior(self, detail: bool = False) -> Update:
         """As an update of nothing."""
@@ -237,7 +239,7 @@ class BeliefTree(ModelTree):
             identity = Held(f"the posterior of {named.name}", named.line, -1)
             data[identity] = _hashed(self._coarse(worlds.weight), worlds.rank, list(hidden.values()))
         if detail:
-            (_, seen, posterior), ways = self._views[stage - 1], step.ways.children
+            (_, seen, posterior), ways = self.views[stage - 1], step.ways.children
             order = np.argsort(step.edge, kind="stable")
             truth = take_nodes(ways.data[TRUTH], order)
             figures = posterior.figures(truth, step.chance[order], step.edge[order], size)

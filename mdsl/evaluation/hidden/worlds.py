@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,38 +12,20 @@ from numpy.typing import NDArray
 
 from mdsl.core import expressions as c
 from mdsl.evaluation.draws import sampling
-from mdsl.evaluation.draws.edges import PartialEdges, draw_all
+from mdsl.evaluation.draws.edges import PartialEdges
 from mdsl.evaluation.formulas.affine import stacked
 from mdsl.evaluation.formulas.evaluate import NAN
-from mdsl.evaluation.formulas.locate import Site
 from mdsl.evaluation.formulas.store import Store, entries_of
-from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
+from mdsl.evaluation.nodes.rooted_tree import RootedTree
 from mdsl.ir.arrays import Bits, Floats, hashes
-from mdsl.ir.nodes.paths import Route
-from mdsl.ir.nodes.tree import Block
 
 SEEN = "seen"  # in a new block: the values of the draws that are not hidden [entry, world]
 TRUTH = "truth"  # in one made with `detail`: those of `hidden_slots` [entry, world]; NaN if not kept
 
 
 @dataclass(frozen=True)
-class WorldTree(ModelTree):
-    """Hidden draws are made like any other, also at the root. So it has several roots."""
-
-    first: int = 0  # the one that `root` gives
-
-    def roots(self, detail: bool = False) -> tuple[Block, Floats]:
-        """With their probabilities."""
-        zero, site = np.zeros(1, np.int64), partial(_RootSite, self, self, Block(1, 1, {}))
-        edges = PartialEdges(Store(self, 0, {}), zero, zero, np.ones(1), zero, site)
-        own: dict[Hashable, NDArray[Any]] = {KEY: sampling.root_key(self.seed)} if self._keyed(1) else {}
-        with np.errstate(all="ignore"):
-            draw_all(edges, None)
-            size = len(edges.parent)
-            return Block(1, size, {**self._data(edges.store, size, detail), **own}), edges.probability
-
-    def root(self, detail: bool = False) -> Block:
-        return self.roots(detail)[0].take(np.array([self.first]))
+class WorldTree(RootedTree):
+    """Hidden draws are made like any other, also at the root."""
 
     @cached_property
     def hidden_slots(self) -> list[tuple[c.Slot, ...]]:
@@ -70,15 +52,6 @@ class WorldTree(ModelTree):
     def _edge_type(self) -> type[PartialEdges]:
         return _BlindEdges
 
-    def _sites(self, block: Block) -> Callable[[int, int], Site]:
-        def site(node: int, combination: int) -> Site:
-            first, above = node, block
-            while above.origin is not None:
-                first, above = int(above.origin.parent[first]), above.origin.block
-            return Site(replace(self, first=first), self, block, node, combination)
-
-        return site
-
 
 class _BlindEdges(PartialEdges):
     """A child's samples follow from what is seen of it. Otherwise they would give its hidden values away."""
@@ -90,14 +63,6 @@ class _BlindEdges(PartialEdges):
         seen = _seen(self.store)
         steps = hashes(len(pairs), [np.broadcast_to(seen, (len(seen), len(pairs))), self.sample[None]])
         return sampling.branch_key(pairs, steps.view(np.int64))
-
-
-class _RootSite(Site):
-    def _stores(self, route: Route) -> list[Store]:
-        return [Store(self.model, 1, dict(self.drawn or {}))]
-
-    def _where(self, route: Route, reads_choice: bool) -> str:
-        return "at the root"
 
 
 def _seen(store: Store) -> Floats:

@@ -37,6 +37,7 @@ from mdsl.ir.nodes.views import unviewed
 
 KEY = "key"  # in a block: each node's position, as long as fresh samples are still to come
 _NODE = "node"  # in a block: each node's number in an explicit tree
+_MOST_SEARCHED = 10_000  # entries of the choices of a root without its table
 
 _Ways: TypeAlias = tuple[Ints, Ints, Ints]  # per edge: parent, combination and outcome
 _Data: TypeAlias = dict[Hashable, NDArray[Any]]
@@ -132,12 +133,20 @@ class ModelTree(CompiledModel):
         for phase in dict.fromkeys(self.phases):
             counts = [self._outcomes(draw) for draw in phase.draws]
             samples = self.samples if _samples(phase) else 1
-            fan, exact = samples * math.prod(count for count, _ in counts), all(known for _, known in counts)
-            if exact and counts and (len(self.phases) > 2 or _samples(phase)):  # else they may be bundled
+            fans[phase] = samples * math.prod(count for count, _ in counts), all(known for _, known in counts)
+        return fans
+
+    def require_listable(self) -> None:
+        """Refuse combinations or outcomes that no method can list. Those of a root may be taken in parts."""
+        for stage, phase in enumerate(self.phases, 1):
+            if stage > 1 or len(phase.layout.listing.options) > _MOST_SEARCHED:
+                phase.layout.listing.require_held()
+        for phase, (fan, exact) in self._fans.items():
+            if (
+                exact and phase.draws and (len(self.phases) > 2 or _samples(phase))
+            ):  # else they may be bundled
                 cause = "the draws of one node have {} outcomes together"
                 self.limits.require("outcomes", fan, cause, phase.draws[-1].span)
-            fans[phase] = fan, exact
-        return fans
 
     def _outcomes(self, draw: Definition) -> tuple[int, bool]:
         discrete, entries = draw.discrete, len(draw.index.domain.entries)

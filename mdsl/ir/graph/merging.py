@@ -231,7 +231,7 @@ def _scan_cycle(tree: Tree, first: Block, limits: Limits, clock: Clock) -> Itera
 
 def visit_first_nodes(tree: Tree) -> None:
     """Evaluate the stages that cost next to nothing, so that most faults in data show at once."""
-    if not tree.layout(1).listing.is_held:
+    if not all(tree.layout(stage).listing.is_held for stage in range(1, tree.stages + 1)):
         return
     block = tree.root()
     for stage in range(1, _FIRST_STAGES + 1):

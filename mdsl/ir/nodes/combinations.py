@@ -24,13 +24,14 @@ from mdsl.runtime.clock import Clock
 
 _BLOCK = 1_000_000  # numbers
 _PROBES = 500
+_SURELY = 30  # times the limit, from which an estimate saves counting
 
 _Choice: TypeAlias = tuple[str, Span | None, int]  # its name, its place and how many entries it has
 
 
 @dataclass(frozen=True, eq=False)
 class Combinations:
-    """Only a root may be without its `table`. It is then solved some combinations at a time."""
+    """A root without its `table` is solved some combinations at a time, and a later stage item by item."""
 
     options: tuple[Floats, ...] = ()  # per entry of a choice, the member codes
     table: Floats | None = field(default_factory=lambda: np.zeros((1, 0)))  # [combination, entry]
@@ -147,6 +148,8 @@ class Combinations:
                 stride //= len(codes)
                 row.reshape(-1, len(codes), stride)[:] = codes[:, None]
             return replace(self, table=table.T)
+        if (guess := self.estimated_count()) > _SURELY * limits.combinations:
+            require_room(width - 1, int(guess), width, " by an estimate")
         counts, found = [0] * width, []
         for picks in self._parts(_BLOCK // (width + len(self.sums))):
             entry = picks.shape[1] - 1

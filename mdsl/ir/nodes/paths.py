@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Member, show
 from mdsl.ir.nodes.tree import SHOWN, Block, Tree
 
@@ -86,9 +87,11 @@ def follow(tree: Tree, route: Route) -> Iterator[Block]:
 
 def chosen(tree: Tree, stage: int, combination: int) -> dict[str, Member]:
     """The value of each choice in one combination."""
-    layout = tree.layout(stage)
-    values = map(tree.symbols.decode, layout.combinations[combination].tolist())
-    return dict(zip(layout.choices.labels, values, strict=True))
+    return named_choices(tree, stage, tree.layout(stage).combinations[combination])
+
+
+def named_choices(tree: Tree, stage: int, codes: Floats) -> dict[str, Member]:
+    return dict(zip(tree.layout(stage).choices.labels, map(tree.symbols.decode, codes.tolist()), strict=True))
 
 
 def steps(tree: Tree, route: Route) -> list[RouteStep]:

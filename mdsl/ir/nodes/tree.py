@@ -20,6 +20,7 @@ from mdsl.limits import Limits
 
 COUNTLESS = 10**400  # sizes stop growing here, so that long horizons stay cheap
 SHOWN = "shown"  # in a block made with `detail`: member codes [draws then derived, node]
+CHOSEN = "chosen"  # in a block whose nodes each have one combination, which no table lists: [choice, node]
 
 
 class Held(NamedTuple):
@@ -245,6 +246,13 @@ def full_nodes(tree: Tree) -> tuple[int, ...]:
     for stage in range(1, tree.stages):
         nodes.append(min(nodes[-1] * tree.layout(stage).listing.count * tree.fan(stage), COUNTLESS))
     return tuple(nodes)
+
+
+def codes_of(tree: Tree, block: Block, combination: Ints) -> Floats:
+    """[choice, node] from the combination of each node."""
+    return (
+        block.data[CHOSEN] if CHOSEN in block.data else tree.layout(block.stage).combinations[combination].T
+    )
 
 
 def horizon_of(tree: Tree) -> float:

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, Ints, runs, starts_of
+from mdsl.ir.arrays import Bits, Floats, Ints, runs, starts_of
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.tree import Block, Branches
 
@@ -74,6 +74,16 @@ class Onward:
 
 
 @dataclass(frozen=True)
+class WalkedStage:
+    """The decisions of some paths at one stage, in a tree that lists nothing. The root has one for all."""
+
+    chosen: Floats  # [choice, path]
+    x: Floats  # [path, column]
+    reward: Floats  # [path] to be maximised
+    keys: Bits  # [path] by which its next node is drawn
+
+
+@dataclass(frozen=True)
 class Estimate:
     """The mean total of a policy on sampled paths, with its 95% interval. Values are to be maximised."""
 
@@ -85,6 +95,7 @@ class Estimate:
     paths: Plan  # the decisions along them
     rewards: float  # summed over the points of all paths, for the check
     other_paths: tuple[Plan, ...] = ()  # where they were simulated in several lots
+    walks: tuple[list[WalkedStage], ...] = ()  # in place of those: then `paths` has only the root
 
 
 def interval(totals: Floats) -> tuple[float, float]:

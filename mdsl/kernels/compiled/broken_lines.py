@@ -5,17 +5,12 @@ Small models run them as plain Python, so none calls another. Each fills its las
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from math import inf
-from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.tolerances import NOISE, ROUNDING
-from mdsl.kernels.compiled.loading import compiled
-
-_Result = TypeVar("_Result")
 
 # The columns of a leaf: a plane over its value, and one that is at least 0 wherever it is feasible.
 # From `WHOLE` on come the least of each integer, and then the greatest.
@@ -24,20 +19,6 @@ OPTION, STATE, INTERCEPT, SLOPE, LIMIT, LIMIT_SLOPE, WHOLE = range(7)
 END, HEIGHT, CLIMB = range(3)
 
 _CLEAR = 1e-10  # relative: a lead that rounding cannot undo
-_COMPILED: dict[object, Callable[..., Any]] = {}
-
-
-def run(loop: Callable[..., _Result], may_compile: bool, *arguments: Any) -> _Result:
-    """The arguments are numbers and contiguous arrays, of the same types in each call of a loop."""
-    if not may_compile:
-        return loop(*arguments)
-    if loop not in _COMPILED:
-        kinds = (
-            each.dtype.str[1:] + f"[{':,' * (each.ndim - 1)}::1]" * (each.ndim > 0)
-            for each in map(np.asarray, arguments)
-        )
-        _COMPILED[loop] = compiled(loop, f"({','.join(kinds)})")
-    return cast(_Result, _COMPILED[loop](*arguments))
 
 
 def pitch_tents(

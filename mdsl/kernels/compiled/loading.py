@@ -15,11 +15,15 @@ from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, cast
 
+import numpy as np
+
 from mdsl.ir import tolerances
 from mdsl.runtime.clock import off_the_clock
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Result = TypeVar("_Result")
 
+_SIGNATURES: dict[object, str] = {}
 _LOCK = threading.RLock()
 _NOTE = "note: compiling mdsl's inner loops, which later runs reuse; this takes some seconds"
 
@@ -45,6 +49,19 @@ def simplex() -> Simplex:
     along = ints[:, ::1], floats[:, :, ::1], floats[:, :, ::1], floats[:, ::1]
     of_paths = *shared, edges, floats[::1], *along, ints[::1], *[ints] * 4
     return Simplex(compiled(batches.solve_batch, of_batch), compiled(passes.follow, of_paths))
+
+
+def run(loop: Callable[..., _Result], may_compile: bool, *arguments: Any) -> _Result:
+    """The arguments are numbers and contiguous arrays, of the same types in each call of a loop."""
+    if not may_compile:
+        return loop(*arguments)
+    if loop not in _SIGNATURES:
+        kinds = (
+            each.dtype.str[1:] + f"[{':,' * (each.ndim - 1)}::1]" * (each.ndim > 0)
+            for each in map(np.asarray, arguments)
+        )
+        _SIGNATURES[loop] = f"({','.join(kinds)})"
+    return compiled(loop, _SIGNATURES[loop])(*arguments)
 
 
 def compiled(function: _Function, signature: str | tuple[Any, ...]) -> _Function:

@@ -15,7 +15,8 @@ from mdsl.cuts.branch_and_bound import SearchNodes, branch_and_bound, options
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import EDGE
 from mdsl.ir.arrays import Floats, Ints, distinct, runs, starts_of
-from mdsl.kernels.compiled.broken_lines import END, OPTION, STATE, WHOLE, pitch_tents, run
+from mdsl.kernels.compiled.broken_lines import END, OPTION, STATE, WHOLE, pitch_tents
+from mdsl.kernels.compiled.loading import run
 
 # `grid + 1j * state`, sorted. numpy orders such numbers by grid, and then by state.
 Points: TypeAlias = NDArray[np.complex128]

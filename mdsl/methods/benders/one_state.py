@@ -16,7 +16,8 @@ from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import EDGE, caps, halves
 from mdsl.ir.arrays import Bools, Floats, Ints, grouped, runs, starts_of
 from mdsl.kernels.cells import Cell
-from mdsl.kernels.compiled.broken_lines import common_lines, find_peaks, run
+from mdsl.kernels.compiled.broken_lines import common_lines, find_peaks
+from mdsl.kernels.compiled.loading import run
 from mdsl.methods.benders.envelopes import beyond, cut_cells
 from mdsl.methods.benders.interval_bounds import Points, Tangents, span
 from mdsl.methods.benders.piecewise_linear import Pieces, cells_of

@@ -15,7 +15,8 @@ from mdsl.cuts.value_function import EDGE
 from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.tolerances import ROUNDING
 from mdsl.kernels.cells import Cell
-from mdsl.kernels.compiled.broken_lines import run, trail_rivals, wrap_envelopes
+from mdsl.kernels.compiled.broken_lines import trail_rivals, wrap_envelopes
+from mdsl.kernels.compiled.loading import run
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from mdsl.compiler.liveness import kept_slots
 from mdsl.core.expressions import Slot
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.evaluation.formulas.store import entries_of
-from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.members import Member, show
 from mdsl.ir.nodes.tree import Tree, horizon_of
@@ -33,7 +32,7 @@ class GivenDraws:
         if not isinstance(model := unviewed(tree), ModelTree):
             message = "a problem in SMPS has no formulas to work out a node from its draws"
             raise fault(message, hint="`root.after` leads to the outcomes that it lists")
-        if isinstance(model, BeliefTree):
+        if model.has_hidden:
             message = "with hidden draws a decision depends on all that was seen, and not on a state alone"
             raise fault(message, hint="walk from `root` with `after`, which keeps the posterior")
         if (
@@ -45,7 +44,7 @@ class GivenDraws:
         self._tree, self._stage, self._state, self._draws = model, int(stage), state, draws
         # With no end, more stages show all that the repeating one must hand on.
         later = model.phases[-1:] * 4 * len(model.phases) if model.cycle else []
-        self._live = [*kept_slots([*model.phases, *later], variables=True)[0], ()]
+        self._live = [*kept_slots([*model.phases, *later], variables=True, also=model.kept)[0], ()]
 
     @property
     def handed_on(self) -> tuple[Slot, ...]:
@@ -54,7 +53,7 @@ class GivenDraws:
 
     def state_after(self, decisions: Decisions) -> dict[str, Member]:
         """Of those at `node`."""
-        return self.node.state_after(self.handed_on, int(decisions.combination[0]), decisions.x[0])
+        return self.node.state_after(self.handed_on, decisions.codes(self._tree)[:, 0], decisions.x[0])
 
     def start(self, policy: Decides) -> Decisions:
         return self._decided(policy, 0, {} if self._state is None else self._state)

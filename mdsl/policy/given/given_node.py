@@ -32,11 +32,10 @@ class GivenNode:
     variables: Floats  # [variable id] NaN for those that are not known
     values: dict[Slot, Value]
 
-    def state_after(self, live: Sequence[Slot], combination: int, x: Floats) -> dict[str, Member]:
+    def state_after(self, live: Sequence[Slot], choices: Floats, x: Floats) -> dict[str, Member]:
         """What the next stage, at which these slots are `live`, needs of this node and its decision."""
         tree, stage = self.now.tree, self.now.stage
-        choices = tree.layout(stage).combinations[combination][:, None, None]
-        store = Store(tree, stage, dict(self.values), combinations=choices)
+        store = Store(tree, stage, dict(self.values), combinations=choices[:, None, None])
         variables = np.append(self.variables[: tree.first_ids[stage - 1]], x)
         found: dict[str, Member] = {}
         for slot in inputs(tree, stage + 1, live, {}):

@@ -17,7 +17,7 @@ from mdsl.ir.graph.chains import discounted_visits
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.nodes.problems import Group, Layout, Names
-from mdsl.ir.nodes.tree import SHOWN, Block, Tree
+from mdsl.ir.nodes.tree import SHOWN, Block, Tree, codes_of
 from mdsl.ir.nodes.views import unviewed
 from mdsl.ir.plans.plan import Onward, Trace, Visited
 from mdsl.policy.tables.hidden_paths import HiddenSource
@@ -127,7 +127,7 @@ def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
         layout = tree.layout(visit.block.stage)
         arrays = visit.block.data, visit.x, getattr(visit.onward, "futures", visit.onward)
         if (key := (layout, *map(id, arrays))) not in made:  # stages that repeat share these
-            made[key] = *available(names_of(layout), _codes(layout, visit)), _edges(visit)
+            made[key] = *available(names_of(layout), _codes(tree, visit)), _edges(visit)
         names, codes, edges = made[key]
         if below is None and isinstance(visit.onward, Onward):  # it repeats
             visits = discounted_visits(visit.onward.futures, probability * discount)
@@ -186,12 +186,13 @@ def _shown_helpers(layout: Layout) -> list[tuple[Group, slice]]:
     return [(replace(group, name=helper.shown), helper.columns) for group, helper in pairs if helper.shown]
 
 
-def _codes(layout: Layout, visit: Visited) -> Floats:
+def _codes(tree: Tree, visit: Visited) -> Floats:
+    layout = tree.layout(visit.block.stage)
     shape = len(layout.draws) + len(layout.derived), visit.block.size
     shown = np.broadcast_to(visit.block.data.get(SHOWN, np.nan), shape)
     lets = [visit.x.T[columns] for _, columns in _shown_helpers(layout)]
     x = visit.x.T[: len(layout.variables)]
-    codes = np.concatenate([shown, *lets, layout.combinations[visit.combination].T, x])
+    codes = np.concatenate([shown, *lets, codes_of(tree, visit.block, visit.combination), x])
     codes += 0.0
     return codes
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import mdsl
 from mdsl.cuts.rivals import Rivals, outranked
 from mdsl.cuts.value_function import EDGE, ValueFunction
-from mdsl.kernels.compiled.broken_lines import CLIMB, END, HEIGHT, common_lines, find_peaks, pitch_tents, run
+from mdsl.kernels.compiled.broken_lines import CLIMB, END, HEIGHT, common_lines, find_peaks, pitch_tents
+from mdsl.kernels.compiled.loading import run
 from mdsl.methods.benders import one_state
 from mdsl.methods.benders.piecewise_linear import Pieces, cells_of
 

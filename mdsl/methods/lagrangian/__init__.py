@@ -1,0 +1,1 @@
+"""Items that share rows, planned one by one under prices on those rows."""

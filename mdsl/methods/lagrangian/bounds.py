@@ -1,0 +1,139 @@
+"""The bound at some prices: the sum of the items' optima, when each pays for what it adds to the shared rows.
+
+An item with no variables has its optimum from its graph. Any other is a model of its own for the other methods.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mdsl.errors import ModelError, SolverError
+from mdsl.evaluation.nodes.model_tree import ModelTree
+from mdsl.ir.arrays import Floats, Ints, distinct, hashes, mix
+from mdsl.ir.nodes.problems import Entries, Problems
+from mdsl.ir.nodes.tree import Block, Kind
+from mdsl.ir.nodes.views import SameBranches
+from mdsl.methods.catalog import CUT_METHOD
+from mdsl.methods.protocol import SolvePart
+from mdsl.pricing.common import Weathers
+from mdsl.pricing.levels import Level
+from mdsl.pricing.values import ItemValues
+from mdsl.runtime.clock import Stopped
+from mdsl.runtime.settings import Settings
+from mdsl.runtime.workers import Workers
+
+_WORK, _LEAST_WORK, _MOST_WORK = 30.0, 1.0, 10.0  # seconds for all items together, and for one
+_LISTING = 0.3  # of that, for listing an item's states
+_ITEM_GAP = 0.2  # of the gap that is wanted
+_RETREATS = (1.0, 0.98, 1.02, 0.8, 1.25)  # times the prices, where an item is unbounded at them
+
+
+@dataclass(frozen=True)
+class PricedItem(SameBranches):
+    """One item, whose slots bind nothing but cost their prices."""
+
+    weathers: Weathers
+    charges: list[Floats]  # per stage, [weather, slot]
+
+    def kind(self, stage: int) -> Kind | None:
+        return (own := super().kind(stage)) and own._replace(same_problems=False)
+
+    def problems(self, block: Block) -> Problems:
+        assert isinstance(self.base, ModelTree)
+        own, charges = self.base.problems(block), self.charges[block.stage - 1]
+        charges = charges[self.weathers.at(self.base, block)] if len(self.weathers.names) else charges[:1]
+        first = own.row_upper.shape[2] - charges.shape[1]
+        price = np.pad(charges, [(0, 0), (first, 0)])[:, None]  # [node, 1, row]
+        is_slot = np.arange(price.shape[2]) >= first
+
+        def cost(matrix: Entries, columns: Ints) -> Floats:
+            return np.asarray(
+                (matrix.values * price[:, :, matrix.rows]) @ (matrix.columns[:, None] == columns)
+            )
+
+        ids = np.union1d(own.r_earlier.columns, own.C.columns[is_slot[own.C.rows]])
+        gains = own.r_earlier.values @ (own.r_earlier.columns[:, None] == ids) - cost(own.C, ids)
+        return replace(
+            own,
+            q=own.q + (np.where(price != 0, own.row_upper, 0.0) * price).sum(axis=2),
+            r=own.r - cost(own.A, np.arange(own.r.shape[2])),
+            r_earlier=Entries(0 * ids, ids, gains),
+            row_upper=np.where(is_slot, np.inf, own.row_upper),
+        )
+
+
+class _ItemSolver:
+    """As a worker. A task is an item, and the seconds of work and of time that it may take."""
+
+    def __init__(self, solve_part: SolvePart, settings: Settings) -> None:
+        gap = _ITEM_GAP * settings.sampled_gap
+        self._solve, self._settings = (
+            solve_part,
+            replace(settings.portable(), clock=settings.clock, gap=gap, sampled_gap=gap),
+        )
+
+    def close(self) -> None:
+        pass
+
+    def __call__(self, task: tuple[PricedItem, float, float]) -> float:
+        item, work, seconds = task
+        settings = replace(self._settings, clock=self._settings.clock.within(seconds))
+        for method, share in ("staged", _LISTING if item.may_couple else math.inf), (CUT_METHOD, 1.0):
+            with suppress(ModelError, SolverError):
+                claim = self._solve(item, settings, method, share * work)
+                if claim.status == "unbounded" or claim.bound < math.inf:
+                    return claim.bound if claim.status != "unbounded" else math.inf
+        return math.inf
+
+
+def bound_at(
+    prices: Floats, values: Sequence[ItemValues], solve_part: SolvePart, settings: Settings
+) -> float:
+    """Infinite if some item has no bound, or no time was left to find it."""
+    gridded = [own for own in values if not own.is_exact]
+    kinds = [_different_items(own.levels) for own in gridded]
+    owners = [
+        (own, *item) for own, found in zip(gridded, kinds, strict=True) for item in zip(*found, strict=True)
+    ]
+    work = float(np.clip(_WORK / max(len(owners), 1), _LEAST_WORK, _MOST_WORK))
+    job = partial(_ItemSolver, solve_part)
+    with closing(Workers(job, settings if owners else settings.portable())) as workers, suppress(Stopped):
+        for retreat in _RETREATS:
+            own = prices * retreat
+            seconds = settings.clock.remaining * workers.count / (len(owners) + 1)
+            tasks = [(_priced(family, item, own), work, seconds) for family, item, _ in owners]
+            found = workers.map(tasks, lambda k: job(settings)(tasks[k]), lambda *_: None)  # noqa: B023
+            if math.inf not in found:
+                exact = sum(float(each.backward(own)[0].value.sum()) for each in values if each.is_exact)
+                return exact + float(np.dot(found, [count for *_, count in owners]))
+    return math.inf
+
+
+def _priced(values: ItemValues, item: int, prices: Floats) -> PricedItem:
+    charges = [own[:, slots[item]] for own, slots in zip(prices, values.family.slots, strict=True)]
+    return PricedItem(values.family.tree_of(item), values.levels[0].weathers, charges)
+
+
+def _different_items(levels: Sequence[Level]) -> tuple[list[int], list[int]]:
+    """One of each set of items whose graphs agree in every number, and how many it stands for."""
+    below = np.zeros(0, np.uint64)
+    for level in reversed(levels):
+        futures, size = level.stage.futures, len(level.item)
+        edges = hashes(
+            len(futures.child),
+            [np.array([futures.probability, futures.discount]), below[None, futures.child]],
+        )
+        ahead = np.zeros(futures.size, np.uint64)
+        np.add.at(ahead, futures.owner, mix(edges))
+        arrays = *level.numbers(), level.slots[level.item].T, ahead[futures.of_pair].T
+        below = hashes(
+            size, [np.broadcast_to(own, (*own.shape[:-1], size)).reshape(-1, size) for own in arrays]
+        )
+    first, twin = distinct(len(below), [below])
+    return levels[0].item[first].tolist(), np.bincount(twin).tolist()

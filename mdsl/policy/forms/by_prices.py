@@ -1,0 +1,241 @@
+"""A policy for many items: each values what it could do under prices, and the best offers that fit are taken.
+
+It is the model, the prices and the grids. The items' values follow from those in one pass backward.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mdsl.compiler.items.slicing import Family
+from mdsl.compiler.items.split import Split
+from mdsl.compiler.liveness import kept_slots
+from mdsl.core.expressions import VARIABLE
+from mdsl.errors import Diagnostic
+from mdsl.evaluation.nodes.model_tree import ModelTree
+from mdsl.evaluation.path_tree import PathTree
+from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.nodes.problems import Names
+from mdsl.ir.nodes.tree import CHOSEN, SHOWN, Branches, Tree, take_nodes
+from mdsl.ir.plans.plan import PlanStage, lone_point
+from mdsl.policy.files.records import Record
+from mdsl.policy.protocol import DeadEnd, Decides
+from mdsl.policy.situations import Decisions, Situations, visit_of
+from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
+from mdsl.pricing.fleet import Fleet
+from mdsl.pricing.grids import first_ranges
+from mdsl.pricing.planner import Belief, Planned, Planner, Root
+from mdsl.pricing.sharing import SharedRows
+from mdsl.pricing.values import ItemValues
+from mdsl.runtime.clock import Clock
+from mdsl.runtime.settings import Settings
+
+VERSION = 4  # of its file
+_PER_OFFER, _PER_SWEPT = (
+    3e-7,
+    1e-4,
+)  # seconds, as a `Budget` counts them: of an offer, and of an item's programs
+
+
+class _Onward(NamedTuple):
+    """In a decided block: what its children will hold under the key `belief`."""
+
+    belief: Belief
+
+
+class RowMissed(DeadEnd):
+    """A path has come to a node at which no offers fit together. `missed` is [row], as in `Shared`."""
+
+    def __init__(self, rows: Names, stage: int, missed: Floats, unit: Floats) -> None:
+        what, span, self.missed = "some item has no feasible decision", None, missed
+        if missed.any():
+            row = int((missed / unit).argmax())
+            what, span = f"no decision meets `{rows.label(row)}`", rows.group(row).span
+        hint = "allow an overflow at a cost, or write the constraint on the decisions that fill it"
+        super().__init__(
+            [Diagnostic(f"a simulated path came to a node of stage {stage} where {what}", span, hint)]
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DeadEnd, (self.errors,)
+
+
+@dataclass(frozen=True)
+class Priced(Decisions):
+    gain: Floats  # the reward and the items' values after it, less their values before; to be maximised
+    standing: Floats  # those values before
+    missed: Floats  # [node, row] as in `Shared`
+
+
+class PricedPolicy(Decides):
+    HOW = "decided by prices"
+
+    def __init__(self, model: ModelTree, settings: Settings, planner: Planner, root: Root | None) -> None:
+        """`model` is the one that was compiled. With no `root`, stage 1 is decided as any other."""
+        whole = planner.fleet.whole
+        if root is not None:
+            whole = replace(
+                whole,
+                phases=[
+                    whole.phases[0].with_listing(replace(whole.layout(1).listing, table=root.chosen[None])),
+                    *whole.phases[1:],
+                ],
+            )
+        super().__init__(whole, settings)
+        self._model, self._root, self._work, self.planner = model, root, 0.0, planner
+        self._record = _record_of(planner)
+
+    @staticmethod
+    def from_records(
+        tree: Tree, settings: Settings, root: PlanStage, records: Sequence[Record]
+    ) -> PricedPolicy:
+        assert isinstance(tree, ModelTree)
+        (record,) = records
+        chosen = tree.layout(1).listing.codes(np.array([record["options"]], np.int64))[0]
+        return PricedPolicy(tree, settings, _planner_of(tree, settings, record), Root(chosen, root.x[0]))
+
+    @cached_property
+    def planner(self) -> Planner:
+        """Like all that is cached, it is not pickled."""
+        return _planner_of(self._model, self.settings(), self._record)
+
+    @property
+    def tree(self) -> PathTree:
+        assert isinstance(self._tree, PathTree)
+        return self._tree
+
+    @property
+    def work(self) -> float:
+        return self._work
+
+    @property
+    def root(self) -> PlanStage:
+        return super().root if self._root is None else lone_point(0, self._root.x)
+
+    def reads(self, stage: int) -> Ints:
+        tree, slots = self.tree, self._live[stage - 1]
+        if any(tree.definition(slot).body and tree.definition(slot).flags & VARIABLE for slot in slots):
+            return super().reads(stage)
+        stages = sorted(
+            {at for name, at in slots if at < stage and tree.definition((name, at)).kind == "var"}
+        )
+        return np.concatenate(
+            [np.zeros(0, np.int64), *(np.arange(*tree.first_ids[at - 1 : at + 1]) for at in stages)]
+        )
+
+    @cached_property
+    def _live(self) -> list[tuple[tuple[str, int], ...]]:
+        return kept_slots(self.tree.phases, variables=True, also=self.tree.kept)[0]
+
+    def decide(self, situations: Situations) -> Priced:
+        tree, block, planner = self.tree, situations.block, self.planner
+        own = planner.plan(block, situations.earlier, self.settings(), self._root)
+        self._work += block.size * sum(
+            nodes.shape[1] * level.stage.alive.shape[1] * (_PER_SWEPT if level.has_variables else _PER_OFFER)
+            for level, nodes in own.nodes
+        )
+        data = {
+            **block.data,
+            CHOSEN: own.chosen,
+            **{_Onward(key): futures for key, futures in own.beliefs.items()},
+        }  # type: ignore[arg-type]
+        block, reward = replace(block, data=data), own.reward
+        if tree.beliefs:
+            if SHOWN in data:
+                data[SHOWN] = self._shown(data[SHOWN], own, block.stage)
+            if block.stage > 1 and not situations.given and own.feasible.all():
+                reward = self._true_reward(replace(situations, block=block), own.x)
+        value, fan = (
+            np.where(own.feasible, own.reward + own.ahead, -np.inf),
+            np.full(block.size, block.stage < tree.stages, int),
+        )
+        visit = visit_of(block, np.zeros(block.size, np.int64), own.x, reward, value)
+        found = Decisions.of(tree, replace(situations, block=block), visit, "prices", exact=False, fan=fan)
+        missed = np.broadcast_to(own.missed, (block.size, len(own.missed)))
+        return Priced(**vars(found), gain=value - own.standing, standing=own.standing, missed=missed)
+
+    def _after(self, parents: Decisions, ways: Branches) -> Decisions:
+        found = self.decide(self.children(parents, ways))
+        if not found.feasible.all():
+            raise RowMissed(
+                self.planner.fleet.split.rows, ways.children.stage, found.missed[0], self.planner.rows.unit
+            )
+        return found
+
+    def _shown(self, of_worlds: Floats, planned: Planned, stage: int) -> Floats:
+        assert self.tree.beliefs is not None
+        seen = of_worlds[self.tree.beliefs.views[stage - 1][1]]
+        return np.vstack(
+            [np.broadcast_to(seen, (len(seen), len(planned.x))), self.planner.posteriors(planned, stage)]
+        )
+
+    def _true_reward(self, situations: Situations, x: Floats) -> Floats:
+        """As the hidden values turn out on a path."""
+        own = self.tree.problems(situations.block)
+        earlier = own.r_earlier.values[:, 0] * situations.earlier(own.r_earlier.columns)
+        return np.asarray(own.q[:, 0] + (own.r[:, 0] * x).sum(axis=1) + earlier.sum(axis=1))
+
+    def children(self, parents: Decisions, ways: Branches) -> Situations:
+        found, held = super().children(parents, ways), parents.situations.block.data.items()
+        beliefs = {key.belief: take_nodes(own, ways.parent) for key, own in held if isinstance(key, _Onward)}
+        beliefs = {key: np.broadcast_to(own, (len(own), len(found))) for key, own in beliefs.items()}
+        return replace(found, block=replace(found.block, data={**found.block.data, **beliefs}))
+
+    def top(self, stages: int, nodes: int) -> PolicyGraph:
+        """The root alone: its outcomes are not listed."""
+        return graph_of(self.tree, [self.first().visited(self.tree)])
+
+    def records(self) -> tuple[list[Record], int]:
+        listing = self.tree.layout(1).listing
+        given = replace(listing, options=self._model.layout(1).listing.options)
+        return [{**self._record, "options": given.places(listing.require_held())[0].tolist()}], VERSION
+
+
+def _key(family: Family) -> str:
+    """Of its kind, since what is fixed at the root may change which items are a family."""
+    return " ".join(sorted(family.entries[-1]))
+
+
+def _record_of(planner: Planner) -> Record:
+    grids: dict[str, dict[str, dict[str, Any]]] = {}
+    for own in planner.values:
+        for lever, ranges in own.ranges.items():
+            grids.setdefault(_key(own.family), {}).setdefault(lever, {}).update(
+                zip(own.family.labels, ranges.tolist(), strict=True)
+            )
+    return {
+        "record": "prices",
+        "rows": planner.fleet.split.rows.labels,
+        "weathers": list(planner.fleet.weathers.names),
+        "prices": planner.prices.tolist(),
+        "units": planner.rows.unit.tolist(),
+        "money": planner.rows.money,
+        "is_fine": planner.values[0].is_fine,
+        "grids": grids,
+    }
+
+
+def _planner_of(model: ModelTree, settings: Settings, record: Record) -> Planner:
+    fleet, values = Fleet(Split(model), Clock(), tuple(record["weathers"])), []
+    if fleet.split.rows.labels != record["rows"]:
+        raise ValueError("the rows differ")
+    for levels in fleet.graphs:
+        ranges, labels = first_ranges(levels), levels[0].family.labels
+        saved = record["grids"].get(_key(levels[0].family), {})
+        for lever in ranges.keys() & saved.keys():
+            ranges[lever] = np.array(
+                [saved[lever].get(*own) for own in zip(labels, ranges[lever], strict=True)]
+            )
+        values.append(ItemValues(levels, settings, ranges, bool(record["is_fine"])))
+    prices = np.array(record["prices"], np.float64).reshape(*fleet.weathers.weight.shape, len(record["rows"]))
+    rows = SharedRows(
+        np.array(fleet.split.equations, np.bool_),
+        np.array(record["units"], np.float64),
+        float(record["money"]),
+    )
+    return Planner(fleet, values, prices, rows)
