@@ -104,6 +104,11 @@ class Fleet:
                     raise fault(message, copy.span, "count it in whole units, or set a `var` equal to it")
         return sums
 
+    def is_stock(self, levels: Sequence[Level]) -> bool:
+        """Whether these items have a state that follows a copy."""
+        has_state = any(len(own.item) > own.item.max() + 1 or len(own.stage.state) for own in levels)
+        return has_state and any(own.keys() & self.split.copies.keys() for own in levels[0].family.entries)
+
     @cached_property
     def coupling(self) -> Coupling | None:
         levels = (own for graph in self.graphs for own in graph if len(own.stage.state))

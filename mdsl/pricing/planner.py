@@ -64,9 +64,16 @@ class _Placed:
 
 
 class Planner:
-    def __init__(self, fleet: Fleet, values: Sequence[ItemValues], prices: Floats, rows: SharedRows) -> None:
-        self.fleet, self.values, self.prices, self.rows = fleet, values, prices, rows
-        self.valued = [own.backward(prices) for own in values]
+    """Under prices a shared stock picks its own demand, and so would hold nothing for a bad week.
+
+    So its values are smoothed by a `caution`, which rewards the states that leave it many options.
+    """
+
+    def __init__(
+        self, fleet: Fleet, values: Sequence[ItemValues], prices: Floats, rows: SharedRows, caution: float
+    ) -> None:
+        self.fleet, self.values, self.prices, self.rows, self.caution = fleet, values, prices, rows, caution
+        self.valued = [own.backward(prices, caution * rows.money * fleet.is_stock(own.levels)) for own in values]
 
     def plan(
         self, block: Block, earlier: Callable[[Ints], Floats], settings: Settings, root: Root | None

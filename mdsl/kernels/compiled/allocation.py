@@ -13,14 +13,14 @@ from math import inf
 from typing import TypeAlias
 
 from mdsl.ir.arrays import Floats, Ints
-from mdsl.kernels.compiled.jit import kernel
+from mdsl.kernels.compiled.jit import inlined, kernel
 
 # The columns of an array [option, number], of one [row, number], and of one [item, number].
 OWNER, AMOUNTS, SLOTS, WIDTH = range(4)  # its item, and where its amounts and their rows begin
 UNIT, STEP, EQUATION, PRICE, SUM, STRIDE, ROOM, LAST = range(8)  # the first three are given
 PICK, BEST = range(2)
 
-_ROUNDS, CORE, _TRIES = 24, 128, 32
+_ROUNDS, CORE, _TRIES, _WIDE = 20, 96, 24, 8
 _FORGIVEN = 1e-10  # of the sum of a row's terms
 
 _Offers: TypeAlias = tuple[Floats, Ints, Floats, Ints, Floats]  # values, options, amounts, slots, rows
@@ -53,43 +53,44 @@ def allocate(
                 moves[2 * CORE + count], count = option, count + 1
         every = moves[2 * CORE : 2 * CORE + count]
         _tune(offers, first[node], end[node], prices[node], items)
-        core = _core(offers, every, items, moves, regrets)
-        least, best = _settle(offers, items, every, -1), _keep(offers, items)
-        for attempt in range(2 * min(core, _TRIES)):
-            option = moves[attempt % min(core, _TRIES)]
+        core, ceiling = _core(offers, every, items, moves, regrets), _priced_total(offers, items)
+        least = _settle(offers, items, every, -1)
+        slack, attempt, end_of_tries = _keep(offers, items, ceiling), 0, _TRIES
+        while attempt < end_of_tries:
+            # No better whole has an option whose regret is more than the prices leave room for.
+            while core and not least and regrets[core - 1] >= slack:
+                core -= 1
+            option, attempt = moves[2 * (attempt % _TRIES)], attempt + 1
             item = options[option, OWNER]
-            if option == items[item, PICK]:
+            if (attempt - 1) % _TRIES >= core or option == items[item, PICK]:
                 continue
             _change(offers, items, option)
             # An item with many slots, such as a set-up that all share, changes what suits the others.
-            excess = _settle(
-                offers, items, every if options[option, WIDTH] > CORE / 4 else moves[: 2 * core], item
-            )
-            gain = 0.0
+            is_wide = options[option, WIDTH] > _WIDE
+            excess, gain = _settle(offers, items, every if is_wide else moves[: 2 * core], item), 0.0
             for other in range(len(items)):
                 gain += values[items[other, PICK]] - values[items[other, BEST]]
-            if excess < least or (excess == least and gain > 1e-12 * abs(best)):
-                least, best = _settle(offers, items, every, -1), _keep(offers, items)
-            else:
-                for other in range(len(items)):
-                    if items[other, PICK] != items[other, BEST]:
-                        _change(offers, items, items[other, BEST])
+            if excess < least or (excess == least and gain > 1e-12 * abs(ceiling)):
+                least = _settle(offers, items, every, -1)
+                slack, end_of_tries = _keep(offers, items, ceiling), min(attempt + _TRIES, 3 * _TRIES)
+            for other in range(len(items)):
+                if items[other, PICK] != items[other, BEST]:
+                    _change(offers, items, items[other, BEST])
         for item in range(len(items)):
             picks[node, item] = items[item, PICK]
         missed[node] = least
 
 
-@kernel
-def _priced(offers: _Offers, option: int) -> float:
+@inlined
+def _priced(offers: _Offers, option: int, markup: float) -> float:
     values, options, amounts, slots, rows = offers
     charge = 0.0
     for slot in range(options[option, WIDTH]):
         charge += rows[slots[options[option, SLOTS] + slot], PRICE] * amounts[options[option, AMOUNTS] + slot]
-    # Each item sees a slightly different price, so that equal ones do not all change at once.
-    return float(values[option] - charge * (1 + 1e-6 * (options[option, OWNER] % 1000)))
+    return float(values[option] - charge * (1 + markup))
 
 
-@kernel
+@inlined
 def _add(offers: _Offers, option: int, sign: float) -> None:
     _, options, amounts, slots, rows = offers
     for slot in range(options[option, WIDTH]):
@@ -105,21 +106,28 @@ def _change(offers: _Offers, items: Ints, option: int) -> None:
 
 
 @kernel
-def _keep(offers: _Offers, items: Ints) -> float:
-    """The picks become the best. Returns the size of their values."""
+def _priced_total(offers: _Offers, items: Ints) -> float:
     total = 0.0
     for item in range(len(items)):
-        items[item, BEST] = items[item, PICK]
-        total += abs(offers[0][items[item, PICK]])
+        total += _priced(offers, items[item, PICK], 0.0)
     return total
 
 
 @kernel
+def _keep(offers: _Offers, items: Ints, ceiling: float) -> float:
+    """The picks become the best. Returns how far their value is under the `ceiling`."""
+    for item in range(len(items)):
+        items[item, BEST] = items[item, PICK]
+        ceiling -= offers[0][items[item, PICK]]
+    return ceiling
+
+
+@kernel
 def _tune(offers: _Offers, first: Ints, end: Ints, prices: Floats, items: Ints) -> None:
-    """Each price moves against its row, by a stride that halves when it turns (Riedmiller and Braun, 1993)."""
+    """A price moves against its row, by a stride that halves as it turns (Riedmiller and Braun, 1993)."""
     _, options, amounts, slots, rows = offers
     for row in range(len(rows)):
-        rows[row, PRICE], rows[row, LAST], rows[row, SUM], rows[row, ROOM] = prices[row], 0.0, 0.0, 0.0
+        rows[row, PRICE], rows[row, LAST], rows[row, SUM], rows[row, ROOM] = prices[row], 0.0, 0.0, _FORGIVEN * rows[row, UNIT]
         rows[row, STRIDE] = 0.1 * max(abs(prices[row]), rows[row, STEP])
     for attempt in range(_ROUNDS):
         has_moved = not attempt
@@ -130,9 +138,10 @@ def _tune(offers: _Offers, first: Ints, end: Ints, prices: Floats, items: Ints) 
             has_moved |= price != rows[row, PRICE]
             rows[row, PRICE], rows[row, LAST], rows[row, SUM] = price, way, 0.0
         for item in range(len(items)):
-            best = -inf
+            # Each sees a slightly different price, so that equal ones do not all change at once.
+            best, markup = -inf, 1e-3 * item / len(items)
             for option in range(first[item], end[item]):
-                score = _priced(offers, option)
+                score = _priced(offers, option, markup)
                 if score > best:
                     best, items[item, PICK] = score, option
             _add(offers, items[item, PICK], 1.0)
@@ -146,25 +155,25 @@ def _tune(offers: _Offers, first: Ints, end: Ints, prices: Floats, items: Ints) 
 
 @kernel
 def _core(offers: _Offers, every: Ints, items: Ints, moves: Ints, regrets: Floats) -> int:
-    """Put in `moves` the other options that lose least at the prices, and after them the ways back."""
+    """Put in `moves` the other options that lose least at the prices, each followed by the way back."""
     count = 0
     for option in every:
         pick = items[offers[1][option, OWNER], PICK]
-        regret = _priced(offers, pick) - _priced(offers, option)
+        regret = _priced(offers, pick, 0.0) - _priced(offers, option, 0.0)
         if option != pick and (count < CORE or regret < regrets[CORE - 1]):
             place, count = min(count, CORE - 1), min(count + 1, CORE)
             while place and regrets[place - 1] > regret:
-                moves[place], regrets[place], place = moves[place - 1], regrets[place - 1], place - 1
-            moves[place], regrets[place] = option, regret
+                moves[2 * place], regrets[place], place = moves[2 * place - 2], regrets[place - 1], place - 1
+            moves[2 * place], regrets[place] = option, regret
     for place in range(count):
-        moves[count + place] = items[offers[1][moves[place], OWNER], PICK]
+        moves[2 * place + 1] = items[offers[1][moves[2 * place], OWNER], PICK]
     return count
 
 
-@kernel
+@inlined
 def _excess(rows: Floats, row: int, total: float) -> float:
-    beyond = (abs(total) if rows[row, EQUATION] else total) / rows[row, UNIT]
-    return float(beyond) if beyond > rows[row, ROOM] / rows[row, UNIT] + 1e-13 else 0.0
+    beyond = abs(total) if rows[row, EQUATION] else total
+    return float(beyond / rows[row, UNIT]) if beyond > rows[row, ROOM] else 0.0
 
 
 @kernel

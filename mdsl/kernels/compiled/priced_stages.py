@@ -9,22 +9,26 @@ from __future__ import annotations
 
 from math import exp, inf, log
 
+import numpy as np
+
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.kernels.compiled.jit import inlined
 
 _FAINT = 16.0  # heats below the best option, from which another counts for nothing
 _RARE = 1e-10
+_ONE = np.uint64(1)
 
 
 @inlined
 def _score(
     option: int, reward: Floats, usage: Floats, charge: Floats, exits: Ints, mix: Floats, worth: Floats
 ) -> float:
-    score = reward[option]
-    for slot in range(usage.shape[1]):
-        score -= charge[slot] * usage[option, slot]
-    for corner in range(exits.shape[1]):
-        score += mix[option, corner] * worth[exits[option, corner]]
+    # Unsigned places need no test for counting from the end, and so few are not worth a vector loop.
+    own, score, slot, corner = np.uint64(option), reward[np.uint64(option)], np.uint64(0), np.uint64(0)
+    while slot < usage.shape[1]:
+        score, slot = score - charge[slot] * usage[own, slot], slot + _ONE
+    while corner < exits.shape[1]:
+        score, corner = score + mix[own, corner] * worth[np.uint64(exits[own, corner])], corner + _ONE
     return float(score)
 
 
@@ -44,10 +48,10 @@ def step_back(
 ) -> None:
     """Fill `value` [situation]. `owner` has its row of `charges`, which are the prices of the slots."""
     for own in range(len(value)):
-        first, end, best = starts[own], starts[own + 1], -inf
+        first, end, best, charge = starts[own], starts[own + 1], -inf, charges[owner[own]]
         for option in range(first, end):
-            scores[option - first] = _score(option, reward, usage, charges[owner[own]], exits, mix, worth)
-            best = max(best, scores[option - first])
+            scores[option - first] = score = _score(option, reward, usage, charge, exits, mix, worth)
+            best = max(best, score)
         total = 0.0
         for place in range(end - first if heat else 0):
             if scores[place] == best:

@@ -36,7 +36,7 @@ _REFINEMENTS = 5  # of the grids, at most
 _FEWEST_PATHS, _MOST_PATHS = 32, 2000
 _PATHS_AT_A_LIMIT = 8
 _FIRST_WORK, _MORE_WORK = 0.5, 6.0  # seconds for the first paths, and at most for further ones
-_SHARE_OF_GAP = 0.05  # that the interval should reach to either side
+_SHARE_OF_GAP = 0.08  # that the interval should reach to either side
 _PRICING_SHARE, _BOUND_SHARE = 0.4, 0.75  # of the time that is left
 _GRACE = 3.0  # seconds past a limit, for the first paths
 _MENDINGS = 6
@@ -129,7 +129,7 @@ class _Run:
         """None if the root is infeasible. A row that the paths come to miss is priced as if it were tighter."""
         settings, model = self._settings, self._fleet.split.model
         for left in reversed(range(_MENDINGS)):
-            planner = Planner(self._fleet, self.values, self._search.prices, self._rows)
+            planner = Planner(self._fleet, self.values, self._search.prices, self._rows, 0.05)
             with Clock().in_force():
                 first = (unrooted := PricedPolicy(model, settings, planner, None)).first()
             if not first.feasible[0]:

@@ -17,6 +17,7 @@ from mdsl.pricing.values import ItemValues
 from mdsl.runtime.settings import Settings
 
 _PER_OPTION = 1.5e-8  # seconds of work, backward and forward
+_FLAT, _PATIENCE = 1e-5, 5  # a search ends once so many evaluations have gained less than that share
 
 
 def shared_rows(fleet: Fleet, values: Sequence[ItemValues]) -> SharedRows:
@@ -46,6 +47,7 @@ class PriceSearch:
         self._rows, self._settings, self._weight = rows, settings, fleet.weathers.weight[:, :, None]
         self.prices = np.zeros((*fleet.weathers.weight.shape, len(rows.unit)))
         self.margin = np.zeros(len(rows.unit))  # by which each row is taken to be tighter than it is
+        self._stakes = rows.money * sum(len(own.family.labels) for levels in fleet.graphs for own in levels)
         sharers = np.zeros((len(self.prices), 1, len(rows.unit)))
         for level in (own for levels in fleet.graphs for own in levels):
             sharers[level.number - 1, 0] += np.bincount(level.slots.ravel(), minlength=len(rows.unit))
@@ -77,10 +79,14 @@ class PriceSearch:
             bounds.append(bound)
             return (bound - bounds[0]) / self._rows.money, -(used * self._step)[free] / self._rows.money
 
+        def stop_if_flat(_: Floats) -> None:
+            if min(bounds[:-_PATIENCE], default=np.inf) - min(bounds) < _FLAT * min(abs(bounds[0]), self._stakes):
+                raise StopIteration
+
         if free.any():
             lower = np.broadcast_to(np.where(self._rows.is_equation, -np.inf, 0.0), free.shape)[free]
-            limits = {"maxfun": evaluations, "maxiter": evaluations, "ftol": 1e-7, "gtol": 1e-5}
+            limits = {"maxfun": evaluations, "maxiter": evaluations, "ftol": 0.0}
             start = self.prices[free] / self._step[free]
             minimize(
-                smoothed, start, jac=True, method="L-BFGS-B", bounds=Bounds(lower, np.inf), options=limits
+                smoothed, start, jac=True, callback=stop_if_flat, method="L-BFGS-B", bounds=Bounds(lower, np.inf), options=limits
             )

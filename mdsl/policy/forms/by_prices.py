@@ -215,6 +215,7 @@ def _record_of(planner: Planner) -> Record:
         "prices": planner.prices.tolist(),
         "units": planner.rows.unit.tolist(),
         "money": planner.rows.money,
+        "caution": planner.caution,
         "is_fine": planner.values[0].is_fine,
         "grids": grids,
     }
@@ -238,4 +239,4 @@ def _planner_of(model: ModelTree, settings: Settings, record: Record) -> Planner
         np.array(record["units"], np.float64),
         float(record["money"]),
     )
-    return Planner(fleet, values, prices, rows)
+    return Planner(fleet, values, prices, rows, float(record["caution"]))
