@@ -115,8 +115,12 @@ def _findings(solution: Solution, arguments: Namespace, out: Outputs) -> dict[st
     vars(solution).update(out_of_sample=fresh, explanation=explanation)  # a report must not try again
     priced = (lambda: solution.shadow_prices) if arguments.prices else solution._quick_prices
     prices = out.extra("shadow_prices", priced, asked=arguments.prices)
-    if prices is not None and (arguments.prices or prices._are_news):
+    if prices is not None and (arguments.prices or prices._are_news) and not solution._has_items:
         out.show(prices)
+    if solution._has_items:
+        from mdsl.display.items_text import prices_text
+
+        out.show(prices_text(solution.resource_prices))
     found: dict[str, Any] = {"explanation": explanation, "out_of_sample": fresh, "shadow_prices": prices}
     if arguments.rule:
         found["rule"] = out.extra("rule", partial(asked_rule, solution), solution._time_to_show())

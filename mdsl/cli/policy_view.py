@@ -32,6 +32,8 @@ def policy_view(solution: Solution, may_be_rule: bool) -> str | None:
     from mdsl.display.policy_text import SHOWN_STAGES
 
     policy, plan = solution.policy, solution._plan
+    if solution._has_items:
+        return "--rule gives a rule for each item." if may_be_rule else None
     if policy is None or policy.stages <= SHOWN_STAGES or not may_be_rule:
         return None if policy is None else str(policy)
     top = f"{policy}\n--rule sums up all the stages as a table."

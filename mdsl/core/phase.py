@@ -175,7 +175,7 @@ class Phase:
     @cached_property
     def width(self) -> int:
         """Roughly the numbers per node in the largest array that evaluating it makes."""
-        combinations = len(self.layout.combinations)
+        combinations = self.layout.listing.held_count()
         bodies = [definition.body for definition in self.definitions.values() if definition.body]
         laws = [core for draw in self.draws for core in law_cores(draw.law)]
         return max(

@@ -11,6 +11,7 @@ from mdsl.ir.members import Member, show
 from mdsl.syntax.ast import Expr
 
 _NOISE = 1e-9  # beside the largest variable of a node
+_MANY_CHOICES = 16  # past these, a table names only those that differ
 
 
 def amount(value: float) -> str:
@@ -118,6 +119,9 @@ def decision(
 
 def told_apart(choices: Sequence[Mapping[str, Member]]) -> list[str]:
     """Different combinations of choices, for a table: each is cut only so far that it stays different."""
+    if len(choices) > 1 and len(choices[0]) > _MANY_CHOICES:
+        differing = [name for name in choices[0] if len({each.get(name) for each in choices}) > 1]
+        choices = [{name: each[name] for name in differing} for each in choices] if differing else choices
     for width in (90, 180, 360):
         texts = [decision(each, {}, width) for each in choices]
         if len(set(texts)) == len(texts):

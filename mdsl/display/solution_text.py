@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
+from mdsl.display.items_text import decision_lines
 from mdsl.display.plain_text import (
     amount,
     counted,
@@ -139,6 +140,8 @@ def caution_text(solution: SolveRecord, number: Callable[[float], str] = amount)
 def _decisions(solution: SolveRecord) -> list[tuple[str, str]]:
     if not solution._claim.has_policy:
         return []
+    if solution._has_items and (lines := decision_lines(solution)):
+        return [("" if k else "Do now", text) for k, text in enumerate(lines)]
     values = {**solution.choices, **solution.variables}
     few = len(values) <= _MOST_DECISIONS // 2
     shown = {name: value for name, value in values.items() if few or value != 0}

@@ -13,7 +13,7 @@ import numpy as np
 from mdsl.display.plain_text import counted, printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, warning
 from mdsl.evaluation.wide_roots.first_choices import coupling_of, first_choices, in_parts
-from mdsl.inspection.outlook import Outlook, outlook_of
+from mdsl.inspection.outlook import Outlook, outlook_of, outlook_of_items
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.graph.coupling import Coupling, couplings
 from mdsl.ir.graph.merging import expand, scan
@@ -21,7 +21,10 @@ from mdsl.ir.nodes.problems import Layout, Problems, matters
 from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.limits import Limits, format_count
 from mdsl.memory import format_bytes
+from mdsl.methods.catalog import ITEM_METHOD, ITEM_REASON
 from mdsl.methods.forecast import Forecast, forecast
+from mdsl.pricing.fleet import Fleet
+from mdsl.pricing.reach import fleet_for
 from mdsl.runtime.clock import Clock, Stopped
 
 _MOST_NUMBERS = 50_000_000  # evaluated for the ranges
@@ -59,6 +62,14 @@ class Survey:
     ranges: dict[str, tuple[Extreme, Extreme]] = field(default_factory=dict)
     allowed: dict[Layout, Ints] = field(default_factory=dict)  # the combinations that its first nodes allow
     is_complete: bool = False
+
+    def add(self, tree: Tree, stage: int, problems: Problems) -> None:
+        self.problems += int(problems.allowed.sum())
+        for link in couplings(tree, stage, problems):
+            self.links.setdefault((link.constraint, link.span), link)
+        for kind, least, most in _extremes(tree, stage, problems):
+            before = self.ranges.get(kind, (least, most))
+            self.ranges[kind] = min(before[0], least), max(before[1], most)
 
 
 @dataclass(frozen=True, repr=False)
@@ -163,7 +174,8 @@ def _range_text(least: Extreme, most: Extreme) -> str:
 
 def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) -> ModelStatistics:
     """`warnings` are the compiler's."""
-    survey = _surveyed(tree, limits)
+    fleet = fleet_for(tree, limits, Clock())
+    survey = _surveyed(tree, limits) if fleet is None else _items_surveyed(fleet)
     coupled = bool(survey.links) if survey.links or survey.is_complete or not tree.may_couple else None
     if coupled is None:
         with suppress(Stopped, MemoryError, TooLarge), Clock().within(_SECONDS).in_force() as clock:
@@ -174,17 +186,18 @@ def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) ->
     largest = {
         "variables": max(len(layout.columns) for layout in layouts),
         "constraints": max(len(layout.rows) for layout in layouts),
-        "combinations": max(layout.listing.count for layout in layouts),
+        "combinations": min(max(layout.listing.count for layout in layouts), _MOST_NODES),
     }
     nodes = binaries = None
     if tree.cycle is None and (counts := _counts(tree)) and sum(counts) <= _MOST_NODES:
         nodes = sum(counts)
         binaries = sum(count * _binaries(layout) for count, layout in zip(counts, layouts, strict=True))
     stages = tree.stages if tree.cycle is None else None
-    ahead = forecast(tree, limits)
-    outlook = outlook_of(
-        tree, limits, ahead, survey.links.values(), None if survey.is_complete else survey.allowed
-    )
+    if fleet is None:
+        ahead, allowed = forecast(tree, limits), None if survey.is_complete else survey.allowed
+        outlook = outlook_of(tree, limits, ahead, survey.links.values(), allowed)
+    else:
+        ahead, outlook = Forecast(ITEM_METHOD, ITEM_REASON), outlook_of_items(fleet)
     return ModelStatistics(stages, nodes, binaries, largest, coupled, survey, ahead, outlook, warnings)
 
 
@@ -197,17 +210,25 @@ def _surveyed(tree: Tree, limits: Limits) -> Survey:
         for block, problems, width in _scanned(tree, replace(limits, staged_nodes=_ANY_SIZE), clock):
             if numbers > _MOST_NUMBERS:
                 return survey
-            for link in couplings(tree, block.stage, problems):
-                survey.links.setdefault((link.constraint, link.span), link)
-            for kind, least, most in _extremes(tree, block.stage, problems):
-                before = survey.ranges.get(kind, (least, most))
-                survey.ranges[kind] = min(before[0], least), max(before[1], most)
+            survey.add(tree, block.stage, problems)
             if (layout := tree.layout(block.stage)) not in survey.allowed and problems.allowed.any():
                 survey.allowed[layout] = np.flatnonzero(problems.allowed.any(axis=0))
             survey.nodes += block.size if block.stage > 1 else survey.nodes == 0
-            survey.problems += int(problems.allowed.sum())
             numbers += block.size * max(_LEAST_WIDTH, width)
         survey.is_complete = True
+    return survey
+
+
+def _items_surveyed(fleet: Fleet) -> Survey:
+    survey = Survey(is_complete=True)
+    for level in (own for levels in fleet.graphs for own in levels):
+        problems, is_own = level.stage.problems, np.arange(len(level.stage.layout.rows)) < level.own_rows
+        survey.add(
+            level.family.tree,
+            level.number,
+            replace(problems, row_upper=np.where(is_own, problems.row_upper, 0)),
+        )
+        survey.nodes += level.stage.block.size
     return survey
 
 

@@ -23,6 +23,7 @@ from mdsl.ir.nodes.tree import Block, Held, Tree, full_nodes
 from mdsl.limits import Limits, format_count
 from mdsl.methods.catalog import CUT_METHOD
 from mdsl.methods.forecast import Forecast
+from mdsl.pricing.fleet import Fleet
 from mdsl.runtime.clock import Clock, Stopped
 
 _PATHS, _STAGES, _SECONDS = 1000, 40, 1.0  # of the random paths
@@ -88,6 +89,27 @@ def outlook_of(
     return Outlook(
         _IF_IT_ENDS if ahead.method == "monolithic" and searches else "a proven optimum, if the model has one"
     )
+
+
+def outlook_of_items(fleet: Fleet) -> Outlook:
+    split = fleet.split
+    kinds = (sets for kind, sets in split.sets.items() if sets and kind.names)
+    items = [
+        f"{format_count(math.prod(map(len, sets)))} of {' by '.join(own.name for own in sets)}"
+        for sets in kinds
+    ]
+    rows = [
+        _named(own.name, own.span)
+        for own, row in zip(split.rows.groups, split.rows.starts, strict=False)
+        if len(own) and split.is_resource(row)
+    ]
+    shared = f"they share {shortlist(rows, 6)}" if rows else "they share no constraint"
+    cause = (
+        f"the items are {shortlist(list(dict.fromkeys(items)), 4)}",
+        shared,
+        _branching(split.model, choices=True),
+    )
+    return Outlook("a policy with an estimated value, and a true bound", tuple(filter(None, cause)))
 
 
 def _of_cuts(tree: Tree, limits: Limits, links: list[Coupling]) -> Outlook:

@@ -31,7 +31,7 @@ from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import worst_fitting
 from mdsl.ir.plans.levels import first_across
-from mdsl.methods.catalog import BY_NAME, ITEM_METHOD, METHODS
+from mdsl.methods.catalog import BY_NAME, ITEM_METHOD, ITEM_REASON, METHODS
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, require_as_claimed, verify
 from mdsl.pricing.reach import may_have_items
 from mdsl.runtime.budget import Budget
@@ -85,16 +85,12 @@ def run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None = Non
 
             traceback.clear_frames(refusal.__traceback__)
             require_items(tree, refusal)
-        return replace(_run(instance, ITEM_METHOD), reason=_method_in(ITEM_METHOD).REASON)
+        return replace(_run(instance, ITEM_METHOD), reason=ITEM_REASON)
 
 
 def solve_part(tree: Tree, settings: Settings, name: str = "auto", work: float = math.inf) -> Claim:
     with settings.clock.in_force():
         return _run(Instance(tree, settings), name, work).claim
-
-
-def _method_in(folder: str) -> Method:
-    return cast(Method, import_module(f"mdsl.methods.{folder}.method"))
 
 
 def _run(instance: Instance, name: str, work: float = math.inf) -> Result:
@@ -261,7 +257,7 @@ class Queue:
         if self._wanted != "auto":
             return "as asked" if candidate.seconds else how
         if candidate.name == ITEM_METHOD:
-            return how
+            return ITEM_REASON
         if across := first_across(self.instance.tree):
             line = f" (line {across.group.span.line})" if across.group.span else ""
             return f"{how}; `{across.group.name}` binds scenarios together{line}"
@@ -270,7 +266,7 @@ class Queue:
         return f"{how}; a quicker method failed on this model" if self.failures else how
 
     def _ask(self, name: str, folder: str) -> None:
-        method = _method_in(folder)
+        method = cast(Method, import_module(f"mdsl.methods.{folder}.method"))
         is_optional = self._wanted == "auto" and BY_NAME[name].if_wide is not None
         try:
             if (refusal := method.refusal(self.instance)) is None:

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from mdsl.methods.protocol import Instance
 
 ITEM_METHOD = "lagrangian"
+ITEM_REASON = "item by item, with prices on what they share, as they are too many to plan together"
 _WIDE = 200  # children of the root
 
 
@@ -18,7 +19,7 @@ class MethodEntry(NamedTuple):
     folders: tuple[str, ...]  # each has a module `method`
     aliases: tuple[str, ...] = ()
     makes_cuts: bool = False  # and so has a policy and a bound early, but may end with an estimate
-    # Only for a method for nodes too wide to list: whether "auto" asks it. It then goes first if it pays, or not at all.
+    # For a method for wide nodes: whether "auto" asks it. It then goes first if it pays, or not at all.
     if_wide: Callable[[Instance], bool] | None = None
 
 

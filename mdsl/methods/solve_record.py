@@ -21,7 +21,7 @@ from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.plans.levels import first_across, levels_of
 from mdsl.ir.plans.plan import Plan
 from mdsl.methods.auto import Result, run
-from mdsl.methods.catalog import CUT_METHOD
+from mdsl.methods.catalog import CUT_METHOD, ITEM_METHOD
 from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.history import BoundsInTime, History
@@ -99,6 +99,10 @@ class SolveRecord:
     @property
     def _plan(self) -> Plan | None:
         return self._claim.plan
+
+    @property
+    def _has_items(self) -> bool:
+        return self.method == ITEM_METHOD and self._claim.has_policy
 
     @cached_property
     def _policy(self) -> Decides | None:

@@ -81,6 +81,16 @@ class Decides(ABC):
         return 0.0
 
     @property
+    def items(self) -> tuple[frozenset[str], ...]:
+        """If it plans items apart: for each, the labels of all that it sees and decides."""
+        return ()
+
+    @property
+    def resource_prices(self) -> dict[str, list[float | None]]:
+        """As in a `Solution`."""
+        return {}
+
+    @property
     def root(self) -> PlanStage:
         first = self.decide(Situations.root(self.tree))
         return lone_point(int(first.combination[0]), first.x[0])

@@ -18,7 +18,7 @@ from mdsl.core.phase import Bounds, Definition, Phase
 from mdsl.errors import TooLarge, fault
 from mdsl.evaluation.formulas.store import scattered
 from mdsl.evaluation.path_tree import PathTree
-from mdsl.ir.arrays import Floats, distinct, rounded
+from mdsl.ir.arrays import Floats, Ints, distinct, rounded
 from mdsl.ir.graph.coupling import Coupling, couplings
 from mdsl.kernels.propagation import term_ranges
 from mdsl.pricing.common import Weathers
@@ -87,7 +87,7 @@ class Fleet:
         return replace(formulas, options=options, bounds=bounds)
 
     def _sums(self, copy: Definition, row: int) -> Floats:
-        """All that the items can add to a row together, in order; of variables, only the least and the most."""
+        """All that the items can add to a row together, in order; of variables, only the two ends."""
         sums = np.zeros(1 if copy.kind == "choice" else 2)
         for levels in self.graphs:
             item, amount = np.hstack([np.zeros((2, 0)), *(_amounts(own, row) for own in _different(levels))])
@@ -108,6 +108,14 @@ class Fleet:
         """Whether these items have a state that follows a copy."""
         has_state = any(len(own.item) > own.item.max() + 1 or len(own.stage.state) for own in levels)
         return has_state and any(own.keys() & self.split.copies.keys() for own in levels[0].family.entries)
+
+    @cached_property
+    def sharers(self) -> Ints:
+        """[stage, row] how many items add to it."""
+        found = np.zeros((self.split.model.stages, len(self.split.rows)), np.int64)
+        for level in (own for levels in self.graphs for own in levels):
+            found[level.number - 1] += np.bincount(level.slots.ravel(), minlength=found.shape[1])
+        return found
 
     @cached_property
     def coupling(self) -> Coupling | None:
@@ -142,9 +150,7 @@ class Fleet:
             if k.definition.kind == "choice"
         }
         listing = phase.layout.listing
-        one = replace(
-            listing, table=np.array([[codes[0] for codes in listing.options]]), whole=None, numbers=None
-        )
+        one = listing.only(np.array([codes[0] for codes in listing.options]))
         return replace(phase, definitions=phase.definitions | lets).with_listing(one)
 
 

@@ -1,7 +1,7 @@
 """Grids for items with variables. They serve the prices and the policy, and never the bound.
 
-A *lever* is a sum of a node's variables that matters beyond it: a coordinate of the state that it hands on, or
-what it adds to a shared row. Each has a grid for each item, which is fine where the item's paths go.
+A *lever* is a sum of a node's variables that matters beyond it: a coordinate of the state that it hands on,
+or what it adds to a shared row. Each has a grid for each item, which is fine where the item's paths go.
 """
 
 from __future__ import annotations

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mdsl.compiler.items.slicing import ITEM, Family
 from mdsl.errors import ModelError, TooLarge, Unforeseen
 from mdsl.evaluation.formulas.store import held_at
 from mdsl.evaluation.nodes.rooted_tree import RootedTree
-from mdsl.ir.arrays import Floats, Ints, Parallel, digest, distinct, pick
+from mdsl.ir.arrays import Floats, Ints, Parallel, digest, distinct, pick, rows_of
 from mdsl.ir.graph import merging
 from mdsl.ir.graph.futures import merged
 from mdsl.ir.nodes.tree import Block, variable_of
@@ -56,7 +57,7 @@ class Level:
 
     @property
     def own_rows(self) -> int:
-        return len(self.stage.layout.rows) - self.slots.shape[1]
+        return len(self.stage.layout.rows) - int(self.slots.shape[1])
 
     @property
     def has_variables(self) -> bool:
@@ -100,7 +101,7 @@ class Level:
         """Arrays [..., node or 1] with all that a node's own problems are made of."""
         own = self.stage.problems
         arrays = own.q, own.r, own.r_earlier.values, own.lower, own.upper, own.A.values, own.C.values
-        by_node = *arrays, own.row_lower, own.row_upper, self.stage.alive, self.weather
+        by_node: tuple[Any, ...] = *arrays, own.row_lower, own.row_upper, self.stage.alive, self.weather
         return [np.moveaxis(array, 0, -1) for array in by_node]
 
     def alike(self) -> tuple[Ints, Ints]:
@@ -118,9 +119,7 @@ class Level:
         """With no variables, each combination is one."""
         problems, rows = self.stage.problems, slice(self.own_rows)
         holds = ((problems.row_lower[:, :, rows] <= 0) & (problems.row_upper[:, :, rows] >= 0)).all(axis=2)
-        situation, combination = np.nonzero(
-            self.stage.alive[nodes] & (holds[nodes] if len(holds) > 1 else holds)
-        )
+        situation, combination = np.nonzero(self.stage.alive[nodes] & rows_of(np.asarray(holds), nodes))
         node, nothing = nodes[situation], np.zeros((len(situation), 0))
         future = self.stage.futures.of_pair[node, combination]
         return Offers(situation, combination, nothing, *self.constants(node, combination), future, nothing)

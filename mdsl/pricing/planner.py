@@ -27,7 +27,7 @@ from mdsl.runtime.settings import Settings
 
 
 class Belief(NamedTuple):
-    """In a block of the whole model: for a family with hidden draws, [item, node] the future that led here."""
+    """In a block of the whole: for a family with hidden draws, [item, node] the future that led here."""
 
     family: int
 
@@ -48,7 +48,7 @@ class Planned:
     standing: Floats  # [node] their values before they must share
     feasible: Bools
     missed: Floats  # [row] as in `Shared`
-    beliefs: dict[Hashable, NDArray[Any]]  # for the children
+    beliefs: dict[Belief, Ints]  # for the children
     nodes: list[tuple[Level, Ints]]  # of each family, [node, item]
 
 
@@ -73,7 +73,9 @@ class Planner:
         self, fleet: Fleet, values: Sequence[ItemValues], prices: Floats, rows: SharedRows, caution: float
     ) -> None:
         self.fleet, self.values, self.prices, self.rows, self.caution = fleet, values, prices, rows, caution
-        self.valued = [own.backward(prices, caution * rows.money * fleet.is_stock(own.levels)) for own in values]
+        self.valued = [
+            own.backward(prices, caution * rows.money * fleet.is_stock(own.levels)) for own in values
+        ]
 
     def plan(
         self, block: Block, earlier: Callable[[Ints], Floats], settings: Settings, root: Root | None
@@ -100,7 +102,7 @@ class Planner:
         prices = self.prices[block.stage - 1, rest.level.weather[rest.nodes]]
         shared = Market(bids, size, self.rows).shared(prices, settings)
         chosen, x = np.zeros((size, len(layout.choices))), np.zeros((size, len(layout.columns)))
-        figures, beliefs = np.zeros((3, size)), dict[Hashable, NDArray[Any]]()
+        figures, beliefs = np.zeros((3, size)), dict[Belief, Ints]()
         for k, (values, own, bid, weights) in enumerate(
             zip(self.values, places, bids, shared.weights, strict=True)
         ):

@@ -1,7 +1,7 @@
 """The joint decision at some nodes: of each item's offers, those that fit the shared rows and are worth most.
 
-Compiled code picks one offer for each item. Where variables enter a shared row, a solver then mixes offers that
-have the same choices and integers, which fills the row exactly. It also takes over where nothing seemed to fit.
+Compiled code picks one offer for each item. Where variables enter a shared row, a solver then mixes offers
+that have the same choices and integers, which fills the row exactly. It also takes over where nothing fits.
 """
 
 from __future__ import annotations
@@ -50,7 +50,8 @@ class Market:
     """The offers of all items at some nodes, as `allocate` takes them."""
 
     def __init__(self, bids: Sequence[Bids], nodes: int, rows: SharedRows) -> None:
-        self._bids, self._rows, parts, firsts, amounts, slots = bids, rows, [], [], [], []
+        self._bids, self._rows, parts, firsts = bids, rows, [], []
+        amounts, slots = list[Floats](), list[Ints]()
         self._ends = starts_of(np.array([len(own.value) for own in bids]))
         items = 0
         for own, start in zip(bids, self._ends, strict=False):
@@ -145,7 +146,7 @@ class Market:
         )
 
     def _solved(self, every: Ints, picks: Ints, is_missed: bool, settings: Settings) -> Floats | None:
-        """The weights of `every` offer of a node: in the modes of the picks, or if those cannot fit, in any."""
+        """The weights of `every` offer of a node: in the modes of the picks, or if need be in any."""
         item = self._options[every, 0]
         gains = self._values[every] - self._values[picks][item]
         is_near = self._modes[every] == self._modes[picks][item]

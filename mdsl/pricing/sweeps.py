@@ -29,7 +29,7 @@ _AT_ONCE = 4_000_000  # numbers
 def swept_offers(
     level: Level, nodes: Ints, states: Floats, grids: Sequence[Floats], units: Units, settings: Settings
 ) -> Offers:
-    """At `nodes` [situation] in `states` [situation, earlier variable]. `grids` [item, point] are the levers'."""
+    """`nodes` and `states` are by situation. `grids` has [item, point] for each lever."""
     stage, levers, whole = level.stage, Levers.of(level), level.batch
     situation, combination = np.nonzero(stage.alive[nodes])
     node = nodes[situation]

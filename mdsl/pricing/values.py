@@ -40,13 +40,13 @@ class Table:
     """The options of a level in each state of its grid, as `priced_stages` takes them."""
 
     twin: Ints  # [node] among those that differ
+    pulled: Floats  # [option, lever]
     starts: Ints
     owner: Ints  # [situation] its weather times the items, plus its item
     reward: Floats
     usage: Floats
     exits: Ints
     mix: Floats
-    pulled: Floats  # [option, lever]
 
     @property
     def arrays(self) -> tuple[Any, ...]:
@@ -100,13 +100,12 @@ class ItemValues:
         coordinates = len(level.onward)
         for k, name in enumerate(levers.names):
             weights = levers.weights[:, k]
-            is_whole = (weights == weights.round()).all() and level.batch.integer[: level.stage.width][
-                weights.any(axis=0)[: level.stage.width]
-            ].all()
+            read = np.flatnonzero(np.any(weights[:, : level.stage.width], axis=0))
+            is_whole = len(read) and level.batch.integer[read].all() and (weights == weights.round()).all()
             points = (
                 points_for(coordinates, self.is_fine) if k < coordinates or not coordinates else _FEW_POINTS
             )
-            yield grid_of(self.ranges[name], points, bool(is_whole and weights[:, : level.stage.width].any()))
+            yield grid_of(self.ranges[name], points, bool(is_whole))
 
     def _state_grids(self, stage: int) -> list[Floats]:
         """Of the state that a stage is handed."""
@@ -147,7 +146,7 @@ class ItemValues:
             offers.usage,
         )
         pulled = np.hstack([offers.handed, offers.usage[:, slots] - constants[:, slots]])
-        return Table(twin, *(np.array(own, order="C") for own in (*arrays, exits, mix)), pulled)
+        return Table(twin, pulled, *(np.array(own, order="C") for own in (*arrays, exits, mix)))
 
     def _exits(self, level: Level, item: Ints, future: Ints, handed: Floats) -> tuple[Ints, Floats]:
         grids = self._state_grids(level.number + 1)
@@ -189,7 +188,7 @@ class ItemValues:
     def forward(
         self, valued: Sequence[Valued], heat: float, used: Floats, flows: dict[Table, Floats] | None = None
     ) -> None:
-        """Add to `used`, which is shaped as prices, the discounted mean; and to any `flows` that of each option."""
+        """Add the discounted means to `used`, which is shaped as prices, and to any `flows` by option."""
         from mdsl.kernels.compiled.priced_stages import carry, step_on
 
         arriving = np.ones(valued[0].value.shape)
@@ -218,7 +217,7 @@ class ItemValues:
                 )
                 points[name] = self._grids[depth][k].shape[1]
         return {
-            name: narrowed(self.ranges[name], _visited(*np.hstack(own), items), points[name])
+            name: narrowed(self.ranges[name], _visited(np.hstack(own), items), points[name])
             for name, own in visits.items()
         }
 
@@ -260,8 +259,9 @@ class ItemValues:
         return chain[0], worth
 
 
-def _visited(item: Floats, pulled: Floats, flow: Floats, items: int) -> Floats:
+def _visited(visits: Floats, items: int) -> Floats:
     """[item, 2] the ends of nearly all its flow."""
+    item, pulled, flow = visits
     order, owner = np.lexsort((pulled, item)), item.astype(np.int64)
     share = np.cumsum((flow / np.bincount(owner, flow)[owner])[order])
     present = np.unique(owner)

@@ -23,9 +23,9 @@ class DecidedNode(Node):
         self._policy, self._point, self._route, self._weights = policy, point, route, weights
         self._stage, self._depth, self._index = 1, 0, 0
 
-    @staticmethod
-    def root(policy: Decides) -> DecidedNode:
-        return DecidedNode(policy, policy.decide(Situations.root(policy.tree)), (), (1.0, 1.0))
+    @classmethod
+    def root(cls, policy: Decides) -> DecidedNode:
+        return cls(policy, policy.decide(Situations.root(policy.tree)), (), (1.0, 1.0))
 
     @cached_property
     def _branches(self) -> Branches | None:
@@ -79,7 +79,7 @@ class DecidedNode(Node):
         return id(self._policy), self._route
 
     def __reduce__(self) -> tuple[type[DecidedNode], tuple[object, ...]]:
-        return DecidedNode, (self._policy, self._point, self._route, self._weights)
+        return type(self), (self._policy, self._point, self._route, self._weights)
 
     def __repr__(self) -> str:
         return f"<mdsl.Node: stage {self.stage}, value no better than {self.value:.6g}>"

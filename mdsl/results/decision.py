@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from mdsl.core.expressions import Slot
 from mdsl.errors import ModelError, Unforeseen, fault, shortlist
 from mdsl.evaluation.nodes.model_tree import KEY
+from mdsl.evaluation.path_tree import PathTree
 from mdsl.ir.members import Member
 from mdsl.ir.nodes import paths
 from mdsl.methods.resolving import ResolvingPolicy
@@ -25,8 +26,8 @@ class Decision:
 
     stage, choices, variables, reward: as in a `Node`.
     value: the objective from here on. It is an estimate unless it is `exact`.
-    by: "plan" if the listed policy has this node, "cuts" if those decided, or "solve" if the model was solved
-        from here on.
+    by: "plan" if the listed policy has this node, "cuts" or "prices" if those decided, or "solve" if the
+        model was solved from here on.
     state: what the next stage needs to know, as `decide` takes it.
 
     >>> policy.decide(1).state  # see help(mdsl)
@@ -75,6 +76,8 @@ def _infeasible(now: Now) -> ModelError:
 
 def _unforeseen(node: GivenNode, live_next: tuple[Slot, ...]) -> ModelError:
     tree, stage = node.now.tree, node.block.stage
+    if isinstance(tree, PathTree):
+        return fault(f"at stage {stage} these values lead where no item of the solved model can come")
     message = f"the policy has no cuts for what would follow these values at stage {stage}"
     if KEY in node.block.data:
         hint = "with plain `samples n` each node has a future of its own; write `samples n per stage`"

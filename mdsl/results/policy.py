@@ -45,7 +45,8 @@ class Policy(ShownAsText):
 
     Nodes with equal data and futures are one node. `len` counts the nodes; `print` shows the first stages.
     A policy that is too large to be `listed` is the model with its cuts, and decides each node when asked; or
-    else it lists bundles, which are sets of outcomes that share a decision.
+    else it lists bundles, which are sets of outcomes that share a decision. One for many items is the model
+    with its prices.
 
     >>> len(policy), policy.stages, policy.root.choices  # see help(mdsl)
     (3, 2, {'advertise': 'yes'})
@@ -69,6 +70,10 @@ class Policy(ShownAsText):
         """The `Node` of stage 1, from which `after` leads on."""
         if isinstance(self._form, BundlePolicy):
             return BundledNode(self._form.record, None)
+        if self._form.items:
+            from mdsl.results.priced_node import PricedNode
+
+            return PricedNode.root(self._form)
         return Node(self._form.graph, 1, 0) if self.listed else DecidedNode.root(self._form)
 
     def decide(
@@ -173,7 +178,7 @@ class Policy(ShownAsText):
         """Write the whole policy to a `path` in `.csv`, `.json`, `.parquet` or `.xlsx`, for `read_policy`.
 
         A listed policy is written as its nodes, unless `cuts`, and one of bundles as those. Any other is the
-        model, its data and its cuts.
+        model, its data and its cuts or prices.
 
         >>> policy.write("shop.csv")
         """

@@ -82,6 +82,18 @@ class Solution(SolveRecord):
 
         return shadow_prices(self, self._time_left(), if_cheap=False)
 
+    @property
+    def resource_prices(self) -> dict[str, list[float | None]]:
+        """By a constraint that items share, an estimate of what one more unit of it is worth at each stage.
+
+        That is the gain in the objective, not discounted, and None at a stage that lacks the constraint.
+        It is empty unless the method was "lagrangian".
+
+        >>> solution.resource_prices
+        {}
+        """
+        return {} if self._claim.policy is None else self._claim.policy.resource_prices
+
     def _quick_prices(self) -> ShadowPrices:
         return self.shadow_prices if "shadow_prices" in vars(self) else self._cheap_prices
 
@@ -200,7 +212,8 @@ class Solution(SolveRecord):
     def _as_dict(self, extras: Mapping[str, Any]) -> dict[str, Any]:
         public = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
         told = {key: None if extra is None else extra.to_dict() for key, extra in extras.items()}
-        return public | {"interval": self.interval and list(self.interval)} | told
+        prices = {"resource_prices": self.resource_prices} if self._has_items else {}
+        return public | {"interval": self.interval and list(self.interval)} | told | prices
 
     def _repr_html_(self) -> str:
         from mdsl.display.notebook import solution_html

@@ -6,6 +6,7 @@ root barred from those already found, so that none left out is better than one l
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
@@ -18,6 +19,7 @@ from mdsl.analysis.compare.leaders import Leaders, graph_under
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.wide_roots.first_choices import first_choices
 from mdsl.ir.arrays import Bools
+from mdsl.ir.members import Member
 from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.views import FixedRoot, unviewed
@@ -59,6 +61,20 @@ def alternatives(
     elif found:
         _add_next_best(found, solution, allowed, settings, leaders)
     return _ranked(tree, found, solution.status in ENDED), int(offered.sum()) - len(found)
+
+
+def beside_free(given: SolveRecord, free: SolveRecord) -> list[Alternative]:
+    """For items, whose first decisions are too many to try: one with something fixed, and one without."""
+    both = [free] if (free.choices, free.variables) == (given.choices, given.variables) else [free, given]
+    first, labels = first_choices(given._asked), given._asked.layout(1).columns.labels
+    fixed = [] if first is None or first.values is None else np.flatnonzero(~np.isnan(first.values)).tolist()
+
+    def chosen(key: int) -> dict[str, Member]:
+        return both[key].choices | {labels[k]: both[key].variables.get(labels[k], np.nan) for k in fixed}
+
+    return _ranked(
+        free._tree, {key: own._claim for key, own in enumerate(both)}, free.status in ENDED, chosen
+    )
 
 
 def _each(solution: SolveRecord, combinations: list[int], settings: Settings, leaders: Leaders) -> _Found:
@@ -117,7 +133,10 @@ def _add_next_best(
         found[int(root.combination[0])] = _figures(outcome)
 
 
-def _ranked(tree: Tree, found: _Found, has_ended: bool) -> list[Alternative]:
+def _ranked(
+    tree: Tree, found: _Found, has_ended: bool, chosen: Callable[[int], dict[str, Member]] | None = None
+) -> list[Alternative]:
+    chosen = chosen or partial(paths.chosen, tree, 1)
     optima = {key: optimum for key, claim in found.items() if (optimum := Optimum.of(claim))}
     top = max((optimum.value for optimum in optima.values()), default=0.0)
     behind = {key: advantage(top, optimum.value) for key, optimum in optima.items()}
@@ -134,7 +153,7 @@ def _ranked(tree: Tree, found: _Found, has_ended: bool) -> list[Alternative]:
         claim, optimum, best = found[key], optima.get(key), optima.get(order[0])
         objective = in_sense(tree, optimum.value if optimum else None)
         margin = behind.get(key) if has_ended else None
-        own = Alternative(paths.chosen(tree, 1, key), claim.status, objective, margin)
+        own = Alternative(chosen(key), claim.status, objective, margin)
         if claim.status == "estimated":
             interval = interval_of(tree, claim) if optimum else None
             own = replace(own, interval=interval, bound=in_sense(tree, claim.bound))

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from mdsl.analysis.compare.adapting import best_held
-from mdsl.analysis.compare.alternatives import alternatives
+from mdsl.analysis.compare.alternatives import alternatives, beside_free
 from mdsl.analysis.compare.difference import STOPPED, UNDER_RISK, Difference, Optimum, difference_from
 from mdsl.analysis.compare.information import ReferenceProblems
 from mdsl.analysis.replications import Replications, replicate, seeded
 from mdsl.display.notebook import ShownAsText
-from mdsl.display.plain_text import amount, counted, decision, table_text
+from mdsl.display.plain_text import amount, decision, table_text
 from mdsl.display.solution_text import ESTIMATES, alternative_rows, difference_text
 from mdsl.display.subject import HasSubject, objective_name
 from mdsl.errors import Diagnostic, ModelError, SolverError, warn
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import Tree
+from mdsl.limits import format_count
+from mdsl.methods.catalog import ITEM_METHOD
 from mdsl.methods.solve_record import Alternative, Request, SolveRecord
 from mdsl.policy.tables.frames import FrameRow, HasRows, ends
 from mdsl.runtime.settings import Settings
@@ -101,7 +103,8 @@ class Comparison(ShownAsText, HasRows, HasSubject):
             head = ("first choice", self._objective, "worse by")
             yield table_text([head, *alternative_rows(self.alternatives)], "<>>")
         if self.alternatives_left_out:
-            yield f"({counted(self.alternatives_left_out, 'first choice')} left out, of too many to list)"
+            count = format_count(self.alternatives_left_out)
+            yield f"({count} first choice{'s' * (count != '1')} left out, of too many to list)"
 
     def _figures(self) -> Iterator[tuple[str, str, str]]:
         held = decision(self.held_choices or {}, {}, 90)
@@ -123,7 +126,11 @@ def compare(tree: Tree, request: Request, replications: int | None) -> Compariso
     if replications is not None:
         seeded(tree, replications)
     solution, settings = request.solve(tree), request.settings
-    listed, left_out = alternatives(solution, settings)
+    if solution.method != ITEM_METHOD:
+        listed, left_out = alternatives(solution, settings)
+    else:
+        listed = beside_free(solution, replace(request, fix={}).solve(tree) if request.fix else solution)
+        left_out = min(tree.layout(1).listing.count, 10**300) - len(listed)
     figures, held = _figures(solution, settings)
     repeated = None
     try:

@@ -1,7 +1,7 @@
 """Sums over items that a formula needs as a number, such as what they take from a shared stock.
 
-Whoever reads such a sum gets a *copy* of it: a choice or variable of its own, which rows tie to the items. The
-model keeps its meaning, and the items then meet only in rows and rewards that add them up.
+Whoever reads such a sum gets a *copy* of it: a choice or variable of its own, which rows tie to the items.
+The model keeps its meaning, and the items then meet only in rows and rewards that add them up.
 """
 
 from __future__ import annotations
@@ -64,8 +64,8 @@ def with_copies(
     by_name = {own.definition.name: own for own in copies.values()}
     readers = {own: _Reader(own, copies) for own in dict.fromkeys(stages)}
     needed: list[set[str]] = [set() for _ in stages]
-    for depth, own in enumerate(stages):
-        for name, lag in readers[own].read:
+    for depth, formulas in enumerate(stages):
+        for name, lag in readers[formulas].read:
             needed[depth - lag].add(name)
     keys = [(own, frozenset(names)) for own, names in zip(stages, needed, strict=True)]
     made = {key: readers[key[0]].with_ties([by_name[name] for name in sorted(key[1])]) for key in set(keys)}
@@ -159,7 +159,7 @@ def _moved(total: c.Reduce, lag: int) -> c.Reduce:
 
 def _with_overflows(formulas: Formulas, grouping: Grouping, maximize: bool, limits: Limits) -> Formulas:
     """A cost such as `max(0, sum(hours) - crew)` becomes a variable that is at least each side."""
-    terms, found = [], formulas
+    terms, found = list[c.Core](), formulas
     for term in terms_of(formulas.reward, grouping.owned):
         atom = term.atom
         function = getattr(atom, "function", None) or getattr(atom, "operator", None)

@@ -2,8 +2,8 @@
 
 Each owned name starts as a group of its own, in which every index is a *direction*: one along which the items
 differ. Names that one formula reads together are joined, and keep the directions along which it reads them
-all at the same place. So `wear[k]` and `care[k]` stay a group of machines, but `wear[k]` and `wear[k + 1]` are
-tied into one item. The terms of a sum need not be joined, since a price can stand between them.
+all at the same place. So `wear[k]` and `care[k]` stay a group of machines, but `wear[k]` and `wear[k + 1]`
+are tied into one item. The terms of a sum need not be joined, since a price can stand between them.
 """
 
 from __future__ import annotations

@@ -47,7 +47,7 @@ _Binding: TypeAlias = dict[c.Core, int]  # from loops to directions
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Items of one kind that have the same entries of each name, and the same options. Lists are per stage."""
+    """Items of one kind with the same entries of each name, and the same options. Lists are per stage."""
 
     tree: ModelTree
     labels: list[str]  # [item]
@@ -63,7 +63,7 @@ class Family:
 
 
 def families_of(split: Split, kind: Kind, stages: Sequence[Formulas], watched: set[str]) -> list[Family]:
-    """`stages` are those of the split, perhaps with more known of its copies. Nodes keep what is `watched`."""
+    """`stages` are those of the split, with the reach of its copies. Nodes keep what is `watched`."""
     shares = {
         own: split.shares[given].get(kind, Share()) for own, given in zip(stages, split.stages, strict=True)
     }

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mdsl.compiler.items.copies import GATE, with_copies
+from mdsl.compiler.items.copies import GATE, Copy, with_copies
 from mdsl.compiler.items.formulas import Formulas, formulas_of, named_reads, reads_any
 from mdsl.compiler.items.grouping import Grouping, Kind, same_place
 from mdsl.compiler.items.terms import Term, terms_of
@@ -56,7 +56,7 @@ class Split:
 
     def __init__(self, tree: Tree) -> None:
         self.first, self.model = (first := _first_choices(tree)), first.model
-        self.stages, self.copies = formulas_of(first), {}
+        self.stages, self.copies = formulas_of(first), dict[str, Copy]()
         grouping = Grouping(self.stages, may_copy=True)
         if grouping.apart:
             self.stages, self.copies = with_copies(self.stages, grouping, tree.maximize, self.model.limits)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import TYPE_CHECKING, TypeVar
@@ -18,6 +18,7 @@ from mdsl.display.report.distribution import Totals, totals_of
 from mdsl.display.report.document import write_page
 from mdsl.display.report.first_choices import compared, over_samples
 from mdsl.display.report.inputs import data_html, explanation_html, heading
+from mdsl.display.report.items import prices_html
 from mdsl.display.report.markup import legend, note, section, table, tiles, warning
 from mdsl.display.report.policy_tree import policy_tree
 from mdsl.display.report.rule_section import rule_html
@@ -40,6 +41,7 @@ _Part = TypeVar("_Part")
 
 _LEVELS, _NODES = 8, 500  # of a policy that decides each node when asked
 _FIRST_STAGES = 50  # of those that repeat for ever, in the charts
+_ITEMS = 50  # that get a rule
 _TREE = "What may happen next"
 _BUNDLES = (
     "A block is a part of the last stage that shares no constraint with the rest. A bundle is a set of "
@@ -76,6 +78,7 @@ class ShownPolicy:
     later: str = ""
     tree: str = ""
     by_stage: str = ""
+    prices: Mapping[str, Sequence[float | None]] = field(default_factory=dict)
     missing: list[str] = field(default_factory=list)  # which, and why
 
 
@@ -83,7 +86,7 @@ def shown_policy(
     solution: SolveRecord, policy: Decides, overview: Callable[[], PolicyGraph], clock: Clock
 ) -> ShownPolicy:
     """As much as the clock and the memory allow."""
-    shown, noun = ShownPolicy(), "profit" if solution._tree.maximize else "cost"
+    shown, noun = ShownPolicy(prices=policy.resource_prices), "profit" if solution._tree.maximize else "cost"
 
     def part(name: str, make: Callable[[], _Part]) -> _Part | None:
         try:
@@ -117,9 +120,11 @@ def shown_policy(
         shown.totals = part("the distribution", lambda: totals_of(graph))
         shown.by_stage = part("the charts by stage", lambda: _by_stage(graph, noun)) or ""
     if not isinstance(policy, BundlePolicy):
-        shown.tree = part("the tree", tree) or ""
+        shown.tree = "" if policy.items else part("the tree", tree) or ""
         if graph is not None:
-            shown.later = part("the rule", lambda: rule_html(rule_of(graph, solution._tree))) or ""
+            shown.later = (
+                part("the rule", lambda: rule_html(rule_of(graph, solution._tree, items=_ITEMS))) or ""
+            )
     return shown
 
 
@@ -135,6 +140,7 @@ def with_policy(
         section("What to do now", what_to_do(answer))
         + section("First choices compared", compared(answer))
         + section("Other samples", over_samples(answer))
+        + section("What the shared resources are worth", prices_html(shown.prices))
         + section("What to do later", shown.later)
         + section("How it may turn out", "".join(map(warning, shown.missing)) + _outcome(answer))
         + section(_TREE, shown.tree)

@@ -10,6 +10,7 @@ from mdsl.display.plain_text import counted, decision, figure, member_text, perc
 from mdsl.display.policy_text import node_text
 from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.distribution import Totals
+from mdsl.display.report.items import decisions_html
 from mdsl.display.report.markup import note, sentences, text, tiles
 from mdsl.display.solution_text import bound_text, caution_text, fresh_text, interval_text, level_lines
 from mdsl.evaluation.nodes.model_tree import sampled_tree
@@ -30,6 +31,8 @@ def what_to_do(answer: ReportedSolution) -> str:
     if whole != headline and (solution.choices or " more" in headline):
         rest = f"<p>with {text(decision({}, solution.variables, 10**9, quantity))}</p>"
         parts.append(rest if len(whole) <= _ONE_LINE else _values(solution))
+    if solution._has_items:
+        parts = [decisions_html(solution)]
     if caution := caution_text(solution, figure):
         parts.append(note(f"{caution[0].upper()}{caution[1:]}."))
     doubtful = solution.status != "optimal" or answer.in_doubt

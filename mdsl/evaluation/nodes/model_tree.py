@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,7 +70,7 @@ class ModelTree(CompiledModel):
     def reseeded(self, seed: int) -> ModelTree:
         return replace(self, seed=seed)
 
-    def with_first(self, listing: Combinations) -> ModelTree:
+    def with_first(self, listing: Combinations) -> Self:
         """With other combinations at the root."""
         return replace(self, phases=[self.phases[0].with_listing(listing), *self.phases[1:]])
 
@@ -140,7 +140,7 @@ class ModelTree(CompiledModel):
         """Refuse combinations or outcomes that no method can list. Those of a root may be taken in parts."""
         for stage, phase in enumerate(self.phases, 1):
             if stage > 1 or len(phase.layout.listing.options) > _MOST_SEARCHED:
-                phase.layout.listing.require_held()
+                phase.layout.listing.held_count()
         for phase, (fan, exact) in self._fans.items():
             if (
                 exact and phase.draws and (len(self.phases) > 2 or _samples(phase))

@@ -54,7 +54,7 @@ class FirstChoices:
     def options(self) -> tuple[Floats, ...]:
         """Per entry of a choice, the codes that it may take. Not every combination of them is `offered`."""
         listing = self.listing
-        if listing.table is None or (self.offered is None and listing.whole is None):
+        if (self.offered is None and listing.whole is None) or listing.table is None:
             return listing.options
         table = listing.table if self.offered is None else listing.table[self.offered]
         return tuple(codes[np.isin(codes, own)] for codes, own in zip(listing.options, table.T, strict=True))

@@ -18,13 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mdsl.errors import Diagnostic, Span, TooLarge
-from mdsl.ir.arrays import Bools, Floats, Ints, mix, product_of, slices
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, mix, product_of, slices
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
 
 _BLOCK = 1_000_000  # numbers
 _PROBES = 500
-_SURELY = 30  # times the limit, from which an estimate saves counting
+_FEW_TOTALS = 20_000
+_ALLOWED = " or more that the conditions allow"
 
 _Choice: TypeAlias = tuple[str, Span | None, int]  # its name, its place and how many entries it has
 
@@ -34,17 +35,28 @@ class Combinations:
     """A root without its `table` is solved some combinations at a time, and a later stage item by item."""
 
     options: tuple[Floats, ...] = ()  # per entry of a choice, the member codes
-    table: Floats | None = field(default_factory=lambda: np.zeros((1, 0)))  # [combination, entry]
+    listed: Floats | None = field(default_factory=lambda: np.zeros((1, 0)))  # [combination, entry]
     # [row, 1 + option] a constant, and a term for each option of each entry. Those of an allowed combination
     # add up to at most 0. They are worked out only where the table would be too large without them.
     sums: Floats | None = None
     refusal: Diagnostic | None = None  # why there is no table
     whole: Combinations | None = None  # the model's own, if this is a part of that
     numbers: Ints | None = None  # [combination] in `whole`, which decides the samples of its children
+    has_all: bool = False  # its table is the whole product, and is made only if somebody reads it
 
     @property
     def is_held(self) -> bool:
-        return self.table is not None
+        return self.has_all or self.listed is not None
+
+    @cached_property
+    def table(self) -> Floats | None:
+        if not self.has_all:
+            return self.listed
+        table, stride = np.empty((len(self.options), self.count)), self.count
+        for row, codes in zip(table, self.options, strict=True):
+            stride //= len(codes)
+            row.reshape(-1, len(codes), stride)[:] = codes[:, None]
+        return table.T
 
     @cached_property
     def _sizes(self) -> Ints:
@@ -53,13 +65,22 @@ class Combinations:
     @cached_property
     def count(self) -> int:
         """The rows of the table; with none, the combinations before any condition."""
-        return product_of(self._sizes) if self.table is None else len(self.table)
+        return product_of(self._sizes) if self.listed is None else len(self.listed)
 
-    def require_held(self) -> Floats:
-        if self.table is None:
+    def held_count(self) -> int:
+        if not self.is_held:
             assert self.refusal is not None
             raise TooLarge([self.refusal])
+        return self.count
+
+    def require_held(self) -> Floats:
+        self.held_count()
+        assert self.table is not None
         return self.table
+
+    def only(self, codes: Floats) -> Combinations:
+        """With one combination, which needs no number."""
+        return Combinations(self.options, codes[None])
 
     def estimated_count(self) -> float:
         """Of the combinations that meet the sums, from random ways to complete a part (Knuth, 1975)."""
@@ -140,25 +161,31 @@ class Combinations:
             limits.require("entries", count * width, "the table of combinations has {} entries", span)
 
         if self.sums is None:
-            count = 1
             for end in filter(None, ends):
-                require_room(end - 1, count := product_of(self._sizes[:end]), end)
-            table, stride = np.empty((width, count)), count
-            for row, codes in zip(table, self.options, strict=True):
-                stride //= len(codes)
-                row.reshape(-1, len(codes), stride)[:] = codes[:, None]
-            return replace(self, table=table.T)
-        if (guess := self.estimated_count()) > _SURELY * limits.combinations:
-            require_room(width - 1, int(guess), width, " by an estimate")
+                require_room(end - 1, product_of(self._sizes[:end]), end)
+            return replace(self, has_all=True)
+        for entry, count in enumerate(self._counts()):
+            require_room(entry, count, width, _ALLOWED)
         counts, found = [0] * width, []
         for picks in self._parts(_BLOCK // (width + len(self.sums))):
             entry = picks.shape[1] - 1
             counts[entry] += len(picks)
-            require_room(entry, counts[entry], width, " or more that the conditions allow")
+            require_room(entry, counts[entry], width, _ALLOWED)
             if entry + 1 == width and len(picks):
                 found.append(picks)
         # If none is left one stays, at which the conditions are found to fail.
-        return replace(self, table=self.codes(np.vstack(found or [np.zeros((1, width), np.int64)])))
+        return replace(self, listed=self.codes(np.vstack(found or [np.zeros((1, width), np.int64)])))
+
+    def _counts(self) -> Iterator[int]:
+        """Of the parts, entry after entry, for as long as they have few different sums. None is made."""
+        (total, steps), count = self._steps(), np.ones(1)
+        for step in steps:
+            if total.size * len(step) > _FEW_TOTALS:
+                return
+            part, option = np.nonzero((total[:, None] + step <= 0).all(axis=2))
+            first, twin = distinct(len(part), [(total := total[part] + step[option]).T])
+            total, count = total[first], np.bincount(twin, count[part]).astype(np.float64)
+            yield int(count.sum())
 
     def _parts(self, size: int) -> Iterator[NDArray[Any]]:
         """[part, entry] places among the options, for the first entries. Depth first, and so in order."""

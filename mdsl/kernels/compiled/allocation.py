@@ -127,7 +127,12 @@ def _tune(offers: _Offers, first: Ints, end: Ints, prices: Floats, items: Ints) 
     """A price moves against its row, by a stride that halves as it turns (Riedmiller and Braun, 1993)."""
     _, options, amounts, slots, rows = offers
     for row in range(len(rows)):
-        rows[row, PRICE], rows[row, LAST], rows[row, SUM], rows[row, ROOM] = prices[row], 0.0, 0.0, _FORGIVEN * rows[row, UNIT]
+        rows[row, PRICE], rows[row, LAST], rows[row, SUM], rows[row, ROOM] = (
+            prices[row],
+            0.0,
+            0.0,
+            _FORGIVEN * rows[row, UNIT],
+        )
         rows[row, STRIDE] = 0.1 * max(abs(prices[row]), rows[row, STEP])
     for attempt in range(_ROUNDS):
         has_moved = not attempt

@@ -1,12 +1,12 @@
 """The bound at some prices: the sum of the items' optima, when each pays for what it adds to the shared rows.
 
-An item with no variables has its optimum from its graph. Any other is a model of its own for the other methods.
+An item with no variables has its optimum from its graph. Any other goes to the other methods, by itself.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,7 +28,7 @@ from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.runtime.workers import Workers
 
-_WORK, _LEAST_WORK, _MOST_WORK = 30.0, 1.0, 10.0  # seconds for all items together, and for one
+_WORK, _LEAST_WORK, _MOST_WORK = 20.0, 1.0, 10.0  # seconds for all items together, and for one
 _LISTING = 0.3  # of that, for listing an item's states
 _ITEM_GAP = 0.2  # of the gap that is wanted
 _RETREATS = (1.0, 0.98, 1.02, 0.8, 1.25)  # times the prices, where an item is unbounded at them
@@ -72,47 +72,46 @@ class _ItemSolver:
     """As a worker. A task is an item, and the seconds of work and of time that it may take."""
 
     def __init__(self, solve_part: SolvePart, settings: Settings) -> None:
-        gap = _ITEM_GAP * settings.sampled_gap
-        self._solve, self._settings = (
-            solve_part,
-            replace(settings.portable(), clock=settings.clock, gap=gap, sampled_gap=gap),
-        )
+        gap, self._solve, self._clock = _ITEM_GAP * settings.sampled_gap, solve_part, settings.clock
+        self._settings = replace(settings.portable(), gap=gap, sampled_gap=gap)
 
     def close(self) -> None:
-        pass
+        """A solve leaves nothing behind."""
 
-    def __call__(self, task: tuple[PricedItem, float, float]) -> float:
+    def __call__(self, task: tuple[PricedItem, float, float]) -> tuple[float, bool]:
+        """Its bound, and whether time was enough."""
         item, work, seconds = task
-        settings = replace(self._settings, clock=self._settings.clock.within(seconds))
+        settings = replace(self._settings, clock=self._clock.within(seconds))
         for method, share in ("staged", _LISTING if item.may_couple else math.inf), (CUT_METHOD, 1.0):
             with suppress(ModelError, SolverError):
                 claim = self._solve(item, settings, method, share * work)
                 if claim.status == "unbounded" or claim.bound < math.inf:
-                    return claim.bound if claim.status != "unbounded" else math.inf
-        return math.inf
+                    return claim.bound, claim.status != "limit" or not settings.clock.expired
+        return math.inf, not settings.clock.expired
 
 
 def bound_at(
     prices: Floats, values: Sequence[ItemValues], solve_part: SolvePart, settings: Settings
-) -> float:
-    """Infinite if some item has no bound, or no time was left to find it."""
-    gridded = [own for own in values if not own.is_exact]
-    kinds = [_different_items(own.levels) for own in gridded]
-    owners = [
-        (own, *item) for own, found in zip(gridded, kinds, strict=True) for item in zip(*found, strict=True)
-    ]
-    work = float(np.clip(_WORK / max(len(owners), 1), _LEAST_WORK, _MOST_WORK))
+) -> tuple[float, bool]:
+    """With whether time was enough. It is infinite if some item has no bound."""
+    items = [(own, *item) for own in values if not own.is_exact for item in _different_items(own.levels)]
+    work = float(np.clip(_WORK / max(len(items), 1), _LEAST_WORK, _MOST_WORK))
     job = partial(_ItemSolver, solve_part)
-    with closing(Workers(job, settings if owners else settings.portable())) as workers, suppress(Stopped):
+
+    def bound_by(workers: Workers, own: Floats) -> tuple[float, bool]:
+        seconds = settings.clock.remaining * workers.count / (len(items) + 1)
+        tasks = [(_priced(family, item, own), work, seconds) for family, item, _ in items]
+        found = workers.map(tasks, lambda k: job(settings)(tasks[k]), lambda *_: None)
+        exact = sum(float(each.backward(own)[0].value.sum()) for each in values if each.is_exact)
+        solved = sum(bound * count for (bound, _), (*_, count) in zip(found, items, strict=True))
+        return exact + solved, all(is_final for _, is_final in found)
+
+    with suppress(Stopped), closing(Workers(job, settings if items else settings.portable())) as workers:
         for retreat in _RETREATS:
-            own = prices * retreat
-            seconds = settings.clock.remaining * workers.count / (len(owners) + 1)
-            tasks = [(_priced(family, item, own), work, seconds) for family, item, _ in owners]
-            found = workers.map(tasks, lambda k: job(settings)(tasks[k]), lambda *_: None)  # noqa: B023
-            if math.inf not in found:
-                exact = sum(float(each.backward(own)[0].value.sum()) for each in values if each.is_exact)
-                return exact + float(np.dot(found, [count for *_, count in owners]))
-    return math.inf
+            if (found := bound_by(workers, prices * retreat))[0] < math.inf or not found[1]:
+                break
+        return found
+    return math.inf, False
 
 
 def _priced(values: ItemValues, item: int, prices: Floats) -> PricedItem:
@@ -120,7 +119,7 @@ def _priced(values: ItemValues, item: int, prices: Floats) -> PricedItem:
     return PricedItem(values.family.tree_of(item), values.levels[0].weathers, charges)
 
 
-def _different_items(levels: Sequence[Level]) -> tuple[list[int], list[int]]:
+def _different_items(levels: Sequence[Level]) -> Iterator[tuple[int, int]]:
     """One of each set of items whose graphs agree in every number, and how many it stands for."""
     below = np.zeros(0, np.uint64)
     for level in reversed(levels):
@@ -136,4 +135,4 @@ def _different_items(levels: Sequence[Level]) -> tuple[list[int], list[int]]:
             size, [np.broadcast_to(own, (*own.shape[:-1], size)).reshape(-1, size) for own in arrays]
         )
     first, twin = distinct(len(below), [below])
-    return levels[0].item[first].tolist(), np.bincount(twin).tolist()
+    return zip(levels[0].item[first].tolist(), np.bincount(twin).tolist(), strict=True)

@@ -5,12 +5,13 @@ It is the model, the prices and the grids. The items' values follow from those i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mdsl.compiler.items.slicing import Family
 from mdsl.compiler.items.split import Split
@@ -21,12 +22,13 @@ from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.evaluation.path_tree import PathTree
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.problems import Names
-from mdsl.ir.nodes.tree import CHOSEN, SHOWN, Branches, Tree, take_nodes
+from mdsl.ir.nodes.tree import CHOSEN, SHOWN, Branches, Tree
 from mdsl.ir.plans.plan import PlanStage, lone_point
 from mdsl.policy.files.records import Record
 from mdsl.policy.protocol import DeadEnd, Decides
 from mdsl.policy.situations import Decisions, Situations, visit_of
 from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
+from mdsl.policy.walk import Step
 from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.grids import first_ranges
 from mdsl.pricing.planner import Belief, Planned, Planner, Root
@@ -52,7 +54,8 @@ class RowMissed(DeadEnd):
     """A path has come to a node at which no offers fit together. `missed` is [row], as in `Shared`."""
 
     def __init__(self, rows: Names, stage: int, missed: Floats, unit: Floats) -> None:
-        what, span, self.missed = "some item has no feasible decision", None, missed
+        self.stage, self.missed = stage, missed
+        what, span = "some item has no feasible decision", None
         if missed.any():
             row = int((missed / unit).argmax())
             what, span = f"no decision meets `{rows.label(row)}`", rows.group(row).span
@@ -79,16 +82,9 @@ class PricedPolicy(Decides):
         """`model` is the one that was compiled. With no `root`, stage 1 is decided as any other."""
         whole = planner.fleet.whole
         if root is not None:
-            whole = replace(
-                whole,
-                phases=[
-                    whole.phases[0].with_listing(replace(whole.layout(1).listing, table=root.chosen[None])),
-                    *whole.phases[1:],
-                ],
-            )
+            whole = whole.with_first(whole.layout(1).listing.only(root.chosen))
         super().__init__(whole, settings)
         self._model, self._root, self._work, self.planner = model, root, 0.0, planner
-        self._record = _record_of(planner)
 
     @staticmethod
     def from_records(
@@ -99,10 +95,24 @@ class PricedPolicy(Decides):
         chosen = tree.layout(1).listing.codes(np.array([record["options"]], np.int64))[0]
         return PricedPolicy(tree, settings, _planner_of(tree, settings, record), Root(chosen, root.x[0]))
 
+    def with_its_root(self) -> PricedPolicy:
+        """With the decision that it takes at stage 1, so that this is never worked out differently."""
+        first = self._feasible(self.first())
+        return PricedPolicy(
+            self._model, self.settings(), self.planner, Root(first.codes(self.tree)[:, 0], first.x[0])
+        )
+
     @cached_property
     def planner(self) -> Planner:
         """Like all that is cached, it is not pickled."""
         return _planner_of(self._model, self.settings(), self._record)
+
+    @cached_property
+    def _record(self) -> Record:
+        return _record_of(self.planner)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_record": self._record}
 
     @property
     def tree(self) -> PathTree:
@@ -139,11 +149,8 @@ class PricedPolicy(Decides):
             nodes.shape[1] * level.stage.alive.shape[1] * (_PER_SWEPT if level.has_variables else _PER_OFFER)
             for level, nodes in own.nodes
         )
-        data = {
-            **block.data,
-            CHOSEN: own.chosen,
-            **{_Onward(key): futures for key, futures in own.beliefs.items()},
-        }  # type: ignore[arg-type]
+        data: dict[Hashable, NDArray[Any]] = {**block.data, CHOSEN: own.chosen}
+        data.update((_Onward(key), futures) for key, futures in own.beliefs.items())
         block, reward = replace(block, data=data), own.reward
         if tree.beliefs:
             if SHOWN in data:
@@ -160,11 +167,12 @@ class PricedPolicy(Decides):
         return Priced(**vars(found), gain=value - own.standing, standing=own.standing, missed=missed)
 
     def _after(self, parents: Decisions, ways: Branches) -> Decisions:
-        found = self.decide(self.children(parents, ways))
+        return self._feasible(self.decide(self.children(parents, ways)))
+
+    def _feasible(self, found: Priced) -> Priced:
         if not found.feasible.all():
-            raise RowMissed(
-                self.planner.fleet.split.rows, ways.children.stage, found.missed[0], self.planner.rows.unit
-            )
+            rows, stage = self.planner.fleet.split.rows, found.situations.block.stage
+            raise RowMissed(rows, stage, found.missed[0], self.planner.rows.unit)
         return found
 
     def _shown(self, of_worlds: Floats, planned: Planned, stage: int) -> Floats:
@@ -182,9 +190,39 @@ class PricedPolicy(Decides):
 
     def children(self, parents: Decisions, ways: Branches) -> Situations:
         found, held = super().children(parents, ways), parents.situations.block.data.items()
-        beliefs = {key.belief: take_nodes(own, ways.parent) for key, own in held if isinstance(key, _Onward)}
-        beliefs = {key: np.broadcast_to(own, (len(own), len(found))) for key, own in beliefs.items()}
-        return replace(found, block=replace(found.block, data={**found.block.data, **beliefs}))
+        data = dict(found.block.data)
+        data.update((key.belief, own[:, ways.parent]) for key, own in held if isinstance(key, _Onward))
+        return replace(found, block=replace(found.block, data=data))
+
+    @cached_property
+    def items(self) -> tuple[frozenset[str], ...]:
+        found: list[set[str]] = []
+        for family in (own.family for own in self.planner.values if any(own.family.entries)):
+            labels: list[set[str]] = [set() for _ in family.labels]
+            for entries, phase in {
+                id(own): (own, phase) for own, phase in zip(family.entries, self.tree.phases, strict=True)
+            }.values():
+                for name in entries.keys() & phase.definitions.keys():
+                    group = phase.definitions[name].index.group(name, self.tree.span)
+                    for own, numbers in zip(labels, entries[name].tolist(), strict=True):
+                        own.update(map(group.label, numbers))
+            found += labels
+        return tuple(map(frozenset, found))
+
+    @property
+    def resource_prices(self) -> dict[str, list[float | None]]:
+        fleet, found = self.planner.fleet, {}
+        weight = fleet.weathers.weight[:, :, None]
+        means = (self.planner.prices * weight).sum(axis=1) / weight.sum(axis=1).clip(1e-300)
+        for row in filter(fleet.split.is_resource, range(means.shape[1])):
+            own = zip(means[:, row].tolist(), fleet.sharers[:, row], strict=True)
+            found[fleet.split.rows.label(row)] = [
+                float(f"{price:.6g}") if count else None for price, count in own
+            ]
+        return found
+
+    def graph_along(self, steps: Sequence[Step[Any]]) -> PolicyGraph:
+        return replace(super().graph_along(steps), items=self.items)
 
     def top(self, stages: int, nodes: int) -> PolicyGraph:
         """The root alone: its outcomes are not listed."""
@@ -192,8 +230,7 @@ class PricedPolicy(Decides):
 
     def records(self) -> tuple[list[Record], int]:
         listing = self.tree.layout(1).listing
-        given = replace(listing, options=self._model.layout(1).listing.options)
-        return [{**self._record, "options": given.places(listing.require_held())[0].tolist()}], VERSION
+        return [{**self._record, "options": listing.places(listing.require_held())[0].tolist()}], VERSION
 
 
 def _key(family: Family) -> str:
@@ -216,7 +253,7 @@ def _record_of(planner: Planner) -> Record:
         "units": planner.rows.unit.tolist(),
         "money": planner.rows.money,
         "caution": planner.caution,
-        "is_fine": planner.values[0].is_fine,
+        "is_fine": any(own.is_fine for own in planner.values),
         "grids": grids,
     }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -30,18 +31,25 @@ _NODES_A_ROW = 10  # in a sample, where any sampled number tells all nodes apart
 _PLAIN = 6  # rows, with which a table by one factor is not worth bettering
 
 
-def rule_of(graph: PolicyGraph, tree: Tree | None, asked: Sequence[str] = ()) -> RuleRecord:
-    """`tree` is the model, if that is at hand. `asked` names the decisions, in place of the usual ones."""
+def rule_of(
+    graph: PolicyGraph, tree: Tree | None, asked: Sequence[str] = (), items: int | None = None
+) -> RuleRecord:
+    """`tree` is the model, if that is at hand. `asked` names the decisions, in place of the usual ones.
+
+    Items that are planned apart each get tables by their own values: all, or the first so many `items`.
+    """
     nodes, roles = NodeColumns(graph), None if tree is None else roles_of(tree, graph.examples)
-    decisions = [name for name in nodes.names if name.kind in ("choice", "var")]
-    chosen = _named(decisions, asked) if asked else _usual(decisions, nodes, roles)
-    sampled = tree is not None and sampled_tree(tree) is not None
-    groups: dict[tuple[str, str], list[ValueName]] = {}
-    for name in sorted(chosen, key=lambda name: (name in nodes.later, name.kind)):
-        key = name.kind, _stem(name) if name.kind == "choice" else name.label
-        groups.setdefault(key if name in nodes.later else ("now", ""), []).append(name)
-    tables = _joined([_table(nodes, names, roles or Roles(), sampled) for names in groups.values()])
-    taken = set(chosen)
+    decisions, sampled = _decisions(nodes), tree is not None and sampled_tree(tree) is not None
+    named, tables, taken = set(_named(decisions, asked)), list[RuleTable](), set[ValueName]()
+    for part in map(NodeColumns, islice(graph.by_item(), items)) if graph.items else [nodes]:
+        own = _decisions(part)
+        chosen = [name for name in own if name in named] if asked else _usual(own, part, roles)
+        groups: dict[tuple[str, str], list[ValueName]] = {}
+        for name in sorted(chosen, key=lambda name: (name in nodes.later, name.kind)):
+            key = name.kind, _stem(name) if name.kind == "choice" else name.label
+            groups.setdefault(key if name in nodes.later else ("now", ""), []).append(name)
+        tables += _joined([_table(part, names, roles or Roles(), sampled) for names in groups.values()])
+        taken.update(chosen)
     left_out = (_stem(name) for name in decisions if name not in taken)
     draws = {name.label: _stem(name) for name in nodes.names if name.kind == "random"}
     read = {factor for table in tables for factor in _factors_read(table)}
@@ -57,6 +65,10 @@ def rule_of(graph: PolicyGraph, tree: Tree | None, asked: Sequence[str] = ()) ->
         used = set(map(draws.get, read))
         return replace(found, idle=[stem for stem in dict.fromkeys(draws.values()) if stem not in used])
     return found
+
+
+def _decisions(nodes: NodeColumns) -> list[ValueName]:
+    return [name for name in nodes.names if name.kind in ("choice", "var")]
 
 
 def _stem(name: ValueName) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -34,6 +34,13 @@ class ValueName(NamedTuple):
     def is_posterior(self) -> bool:
         """Of a hidden draw. No name of a model has a bracket of this kind."""
         return self.kind == "let" and self.label.startswith(("P(", "mean("))
+
+    @property
+    def subject(self) -> str:
+        """The label; of a posterior, that of the hidden value."""
+        if not self.is_posterior:
+            return self.label
+        return self.label[5:-1] if self.label.startswith("mean(") else self.label[2:].rpartition(" = ")[0]
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,7 @@ class PolicyGraph:
     paths: int | None = None  # if it has only the nodes of so many drawn paths, with their shares of them
     examples: tuple[Block, ...] = ()  # a node of each kind of later stage; a file does not hold them
     full_edges: int | None = None  # if it is merged: at least so many has the graph that shows every draw
+    items: tuple[frozenset[str], ...] = ()  # as in `Decides`
 
     @property
     def endless(self) -> bool:
@@ -95,6 +103,27 @@ class PolicyGraph:
         last = self.levels[-1]
         closing = replace(last, reward=last.value, edges=no_edges(last.size))
         return replace(self, levels=[*self.levels, *[last] * (stages - len(self.levels) - 1), closing])
+
+    def by_item(self) -> Iterator[PolicyGraph]:
+        """For each item, with only its own names."""
+        rows: dict[int, dict[str, list[int]]] = {id(level.names): {} for level in self.levels}
+        for names in {id(level.names): level.names for level in self.levels}.values():
+            for row, name in enumerate(names):
+                rows[id(names)].setdefault(name.subject, []).append(row)
+        for labels in self.items:
+            own = {
+                key: sorted(k for label in labels for k in found.get(label, ()))
+                for key, found in rows.items()
+            }
+            levels = [
+                replace(
+                    level,
+                    names=tuple(level.names[k] for k in own[id(level.names)]),
+                    codes=level.codes[own[id(level.names)]],
+                )
+                for level in self.levels
+            ]
+            yield replace(self, levels=levels, items=())
 
     def from_root(self, node: int) -> PolicyGraph:
         """For a `rewards_graph` whose first level has several nodes: with one of them alone."""

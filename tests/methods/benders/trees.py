@@ -66,7 +66,7 @@ class ListedTree:
         rows, columns = len(self.nodes[stage - 1][0].matrix), len(self.nodes[stage - 1][0].lower)
         integer = self.integer if stage == 1 else np.zeros(columns, bool)
         names = [Names((Group(name, keys=range(size)),)) for name, size in (("x", columns), ("row", rows))]
-        listing = Combinations(table=np.zeros((len(self.nodes[0]) if stage == 1 else 1, 0)))
+        listing = Combinations(listed=np.zeros((len(self.nodes[0]) if stage == 1 else 1, 0)))
         return Layout(
             names[0], integer, integer & False, names[1], Names(), Names(), listing, Names(), Names()
         )
