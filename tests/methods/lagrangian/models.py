@@ -1,0 +1,136 @@
+"""Random small models of items that share something, and the exact value of a policy for one."""
+
+import numpy as np
+
+from mdsl.checking.plans import check
+from mdsl.ir.nodes.tree import SHOWN
+from mdsl.ir.plans.plan import PlanStage
+from mdsl.runtime.clock import Clock
+
+# Each has its statements, what an item uses of a resource, and what it earns. `@` stands for its index, and
+# `#` tells two kinds apart. The first figure of `a` differs by item, and `mood` is common.
+ITEMS = {
+    "wear": (
+        """choice care#[@@] in {run, mend, swap} initial run
+        let left#[@@] = 0 if care#[@] == swap else wear#[@] initial 1
+        random worse#[@@] ~ bernoulli((0.2 + 0.1 * a#[@] + 0.2 * mood) * (0.3 if prev(care#[@]) == mend else 1)) initial 0
+        let wear#[@@] = min(2, prev(left#[@]) + worse#[@])""",
+        "((care#[@] == mend) + 2 * (care#[@] == swap))",
+        "(10 + a#[@]) * (2 - left#[@]) - 2 * (care#[@] == mend) - 9 * (care#[@] == swap)",
+    ),
+    "stock": (
+        """choice push#[@@] in {0, 1} initial 0
+        random busy#[@@] ~ bernoulli(0.3 + 0.4 * prev(push#[@])) initial 0
+        var setup#[@@] binary
+        var make#[@@] >= 0 <= 3 initial 0
+        var sold#[@@] >= 0 <= 0.7 + a#[@] * busy#[@] + mood
+        var stock#[@@] >= 0 <= 5 initial 1
+        subject to balance#[@@]: stock#[@] == 0.9 * prev(stock#[@]) + make#[@] - sold#[@]
+        subject to lot#[@@]: make#[@] <= 3 * setup#[@]""",
+        "make#[@]",
+        "6 * sold#[@] - 2 * make#[@] - 2 * setup#[@] - 0.3 * stock#[@] - push#[@]",
+    ),
+    "lead": (
+        """random wanted#[@@] ~ {0: 0.4, a#[@] + mood: 0.6} initial 1
+        var order#[@@] integer >= 0 <= 2 initial 1
+        var sold#[@@] >= 0 <= wanted#[@]
+        let shelf#[@@] = prev(shelf#[@]) + prev(order#[@], 2) - sold#[@] initial 1
+        subject to there#[@@]: shelf#[@] >= 0""",
+        "order#[@]",
+        "7 * sold#[@] - 2 * order#[@] + 0.5 * shelf#[@] * (stage == stages) - 0.2 * shelf#[@]",
+    ),
+    "hidden": (
+        """choice call#[@@] in {0, 1} initial 0
+        stage 1 { hidden random well#[@@] ~ bernoulli(0.2 * a#[@]) }
+        stage 2..stages {
+            random told#[@@] ~ bernoulli(prev(call#[@] * (0.1 + 0.8 * well#[@])))
+            hidden random well#[@@] ~ bernoulli(0.2 + 0.1 * mood + 0.4 * prev(well#[@]) + 0.3 * prev(call#[@]))
+        }""",
+        "2 * call#[@]",
+        "10 * well#[@] - 0.5 * a#[@] * call#[@]",
+    ),
+}
+MOODS = (
+    "param mood = 0",
+    "random mood ~ bernoulli(0.4) initial 0",
+    "random mood ~ bernoulli(0.8 if prev(mood) else 0.3) initial 1",
+)
+# The index, as declared and as read.
+INDEXES = (
+    ("k in 1..2", "k"),
+    ("k in {north, south}", "k"),
+    ("i in 1..2, j in {x}", "i, j"),
+    ("i in 1..2, j in 1..2 if i != j", "i, j"),
+    ("(i, j) in {(1, x), (2, y)}", "i, j"),
+)
+# Statements and a cost. USED stands for the sum over all items, and ANY for whether one of them uses some.
+SHARING = {
+    "none": ("", "0"),
+    "hard": ("subject to cap: USED <= 2 + mood", "0"),
+    "floor": ("let load = USED  subject to cap: 2 <= load <= 3", "0"),
+    "twice": ("subject to cap: USED <= 3  subject to pace: USED + prev(USED) <= 6 - 2 * (stage > 1)", "0"),
+    "overflow": ("", "3 * max(0, USED - 1.5)"),
+    "overtime": ("var extra >= 0  subject to cap: USED <= 1 + extra", "2.5 * extra"),
+    "hired": ("choice hire in 0..2  subject to cap: USED <= 2 * hire", "1.5 * hire"),
+    "supply": (
+        """var buy >= 0 <= 2  var pool >= 0 <= 4 initial 2
+        subject to kept: pool == prev(pool) + buy - USED""",
+        "buy + 0.1 * pool",
+    ),
+    "spares": (
+        """choice buy in 0..2 initial 0  let pool = prev(pool) + prev(buy) - prev(USED) initial 2
+        subject to there: USED <= pool  subject to room: pool + buy <= 5""",
+        "buy + 0.1 * pool",
+    ),
+    "set-up": ("", "4 * ANY"),
+}
+OF_CHOICES = ("spares", "set-up")
+
+
+def random_model(luck):
+    """`luck` is a `random.Random`."""
+    sharing = luck.choice(list(SHARING))
+    kinds = ["wear", "hidden"] if sharing in OF_CHOICES else list(ITEMS)
+    parts = [(luck.choice(kinds), *luck.choice(INDEXES))]
+    if luck.random() < 0.25:
+        parts = [(luck.choice(kinds), "k in {one}", "k"), (luck.choice(kinds), "m in {7}", "m")]
+    lines = ["set Labels = {x, y, one, north, south}", f"discount {luck.choice([1, 0.9])}", luck.choice(MOODS)]
+    used, anyone, earned = [], [], []
+    for number, (kind, declared, read) in enumerate(parts):
+        statements, use, gain = (
+            own.replace("#", str(number)).replace("@@", declared).replace("@", read) for own in ITEMS[kind]
+        )
+        loops = "for " + declared.replace(", j in", " for j in")
+        key = {"k": "1 + (k == north)" if "north" in declared else "2" if "one" in declared else "k"}
+        lines += [f"param a{number}[{declared}] = {key.get(read, read[0].replace('m', '1'))} * {luck.choice([1, 1.5])}"]
+        lines.append(statements)
+        used.append(f"sum({use} {loops})")
+        anyone.append(f"any({use} > 0 {loops})")
+        earned.append(f"sum({gain} {loops})")
+    rules, cost = (
+        own.replace("USED", f"({' + '.join(used)})").replace("ANY", f"({' or '.join(anyone)})")
+        for own in SHARING[sharing]
+    )
+    sense = luck.choice(["maximize ", "minimize -"])
+    reward = f"{sense}{luck.choice([1, 1, 1e-4, 1e5])} * ({' + '.join(earned)} - {cost})"
+    return "\n".join([f"stages {luck.choice([2, 3, 3])}", *lines, rules, reward])
+
+
+def exact_value(model, policy):
+    """Of a policy that follows `after`, by the final check on the whole tree. It raises if one is infeasible."""
+    tree, plan, nodes = model._tree, [], [policy.root]
+    block = tree.root(detail=True)
+    while True:
+        layout = tree.layout(block.stage)
+        codes = np.array([tree.symbols.encode(own.choices.values()) for own in nodes])
+        combination = (codes[:, None] == layout.combinations).all(axis=2).argmax(axis=1)
+        x = np.vstack([own._point.x for own in nodes])
+        if block.stage == tree.stages:
+            plan.append(PlanStage(combination, x, np.zeros(len(x) + 1, int), np.zeros(0, int)))
+            return float(check(tree, plan, Clock())[0].value[0]) * (1 if tree.maximize else -1)
+        ways = tree.branches(block, np.arange(len(layout.combinations)) == combination[:, None], detail=True)
+        plan.append(PlanStage(combination, x, np.searchsorted(ways.parent, np.arange(len(x) + 1)), ways.child))
+        block, labels = ways.children, tree.layout(block.stage + 1).draws.labels
+        shown = np.broadcast_to(block.data[SHOWN], (len(block.data[SHOWN]), block.size)).T.tolist()
+        draws = (dict(zip(labels, map(tree.symbols.decode, own), strict=False)) for own in shown)
+        nodes = [nodes[parent].after(own) for parent, own in zip(ways.parent.tolist(), draws, strict=True)]
