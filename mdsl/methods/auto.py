@@ -238,6 +238,8 @@ class Queue:
         self._candidates.remove(candidate)
         traceback.clear_frames(failure.__traceback__)  # they hold its arrays
         self.failures.append(failure)
+        if candidate.name == ITEM_METHOD and (self.instance.is_past_listing or not self.instance.coupling):
+            self._unasked = []  # only cuts can stand in for it
         if BY_NAME[candidate.name].if_wide and isinstance(failure, TooLarge | Declined):
             self._obstacles += [failure.why] if isinstance(failure, Declined) else failure.errors
 

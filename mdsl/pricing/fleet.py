@@ -117,6 +117,19 @@ class Fleet:
             found[level.number - 1] += np.bincount(level.slots.ravel(), minlength=found.shape[1])
         return found
 
+    @property
+    def draws_apart(self) -> bool:
+        """Whether no two items have a draw in common, so that any of their outcomes can come together."""
+        families = [levels[0].family for levels in self.graphs]
+        for depth, phase in enumerate(self.split.model.phases):
+            for draw in phase.draws:
+                entries = [
+                    own.entries[depth].get(draw.name, np.zeros(0, np.int64)).ravel() for own in families
+                ]
+                if draw.continuous or np.bincount(np.concatenate(entries)).max(initial=0) > 1:
+                    return False
+        return True
+
     @cached_property
     def coupling(self) -> Coupling | None:
         levels = (own for graph in self.graphs for own in graph if len(own.stage.state))

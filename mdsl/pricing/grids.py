@@ -33,6 +33,8 @@ class Levers:
 
     @staticmethod
     def of(level: Level) -> Levers:
+        if not level.has_variables:
+            return Levers([], np.zeros((1, 0, 0)), np.zeros(0, np.int64))
         batch, words = level.batch, level.variable_names
         names = [" + ".join(f"{row[k]:.6g} {words[k]}" for k in np.flatnonzero(row)) for row in level.onward]
         rows, place = np.unique(batch.rows[own := batch.rows >= level.own_rows], return_inverse=True)

@@ -17,12 +17,13 @@ from mdsl.evaluation.formulas.affine import Affine, as_affine
 from mdsl.evaluation.formulas.store import Store, entries_of, held_at, scattered, store_of
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
-from mdsl.ir.nodes.problems import Names
+from mdsl.ir.nodes.problems import Layout, Names
 from mdsl.ir.nodes.tree import Block, variable_of
 from mdsl.pricing.fleet import Fleet
-from mdsl.pricing.levels import Level
+from mdsl.pricing.levels import Level, Offers
 from mdsl.pricing.sharing import Bids, Market, SharedRows
-from mdsl.pricing.values import ItemValues, Valued
+from mdsl.pricing.tables import between
+from mdsl.pricing.values import ItemValues
 from mdsl.runtime.settings import Settings
 
 
@@ -56,11 +57,23 @@ class Planned:
 class _Placed:
     """The items of a family at some nodes of the whole. Arrays are by situation, as in `Bids`."""
 
+    values: ItemValues
     level: Level
-    worth: Floats
+    worth: Floats  # [future, state]
+    reserves: Floats  # [future, state, guard]
     nodes: Ints
     states: Floats
     standing: Floats
+
+    def exits(self, offers: Offers) -> tuple[Ints, Floats]:
+        item = self.level.item[self.nodes[offers.situation]]
+        return self.values.process.around(self.level.number + 1, item, offers.future, offers.handed)
+
+    def bids(self) -> Bids:
+        offers = self.values.process.offers(self.level, self.nodes, self.states, is_decision=True)
+        exits, slots = self.exits(offers), self.values.tables[self.level.number - 1].slots
+        offers = replace(offers, usage=np.hstack([offers.usage, between(self.reserves, *exits)]))
+        return Bids(self.level, slots, offers, offers.reward + between(self.worth, *exits))
 
 
 class Planner:
@@ -83,81 +96,63 @@ class Planner:
         """`earlier` gives [node, id] the values of earlier variables. A `root` is the decision of stage 1."""
         tree, size = self.fleet.whole, block.size
         store, layout = store_of(tree, block.stage, block.data), tree.layout(block.stage)
-        places, bids = [], []
-        for k, (values, valued) in enumerate(zip(self.values, self.valued, strict=True)):
-            places.append(
-                own := self._placed(values, valued, store, size, earlier, block.data.get(Belief(k)))
-            )
-            level = (
-                own.level
-                if root is None or block.stage > 1
-                else _held(own.level, layout.choices, layout.columns, root)
-            )
-            offers = values.offers(level, own.nodes, own.states, is_decision=True)
-            ahead = values.ahead(
-                level, own.worth, level.item[own.nodes][offers.situation], offers.future, offers.handed
-            )
-            bids.append(Bids(level, offers, offers.reward + ahead))
-        rest = next(own for own in places if own.level.family.is_rest)
+        places = [
+            self._placed(k, store, size, earlier, block.data.get(Belief(k))) for k in range(len(self.values))
+        ]
+        if root is not None and block.stage == 1:
+            places = [replace(own, level=_held(own.level, layout, root)) for own in places]
+        bids, rest = [own.bids() for own in places], next(own for own in places if own.level.family.is_rest)
         prices = self.prices[block.stage - 1, rest.level.weather[rest.nodes]]
         shared = Market(bids, size, self.rows).shared(prices, settings)
         chosen, x = np.zeros((size, len(layout.choices))), np.zeros((size, len(layout.columns)))
         figures, beliefs = np.zeros((3, size)), dict[Belief, Ints]()
-        for k, (values, own, bid, weights) in enumerate(
-            zip(self.values, places, bids, shared.weights, strict=True)
-        ):
-            level, offers, count = own.level, bid.offers.take(np.flatnonzero(weights)), len(own.nodes)
-            combination, future = np.zeros((2, count), np.int64)
-            combination[offers.situation], future[offers.situation] = offers.combination, offers.future
-            sums = np.zeros((count, 1 + level.stage.width + len(level.onward)))
-            np.add.at(
-                sums,
-                offers.situation,
-                np.column_stack([offers.reward, offers.x, offers.handed]) * weights[weights > 0, None],
-            )
-            reward, mixed, handed = np.hsplit(sums, [1, 1 + level.stage.width])
-            ahead = values.ahead(level, own.worth, level.item[own.nodes], future, handed)
-            figures += np.reshape([reward[:, 0], ahead, own.standing], (3, size, -1)).sum(axis=2)
-            names = level.stage.layout
-            for whole, axis, found, local in (
-                (layout.choices, names.choices, chosen, names.combinations[combination]),
-                (layout.columns, names.columns, x, np.where(names.integer, mixed.round(), mixed)),
-            ):
-                for entries, part in _shared_entries(level, whole, axis):
-                    found[:, entries] = local[:, part].reshape(size, *entries.shape)
-            if values.family.tree.has_hidden:
-                beliefs[Belief(k)] = future.reshape(size, -1).T
-        nodes = [(own.level, own.nodes.reshape(size, -1)) for own in places]
-        return Planned(chosen.T, x + 0.0, *figures, shared.feasible, shared.missed, beliefs, nodes)  # type: ignore[call-arg]
+        for k, (own, bid, weights) in enumerate(zip(places, bids, shared.weights, strict=True)):
+            taken, names = _mixed(bid.offers, weights, len(own.nodes)), own.level.stage.layout
+            figures += np.reshape(
+                [taken.reward, between(own.worth, *own.exits(taken)), own.standing], (3, size, -1)
+            ).sum(axis=2)
+            for entries, part in _shared_entries(own.level, layout.choices, names.choices):
+                chosen[:, entries] = names.combinations[taken.combination, part].reshape(size, *entries.shape)
+            for entries, part in _shared_entries(own.level, layout.columns, names.columns):
+                x[:, entries] = taken.x[:, part].reshape(size, *entries.shape)
+            if own.level.family.tree.has_hidden:
+                beliefs[Belief(k)] = taken.future.reshape(size, -1).T
+        x, nodes = (
+            np.where(layout.integer, x.round(), x) + 0.0,
+            [(k.level, k.nodes.reshape(size, -1)) for k in places],
+        )
+        return Planned(
+            chosen.T, x, figures[0], figures[1], figures[2], shared.feasible, shared.missed, beliefs, nodes
+        )
 
     def _placed(
-        self,
-        values: ItemValues,
-        valued: Sequence[Valued],
-        store: Store,
-        size: int,
-        earlier: Callable[[Ints], Floats],
-        came_from: Ints | None,
+        self, family: int, store: Store, size: int, earlier: Callable[[Ints], Floats], came_from: Ints | None
     ) -> _Placed:
-        if store.stage > len(values.levels):
+        values, valued, depth = self.values[family], self.valued[family], store.stage - 1
+        if depth >= len(values.levels):
             raise Unforeseen
-        level, own = values.levels[store.stage - 1], valued[store.stage - 1]
+        level, table = values.levels[depth], values.tables[depth]
         block, states = _seen_by(values.family, store, size), _states(level, store, size, earlier)
-        if came_from is None:
-            nodes = level.find(block)
-        else:
-            nodes = _child(values.levels[store.stage - 2], level, came_from.T.ravel(), block)
+        nodes = level.find(block)
+        if came_from is not None:
+            nodes = _child(values.levels[depth - 1], level, came_from.T.ravel(), nodes, block)
         if (nodes >= 0).all():
-            return _Placed(level, own.worth, nodes, states, values.at_state(level, own, nodes, states))
-        if values.family.tree.has_hidden:
+            around = values.process.around(
+                store.stage, level.item[nodes], table.twin[nodes], states @ level.incoming.T
+            )
+            ahead, standing = (
+                (level, valued[depth].worth, values.reserves.after[depth]),
+                between(valued[depth].value, *around),
+            )
+        elif values.family.tree.has_hidden:
             raise Unforeseen
-        first, nodes = distinct(block.size, list(block.data.values()))
-        return _Placed(
-            *values.off_graph(block.take(first), self.prices, valued),
-            nodes,
-            states,
-            np.full(block.size, np.nan),
-        )
+        else:
+            first, nodes = distinct(block.size, list(block.data.values()))
+            ahead, standing = (
+                values.off_graph(block.take(first), self.prices, valued),
+                np.full(block.size, np.nan),
+            )
+        return _Placed(values, *ahead, nodes, states, standing)
 
     def posteriors(self, planned: Planned, stage: int) -> Floats:
         """[figure, node] as a `BeliefTree` of the whole model would show them."""
@@ -184,6 +179,18 @@ class Planner:
         return found
 
 
+def _mixed(offers: Offers, weights: Floats, situations: int) -> Offers:
+    """One for each situation. Those that are mixed have the same combination, and so the same future."""
+    offers, weights, found = offers.take(np.flatnonzero(weights)), weights[weights > 0], []
+    for own in vars(offers).values():
+        found.append(np.zeros((situations, *own.shape[1:]), own.dtype))
+        if own.dtype.kind == "f":
+            np.add.at(found[-1], offers.situation, (own.T * weights).T)
+        else:
+            found[-1][offers.situation] = own
+    return replace(Offers(*found), situation=np.arange(situations))
+
+
 def _shared_entries(level: Level, whole: Names, own: Names) -> Iterator[tuple[Ints, slice]]:
     """For each name on an axis of both layouts: [item, entry] its places in the whole, and its own."""
     for group, (start, end) in zip(own.groups, pairwise(own.starts), strict=True):
@@ -194,12 +201,12 @@ def _shared_entries(level: Level, whole: Names, own: Names) -> Iterator[tuple[In
             )
 
 
-def _held(level: Level, choices: Names, columns: Names, root: Root) -> Level:
+def _held(level: Level, whole: Layout, root: Root) -> Level:
     stage, layout = level.stage, level.stage.layout
     alive, x = stage.alive.copy(), np.full((len(level.item), 1, stage.width), np.nan)
-    for entries, part in _shared_entries(level, choices, layout.choices):
+    for entries, part in _shared_entries(level, whole.choices, layout.choices):
         alive &= (layout.combinations[:, part] == root.chosen[entries][level.item, None]).all(axis=2)
-    for entries, part in _shared_entries(level, columns, layout.columns):
+    for entries, part in _shared_entries(level, whole.columns, layout.columns):
         x[:, 0, part] = root.x[entries][level.item]
     lower, upper = (np.where(np.isnan(x), side, x) for side in (stage.problems.lower, stage.problems.upper))
     return replace(
@@ -259,12 +266,11 @@ def _states(level: Level, store: Store, size: int, earlier: Callable[[Ints], Flo
     return found.T
 
 
-def _child(above: Level, level: Level, future: Ints, seen: Block) -> Ints:
-    """[situation] the node that a future leads to when this is seen, or -1."""
+def _child(above: Level, level: Level, future: Ints, asked: Ints, seen: Block) -> Ints:
+    """[situation] the child of a future that has seen the same as the node `asked`, or -1."""
     block, futures = level.stage.block, above.stage.futures
-    shown = replace(block, data={key: block.data[key] for key in seen.data})
-    kinds, asked = distinct(block.size, list(shown.data.values())), level.find(seen)
-    keys = futures.owner * block.size + kinds[1][futures.child]
-    order, wanted = np.argsort(keys), future * block.size + kinds[1][asked]
+    sight = distinct(block.size, [block.data[key] for key in seen.data])[1]
+    keys = futures.owner * block.size + sight[futures.child]
+    order, wanted = np.argsort(keys), future * block.size + sight[asked]
     edge = order.take(np.searchsorted(keys, wanted, sorter=order), mode="clip")
     return np.where((keys[edge] == wanted) & (asked >= 0), futures.child[edge], -1)

@@ -7,7 +7,7 @@ that have the same choices and integers, which fills the row exactly. It also ta
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,11 +23,21 @@ from mdsl.solvers.registry import backend
 
 @dataclass(frozen=True)
 class SharedRows:
-    """Arrays are [row]."""
+    """Arrays are [row]. The last rows are the guards of those that are `guarded`."""
 
     is_equation: Bools
     unit: Floats  # what one item typically adds
     money: float  # by how much an item's options typically differ in value
+    guarded: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+
+    def guarding(self, rows: Ints) -> SharedRows:
+        equations = np.append(self.is_equation, np.zeros(len(rows), np.bool_))
+        return SharedRows(equations, np.append(self.unit, self.unit[rows]), self.money, rows)
+
+    def source(self, row: int) -> int:
+        """The shared row that this is, or guards."""
+        first = len(self.unit) - len(self.guarded)
+        return row if row < first else int(self.guarded[row - first])
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,7 @@ class Bids:
     """Those of one family. Situation `node * items + item` is that item at that node."""
 
     level: Level
+    slots: Ints  # [item, slot] the shared row, or a guard
     offers: Offers
     value: Floats  # [offer] its reward, and the worth of what it hands on
 
@@ -55,15 +66,15 @@ class Market:
         self._ends = starts_of(np.array([len(own.value) for own in bids]))
         items = 0
         for own, start in zip(bids, self._ends, strict=False):
-            (count, width), situation = own.level.slots.shape, own.offers.situation
+            (count, width), situation = own.slots.shape, own.offers.situation
             places = sum(map(len, amounts)) + width * np.arange(len(situation))
             item = situation % count
             parts.append(
                 np.column_stack([items + item, places, sum(map(len, slots)) + width * item, 0 * item + width])
             )
             firsts.append(start + starts_of(np.bincount(situation, minlength=nodes * count)))
-            amounts.append(_merged(own.offers.usage, own.level.slots, item).ravel())
-            slots.append(own.level.slots.ravel())
+            amounts.append(_merged(own.offers.usage, own.slots, item).ravel())
+            slots.append(own.slots.ravel())
             items += count
         self._first, self._end = (
             np.hstack([f[side].reshape(nodes, -1) for f in firsts]) for side in (np.s_[:-1], np.s_[1:])

@@ -94,7 +94,9 @@ def bound_at(
     prices: Floats, values: Sequence[ItemValues], solve_part: SolvePart, settings: Settings
 ) -> tuple[float, bool]:
     """With whether time was enough. It is infinite if some item has no bound."""
-    items = [(own, *item) for own in values if not own.is_exact for item in _different_items(own.levels)]
+    items = [
+        (own, *item) for own in values if not own.process.is_exact for item in _different_items(own.levels)
+    ]
     work = float(np.clip(_WORK / max(len(items), 1), _LEAST_WORK, _MOST_WORK))
     job = partial(_ItemSolver, solve_part)
 
@@ -102,7 +104,7 @@ def bound_at(
         seconds = settings.clock.remaining * workers.count / (len(items) + 1)
         tasks = [(_priced(family, item, own), work, seconds) for family, item, _ in items]
         found = workers.map(tasks, lambda k: job(settings)(tasks[k]), lambda *_: None)
-        exact = sum(float(each.backward(own)[0].value.sum()) for each in values if each.is_exact)
+        exact = sum(each.optimum(own) for each in values if each.process.is_exact)
         solved = sum(bound * count for (bound, _), (*_, count) in zip(found, items, strict=True))
         return exact + solved, all(is_final for _, is_final in found)
 

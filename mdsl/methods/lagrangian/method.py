@@ -8,6 +8,7 @@ is estimated by simulation.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from mdsl.compiler.items.split import Split
@@ -27,7 +28,6 @@ REASON = "item by item, with prices on what they share"
 
 _PRICING_SHARE, _BOUND_SHARE = 0.4, 0.75  # of the time that is left
 _CAUTIONS = (0.03, 0.3, 2.0)  # that are tried for a shared stock
-_MENDINGS = 6  # of the prices, where paths come to miss a row
 
 
 def refusal(instance: Instance) -> Diagnostic | None:
@@ -45,29 +45,40 @@ def solve(instance: Instance, settings: Settings) -> Claim:
     fleet, solver = instance.fleet or Fleet(Split(instance.tree), clock), backend(settings.solver, "lp").name
     if not fleet.split.first.count or not all(own[0].stage.alive.any(axis=1).all() for own in fleet.graphs):
         return Claim("infeasible", solver, bound=-math.inf)
-    search = PriceSearch(fleet, settings)
-    is_whole = search.run(clock.within(_PRICING_SHARE * clock.remaining))
-    prices, bound, is_final = search.prices, math.nan, False
-    for mendings in reversed(range(_MENDINGS + 1)):
-        try:
-            valuation = _best_policy(search, settings)
-            if math.isnan(bound):
-                assert instance.solve_part is not None
-                share = replace(settings, clock=clock.within(_BOUND_SHARE * clock.remaining))
-                bound, is_final = bound_at(prices, search.values, instance.solve_part, share)
-            settings.progress(SimulatedProgress(ITEM_METHOD, incumbent=valuation.totals.mean(), bound=bound))
-            is_whole &= valuation.sharpen(bound) and is_final
-            break
-        except RowMissed as stuck:
-            if stuck.stage == 1 and search.is_exact:  # then the offers are all that the root can do
-                return Claim("infeasible", solver, bound=-math.inf)
-            if not mendings or stuck.stage == 1 or not search.tighten(stuck.missed, clock):
-                raise Declined(stuck.errors[0]) from None
+    plain = PriceSearch(fleet, settings)
+    is_whole = plain.run(clock.within(_PRICING_SHARE * clock.remaining))
+    if guarded := plain.guarding():
+        is_whole &= guarded.run(clock.within(_PRICING_SHARE * clock.remaining))
+    try:
+        valuation = _first_policy(plain, guarded, settings)
+        assert instance.solve_part is not None
+        share = replace(settings, clock=clock.within(_BOUND_SHARE * clock.remaining))
+        bound, is_final = bound_at(plain.prices, plain.values, instance.solve_part, share)
+        if guarded and _guards_follow_from_rows(guarded):
+            bound = min(bound, sum(own.optimum(guarded.prices) for own in guarded.values))
+        settings.progress(SimulatedProgress(ITEM_METHOD, incumbent=valuation.totals.mean(), bound=bound))
+        status: Ending = "estimated" if valuation.sharpen(bound) and is_whole and is_final else "limit"
+    except RowMissed as stuck:
+        if stuck.stage == 1 and plain.is_exact:  # then the offers are all that the root can do
+            return Claim("infeasible", solver, bound=-math.inf)
+        raise Declined(stuck.errors[0]) from None
     estimate, policy = valuation.estimate(bound), valuation.policy
-    status: Ending = "estimated" if is_whole else "limit"
     return Claim(
         status, solver, None, estimate.mean, bound, policy=policy, estimate=estimate, tree=policy.tree
     )
+
+
+def _guards_follow_from_rows(search: PriceSearch) -> bool:
+    """Then every policy meets them, and so their prices give a bound too."""
+    is_next = all(own.reserves.looks_one_ahead for own in search.values)
+    return search.is_exact and is_next and search.fleet.draws_apart
+
+
+def _first_policy(plain: PriceSearch, guarded: PriceSearch | None, settings: Settings) -> Valuation:
+    if guarded:
+        with suppress(RowMissed):  # guards may ask more than the model does
+            return _best_policy(guarded, settings)
+    return _best_policy(plain, settings)
 
 
 def _best_policy(search: PriceSearch, settings: Settings) -> Valuation:

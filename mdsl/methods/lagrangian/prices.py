@@ -8,14 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 
 import numpy as np
 
 from mdsl.ir.arrays import Floats
 from mdsl.methods.catalog import ITEM_METHOD
 from mdsl.pricing.fleet import Fleet
-from mdsl.pricing.grids import first_ranges
+from mdsl.pricing.grids import Ranges, first_ranges
+from mdsl.pricing.levels import Level
+from mdsl.pricing.reserves import rows_to_guard
 from mdsl.pricing.sharing import SharedRows
+from mdsl.pricing.tables import FamilyTables, between
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.clock import Clock, Stopped, checkpoint
 from mdsl.runtime.settings import Progress, Settings
@@ -33,15 +37,14 @@ def _shared_rows(fleet: Fleet, values: Sequence[ItemValues]) -> SharedRows:
     sums, counts = np.zeros((2, rows))
     for own in (own for own in values if not own.family.is_rest):
         valued = own.backward(np.zeros((*fleet.weathers.weight.shape, rows)))
-        for table, depth in {table: depth for depth, table in enumerate(own.tables)}.items():
-            slots = own.levels[depth].slots[table.owner.repeat(table.fans) % len(own.family.labels)].ravel()
+        for table, stage in dict(zip(own.tables, valued, strict=True)).items():
+            slots = table.slots[table.item].ravel()
             sums += np.bincount(slots, np.abs(table.usage).ravel(), rows)
             counts += np.bincount(slots, table.usage.ravel() != 0, rows)
-            scores = table.reward + (valued[depth].worth.ravel()[table.exits] * table.mix).sum(axis=1)
-            best = valued[depth].value.ravel().repeat(table.fans)
-            regrets.append((best - scores)[(best - scores > 1e-9 * np.abs(best)) & (scores > own.dead / 1e3)])
-    lost = np.concatenate(regrets)
-    unit = np.where(counts > 0, sums / np.maximum(counts, 1), 1.0)
+            scores = table.reward + between(stage.worth, table.exits, table.mix)
+            lost = stage.value.ravel().repeat(table.fans) - scores
+            regrets.append(lost[(lost > 1e-9 * np.abs(scores)) & (scores > own.dead / 1e3)])
+    lost, unit = np.concatenate(regrets), np.where(counts > 0, sums / np.maximum(counts, 1), 1.0)
     return SharedRows(
         np.array(fleet.split.equations, np.bool_), unit, float(np.median(lost)) if len(lost) else 1.0
     )
@@ -51,49 +54,60 @@ class PriceSearch:
     """`prices` [stage, weather, row] are the best so far, and `values` are on the finest grids so far."""
 
     def __init__(self, fleet: Fleet, settings: Settings) -> None:
-        self.fleet, self._settings, self._weight = fleet, settings, fleet.weathers.weight[:, :, None]
-        self.values = [ItemValues(own, settings, first_ranges(own), is_fine=False) for own in fleet.graphs]
-        self.is_exact = all(own.is_exact for own in self.values)
-        self.rows = rows = _shared_rows(fleet, self.values)
-        self.prices = np.zeros((*fleet.weathers.weight.shape, len(rows.unit)))
-        self._margin = np.zeros(len(rows.unit))  # by which each row is taken to be tighter than it is
-        self._stakes = rows.money * sum(len(own.family.labels) for levels in fleet.graphs for own in levels)
-        # A step of this size changes the bound alike in every price. One that nothing pays stays at 0.
-        reach = np.sqrt(self._weight * fleet.sharers[:, None])
-        self._step = np.divide(rows.money / rows.unit, reach, out=np.zeros(reach.shape), where=reach > 1e-6)
+        self.fleet, self._settings, self._sharers = fleet, settings, fleet.sharers
+        self.values = [self._values(own, first_ranges(own), is_fine=False) for own in fleet.graphs]
+        self.is_exact = all(own.process.is_exact for own in self.values)
+        self.rows = _shared_rows(fleet, self.values)
+        self.prices = np.zeros((*fleet.weathers.weight.shape, len(self.rows.unit)))
+
+    def _values(self, levels: Sequence[Level], ranges: Ranges, is_fine: bool) -> ItemValues:
+        process = FamilyTables(levels, self._settings, ranges, is_fine)
+        return ItemValues(process, np.zeros(0, np.int64), self.fleet.sharers)
+
+    def guarding(self) -> PriceSearch | None:
+        """The search that goes on from here with guards, if any row needs one."""
+        fleet, found = self.fleet, copy(self)
+        if not len(guarded := rows_to_guard(fleet, [own.process for own in self.values])):
+            return None
+        found.values = [ItemValues(own.process, guarded, fleet.sharers) for own in self.values]
+        found.rows, found.prices = (
+            self.rows.guarding(guarded),
+            np.pad(self.prices, [(0, 0), (0, 0), (0, len(guarded))]),
+        )
+        later = np.maximum.accumulate(fleet.sharers[::-1, guarded])[::-1]
+        found._sharers = np.hstack([fleet.sharers, np.pad(later[1:], [(0, 1), (0, 0)])])
+        return found
 
     def run(self, clock: Clock) -> bool:
         """False if the clock has cut it short."""
+        is_plain = not len(self.rows.guarded)
         with suppress(Stopped), clock.in_force():
-            if not self.is_exact and not self._margin.any():
+            if is_plain and not self.is_exact:
                 self._refine_grids()
             for warmth, evaluations in _WARMTHS:
                 self._improve(warmth, evaluations)
-                roots = (float(own.backward(self.prices)[0].value.sum()) for own in self.values)
-                self._settings.progress(Progress(ITEM_METHOD, bound=sum(roots) if self.is_exact else None))
+                bound = (
+                    sum(own.optimum(self.prices) for own in self.values)
+                    if is_plain and self.is_exact
+                    else None
+                )
+                self._settings.progress(Progress(ITEM_METHOD, bound=bound))
             return True
         return False
 
-    def tighten(self, missed: Floats, clock: Clock) -> bool:
-        """For rows on the state, which a path came to miss by so much. False if higher prices cannot help."""
-        if not missed.any() or self.rows.is_equation[missed > 0].any():
-            return False
-        self._margin += np.where(missed > 0, missed + self._margin / 2, 0.0)
-        self.run(clock)
-        return True
-
     def _refine_grids(self) -> None:
         """Coarse ones find out where the items' paths go."""
+        heat = _WARMTHS[1][0] * self.rows.money
         for left in reversed(range(_REFINEMENTS)):
             self._improve(_WARMTHS[0][0], 20)
-            ranges = [own.refined(self.prices, _WARMTHS[1][0] * self.rows.money) for own in self.values]
-            pairs = (
-                (new[k], own.ranges[k]) for new, own in zip(ranges, self.values, strict=True) for k in new
-            )
-            kept = [np.diff(new[:, 1:3]) >= np.diff(old[:, 1:3]) / 2 for new, old in pairs]
+            ranges, kept = [], []
+            for own in self.values:
+                flows = own.forward(own.backward(self.prices, heat), heat, np.zeros(self.prices.shape), True)
+                ranges.append(new := own.process.refined(flows))
+                kept += [np.diff(new[k][:, 1:3]) >= np.diff(own.process.ranges[k][:, 1:3]) / 2 for k in new]
             is_last = not left or all(own.mean() > 0.8 for own in kept)
             self.values = [
-                own if own.is_exact else ItemValues(own.levels, self._settings, new, is_last)
+                own if own.process.is_exact else self._values(own.levels, new, is_last)
                 for own, new in zip(self.values, ranges, strict=True)
             ]
             if is_last:
@@ -102,16 +116,21 @@ class PriceSearch:
     def _improve(self, warmth: float, evaluations: int) -> None:
         from scipy.optimize import Bounds, minimize
 
-        free, money, bounds = self._step > 0, self.rows.money, list[float]()
+        money, bounds = self.rows.money, list[float]()
+        # A step of this size changes the bound alike in every price. One that nothing pays stays at 0.
+        reach = np.sqrt(self.fleet.weathers.weight[:, :, None] * self._sharers[:, None])
+        step = np.divide(
+            money / self.rows.unit, reach, out=np.zeros(reach.shape), where=(free := reach > 1e-6)
+        )
+        stakes = money * sum(len(own.family.labels) * len(own.levels) for own in self.values)
         options = sum(len(table.reward) for own in self.values for table in own.tables)
 
         def smoothed(steps: Floats) -> tuple[float, Floats]:
             checkpoint()
             self._settings.budget.spend(_PER_OPTION * options)
             prices, used = np.zeros((2, *self.prices.shape))
-            prices[free] = steps * self._step[free]
-            used += self._weight * self._margin
-            bound = -float((prices * used).sum())
+            prices[free] = steps * step[free]
+            bound = 0.0
             for own in self.values:
                 valued = own.backward(prices, warmth * money)
                 own.forward(valued, warmth * money, used)
@@ -119,11 +138,11 @@ class PriceSearch:
             if bound < min(bounds, default=np.inf):
                 self.prices = prices
             bounds.append(bound)
-            return (bound - bounds[0]) / money, -(used * self._step)[free] / money
+            return (bound - bounds[0]) / money, -(used * step)[free] / money
 
         def stop_if_flat(_: Floats) -> None:
             gained = min(bounds[:-_PATIENCE], default=np.inf) - min(bounds)
-            if gained < _FLAT * min(abs(bounds[0]), self._stakes):
+            if gained < _FLAT * min(abs(bounds[0]), stakes):
                 raise StopIteration
 
         if free.any():
@@ -136,7 +155,7 @@ class PriceSearch:
             }
             minimize(
                 smoothed,
-                self.prices[free] / self._step[free],
+                self.prices[free] / step[free],
                 **how,
                 options={"maxfun": evaluations, "ftol": 0},
             )

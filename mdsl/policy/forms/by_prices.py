@@ -33,11 +33,13 @@ from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.grids import first_ranges
 from mdsl.pricing.planner import Belief, Planned, Planner, Root
 from mdsl.pricing.sharing import SharedRows
+from mdsl.pricing.tables import FamilyTables
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 
 VERSION = 4  # of its file
+_NO_PRICE = 1e-6  # of what options typically differ by
 _PER_OFFER, _PER_SWEPT = (
     3e-7,
     1e-4,
@@ -53,11 +55,10 @@ class _Onward(NamedTuple):
 class RowMissed(DeadEnd):
     """A path has come to a node at which no offers fit together. `missed` is [row], as in `Shared`."""
 
-    def __init__(self, rows: Names, stage: int, missed: Floats, unit: Floats) -> None:
-        self.stage, self.missed = stage, missed
-        what, span = "some item has no feasible decision", None
+    def __init__(self, rows: Names, stage: int, missed: Floats, shared: SharedRows) -> None:
+        self.stage, what, span = stage, "some item has no feasible decision", None
         if missed.any():
-            row = int((missed / unit).argmax())
+            row = shared.source(int((missed / shared.unit).argmax()))
             what, span = f"no decision meets `{rows.label(row)}`", rows.group(row).span
         hint = "allow an overflow at a cost, or write the constraint on the decisions that fill it"
         super().__init__(
@@ -172,7 +173,7 @@ class PricedPolicy(Decides):
     def _feasible(self, found: Priced) -> Priced:
         if not found.feasible.all():
             rows, stage = self.planner.fleet.split.rows, found.situations.block.stage
-            raise RowMissed(rows, stage, found.missed[0], self.planner.rows.unit)
+            raise RowMissed(rows, stage, found.missed[0], self.planner.rows)
         return found
 
     def _shown(self, of_worlds: Floats, planned: Planned, stage: int) -> Floats:
@@ -214,7 +215,10 @@ class PricedPolicy(Decides):
         fleet, found = self.planner.fleet, {}
         weight = fleet.weathers.weight[:, :, None]
         means = (self.planner.prices * weight).sum(axis=1) / weight.sum(axis=1).clip(1e-300)
-        for row in filter(fleet.split.is_resource, range(means.shape[1])):
+        means[np.abs(means) * self.planner.rows.unit < _NO_PRICE * self.planner.rows.money] = 0.0
+        for guard, row in enumerate(self.planner.rows.guarded.tolist(), len(fleet.split.rows)):
+            means[1:, row] += means[:-1, guard]  # a unit more of a row loosens the guard before it too
+        for row in filter(fleet.split.is_resource, range(len(fleet.split.rows))):
             own = zip(means[:, row].tolist(), fleet.sharers[:, row], strict=True)
             found[fleet.split.rows.label(row)] = [
                 float(f"{price:.6g}") if count else None for price, count in own
@@ -241,7 +245,7 @@ def _key(family: Family) -> str:
 def _record_of(planner: Planner) -> Record:
     grids: dict[str, dict[str, dict[str, Any]]] = {}
     for own in planner.values:
-        for lever, ranges in own.ranges.items():
+        for lever, ranges in own.process.ranges.items():
             grids.setdefault(_key(own.family), {}).setdefault(lever, {}).update(
                 zip(own.family.labels, ranges.tolist(), strict=True)
             )
@@ -250,16 +254,18 @@ def _record_of(planner: Planner) -> Record:
         "rows": planner.fleet.split.rows.labels,
         "weathers": list(planner.fleet.weathers.names),
         "prices": planner.prices.tolist(),
-        "units": planner.rows.unit.tolist(),
+        "units": planner.rows.unit[: len(planner.fleet.split.rows)].tolist(),
+        "guarded": planner.rows.guarded.tolist(),
         "money": planner.rows.money,
         "caution": planner.caution,
-        "is_fine": any(own.is_fine for own in planner.values),
+        "is_fine": any(own.process.is_fine for own in planner.values),
         "grids": grids,
     }
 
 
 def _planner_of(model: ModelTree, settings: Settings, record: Record) -> Planner:
     fleet, values = Fleet(Split(model), Clock(), tuple(record["weathers"])), []
+    guarded = np.array(record["guarded"], np.int64)
     if fleet.split.rows.labels != record["rows"]:
         raise ValueError("the rows differ")
     for levels in fleet.graphs:
@@ -269,11 +275,14 @@ def _planner_of(model: ModelTree, settings: Settings, record: Record) -> Planner
             ranges[lever] = np.array(
                 [saved[lever].get(*own) for own in zip(labels, ranges[lever], strict=True)]
             )
-        values.append(ItemValues(levels, settings, ranges, bool(record["is_fine"])))
-    prices = np.array(record["prices"], np.float64).reshape(*fleet.weathers.weight.shape, len(record["rows"]))
+        process = FamilyTables(levels, settings, ranges, bool(record["is_fine"]))
+        values.append(ItemValues(process, guarded, fleet.sharers))
+    prices = np.array(record["prices"], np.float64).reshape(
+        *fleet.weathers.weight.shape, len(record["rows"]) + len(guarded)
+    )
     rows = SharedRows(
         np.array(fleet.split.equations, np.bool_),
         np.array(record["units"], np.float64),
         float(record["money"]),
     )
-    return Planner(fleet, values, prices, rows, float(record["caution"]))
+    return Planner(fleet, values, prices, rows.guarding(guarded), float(record["caution"]))

@@ -13,7 +13,8 @@ ITEMS = {
     "wear": (
         """choice care#[@@] in {run, mend, swap} initial run
         let left#[@@] = 0 if care#[@] == swap else wear#[@] initial 1
-        random worse#[@@] ~ bernoulli((0.2 + 0.1 * a#[@] + 0.2 * mood) * (0.3 if prev(care#[@]) == mend else 1)) initial 0
+        let rate#[@@] = (0.2 + 0.1 * a#[@]) * (0.3 if care#[@] == mend else 1)
+        random worse#[@@] ~ bernoulli(prev(rate#[@]) + 0.2 * mood) initial 0
         let wear#[@@] = min(2, prev(left#[@]) + worse#[@])""",
         "((care#[@] == mend) + 2 * (care#[@] == swap))",
         "(10 + a#[@]) * (2 - left#[@]) - 2 * (care#[@] == mend) - 9 * (care#[@] == swap)",
@@ -44,7 +45,7 @@ ITEMS = {
         stage 1 { hidden random well#[@@] ~ bernoulli(0.2 * a#[@]) }
         stage 2..stages {
             random told#[@@] ~ bernoulli(prev(call#[@] * (0.1 + 0.8 * well#[@])))
-            hidden random well#[@@] ~ bernoulli(0.2 + 0.1 * mood + 0.4 * prev(well#[@]) + 0.3 * prev(call#[@]))
+            hidden random well#[@@] ~ bernoulli(0.2 + 0.1 * mood + prev(0.4 * well#[@] + 0.3 * call#[@]))
         }""",
         "2 * call#[@]",
         "10 * well#[@] - 0.5 * a#[@] * call#[@]",
@@ -63,7 +64,8 @@ INDEXES = (
     ("i in 1..2, j in 1..2 if i != j", "i, j"),
     ("(i, j) in {(1, x), (2, y)}", "i, j"),
 )
-# Statements and a cost. USED stands for the sum over all items, and ANY for whether one of them uses some.
+# Statements and a cost. USED stands for the sum over all items, and ANY for whether one uses some.
+# HELD adds up their states.
 SHARING = {
     "none": ("", "0"),
     "hard": ("subject to cap: USED <= 2 + mood", "0"),
@@ -83,7 +85,9 @@ SHARING = {
         "buy + 0.1 * pool",
     ),
     "set-up": ("", "4 * ANY"),
+    "state": ("subject to cap: USED <= 3  subject to house: HELD <= 3", "0"),
 }
+HELD = {"wear": "wear#[@]", "stock": "stock#[@]", "lead": "shelf#[@]", "hidden": "prev(call#[@])"}
 OF_CHOICES = ("spares", "set-up")
 
 
@@ -94,30 +98,38 @@ def random_model(luck):
     parts = [(luck.choice(kinds), *luck.choice(INDEXES))]
     if luck.random() < 0.25:
         parts = [(luck.choice(kinds), "k in {one}", "k"), (luck.choice(kinds), "m in {7}", "m")]
-    lines = ["set Labels = {x, y, one, north, south}", f"discount {luck.choice([1, 0.9])}", luck.choice(MOODS)]
-    used, anyone, earned = [], [], []
+    lines = [
+        "set Labels = {x, y, one, north, south}",
+        f"discount {luck.choice([1, 0.9])}",
+        luck.choice(MOODS),
+    ]
+    used, anyone, earned, held = [], [], [], []
     for number, (kind, declared, read) in enumerate(parts):
-        statements, use, gain = (
-            own.replace("#", str(number)).replace("@@", declared).replace("@", read) for own in ITEMS[kind]
+        statements, use, gain, state = (
+            own.replace("#", str(number)).replace("@@", declared).replace("@", read)
+            for own in (*ITEMS[kind], HELD[kind])
         )
         loops = "for " + declared.replace(", j in", " for j in")
-        key = {"k": "1 + (k == north)" if "north" in declared else "2" if "one" in declared else "k"}
-        lines += [f"param a{number}[{declared}] = {key.get(read, read[0].replace('m', '1'))} * {luck.choice([1, 1.5])}"]
-        lines.append(statements)
+        size = "1 + (k == north)" if "north" in declared else read[0] if "1" in declared else "2"
+        lines += [f"param a{number}[{declared}] = ({size}) * {luck.choice([1, 1.5])}", statements]
         used.append(f"sum({use} {loops})")
         anyone.append(f"any({use} > 0 {loops})")
+        held.append(f"sum({state} {loops})")
         earned.append(f"sum({gain} {loops})")
     rules, cost = (
-        own.replace("USED", f"({' + '.join(used)})").replace("ANY", f"({' or '.join(anyone)})")
+        own.replace("HELD", " + ".join(held))
+        .replace("USED", f"({' + '.join(used)})")
+        .replace("ANY", f"({' or '.join(anyone)})")
         for own in SHARING[sharing]
     )
     sense = luck.choice(["maximize ", "minimize -"])
     reward = f"{sense}{luck.choice([1, 1, 1e-4, 1e5])} * ({' + '.join(earned)} - {cost})"
-    return "\n".join([f"stages {luck.choice([2, 3, 3])}", *lines, rules, reward])
+    stages = 2 if parts[0][0] == "stock" and "random" in lines[2] else 3  # or a proof would be slow
+    return "\n".join([f"stages {stages}", *lines, rules, reward])
 
 
 def exact_value(model, policy):
-    """Of a policy that follows `after`, by the final check on the whole tree. It raises if one is infeasible."""
+    """By the final check on the whole tree, which raises if a decision is infeasible."""
     tree, plan, nodes = model._tree, [], [policy.root]
     block = tree.root(detail=True)
     while True:
@@ -129,7 +141,9 @@ def exact_value(model, policy):
             plan.append(PlanStage(combination, x, np.zeros(len(x) + 1, int), np.zeros(0, int)))
             return float(check(tree, plan, Clock())[0].value[0]) * (1 if tree.maximize else -1)
         ways = tree.branches(block, np.arange(len(layout.combinations)) == combination[:, None], detail=True)
-        plan.append(PlanStage(combination, x, np.searchsorted(ways.parent, np.arange(len(x) + 1)), ways.child))
+        plan.append(
+            PlanStage(combination, x, np.searchsorted(ways.parent, np.arange(len(x) + 1)), ways.child)
+        )
         block, labels = ways.children, tree.layout(block.stage + 1).draws.labels
         shown = np.broadcast_to(block.data[SHOWN], (len(block.data[SHOWN]), block.size)).T.tolist()
         draws = (dict(zip(labels, map(tree.symbols.decode, own), strict=False)) for own in shown)
