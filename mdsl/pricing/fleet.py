@@ -162,7 +162,7 @@ class Fleet:
             for k in copies
             if k.definition.kind == "choice"
         }
-        listing = phase.layout.listing
+        listing = phase.layout.listing.whole or phase.layout.listing
         one = listing.only(np.array([codes[0] for codes in listing.options]))
         return replace(phase, definitions=phase.definitions | lets).with_listing(one)
 

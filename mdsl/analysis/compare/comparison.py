@@ -130,7 +130,7 @@ def compare(tree: Tree, request: Request, replications: int | None) -> Compariso
         listed, left_out = alternatives(solution, settings)
     else:
         listed = beside_free(solution, replace(request, fix={}).solve(tree) if request.fix else solution)
-        left_out = min(tree.layout(1).listing.count, 10**300) - len(listed)
+        left_out = max(0, min(tree.layout(1).listing.count, 10**300) - len(listed))
     figures, held = _figures(solution, settings)
     repeated = None
     try:

@@ -16,6 +16,7 @@ from mdsl.compiler.helpers import read
 from mdsl.core import expressions as c
 from mdsl.core.phase import Bounds, ConstraintFamily, Definition, Phase
 from mdsl.core.rewriting import Rewriter, substituting
+from mdsl.data.sets import Domain
 from mdsl.evaluation.formulas.store import scattered
 from mdsl.evaluation.wide_roots.first_choices import FirstChoices
 from mdsl.ir.arrays import Floats
@@ -34,8 +35,9 @@ class Formulas:
     discount: c.Core | None
 
     @staticmethod
-    def of(phase: Phase, options: Sequence[Floats]) -> Formulas:
+    def of(phase: Phase) -> Formulas:
         layout, rewards = phase.layout, (phase.reward, *filter(None, [phase.terminal]))
+        options = (layout.listing.whole or layout.listing).options
         ends = zip(layout.choices.groups, pairwise(layout.choices.starts), strict=True)
         return Formulas(
             phase.definitions,
@@ -124,10 +126,10 @@ def earlier_names(stages: Iterable[Formulas]) -> set[str]:
 
 
 def formulas_of(first: FirstChoices) -> list[Formulas]:
-    """Per stage. What is fixed at the root is part of the options and bounds of stage 1."""
+    """Per stage. What is fixed at the root is part of the conditions and bounds of stage 1."""
     root, *later = first.model.phases
-    known = {phase: Formulas.of(phase, phase.layout.listing.options) for phase in later}
-    stages = [_fixed(Formulas.of(root, first.options), root, first.values), *map(known.__getitem__, later)]
+    known = {phase: Formulas.of(phase) for phase in set(later)}
+    stages = [_fixed(Formulas.of(root), root, first), *map(known.__getitem__, later)]
     owned, earlier = owned_names(stages), earlier_names(stages)
     stages = each_phase(stages, lambda own: _plain(own, owned, earlier))
     needed = _needed(stages, owned)
@@ -137,18 +139,29 @@ def formulas_of(first: FirstChoices) -> list[Formulas]:
     )
 
 
-def _fixed(formulas: Formulas, root: Phase, values: Floats | None) -> Formulas:
-    if values is None:
-        return formulas
-    bounds = {}
-    for name, own in formulas.bounds.items():
-        index, span, sides = own.variable.index, own.variable.span, []
-        given = scattered(values[root.starts[name] :][: len(index.domain.entries), None, None], index.domain)
-        for side, free, tighter in (own.lower, -np.inf, "max"), (own.upper, np.inf, "min"):
-            table = c.Read(span, index.loops, name, index.domain, np.where(np.isnan(given), free, given))
-            sides.append(c.Apply(span, (side, table), tighter))
-        bounds[name] = Bounds(own.variable, *sides)
-    return replace(formulas, bounds=bounds)
+def _fixed(formulas: Formulas, root: Phase, first: FirstChoices) -> Formulas:
+    """Choices are held by conditions, so that the items keep their options and fall into the same families."""
+    rules, bounds, options = list(formulas.rules), dict(formulas.bounds), first.options
+    for own in root.choices:
+        span, domain, left = own.span, own.index.domain, options[root.starts[own.name] :]
+        if any(
+            len(codes) < len(given) for codes, given in zip(left, formulas.options[own.name], strict=False)
+        ):
+            assert own.members is not None
+            table = np.array(
+                [np.isin(own.members.codes, codes) for codes in left[: len(domain.entries)]], float
+            )
+            at, wider = (*own.index.loops, read(own, own.index.loops)), Domain((*domain.sets, own.members))
+            is_left = c.Read(span, at, own.name, wider, scattered(table[..., None, None], domain))
+            rules.append(ConstraintFamily(f"fixed {own.name}", span, own.index, is_left))
+    for name, given in formulas.bounds.items() if first.values is not None else ():
+        index, span, sides = given.variable.index, given.variable.span, []
+        values = np.asarray(first.values)[root.starts[name] :][: len(index.domain.entries), None, None]
+        for side, free, tighter in (given.lower, -np.inf, "max"), (given.upper, np.inf, "min"):
+            table = scattered(np.where(np.isnan(values), free, values), index.domain)
+            sides.append(c.Apply(span, (side, c.Read(span, index.loops, name, index.domain, table)), tighter))
+        bounds[name] = Bounds(given.variable, *sides)
+    return replace(formulas, rules=rules, bounds=bounds)
 
 
 def _plain(formulas: Formulas, owned: set[str], earlier: set[str]) -> Formulas:

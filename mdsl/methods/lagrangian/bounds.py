@@ -28,7 +28,7 @@ from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings
 from mdsl.runtime.workers import Workers
 
-_WORK, _LEAST_WORK, _MOST_WORK = 20.0, 1.0, 10.0  # seconds for all items together, and for one
+_WORK, _LEAST_WORK, _MOST_WORK = 20.0, 1.0, 4.0  # seconds for all items together, and for one
 _LISTING = 0.3  # of that, for listing an item's states
 _ITEM_GAP = 0.2  # of the gap that is wanted
 _RETREATS = (1.0, 0.98, 1.02, 0.8, 1.25)  # times the prices, where an item is unbounded at them

@@ -20,6 +20,7 @@ _FEWEST_PATHS, _MOST_PATHS, _AT_A_LIMIT = 32, 2000, 8
 _FIRST_WORK, _MORE_WORK = 0.5, 6.0  # seconds for the first paths, and at most for all
 _SHARE_OF_GAP = 0.08  # that the interval should reach to either side
 _NARROW, _WIDE = 1e-3, 0.05  # gaps, beyond which that is as at these
+_SLOWEST = 6  # seconds that are left for each second of their work, or there are fewer
 _GRACE = 5.0  # seconds past a limit, for the first paths
 
 
@@ -31,8 +32,11 @@ class Valuation:
         self.totals, self._walks, began = np.zeros(0), list[list[WalkedStage]](), now()
         with self._clock.overtime(_GRACE).in_force() as clock:
             self.policy = policy.with_its_root()
-            paths = int(np.clip(_FIRST_WORK / (policy.work * policy.stages), _FEWEST_PATHS, _MOST_PATHS))
-            self._add(_AT_A_LIMIT if self._clock.expired else paths, clock)
+            work = policy.work * policy.stages  # of one path
+            paths = int(np.clip(_FIRST_WORK / work, _FEWEST_PATHS, _MOST_PATHS))
+            in_time = int(np.clip(self._clock.remaining / _SLOWEST / work, _AT_A_LIMIT, paths))
+            self._add(in_time, clock)
+        self._was_cut = in_time < paths
         self._seconds = now() - began
 
     def _add(self, paths: int, clock: Clock) -> None:
@@ -59,7 +63,7 @@ class Valuation:
                 self._add(in_time, self._clock)
         except Stopped:
             return False
-        return in_time == more or more < _FEWEST_PATHS
+        return not self._was_cut and (in_time == more or more < _FEWEST_PATHS)
 
     def estimate(self, bound: float) -> Estimate:
         """No policy is worth more than the `bound`, whatever its paths suggest."""
