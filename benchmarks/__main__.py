@@ -13,6 +13,7 @@ from pathlib import Path
 from benchmarks.auto import auto
 from benchmarks.choices import choices
 from benchmarks.cuts import anytime, brazil, campaign, stocks
+from benchmarks.fleets import fleets
 from benchmarks.markov import hidden, markov, storm
 from benchmarks.measure import ROOT
 from benchmarks.study import study
@@ -20,7 +21,7 @@ from benchmarks.suites import SUITES, Bench
 
 
 def main() -> int:
-    more = campaign, stocks, anytime, brazil, storm, markov, hidden, choices, auto, study
+    more = campaign, stocks, anytime, brazil, storm, markov, hidden, choices, fleets, auto, study
     suites = SUITES | {suite.__name__: suite for suite in more}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
@@ -35,6 +36,7 @@ def main() -> int:
     parser.add_argument("--brazil", type=Path, help="a folder with the tables of the Brazilian hydro system")
     parser.add_argument("--novomodelo", type=Path, help="a Python that has novomodelo-python")
     parser.add_argument("--compiled-sddp", type=Path, help="a script of compiled SDDP for Brazil alone")
+    parser.add_argument("--priced-parts", type=Path, help="a script for the models `fleet` and `store` alone")
     parser.add_argument("--release", type=Path, help="a checkout of an earlier release of mdsl")
     parser.add_argument("--limit", type=float, default=600, help="seconds for any one run (default: 600)")
     parser.add_argument("--plot", type=Path, help="an image file for the study's times")
@@ -47,7 +49,7 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as scratch:
         clubs, smps, trials = (own and own.resolve() for own in (given.clubs, given.smps, given.trials))
         bench = Bench(clubs, smps, Path(scratch), given.limit, given.plot, trials, given.storm.absolute())
-        for name in ("brazil", "novomodelo", "compiled_sddp", "release"):
+        for name in ("brazil", "novomodelo", "compiled_sddp", "priced_parts", "release"):
             setattr(bench, name, getattr(given, name) and getattr(given, name).absolute())
         for name in given.suites or suites:
             print(f"\n{name}: {suites[name].__doc__}", flush=True)

@@ -34,7 +34,7 @@ class Run:
 
     @property
     def status(self) -> str:
-        return str(self.answer["status"])
+        return str(self.answer.get("status", "estimated"))
 
     @property
     def objective(self) -> float | None:

@@ -25,6 +25,7 @@ class Bench:
     brazil: Path | None = None
     novomodelo: Path | None = None  # a Python that has novomodelo-python
     compiled_sddp: Path | None = None  # a script
+    priced_parts: Path | None = None  # likewise
     release: Path | None = None  # a checkout of an earlier release
     disagreements: list[str] = field(default_factory=list)
 

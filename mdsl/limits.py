@@ -25,7 +25,7 @@ _ADVICE = {
     "set_size": "use fewer members; to decide a whole number in a wide range, declare an `integer` variable",
     "entries": "use smaller sets, or one set of the tuples that occur in place of a product of sets",
     "declared": "use smaller sets, or one set of the tuples that occur in place of a product of sets",
-    "combinations": "all are listed, so use a `binary` or `integer` variable where no law reads the decision",
+    "combinations": "use a `binary` or `integer` variable where no law reads the decision, or fewer items",
     "bundles": "use fewer draws, or let them move only the bounds of variables and the sides of inequalities",
     "outcomes": "listed draws multiply out: draw a count with `binomial`, or sample them with few `samples`",
 }

@@ -199,6 +199,27 @@ def test_optimum(name, data, known):
         assert float(row.split("|")[-2]) == pytest.approx(expected, abs=0.001)
 
 
+# With few items an exact method gives the optimum, which the plan by prices must come near.
+ITEMS = {
+    "fleet/fleet": {"Vans": ["V13", "V14", "V30"], "workshop": 4, "weeks": 8},
+    "store/store": {"Products": ["rice", "cola"], "truck": 1, "displays": 1, "weeks": 3},
+}
+
+
+@pytest.mark.parametrize("name", ITEMS)
+def test_a_few_items_of_a_large_example(name, tmp_path):
+    (table,), data = (MODELS / name).parent.glob("*.csv"), dict(ITEMS[name])
+    head, *lines = table.read_text("utf-8").splitlines()
+    kept = data.pop(next(iter(data)))
+    (tmp_path / table.name).write_text(
+        "\n".join([head, *(own for own in lines if own.split(",")[0] in kept)])
+    )
+    model = mdsl.load(MODELS / f"{name}.mdsl", data, tmp_path)
+    exact, priced = model.solve(), model.solve("lagrangian")
+    assert (exact.status, model.warnings) == ("optimal", ())
+    assert priced.bound >= exact.objective == pytest.approx(priced.objective, rel=0.01)
+
+
 def test_every_example_has_a_case():
     found = {path.relative_to(MODELS).with_suffix("").as_posix() for path in MODELS.rglob("*.mdsl")}
-    assert found == {name for name, _, _ in CASES}
+    assert found == {name for name, _, _ in CASES} | ITEMS.keys()

@@ -251,11 +251,13 @@ def _counts(tree: Tree) -> list[int] | None:
     """The nodes of each stage of the full tree, from how many each merged node stands for."""
     if tree.size().exact:
         return list(tree.size().nodes)
+    if not tree.layout(1).listing.is_held or (tree.has_hidden and tree.width(1) > _MOST_NUMBERS):
+        return None
     block, copies, counts, edges = tree.root(), np.ones(1, object), [1], 0
     while block.stage < tree.stages:
         shape = block.size, tree.layout(block.stage).listing.count
         edges += shape[0] * shape[1] * tree.fan(block.stage)
-        if edges > _MOST_EDGES or not tree.layout(1).listing.is_held or counts[-1] > _MOST_NODES:
+        if edges > _MOST_EDGES or counts[-1] > _MOST_NODES:
             return None
         try:
             branches = expand(tree, block, np.ones(shape, np.bool_), Clock())

@@ -53,7 +53,7 @@ def test_two_of_sixty_are_listed_at_once():
 def test_too_many_that_are_allowed_are_refused():
     text = "stages 2  choice pick[1..60] in {0, 1}  subject to half: sum(pick) <= 30"
     with pytest.raises(mdsl.ModelError, match="combinations or more that the conditions allow"):
-        mdsl.compile(text, limits={"combinations": 1000})
+        mdsl.compile(text, limits={"combinations": 1000}).solve("staged")
 
 
 @given(comparisons, st.integers(1, 40))

@@ -38,8 +38,6 @@ BIG = "stages 1 set S = 1..10^4 "
         (BIG + "var x[S, S]", "`x` has 100,000,000 entries at one node", "declared"),
         (BIG + "var x subject to k[S, S]: x <= 1", "`k` has 100,000,000 entries at one node", "declared"),
         ("stages 1 choice c[1..40] in 0..1", "would take 1,099,511,627,776 nodes", "staged_nodes"),
-        ("stages 2 choice c[1..40] in 0..1", "have 1,099,511,627,776 combinations", "combinations"),
-        ("stages 1 choice c[1..10^6] in {0} choice d in 1..999", "table of combinations has", "entries"),
         ("stages 3 random r[1..40] ~ bernoulli(0.5)", "have 1,099,511,627,776 outcomes", "outcomes"),
         ("stages 3 random r[1..40] ~ bernoulli(1 / stage)", "has 1,099,511,627,776 children", "outcomes"),
         ("stages 2 random r[1..10^5] ~ uniform(1..10^5)", "`r` lists 10,000,000,000 values", "entries"),
@@ -68,6 +66,18 @@ def test_refusal_before_allocation(text, message, limit):
     assert peak < 100e6
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("stages 2 choice c[1..40] in 0..1", "have 1,099,511,627,776 combinations"),
+        ("stages 2 choice c[1..10^5] in {0} choice d in 1..9999", "table of combinations has"),
+    ],
+)
+def test_a_method_that_lists_combinations_refuses_too_many(text, message):
+    with pytest.raises(mdsl.ModelError, match=message):
+        mdsl.compile(text).solve("staged")
+
+
 def test_draws_that_never_merge_are_refused():
     text = "stages 60 random r ~ uniform(0..9) initial 0 let w = 0.37 * prev(w) + r initial 0 maximize w"
     (error,) = errors_of(text)
@@ -81,7 +91,8 @@ def test_a_filtered_set_is_counted_after_its_filter():
 
 def test_a_limit_can_be_moved():
     text = "stages 2 choice c[1..3] in 0..1 maximize sum(c)"
-    assert "8 combinations; the limit is 7" in errors_of(text, limits={"combinations": 7})[0].message
+    with pytest.raises(mdsl.ModelError, match="8 combinations; the limit is 7"):
+        mdsl.compile(text, limits={"combinations": 7}).solve("staged")
     assert mdsl.compile(text, limits={"combinations": 8}).solve().objective == 6
 
 

@@ -69,8 +69,12 @@ def test_explain_gives_back_the_matrices_of_the_model():
     ]
 
 
-@pytest.mark.parametrize("path", sorted(MODELS.rglob("*.mdsl")), ids=lambda path: path.stem)
-def test_explain_prints_the_root_of_every_example(path):
+@pytest.mark.parametrize(
+    "path",
+    [own for own in sorted(MODELS.rglob("*.mdsl")) if own.stem not in ("fleet", "store")],
+    ids=lambda path: path.stem,
+)
+def test_explain_prints_the_root_of_every_example_with_few_combinations(path):
     out = cli("explain", path).out
     assert out.startswith("Node ") and all(f"\n{name}" in out for name in "ABCDhrq")
 

@@ -13,6 +13,7 @@ from mdsl.runtime import cluster
 from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.cluster import Cluster
 from mdsl.runtime.processes import in_background
+from tests.methods.lagrangian.models import PLANT, planned
 from tests.runtime import jobs
 from tests.support import FOOTBALL, ROOT
 
@@ -138,3 +139,10 @@ def test_losing_the_scheduler_is_an_error(local):
     once_started(lambda: local.sync(local.scheduler.close))
     with pytest.raises(SolverError, match=r"lost the Dask scheduler at tcp://127.0.0.1"):
         results(local, ["spin"])
+
+
+def test_items_are_solved_on_the_cluster(local):
+    sent = []
+    local.scheduler.add_plugin(_Counting(sent))
+    found = mdsl.compile(PLANT).solve("lagrangian", scheduler=local.scheduler_address)
+    assert sent and found.bound == pytest.approx(planned("plant").bound)

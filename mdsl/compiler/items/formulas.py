@@ -140,7 +140,7 @@ def formulas_of(first: FirstChoices) -> list[Formulas]:
 
 
 def _fixed(formulas: Formulas, root: Phase, first: FirstChoices) -> Formulas:
-    """Choices are held by conditions, so that the items keep their options and fall into the same families."""
+    """Choices are held by conditions, so that the items keep their options and their families."""
     rules, bounds, options = list(formulas.rules), dict(formulas.bounds), first.options
     for own in root.choices:
         span, domain, left = own.span, own.index.domain, options[root.starts[own.name] :]

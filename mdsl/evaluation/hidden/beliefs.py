@@ -113,7 +113,7 @@ class BeliefTree(ModelTree):
         return found
 
     def width(self, stage: int) -> int:
-        return super().width(stage) * self._guess(self.kept[stage - 1])
+        return super().width(stage) * (self._guess(self.kept[stage - 1]) if stage > 1 else self._first_worlds)
 
     def _guess(self, slots: Sequence[c.Slot]) -> int:
         """How many values the hidden ones among these have together."""
@@ -136,6 +136,15 @@ class BeliefTree(ModelTree):
             return 1, False
         count, exact = super()._outcomes(draw)
         return count * (c.GUESSED_SIZE if any(f.values.flags & c.HIDDEN for f in draw.discrete) else 1), exact
+
+    def require_listable(self) -> None:
+        super().require_listable()
+        for draw in self.phases[0].draws[-1:]:
+            self.limits.require("outcomes", self._first_worlds, "the root has {} hidden states", draw.span)
+
+    @property
+    def _first_worlds(self) -> int:
+        return self.truth._fans[self.phases[0]][0]
 
     def root(self, detail: bool = False) -> Block:
         """The tree of some items has a node for each."""

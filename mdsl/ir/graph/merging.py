@@ -233,10 +233,10 @@ def visit_first_nodes(tree: Tree) -> None:
     """Evaluate the stages that cost next to nothing, so that most faults in data show at once."""
     if not all(tree.layout(stage).listing.is_held for stage in range(1, tree.stages + 1)):
         return
+    if tree.width(1) > _FIRST_NUMBERS:
+        return
     block = tree.root()
     for stage in range(1, _FIRST_STAGES + 1):
-        if block.size * tree.width(block.stage) > _FIRST_NUMBERS:
-            return
         problems = tree.problems(block)
         wanted = problems.branching
         edges = int(wanted.sum()) * tree.fan(block.stage)

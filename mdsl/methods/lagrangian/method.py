@@ -17,7 +17,7 @@ from mdsl.methods.catalog import ITEM_METHOD
 from mdsl.methods.lagrangian.bounds import bound_at
 from mdsl.methods.lagrangian.prices import PriceSearch
 from mdsl.methods.lagrangian.valuation import Valuation
-from mdsl.methods.protocol import Claim, Cost, Declined, Ending, Instance
+from mdsl.methods.protocol import Claim, Cost, Declined, Ending, Instance, across_refusal
 from mdsl.policy.forms.by_prices import PricedPolicy, RowMissed
 from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.planner import Planner
@@ -31,8 +31,8 @@ _CAUTIONS = (0.03, 0.3, 2.0)  # that are tried for a shared stock
 
 
 def refusal(instance: Instance) -> Diagnostic | None:
-    """What is in the way shows as the items are looked for."""
-    return None
+    """What else is in the way shows as the items are looked for."""
+    return across_refusal(instance, ITEM_METHOD)
 
 
 def cost(instance: Instance) -> Cost:

@@ -1,7 +1,10 @@
 """Random small models of items that share something, and the exact value of a policy for one."""
 
+from functools import cache
+
 import numpy as np
 
+import mdsl
 from mdsl.checking.plans import check
 from mdsl.ir.nodes.tree import SHOWN
 from mdsl.ir.plans.plan import PlanStage
@@ -148,3 +151,49 @@ def exact_value(model, policy):
         shown = np.broadcast_to(block.data[SHOWN], (len(block.data[SHOWN]), block.size)).T.tolist()
         draws = (dict(zip(labels, map(tree.symbols.decode, own), strict=False)) for own in shown)
         nodes = [nodes[parent].after(own) for parent, own in zip(ways.parent.tolist(), draws, strict=True)]
+
+
+# Machines that share a crew. They are far past listing with n = 30, and small with n = 2.
+CREW = """param n = 30
+param crew = ceil(n / 4)
+stages 5
+set Machines = 1..n
+choice mend[Machines] in {0, 1} initial 0
+let left[k in Machines] = 0 if mend[k] else wear[k] initial k % 3
+random worse[k in Machines] ~ bernoulli(0.3 + 0.05 * (k % 5)) initial 0
+let wear[k in Machines] = min(2, prev(left[k]) + worse[k])
+subject to shift: sum(mend) <= crew
+maximize sum((10 + k % 4) * (2 - left[k]) - 6 * mend[k] for k in Machines)
+"""
+# The same with wear that is hidden, but for an alarm.
+UNSEEN = """param n = 30
+stages 4
+set Pumps = 1..n
+choice mend[Pumps] in {0, 1} initial 0
+stage 1 { hidden random worn[p in Pumps] ~ bernoulli(0.1 * (1 + p % 4)) }
+stage 2..4 {
+    hidden random worn[p in Pumps] ~ bernoulli(prev(0.1 + 0.8 * worn[p] * (1 - mend[p])))
+    random alarm[p in Pumps] ~ bernoulli(0.1 + 0.7 * worn[p])
+}
+subject to shift: sum(mend) <= ceil(n / 5)
+minimize sum(10 * worn[p] * (1 - mend[p]) + 3 * mend[p] for p in Pumps)
+"""
+# Stocks, as variables, that share a plant and the weather.
+PLANT = """param n = 4
+stages 4
+set Goods = 1..n
+random cold ~ bernoulli(0.7 if prev(cold) else 0.3) initial 0
+random demand[g in Goods] ~ {2: 0.5, 4 + g % 2 + 2 * cold: 0.5} initial 2
+var make[Goods] >= 0 <= 8 initial 3
+var sold[g in Goods] >= 0 <= demand[g]
+var stock[Goods] >= 0 <= 12 initial 0
+subject to balance[g in Goods]: stock[g] == prev(stock[g]) + prev(make[g]) - sold[g]
+subject to line: sum(make) <= 3 * n
+maximize sum((6 + g % 2) * sold[g] - 2 * make[g] - 0.3 * stock[g] for g in Goods)
+"""
+NAMED = {"crew": CREW, "unseen": UNSEEN, "plant": PLANT}
+
+
+@cache
+def planned(name):
+    return mdsl.compile(NAMED[name]).solve("lagrangian", workers=1)

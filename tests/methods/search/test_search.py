@@ -154,7 +154,7 @@ def test_workers_do_not_change_the_answer(monkeypatch):
 def test_the_refusal_names_the_choice():
     text = "stages 3\nstage 1 { choice pick[1..50] in {0, 1} }\nstage 3 { maximize sum(pick) }"
     with pytest.raises(mdsl.ModelError) as refusal:
-        mdsl.compile(text).solve()
+        mdsl.compile(text).solve("search")
     first = refusal.value.errors[0]
     assert (first.line, "`pick`" in first.message, "staged_nodes" in first.hint) == (2, True, True)
 
