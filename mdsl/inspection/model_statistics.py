@@ -251,7 +251,7 @@ def _counts(tree: Tree) -> list[int] | None:
     """The nodes of each stage of the full tree, from how many each merged node stands for."""
     if tree.size().exact:
         return list(tree.size().nodes)
-    if not tree.layout(1).listing.is_held or (tree.has_hidden and tree.width(1) > _MOST_NUMBERS):
+    if not tree.layout(1).listing.is_held or tree.width(1) > _MOST_NUMBERS:
         return None
     block, copies, counts, edges = tree.root(), np.ones(1, object), [1], 0
     while block.stage < tree.stages:
