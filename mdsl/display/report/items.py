@@ -10,7 +10,7 @@ from mdsl.display.items_text import PRICES, Cells, decision_tables, price_table
 from mdsl.display.plain_text import quantity
 from mdsl.display.report import charts
 from mdsl.display.report.markup import folded, note, table, text
-from mdsl.display.report.plot import Plot
+from mdsl.display.report.plot import HALF, Plot
 from mdsl.methods.solve_record import SolveRecord
 
 _OPEN, _ROWS, _CHARTS = 20, 2000, 6
@@ -34,7 +34,7 @@ def prices_html(prices: Mapping[str, Sequence[float | None]]) -> str:
         return ""
     figures = []
     for label in sorted(prices, key=lambda own: -sum(abs(x or 0) for x in prices[own]))[:_CHARTS]:
-        own, plot = np.array(prices[label], np.float64), Plot("stage", "price", height=200, whole=True)
+        own, plot = np.array(prices[label], np.float64), Plot("stage", "price", HALF, 200, whole=True)
         stages = np.flatnonzero(~np.isnan(own))
         plot.line(stages + 1, own[stages], charts.BLUE)
         plot.include(y=[0])
