@@ -34,10 +34,12 @@ if TYPE_CHECKING:
     from mdsl.loading import compile, load
     from mdsl.methods.solve_record import Alternative, SweepRow
     from mdsl.model import Model
+    from mdsl.operating import decide, simulate
     from mdsl.results.decision import Decision
     from mdsl.results.policy import Paths, Policy, read_policy
     from mdsl.results.policy_node import Node, Outcome
     from mdsl.results.rule import Rule
+    from mdsl.results.simulation import Simulation
     from mdsl.results.solution import Solution
     from mdsl.runtime.settings import Progress
 
@@ -55,13 +57,16 @@ __all__ = [
     "Replications",
     "Rule",
     "Sensitivity",
+    "Simulation",
     "Solution",
     "SolverError",
     "Sweep",
     "SweepRow",
     "compile",
+    "decide",
     "load",
     "read_policy",
+    "simulate",
 ]
 
 # Imported on first use, so that `mdsl --help` loads neither numpy nor a solver.
@@ -77,6 +82,8 @@ _HOMES = {
     "mdsl.results.policy": ["Paths", "Policy", "read_policy"],
     "mdsl.results.policy_node": ["Node", "Outcome"],
     "mdsl.results.rule": ["Rule"],
+    "mdsl.operating": ["decide", "simulate"],
+    "mdsl.results.simulation": ["Simulation"],
     "mdsl.results.solution": ["Solution"],
     "mdsl.runtime.settings": ["Progress"],
 }

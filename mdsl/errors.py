@@ -100,6 +100,12 @@ class Refused(ModelError):
     """The model lacks something that one method needs, such as a bound. Another method may do without."""
 
 
+class NoPolicy(ModelError):
+    """A solve has found none to run. `status` is that of its solution."""
+
+    status = "infeasible"
+
+
 class Unforeseen(Exception):
     """A policy has no decision for a node."""
 

@@ -28,7 +28,7 @@ from mdsl.methods.solve_record import ModelSource, Request
 from mdsl.options import OPTIONS, checked
 from mdsl.results.solution import Solution
 from mdsl.runtime.settings import Progress, Settings, settings_of
-from mdsl.syntax.ast import Expr
+from mdsl.syntax.ast import Expr, PolicyBlock
 
 if TYPE_CHECKING:
     import mip
@@ -120,6 +120,10 @@ class Model:
         from mdsl.inspection.model_statistics import statistics_of
 
         with memory_refused(self._tree):
+            if self._source and Outline.of(self._source.module).first(PolicyBlock):
+                from mdsl.running.runnable import Runnable
+
+                _ = Runnable.of(self._portable(), self._tree).plain().blocks  # for their faults
             return statistics_of(self._tree, self._limits, self.warnings)
 
     def explain(self, node: str = "root") -> NodeView:

@@ -13,7 +13,7 @@ from mdsl.limits import Limits
 from mdsl.methods.catalog import BY_NAME, METHODS
 
 _MOST_WORKERS = 1024
-_SOLVING = ("solve", "compare", "sweep", "sensitivity")
+_SOLVING = ("solve", "compare", "sweep", "sensitivity", "decide", "simulate")
 _BUILDING = (*_SOLVING, "export")
 _ALL = (*_BUILDING, "check", "explain")
 
@@ -39,7 +39,12 @@ class Option(NamedTuple):
 
 OPTIONS = {
     "fix": Option("fix a choice or variable of the root", "NAME=VALUE", list, _BUILDING, may_idle=False),
-    "start": Option("go on from the cuts in a policy file of this model", "FILE", None, ("solve", "compare")),
+    "start": Option(
+        "go on from the cuts in a policy file of this model",
+        "FILE",
+        None,
+        ("solve", "compare", "decide", "simulate"),
+    ),
     "method": Option(
         "; ".join(f"{' or '.join((each.name, *each.aliases))}: {each.help}" for each in METHODS),
         choices=("auto", *BY_NAME),

@@ -43,10 +43,6 @@ def verify_walks(tree: Tree, walks: Iterable[Sequence[WalkedStage]], clock: Cloc
 
 
 def _require_options(tree: PathTree, stage: int, own: WalkedStage) -> None:
-    options = tree.layout(stage).listing.options
-    table = np.full((max(map(len, options), default=0), len(options), 1), np.nan)
-    for entry, codes in enumerate(options):
-        table[: len(codes), entry, 0] = codes
-    if not (is_option := (table == own.chosen).any(axis=0).all(axis=1)).all():
+    if not (is_option := tree.layout(stage).listing.offers(own.chosen).all(axis=1)).all():
         label = tree.layout(stage).choices.label(int(is_option.argmin()))
         raise CheckFailed(f"`{label}` is none of its options at stage {stage}")

@@ -17,7 +17,10 @@ _COMMANDS = {
     "compare": "the worth of each first choice, of adapting and of information",
     "sweep": "solve once for each value of a param",
     "sensitivity": "move each param by a share, and rank them by their effect",
+    "decide": "follow a history, and say what to do at its last row",
+    "simulate": "run the best policy and your own side by side, on drawn or recorded paths",
 }
+RUNNING = ("decide", "simulate")  # these take a policy file too
 _FLAGS = {f"--{name.replace('_', '-')}": option for name, option in OPTIONS.items() if option.commands}
 _EXIT_CODES = """exit codes:
   0 optimal, estimated or done   1 solver failure   2 fault in the call, model or data
@@ -100,7 +103,24 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     command.register("action", None, _LastCounts)
     command.set_defaults(replaced=[])
     add = command.add_argument
-    add("model", metavar="MODEL", help="a .mdsl file, or a problem in SMPS")
+    if name in RUNNING:
+        add("model", metavar="SOURCE", help="a .mdsl file, or a policy file that holds its model")
+        add(
+            "--history",
+            required=name == "decide",
+            metavar="FILE",
+            help="a table with a row for each stage so far",
+        )
+        what = "the decision" if name == "decide" else "a row for each policy, path and stage"
+        add("-o", "--output", metavar="FILE", help=f"write {what}, as .csv, .json, .parquet or .xlsx")
+    else:
+        add("model", metavar="MODEL", help="a .mdsl file, or a problem in SMPS")
+    if name == "simulate":
+        add("--only", action="append", metavar="NAME", help="run only this policy; repeatable")
+        add("--paths", type=int, metavar="N", help="how many to draw (default: 1000)")
+        add("--seed", type=int, default=0, metavar="N", help="of the paths (default: 0)")
+        add("--fresh", action="store_true", help="draw from the laws, and not from the model's samples")
+        add("--stages", type=int, metavar="N", help="end the paths after so many")
     if name == "explain":
         add(
             "--node",
@@ -128,7 +148,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
         add("--rule", action="store_true", help="print the policy as a table from what matters to what to do")
         add("--cuts", metavar="FILE", help="write the model with its cuts, even if the policy is listed")
         add("--prices", action="store_true", help="work out the shadow prices even if that takes long")
-    if name in ("solve", "sweep", "sensitivity"):
+    if name in ("solve", "sweep", "sensitivity", "simulate"):
         add("--report", metavar="FILE.html", help="write a page to read")
     if name in ("solve", "compare"):
         add("--replications", type=int, metavar="N", help="solve a sampled model under N seeds")

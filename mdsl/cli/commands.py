@@ -8,13 +8,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdsl.cli import values
-from mdsl.cli.output_names import checked_outputs, require_apart
+from mdsl.cli.arguments import RUNNING
+from mdsl.cli.output_names import POLICY_ENDINGS, checked_outputs, require_apart
 from mdsl.cli.outputs import Outputs
 from mdsl.cli.policy_view import asked_rule, policy_view
 from mdsl.cli.terminal import gentle_interrupt, progress_line
+from mdsl.data.table import table_file
 from mdsl.errors import Diagnostic, fault, warning
 from mdsl.loading import load
 from mdsl.methods.catalog import CUT_METHOD, WITHOUT_CUTS
@@ -24,6 +27,7 @@ from mdsl.results.solution import Solution
 
 if TYPE_CHECKING:
     from mdsl.analysis.replications import Replications
+    from mdsl.results.policy import Policy
     from mdsl.runtime.settings import Progress
 
 
@@ -32,7 +36,18 @@ def run(arguments: Namespace, began: float) -> int:
     files = checked_outputs(arguments)
     _warn(warning(f"`{flag}` has no effect on `mdsl {arguments.command}`") for flag in arguments.idle)
     _warn([*map(warning, arguments.replaced), *values.overridden(arguments)])
-    data = values.data(arguments.set)
+    out, data = Outputs(arguments.json, arguments.verbose, began), values.data(arguments.set)
+    if history := getattr(arguments, "history", None):
+        require_apart(files, [table_file(history, Path())], "history")
+    if arguments.command in RUNNING and Path(arguments.model).suffix.lower() in POLICY_ENDINGS:
+        from mdsl.results.policy import read_policy
+
+        require_apart(files, [Path(arguments.model)], "policy")
+        if flag := next((name for name in ("set", "data", "limit") if getattr(arguments, name)), None):
+            raise fault(
+                f"--{flag} changes a model, and a policy file is solved already", hint="give the model itself"
+            )
+        return _run(read_policy(arguments.model), arguments, out)
     if arguments.command == "sweep":  # the param may have no value of its own
         data |= {name: over[0] for name, over in values.sweep(arguments.over).items() if over}
     with progress_line(not arguments.verbose):
@@ -46,7 +61,7 @@ def run(arguments: Namespace, began: float) -> int:
         )
     require_apart(files, model._files())
     _warn(model.warnings)
-    return _COMMANDS[arguments.command](model, arguments, Outputs(arguments.json, arguments.verbose, began))
+    return _COMMANDS[arguments.command](model, arguments, out)
 
 
 def _warn(warnings: Iterable[Diagnostic]) -> None:
@@ -120,7 +135,7 @@ def _findings(solution: Solution, arguments: Namespace, out: Outputs) -> dict[st
     if solution._has_items:
         from mdsl.display.items_text import prices_text
 
-        out.show(prices_text(solution.resource_prices))
+        out.show(prices_text(solution.resource_prices, solution._tree.calendar))
     found: dict[str, Any] = {"explanation": explanation, "out_of_sample": fresh, "shadow_prices": prices}
     if arguments.rule:
         found["rule"] = out.extra("rule", partial(asked_rule, solution), solution._time_to_show())
@@ -180,5 +195,13 @@ def _study(model: Model, arguments: Namespace, out: Outputs) -> int:
     return out.finish(found.status, found.to_dict)
 
 
+def _run(source: Model | Policy, arguments: Namespace, out: Outputs) -> int:
+    from mdsl.cli import run_commands
+
+    with _solving(arguments, out) as options:
+        found = run_commands.answer(source, arguments, options)
+    return run_commands.show(source, found, arguments, out)
+
+
 _COMMANDS = {"solve": _solve, "check": _check, "explain": _explain, "export": _export}
-_COMMANDS |= dict.fromkeys(("compare", "sweep", "sensitivity"), _study)
+_COMMANDS |= dict.fromkeys(("compare", "sweep", "sensitivity"), _study) | dict.fromkeys(RUNNING, _run)

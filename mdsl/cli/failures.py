@@ -5,9 +5,10 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 
-from mdsl.errors import Diagnostic, ModelError, SolverError
+from mdsl.errors import Diagnostic, ModelError, NoPolicy, SolverError
 from mdsl.limits import out_of_memory
 
+EXIT_CODES = {"optimal": 0, "estimated": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 INTERRUPTED = 130
 
 
@@ -17,7 +18,7 @@ class Unprinted(OSError):
 
 def failure_of(error: BaseException, verbose: bool) -> tuple[Sequence[Diagnostic], int]:
     if isinstance(error, ModelError):
-        return error.errors, 2
+        return error.errors, EXIT_CODES[error.status] if isinstance(error, NoPolicy) else 2
     if isinstance(error, SolverError):
         return [Diagnostic(str(error))], 1
     if isinstance(error, MemoryError):

@@ -9,8 +9,8 @@ from pathlib import Path
 from mdsl.errors import fault
 from mdsl.files import require_writable
 
-_POLICY = (".csv", ".json", ".parquet", ".xlsx")
-_ENDINGS = {"policy": _POLICY, "cuts": _POLICY, "report": (".html", ".htm"), "output": (".lp", ".mps")}
+POLICY_ENDINGS = (".csv", ".json", ".parquet", ".xlsx")
+_ENDINGS = {**dict.fromkeys(("policy", "cuts", "output"), POLICY_ENDINGS), "report": (".html", ".htm")}
 
 
 def checked_outputs(arguments: Namespace) -> list[Path]:
@@ -19,6 +19,7 @@ def checked_outputs(arguments: Namespace) -> list[Path]:
     for flag, endings in _ENDINGS.items():
         if (given := getattr(arguments, flag, None)) is None:
             continue
+        endings = (".lp", ".mps") if arguments.command == "export" else endings
         if Path(given).suffix.lower() not in endings:
             raise fault(f"cannot tell the format of {given}", hint=f"end its name in {' or '.join(endings)}")
         require_writable(given)
@@ -28,9 +29,9 @@ def checked_outputs(arguments: Namespace) -> list[Path]:
     return paths
 
 
-def require_apart(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+def require_apart(outputs: Iterable[Path], inputs: Iterable[Path], what: str = "model") -> None:
     existing = [path for path in outputs if path.exists()]
     for read in inputs if existing else ():
         for path in existing:
             if read.exists() and path.samefile(read):
-                raise fault(f"cannot write {path}: the model is read from it", hint="choose another name")
+                raise fault(f"cannot write {path}: the {what} is read from it", hint="choose another name")

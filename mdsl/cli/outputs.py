@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from typing import Any, TypeVar
 
-from mdsl.cli.failures import INTERRUPTED, Unprinted, failure_of
+from mdsl.cli.failures import EXIT_CODES, INTERRUPTED, Unprinted, failure_of
 from mdsl.cli.terminal import gentle_interrupt, progress_line
 from mdsl.errors import Diagnostic
 from mdsl.runtime.clock import Clock, Stopped
@@ -18,7 +18,6 @@ from mdsl.runtime.settings import Progress
 
 _Result = TypeVar("_Result")
 _WORDS = {"out_of_sample": "value out of sample"}
-EXIT_CODES = {"optimal": 0, "estimated": 0, "done": 0, "infeasible": 3, "unbounded": 4, "limit": 5}
 
 
 class Outputs:

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 
+from mdsl.core.compiled import CompiledModel
 from mdsl.core.expressions import NOISY, Reference, Slot
 from mdsl.core.phase import Definition, Phase
 
@@ -38,6 +39,13 @@ def kept_slots(
         kept.append(tuple(sorted(held if variables else held - _following(phase, stage, held))))
         passed_on = _inputs(phase, stage, held | _slots(phase.arriving_reads, stage), lambda _: True, used)
     return kept[::-1], used
+
+
+def live_slots(model: CompiledModel) -> list[tuple[Slot, ...]]:
+    """Per stage and one more, all that it or a later stage needs, variables too."""
+    # With no end, more stages show all that the repeating one must hand on.
+    later = model.phases[-1:] * 4 * len(model.phases) if model.cycle else []
+    return [*kept_slots([*model.phases, *later], variables=True, also=model.kept)[0], ()]
 
 
 def _following(phase: Phase, stage: int, held: set[Slot]) -> set[Slot]:

@@ -32,12 +32,14 @@ from mdsl.compiler.thousands import split_numbers, with_cause
 from mdsl.compiler.totals import with_totals
 from mdsl.core.expressions import HIDDEN, FixedSet
 from mdsl.core.indexing import Indexing
+from mdsl.core.phase import Phase
 from mdsl.data.declared import Declared
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, fault, warning
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
+from mdsl.ir.calendar import Calendar
 from mdsl.ir.members import show
 from mdsl.limits import Limits
 from mdsl.syntax import ast as s
@@ -62,15 +64,17 @@ def compile_model(
     split = list(split_numbers((module.statements, *values.values())))
     try:
         with np.errstate(all="ignore"):
-            tree, warnings = _Compilation(module, inputs).run()
+            tree, warnings = Compilation(module, inputs).run()
     except ModelError as error:
         raise ModelError(with_cause(each, split) for each in error.errors) from None
     return tree, sorted(warnings + split, key=lambda found: found.line or 0)
 
 
-class _Compilation:
+class Compilation:
+    NAMES, WITH_POLICIES = StageNames, False
+
     def __init__(self, module: s.Module, inputs: GivenData) -> None:
-        module, self.readers_of_totals = with_totals(module)
+        module, self.readers_of_totals = with_totals(module, self.WITH_POLICIES)
         self.file, self.inputs, self.outline, self.faults = module.file, inputs, Outline.of(module), Faults()
         if declared := self.outline.first(s.DecimalMark):
             inputs.reading.decimal = declared.mark
@@ -82,11 +86,13 @@ class _Compilation:
         self.horizon = self.outline.first(s.Stages) or self.outline.first(s.TreeFrom)
         self.stages: int | None = None  # 0 while it is being worked out, and if that fails
         self.settled: int | None = None  # with `stages inf`, the first stage after which no statement changes
+        self.named_stages: IndexSet | None = None
         self.samples, self.per_stage, self.seed = 1, False, 0
         self.explicit: TreeReader | None = None
         self.node_data: dict[s.Random, Floats] = {}
 
-    def run(self) -> tuple[ModelTree, list[Diagnostic]]:
+    def compile(self) -> None:
+        """Fill the `timeline` with phases."""
         self.faults.found += self.outline.errors(self.inputs.values)
         if self.horizon is None:
             hint = 'begin with `stages 2`, or with `tree from "nodes.csv"`'
@@ -103,6 +109,9 @@ class _Compilation:
         self._require_samples()
         self.faults.raise_any(self.file)
 
+    def run(self) -> tuple[ModelTree, list[Diagnostic]]:
+        self.compile()
+        assert self.horizon is not None
         phases, reward = self.timeline.phases, self.outline.first(s.Reward)
         if self.settled is None:
             (kept, used), cycle = kept_slots(phases), None
@@ -129,6 +138,7 @@ class _Compilation:
             cycle=cycle,
             same_samples_from=self.settled,
             initials=self.timeline.initial_codes,
+            calendar=Calendar(tuple(map(show, self.named_stages.members if self.named_stages else ()))),
         )
         try:
             tree.require_listable()
@@ -172,10 +182,8 @@ class _Compilation:
             raise fault("the number of stages is needed here to work out the number of stages", use)
         if self.stages is None:
             self.stages = 0
-            if isinstance(self.horizon, s.Stages) and self._is_infinite(self.horizon.value):
-                count, self.settled = 1, 2  # until the blocks are known
-            elif isinstance(self.horizon, s.Stages):
-                count = whole_number(self.elaborator, self.horizon.value, "stages", 1)
+            if isinstance(self.horizon, s.Stages):
+                count = self._stated_stages(self.horizon.value)
                 self.names.limits.require("stages", count, "the model has {} stages", self.horizon.value.span)
             else:
                 assert self.horizon is not None
@@ -185,6 +193,18 @@ class _Compilation:
                 count = len(self.explicit.tree.stage_starts) - 1
             self.stages = count
         return self.stages if self.settled is None else math.inf
+
+    def _stated_stages(self, expr: s.Expr) -> int:
+        if isinstance(value := self.elaborator.value(expr, Scope()), FixedSet):
+            if not len(value.value):
+                raise fault("the set of stages is empty", expr.span)
+            is_counted = np.array_equal(value.value.codes, np.arange(len(value.value)) + 1)
+            self.named_stages = None if is_counted else value.value
+            return len(value.value)
+        if self._is_infinite(expr):
+            self.settled = 2  # until the blocks are known
+            return 1
+        return whole_number(self.elaborator, expr, "stages", 1)
 
     def _is_infinite(self, expr: s.Expr) -> bool:
         return bool(
@@ -214,7 +234,7 @@ class _Compilation:
                 statement, range(1, self.stages + 1) if inside is None else blocks[inside]
             )
         for total, readers in self.readers_of_totals.items():
-            last = max(max(self.active[reader], default=0) for reader in readers)
+            last = max(max(self.active.get(reader, [self.stages]), default=0) for reader in readers)
             self.active[total] = range(1, last + 1)
         if not self._claim_names(statements):
             return
@@ -237,10 +257,13 @@ class _Compilation:
             active = {
                 d.name: d for d in now if isinstance(d, s.Declaration) and not isinstance(d, s.Constraint)
             }
-            previous, before, alike = StageNames(self.timeline, stage, active), now, 0
-            self.timeline.phases.append(compile_phase(previous, now, self.faults, horizon))
+            previous, before, alike = self.NAMES(self.timeline, stage, active), now, 0
+            self.timeline.phases.append(self._phase(previous, now, horizon))
         if self.settled is not None:
             raise fault(f"with `stages inf`, a stage may read at most {LOOK_BACK:,} stages back", horizon)
+
+    def _phase(self, names: StageNames, statements: Sequence[s.Statement], horizon: Span) -> Phase:
+        return compile_phase(names, statements, self.faults, horizon)
 
     def _means_the_same(self, names: StageNames, stage: int) -> bool:
         return all(

@@ -17,12 +17,15 @@ from mdsl.errors import Span
 from mdsl.syntax import ast as s
 
 
-def with_totals(module: s.Module) -> tuple[s.Module, dict[s.Statement, list[s.Statement]]]:
+def with_totals(module: s.Module, in_policies: bool) -> tuple[s.Module, dict[s.Statement, list[s.Statement]]]:
     """The module with a `Total` for each `total(e)`, and the statements that read each."""
     if "total" not in words_in(module.statements) or (outline := Outline.of(module)).hides("total"):
         return module, {}
     lifter = _Lifter({name for name in outline.declared if not outline.is_constant(name)} | {"stage"})
-    statements = tuple(map(lifter.statement, module.statements))
+    statements = tuple(
+        lifter.statement(own) if in_policies or not isinstance(own, s.PolicyBlock) else own
+        for own in module.statements
+    )
     return replace(module, statements=statements + tuple(lifter.totals.values())), lifter.readers
 
 
@@ -36,7 +39,7 @@ class _Lifter:
     def statement(self, statement: s.Statement) -> s.Statement:
         if isinstance(statement, s.StageBlock):
             return replace(statement, body=tuple(map(self.statement, statement.body)))
-        if not isinstance(statement, s.AT_NODES):
+        if not isinstance(statement, s.AT_NODES | s.PolicyBlock):
             return statement
         self._met = []
         found: s.Statement = self._lifted(statement, ())

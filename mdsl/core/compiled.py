@@ -13,6 +13,7 @@ from mdsl.core.phase import Definition, Phase
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints, matches
+from mdsl.ir.calendar import NUMBERED, Calendar
 from mdsl.ir.members import Symbols
 from mdsl.ir.nodes.tree import Cycle
 from mdsl.limits import Limits
@@ -36,6 +37,7 @@ class CompiledModel:
     cycle: Cycle | None = None  # with one, the lists per stage have an item for the last stage's children
     same_samples_from: int | None = None  # the first of the stages that repeat for ever
     initials: Mapping[str, Floats] = field(default_factory=dict)  # those that are read, [*sets, 1, 1]
+    calendar: Calendar = NUMBERED
 
     @property
     def has_hidden(self) -> bool:

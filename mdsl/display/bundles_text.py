@@ -6,7 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mdsl.display.plain_text import amount, assignments_text, counted, decision, member_text, percent
+from mdsl.display.plain_text import (
+    amount,
+    assignments_text,
+    counted,
+    decision,
+    member_text,
+    percent,
+    printable,
+)
 from mdsl.display.policy_text import node_text
 from mdsl.errors import shortlist
 from mdsl.ir.plans.bundles import BundledBlock
@@ -20,8 +28,9 @@ _BLOCKS, _BUNDLES, _WIDTH, _VALUES = 3, 3, 48, 5
 def bundles_text(policy: BundleRecord, most_blocks: int = _BLOCKS, most_bundles: int = _BUNDLES) -> str:
     blocks, done = policy.bundles.blocks, node_text(PolicyGraph([policy.root], policy.symbols), 0, 0, 80)[1]
     lines = [
-        f"stage 1: {done or 'nothing to decide'}",
-        f"`- stage 2, over its {format_count(policy.bundles.outcomes)} outcomes: {size_text(policy)}",
+        f"{printable(policy.calendar.told(1))}: {done or 'nothing to decide'}",
+        f"`- {printable(policy.calendar.told(2))}, over its {format_count(policy.bundles.outcomes)} "
+        f"outcomes: {size_text(policy)}",
     ]
     for place, block in enumerate(blocks[:most_blocks]):
         mean = amount(float(policy.bundles.probability(block.boxes) @ block.reward))

@@ -46,7 +46,9 @@ def _posterior(graph: PolicyGraph, depth: int, node: int, width: int) -> str:
 def policy_text(graph: PolicyGraph, stages: float) -> str:
     """`graph` is at least the top of a policy of so many stages. A last line says what is left out."""
     prior, done = _posterior(graph, 0, 0, 64), node_text(graph, 0, 0, 80)[1]
-    lines = [f"stage 1{f' [{prior}]' * bool(prior)}: {done or 'nothing to decide'}"]
+    lines = [
+        f"{printable(graph.calendar.told(1))}{f' [{prior}]' * bool(prior)}: {done or 'nothing to decide'}"
+    ]
     shown = _listed_stages(graph)
     if shown == 1 and len(graph.levels) > 1:
         lines += _summary(graph)
@@ -56,9 +58,8 @@ def policy_text(graph: PolicyGraph, stages: float) -> str:
     if stages == np.inf:
         lines.append(f"(stages from {shown + 1} on are not shown; there is no last one)")
     elif shown < stages:
-        first, last = shown + 1, stages
-        rest = f"stage {last} is" if first == last else f"stages {first} to {last} are"
-        lines.append(f"({rest} not shown)")
+        rest = printable(graph.calendar.told(shown + 1, stages))
+        lines.append(f"({rest} {'is' if shown + 1 == stages else 'are'} not shown)")
     return "\n".join(lines)
 
 
@@ -78,7 +79,7 @@ def _subtree(graph: PolicyGraph, depth: int, node: int, stages: int, indent: str
     for edge in own:
         child, last = int(edges.child[edge]), edge == own[-1]
         happened, done = node_text(graph, depth + 1, child, 64)
-        text = f"{percent(edges.probability[edge])} {happened or f'stage {depth + 2}'}"
+        text = f"{percent(edges.probability[edge])} {happened or printable(graph.calendar.told(depth + 2))}"
         yield f"{indent}{'`-' if last else '|-'} {text}{f' -> {done}' if done else ''}"
         yield from _subtree(graph, depth + 1, child, stages, indent + ("   " if last else "|  "))
 
@@ -87,7 +88,7 @@ def _summary(graph: PolicyGraph) -> Iterator[str]:
     """The second stage, where it has too many outcomes to list."""
     edges, level = graph.levels[0].edges, graph.levels[1]
     idle = "" if level.rows("choice", "var") else " nothing to decide"
-    yield f"`- stage 2, over its {len(edges.child):,} outcomes:{idle}"
+    yield f"`- {printable(graph.calendar.told(2))}, over its {len(edges.child):,} outcomes:{idle}"
     if rows := level.rows("choice"):
         first, group = distinct(len(edges.child), [level.codes[rows][:, edges.child]])
         shares = np.bincount(group, edges.probability)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 
 from mdsl.display.plain_text import amount, counted, decision, percent, printable, table_text
 from mdsl.errors import shortlist
+from mdsl.ir.calendar import Calendar
 from mdsl.ir.members import show
 from mdsl.policy.rule.tables import About, Action, Between, Condition, Linear, Row, RuleRecord, RuleTable
 
@@ -19,7 +20,10 @@ def rule_text(rule: RuleRecord) -> str:
         return "Rule: there is nothing to decide."
     blocks = []
     for table in rule.tables:
-        rows = [("", stages, when and f"if {when}", do, how) for stages, when, do, how in cells(table)]
+        rows = [
+            ("", stages, when and f"if {when}", do, how)
+            for stages, when, do, how in cells(table, rule.calendar)
+        ]
         used = [any(column) or not k for k, column in enumerate(zip(*rows, strict=True))]
         kept = [[cell for cell, shown in zip(row, used, strict=True) if shown] for row in rows]
         title = "" if rule.exact or table.rows[-1].last == 1 else f"{table_title(table)}: {fit_text(table)}\n"
@@ -67,20 +71,16 @@ def _listed(names: list[str]) -> str:
     return printable(shortlist(names, _NAMES))
 
 
-def cells(table: RuleTable, number: Callable[[float], str] = amount) -> Iterator[tuple[str, str, str, str]]:
+def cells(
+    table: RuleTable, calendar: Calendar, number: Callable[[float], str] = amount
+) -> Iterator[tuple[str, str, str, str]]:
     """Of each row: its stages unless they are those above, its conditions, what to do, and how surely."""
     above = None
     for row in table.rows:
-        stages = stages_text(row.first, row.last)
+        stages = printable(calendar.told(row.first, row.last))
         when = " and ".join(_condition_text(printable(name), own) for name, own in row.when.items())
         yield stages * (stages != above), when, _action_text(row, number), _surely(row, table, number)
         above = stages
-
-
-def stages_text(first: int, last: float) -> str:
-    if last == math.inf:
-        return f"from stage {first:,} on"
-    return f"stage {first:,}" if first == last else f"stages {first:,} to {last:,}"
 
 
 def _condition_text(name: str, condition: Condition) -> str:

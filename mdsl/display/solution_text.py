@@ -35,7 +35,8 @@ def solution_text(solution: SolveRecord, interrupted: bool) -> str:
     status = solution.status
     if status == "limit":
         status = "interrupted" if interrupted else "stopped at the time limit"
-    lines = _decisions(solution) + worth_lines(solution)
+    first = solution._tree.calendar.name(1) if solution._claim.has_policy else None
+    lines = ([("Stage", printable(first))] if first else []) + _decisions(solution) + worth_lines(solution)
     if solution.status == "limit" and not solution._claim.has_policy:
         status += ", before any policy was found"
     lines += [("" if k else "Levels", text) for k, text in enumerate(level_lines(solution))]
@@ -55,7 +56,8 @@ def level_lines(solution: SolveRecord) -> list[str]:
         reached, required = (amount(level[key]) for key in ("reached", "required"))
         how = "holds with probability" if level["measure"] == "probability" else "has the mean"
         needs = f"{_NEEDS[level['relation']]} {required}"
-        lines.append(f"{printable(level['constraint'])} at stage {level['stage']} {how} {reached} ({needs})")
+        stage = solution._tree.calendar.told(level["stage"])
+        lines.append(printable(f"{level['constraint']} at {stage} {how} {reached} ({needs})"))
     if len(solution.levels) > _MOST_LEVELS:
         lines.append(f"and {len(solution.levels) - _MOST_LEVELS:,} more, which --json lists")
     return lines
@@ -140,7 +142,9 @@ def caution_text(solution: SolveRecord, number: Callable[[float], str] = amount)
 def _decisions(solution: SolveRecord) -> list[tuple[str, str]]:
     if not solution._claim.has_policy:
         return []
-    if solution._has_items and (lines := decision_lines(solution)):
+    if solution._has_items and (
+        lines := decision_lines(solution._tree.layout(1), {**solution.choices, **solution.variables})
+    ):
         return [("" if k else "Do now", text) for k, text in enumerate(lines)]
     values = {**solution.choices, **solution.variables}
     few = len(values) <= _MOST_DECISIONS // 2

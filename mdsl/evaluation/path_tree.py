@@ -6,19 +6,17 @@ with the others, so a node is one world and not a belief.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from mdsl.core.expressions import Slot
 from mdsl.evaluation.draws import sampling
 from mdsl.evaluation.draws.edges import WideEdges, draw_all
 from mdsl.evaluation.formulas.store import Store
 from mdsl.evaluation.hidden.beliefs import BeliefTree
-from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
-from mdsl.ir.arrays import Bits, Floats, Ints
+from mdsl.evaluation.nodes.model_tree import KEY, Given, ModelTree
+from mdsl.ir.arrays import Bits, Ints
 from mdsl.ir.nodes.problems import Layout
 from mdsl.ir.nodes.tree import Block, Branches
 
@@ -43,14 +41,8 @@ class PathTree(ModelTree):
             return Block(1, len(keys), self._data(edges.store, len(keys), detail))
 
     def path_branches(
-        self,
-        block: Block,
-        combination: Ints,
-        chance: Bits,
-        detail: bool,
-        given: Mapping[Slot, Floats] | None = None,
+        self, block: Block, combination: Ints, chance: Bits, detail: bool, given: Given | None = None
     ) -> Branches:
-        """The draws that are `given` are not drawn."""
         if block.stage == 1:
             block = replace(block, data={**block.data, **self.worlds(chance, detail=False).data})
             chance = sampling.branch_key(chance, 1)
@@ -58,7 +50,7 @@ class PathTree(ModelTree):
             edges = self._edges(self._store(block), block, chance, given or {})
             return self._branches(block, *self._children(block, edges, detail))
 
-    def _edges(self, source: Store, block: Block, keys: Bits, given: Mapping[Slot, Floats]) -> WideEdges:
+    def _edges(self, source: Store, block: Block, keys: Bits, given: Given) -> WideEdges:
         nodes, sites = np.arange(block.size), self._sites(block)
         edges = WideEdges(
             source, nodes, 0 * nodes, np.ones(block.size), 0 * nodes, sites, dict(given), chance=keys

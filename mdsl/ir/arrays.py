@@ -188,6 +188,13 @@ def pick(array: NDArray[_Scalar], node: Ints, combination: Ints) -> NDArray[_Sca
     return np.asarray(array[node if by_node else 0, combination if by_combination else 0])
 
 
+def place_of(keys: Ints, wanted: Ints) -> Ints:
+    """For each of `wanted`, a place at which `keys` has it, or -1."""
+    order = np.argsort(keys)
+    place = order.take(np.searchsorted(keys, wanted, sorter=order), mode="clip")
+    return np.where(keys[place] == wanted, place, -1)
+
+
 def by_segment(operation: np.ufunc, values: Floats, keys: Ints, size: int, identity: float = 0.0) -> Floats:
     """Reduce `values` [..., item] over the items with equal `keys`, which are sorted: [..., size]."""
     result = np.full((*values.shape[:-1], size), identity)

@@ -81,6 +81,10 @@ class Symbols:
                 raise fault(f"`{show(member)}` and `{show(other)}` have the same hash", hint="rename one")
             self._codes[member] = code
 
+    @property
+    def codes(self) -> Floats:
+        return np.array(list(self._members), np.float64)
+
     def knows(self, member: Member) -> bool:
         return member in self._codes
 

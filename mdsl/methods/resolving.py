@@ -16,12 +16,12 @@ from mdsl.errors import Unforeseen, fault
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment
 from mdsl.ir.nodes.problems import Entries, Layout, Problems
-from mdsl.ir.nodes.tree import Block, Branches, Cycle, Origin, Size, Tree, full_nodes
+from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Cycle, Origin, Size, Tree, full_nodes
 from mdsl.ir.nodes.views import View, unviewed
 from mdsl.ir.plans.levels import first_across
 from mdsl.methods.auto import run
 from mdsl.policy.protocol import Decides
-from mdsl.policy.situations import Decisions, Situations, visit_of
+from mdsl.policy.situations import PLACE, Decisions, Situations, visit_of, without
 from mdsl.runtime.clock import Clock
 
 
@@ -45,7 +45,7 @@ class ResolvingPolicy(Decides):
             raise fault(
                 message, across.group.span, "give values that the policy reaches, or solve again from there"
             )
-        rest = rest_of(unviewed(tree), node.block, np.nan_to_num(node.by_id(tree)[0]))
+        rest = rest_of(unviewed(tree), without(node.block, SHOWN, PLACE), np.nan_to_num(node.by_id(tree)[0]))
         claim = run(rest, "auto", replace(self.settings(), workers=None)).claim
         if plan := claim.plan or (claim.estimate.paths if claim.estimate else None):
             visit = check(rest, plan, Clock(), detail=True)[0]

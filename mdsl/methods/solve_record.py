@@ -26,6 +26,7 @@ from mdsl.methods.protocol import Claim
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.history import BoundsInTime, History
 from mdsl.runtime.settings import Settings
+from mdsl.syntax.ast import Expr
 
 if TYPE_CHECKING:
     from mdsl.policy.protocol import Decides
@@ -41,6 +42,14 @@ class ModelSource:
     text: str | None  # None for SMPS
     data: Mapping[str, object] = field(default_factory=dict)  # as it was loaded, or as an expression
     smps: Sequence[Path | str] = ()  # the core, time and stoch files: where they are, or their text
+
+    @property
+    def written(self) -> dict[str, object]:
+        return {name: value for name, value in self.data.items() if isinstance(value, Expr)}
+
+    @property
+    def loaded(self) -> dict[str, object]:
+        return {name: value for name, value in self.data.items() if not isinstance(value, Expr)}
 
 
 @dataclass(frozen=True)

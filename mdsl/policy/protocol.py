@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from mdsl.compiler.liveness import live_slots
+from mdsl.core.expressions import VARIABLE, Slot
 from mdsl.errors import Diagnostic, ModelError, SolverError, fault
-from mdsl.evaluation.nodes.model_tree import KEY
+from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
 from mdsl.ir.arrays import Ints
 from mdsl.ir.graph.merging import expand
 from mdsl.ir.nodes.tree import Branches, Tree, horizon_of
@@ -61,6 +64,11 @@ class Decides(ABC):
             raise fault("this copy of a policy has only its nodes, and no model to decide by", hint=hint)
         return self._tree
 
+    @property
+    def model(self) -> Tree:
+        """As it was compiled."""
+        return unviewed(self.tree)
+
     def settings(self) -> Settings:
         """For its own solves."""
         return Settings(self._solver, self._gap, workers=1, limits=self.limits)
@@ -101,19 +109,39 @@ class Decides(ABC):
 
     def reads(self, stage: int) -> Ints:
         """The ids of the earlier variables that it needs at this stage or a later one."""
-        return np.arange(self.tree.first_ids[stage - 1])
+        tree = unviewed(self.tree)
+        if not isinstance(tree, ModelTree) or tree.cycle is not None:
+            return np.arange(tree.first_ids[stage - 1])
+        live = [(tree.definition(slot), slot[1]) for slot in self._live[stage - 1]]
+        if any(own.body and own.flags & VARIABLE for own, _ in live):
+            return np.arange(tree.first_ids[stage - 1])
+        stages = sorted({at for own, at in live if at < stage and own.kind == "var"})
+        return np.concatenate([np.arange(0), *(np.arange(*tree.first_ids[at - 1 : at + 1]) for at in stages)])
+
+    @cached_property
+    def _live(self) -> list[tuple[Slot, ...]]:
+        tree = unviewed(self.tree)
+        assert isinstance(tree, ModelTree)
+        return live_slots(tree)
+
+    def handed_down(self, parents: Decisions, ways: Branches) -> dict[Hashable, NDArray[Any]]:
+        """What it adds to the data of the children, to know them again."""
+        return {}
+
+    def obstacle(self, node: Situations) -> Diagnostic | None:
+        """The statement that no decision at one node can meet, if it knows of one."""
+        return None
 
     def children(self, parents: Decisions, ways: Branches) -> Situations:
         """Those that the ways lead to, one for each."""
         tree, above, stage = self.tree, parents.situations, parents.situations.block.stage
         kept = np.isin(above.ids, self.reads(stage))
         ids = np.append(above.ids[kept], np.arange(*tree.first_ids[stage - 1 : stage + 1]))
-        found = Situations(ways.children, ids, np.hstack([above.history[:, kept], parents.x])[ways.parent])
+        block = replace(ways.children, data={**ways.children.data, **self.handed_down(parents, ways)})
+        found = Situations(block, ids, np.hstack([above.history[:, kept], parents.x])[ways.parent])
         if tree.cycle is None or stage < tree.stages:
             return found
-        return Situations(
-            ways.children, self.reads(stage), found.earlier(tree.cycle.ahead(self.reads(stage)))
-        )
+        return Situations(block, self.reads(stage), found.earlier(tree.cycle.ahead(self.reads(stage))))
 
     def decide_after(self, parents: Decisions, ways: Branches) -> Decisions:
         """At children on the tree, each with one way into it."""

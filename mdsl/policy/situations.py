@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,14 @@ from mdsl.errors import Unforeseen
 from mdsl.evaluation.draws import sampling
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
-from mdsl.ir.arrays import Bits, Bools, Floats, Ints, Parallel, starts_of
+from mdsl.ir.arrays import Bits, Bools, Floats, Ints, Parallel, starts_of, typed_error
 from mdsl.ir.graph.merging import equal_nodes
-from mdsl.ir.nodes.tree import Block, Branches, Tree, codes_of
+from mdsl.ir.nodes.problems import Layout
+from mdsl.ir.nodes.tree import FIXED, SHOWN, Block, Branches, Tree, codes_of
 from mdsl.ir.plans.plan import Visited
 from mdsl.policy.walk import inverted
+
+PLACE = "place"  # in a block: as in `Decisions`
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,9 @@ class Situations:
     block: Block
     ids: Ints  # of the earlier variables that are at hand, sorted
     history: Floats  # [node, those variables] NaN for one that was not given, and that no row reads
-    given: Mapping[Slot, Floats] = field(default_factory=dict)  # by a user, for a block of one node
+    given: Mapping[Slot, Floats] | None = (
+        None  # what was not drawn in the tree; [entry] for a block of one node
+    )
 
     @staticmethod
     def root(tree: Tree) -> Situations:
@@ -66,6 +71,7 @@ class Decisions(Parallel):
     fan: Ints  # the most outcomes that may follow; 0 at a leaf
     exact: Bools  # whether `value` is
     by: NDArray[Any]  # what decided, as `Decision.by` has it
+    place: Ints  # among the nodes that a listed policy has at the stage, or -1
 
     @staticmethod
     def of(
@@ -77,7 +83,7 @@ class Decisions(Parallel):
             leaf = tree.problems(replace(block, only=visit.combination)).leaf
             fan = np.where(leaf, 0, min(tree.fan(block.stage), 2**40))
         figures = sense * visit.reward + 0.0, sense * visit.value + 0.0, visit.value != -np.inf, fan
-        marks = np.full(block.size, exact), np.full(block.size, by)
+        marks = np.full(block.size, exact), np.full(block.size, by), np.full(block.size, -1)
         return Decisions(situations, visit.combination, visit.x, *figures, *marks)
 
     @staticmethod
@@ -86,6 +92,13 @@ class Decisions(Parallel):
             np.concatenate([getattr(own, each.name) for own in parts]) for each in fields(Decisions)[1:]
         )
         return Decisions(situations, *arrays)
+
+    def with_others(self, nodes: Ints, others: Decisions) -> Decisions:
+        """With those at some nodes replaced."""
+        order = np.arange(len(self.reward))
+        order[nodes] = len(order) + np.arange(len(nodes))
+        both = self.situations[np.append(np.arange(len(order)), nodes)]
+        return Decisions.joined(both, [self, others]).take(order)
 
     @property
     def goes_on(self) -> Bools:
@@ -104,11 +117,30 @@ def visit_of(block: Block, combination: Ints, x: Floats, reward: Floats, value: 
     return Visited(block, combination, x, reward, value, value, None)
 
 
+def fixed_in(layout: Layout, block: Block) -> tuple[Floats, Floats]:
+    """The choices and the columns that are `FIXED`, both [entry, node]."""
+    shape = len(layout.choices) + len(layout.columns), block.size
+    fixed = np.broadcast_to(block.data.get(FIXED, np.nan), shape)
+    return fixed[: len(layout.choices)], fixed[len(layout.choices) :]
+
+
+def keeps_to_fixed(tree: Tree, block: Block, combination: Ints, x: Floats) -> Bools:
+    """[node] whether a decision has all that is `FIXED`."""
+    if FIXED not in block.data:
+        return np.ones(block.size, np.bool_)
+    chosen, given = fixed_in(layout := tree.layout(block.stage), block)
+    differs = np.abs(x.T - given) > typed_error(given[None])
+    is_other = ~np.isnan(chosen) & (chosen != layout.combinations[combination].T)
+    return np.asarray(~(is_other.any(axis=0) | differs.any(axis=0)))
+
+
+def without(block: Block, *keys: Hashable) -> Block:
+    return replace(block, data={key: own for key, own in block.data.items() if key not in keys})
+
+
 def twin_of(known: Block, block: Block) -> Ints:
     """As `equal_nodes`. Samples of its own do not make a node another one."""
-    return equal_nodes(
-        known, replace(block, data={key: own for key, own in block.data.items() if key != KEY})
-    )
+    return equal_nodes(known, without(block, KEY, SHOWN, FIXED, PLACE))
 
 
 def drawn_branches(tree: Tree, block: Block, combination: Ints, keys: Bits, detail: bool) -> Branches:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -14,15 +15,17 @@ from mdsl.compiler.items.slicing import ITEM, Family
 from mdsl.core.expressions import HIDDEN, Slot
 from mdsl.errors import Unforeseen
 from mdsl.evaluation.formulas.affine import Affine, as_affine
-from mdsl.evaluation.formulas.store import Store, entries_of, held_at, scattered, store_of
+from mdsl.evaluation.formulas.store import Store, entries_of, given_lets, held_at, scattered, store_of
 from mdsl.evaluation.hidden.beliefs import BeliefTree
-from mdsl.ir.arrays import Bools, Floats, Ints, distinct
+from mdsl.ir.arrays import Bools, Floats, Ints, distinct, place_of
 from mdsl.ir.nodes.problems import Layout, Names
-from mdsl.ir.nodes.tree import Block, variable_of
+from mdsl.ir.nodes.tree import FIXED, Block, under_fixed, variable_of
 from mdsl.pricing.fleet import Fleet
+from mdsl.pricing.grids import first_ranges
 from mdsl.pricing.levels import Level, Offers
+from mdsl.pricing.row_sizes import shared_rows
 from mdsl.pricing.sharing import Bids, Market, SharedRows
-from mdsl.pricing.tables import between
+from mdsl.pricing.tables import FamilyTables, between
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.settings import Settings
 
@@ -31,11 +34,6 @@ class Belief(NamedTuple):
     """In a block of the whole: for a family with hidden draws, [item, node] the future that led here."""
 
     family: int
-
-
-class Root(NamedTuple):
-    chosen: Floats  # [choice]
-    x: Floats  # [column]
 
 
 @dataclass(frozen=True)
@@ -89,18 +87,37 @@ class Planner:
         self.valued = [
             own.backward(prices, caution * rows.money * fleet.is_stock(own.levels)) for own in values
         ]
+        self._is_shortsighted = False
+
+    @staticmethod
+    def unpriced(fleet: Fleet, settings: Settings) -> Planner:
+        processes = (FamilyTables(own, settings, first_ranges(own), is_fine=False) for own in fleet.graphs)
+        values = [ItemValues(own, np.zeros(0, np.int64), fleet.sharers) for own in processes]
+        rows = shared_rows(fleet, values)
+        return Planner(
+            fleet, values, np.zeros((*fleet.weathers.weight.shape, len(rows.unit))), rows, 0.0
+        ).shortsighted()
+
+    def shortsighted(self) -> Planner:
+        """On the same graphs, but with no regard for later stages."""
+        found = copy(self)
+        found.prices, found._is_shortsighted = 0 * self.prices, True
+        return found
 
     def plan(
-        self, block: Block, earlier: Callable[[Ints], Floats], settings: Settings, root: Root | None
+        self, block: Block, earlier: Callable[[Ints], Floats], settings: Settings, is_given: bool
     ) -> Planned:
-        """`earlier` gives [node, id] the values of earlier variables. A `root` is the decision of stage 1."""
+        """`earlier` gives [node, id] the values of earlier variables. Lets may differ if it `is_given`."""
         tree, size = self.fleet.whole, block.size
         store, layout = store_of(tree, block.stage, block.data), tree.layout(block.stage)
         places = [
-            self._placed(k, store, size, earlier, block.data.get(Belief(k))) for k in range(len(self.values))
+            self._placed(k, store, size, earlier, block.data.get(Belief(k)), is_given)
+            for k in range(len(self.values))
         ]
-        if root is not None and block.stage == 1:
-            places = [replace(own, level=_held(own.level, layout, root)) for own in places]
+        if FIXED in block.data:
+            places = [_held(own, layout, block.data[FIXED]) for own in places]
+        if self._is_shortsighted:
+            places = [replace(own, worth=0 * own.worth, reserves=0 * own.reserves) for own in places]
         bids, rest = [own.bids() for own in places], next(own for own in places if own.level.family.is_rest)
         prices = self.prices[block.stage - 1, rest.level.weather[rest.nodes]]
         shared = Market(bids, size, self.rows).shared(prices, settings)
@@ -126,16 +143,29 @@ class Planner:
         )
 
     def _placed(
-        self, family: int, store: Store, size: int, earlier: Callable[[Ints], Floats], came_from: Ints | None
+        self,
+        family: int,
+        store: Store,
+        size: int,
+        earlier: Callable[[Ints], Floats],
+        came_from: Ints | None,
+        is_given: bool,
     ) -> _Placed:
         values, valued, depth = self.values[family], self.valued[family], store.stage - 1
         if depth >= len(values.levels):
             raise Unforeseen
         level, table = values.levels[depth], values.tables[depth]
         block, states = _seen_by(values.family, store, size), _states(level, store, size, earlier)
+        block = _with_given_lets(block, values.family, store) if is_given else block
         nodes = level.find(block)
-        if came_from is not None:
-            nodes = _child(values.levels[depth - 1], level, came_from.T.ravel(), nodes, block)
+        if came_from is not None and (nodes >= 0).all():
+            nodes = _child(
+                values.levels[depth - 1],
+                level,
+                np.broadcast_to(came_from, (len(came_from), size)).T.ravel(),
+                nodes,
+                block,
+            )
         if (nodes >= 0).all():
             around = values.process.around(
                 store.stage, level.item[nodes], table.twin[nodes], states @ level.incoming.T
@@ -201,17 +231,30 @@ def _shared_entries(level: Level, whole: Names, own: Names) -> Iterator[tuple[In
             )
 
 
-def _held(level: Level, whole: Layout, root: Root) -> Level:
-    stage, layout = level.stage, level.stage.layout
-    alive, x = stage.alive.copy(), np.full((len(level.item), 1, stage.width), np.nan)
-    for entries, part in _shared_entries(level, whole.choices, layout.choices):
-        alive &= (layout.combinations[:, part] == root.chosen[entries][level.item, None]).all(axis=2)
-    for entries, part in _shared_entries(level, whole.columns, layout.columns):
-        x[:, 0, part] = root.x[entries][level.item]
-    lower, upper = (np.where(np.isnan(x), side, x) for side in (stage.problems.lower, stage.problems.upper))
-    return replace(
-        level, stage=replace(stage, alive=alive, problems=replace(stage.problems, lower=lower, upper=upper))
+def _held(placed: _Placed, whole: Layout, fixed: Floats) -> _Placed:
+    """With a node for each situation, which keeps to what the whole has as `FIXED`."""
+    level, nodes = placed.level, placed.nodes
+    stage, size = level.stage, len(nodes) // len(level.family.labels)
+    own, parts = stage.layout, []
+    for names, known, values in zip(
+        (whole.choices, whole.columns),
+        (own.choices, own.columns),
+        np.split(fixed, [len(whole.choices)]),
+        strict=True,
+    ):
+        parts.append(np.full((len(known), len(nodes)), np.nan))
+        for entries, part in _shared_entries(level, names, known):
+            parts[-1][part] = _by_situation(values, entries, size)
+    block = stage.block.take(nodes)
+    problems = under_fixed(
+        own, Block(block.stage, block.size, {FIXED: np.vstack(parts)}), stage.problems.take(nodes)
     )
+    futures, alive = (
+        replace(stage.futures, of_pair=stage.futures.of_pair[nodes]),
+        stage.alive[nodes] & problems.allowed,
+    )
+    stage = replace(stage, block=block, problems=problems, futures=futures, alive=alive)
+    return replace(placed, level=replace(level, stage=stage), nodes=np.arange(len(nodes)))
 
 
 def _by_situation(values: Floats, entries: Ints, size: int) -> Floats:
@@ -233,6 +276,26 @@ def _seen_by(family: Family, store: Store, size: int) -> Block:
             values = _by_situation(_values(store, slot), family.entries[slot[1] - 1][slot[0]], size)
             data[key] = scattered(values[:, None], own.index.domain)
     return Block(store.stage, size * len(family.labels), data)
+
+
+def _with_given_lets(block: Block, family: Family, store: Store) -> Block:
+    """The lets that the whole holds, and that the items would work out for themselves."""
+    lets = [own for own in family.tree.phases[store.stage - 1].derived if not own.flags & HIDDEN]
+    slots = {(own.name, store.stage): own for own in lets if (own.name, store.stage) in store.values}
+    if not (
+        slots := {slot: own for slot, own in slots.items() if slot not in family.tree.kept[store.stage - 1]}
+    ):
+        return block
+    data: dict[Hashable, NDArray[Any]] = {
+        key: block.data.get(key, np.full((1, 1), np.nan))
+        for key in held_at(family.tree, store.stage).values()
+    }
+    items, size = store_of(family.tree, store.stage, data), block.size // len(family.labels)
+    for slot, let in slots.items():
+        values = _by_situation(_values(store, slot), family.entries[store.stage - 1][slot[0]], size)
+        items.values[slot] = scattered(values[:, None], let.index.domain)
+    with np.errstate(all="ignore"):
+        return replace(block, data={**block.data, **given_lets(items, data, slots)})
 
 
 def _values(store: Store, slot: Slot, earlier: Callable[[Ints], Floats] | None = None) -> Floats:
@@ -270,7 +333,5 @@ def _child(above: Level, level: Level, future: Ints, asked: Ints, seen: Block) -
     """[situation] the child of a future that has seen the same as the node `asked`, or -1."""
     block, futures = level.stage.block, above.stage.futures
     sight = distinct(block.size, [block.data[key] for key in seen.data])[1]
-    keys = futures.owner * block.size + sight[futures.child]
-    order, wanted = np.argsort(keys), future * block.size + sight[asked]
-    edge = order.take(np.searchsorted(keys, wanted, sorter=order), mode="clip")
-    return np.where((keys[edge] == wanted) & (asked >= 0), futures.child[edge], -1)
+    edge = place_of(futures.owner * block.size + sight[futures.child], future * block.size + sight[asked])
+    return np.where((edge >= 0) & (asked >= 0), futures.child[edge], -1)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 from mdsl.core.expressions import Slot
 from mdsl.errors import ModelError, Unforeseen, fault, shortlist
@@ -11,12 +12,14 @@ from mdsl.evaluation.nodes.model_tree import KEY
 from mdsl.evaluation.path_tree import PathTree
 from mdsl.ir.members import Member
 from mdsl.ir.nodes import paths
+from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.resolving import ResolvingPolicy
 from mdsl.methods.solve_record import variables_of
 from mdsl.policy.given.given_draws import GivenDraws
 from mdsl.policy.given.given_node import GivenNode, inputs
 from mdsl.policy.given.given_values import Now
 from mdsl.policy.protocol import Decides
+from mdsl.policy.situations import Decisions
 from mdsl.policy.walk import walk
 
 
@@ -28,7 +31,8 @@ class Decision:
     value: the objective from here on. It is an estimate unless it is `exact`.
     by: "plan" if the listed policy has this node, "cuts" or "prices" if those decided, or "solve" if the
         model was solved from here on.
-    state: what the next stage needs to know, as `decide` takes it.
+    state: what the next stage needs to know, as `decide` takes it. With hidden draws it has their posteriors.
+    stage_name: its member of the set of stages, or None if they are only numbered.
 
     >>> policy.decide(1).state  # see help(mdsl)
     {'order': 30.0}
@@ -42,6 +46,15 @@ class Decision:
     exact: bool
     by: str
     state: dict[str, Member]
+    stage_name: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields, as `mdsl decide --json` prints them.
+
+        >>> policy.decide(1).to_dict()["choices"]
+        {'advertise': 'yes'}
+        """
+        return {"status": "done", **asdict(self)}
 
 
 def decision(policy: Decides, stage: object, state: object, draws: object) -> Decision:
@@ -50,10 +63,14 @@ def decision(policy: Decides, stage: object, state: object, draws: object) -> De
         (step,) = walk(ResolvingPolicy(policy) if policy.exact else policy, given, paths=1, stages=1)
     except Unforeseen:
         raise _unforeseen(given.node, given.handed_on) from None
-    found, now, value = step.decisions, given.node.now, float(step.decisions.value[0])
+    found, now = step.decisions, given.node.now
     if not found.feasible[0]:
         raise _infeasible(now)
-    if math.isinf(value):
+    return decision_at(tree, now, found, given.state_after(found) if found.goes_on[0] else {})
+
+
+def decision_at(tree: Tree, now: Now, found: Decisions, state: dict[str, Member]) -> Decision:
+    if math.isinf(value := float(found.value[0])):
         raise fault(f"from this state and these draws of {now}, the model is unbounded")
     return Decision(
         stage=now.stage + now.laps,
@@ -63,7 +80,8 @@ def decision(policy: Decides, stage: object, state: object, draws: object) -> De
         value=None if math.isnan(value) else value,
         exact=bool(found.exact[0] or not found.goes_on[0]),
         by=str(found.by[0]),
-        state=given.state_after(found) if found.goes_on[0] else {},
+        state=state,
+        stage_name=tree.calendar.name(now.stage),
     )
 
 

@@ -30,7 +30,6 @@ from mdsl.policy.protocol import Decides
 from mdsl.policy.tables.policy_table import PolicyTable
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
-from mdsl.syntax.ast import Expr
 from mdsl.syntax.parser import parse
 from mdsl.version import __version__
 
@@ -103,11 +102,8 @@ def _compiled(source: ModelSource, limits: Limits) -> Tree:
         from mdsl.formats.smps.reader import smps_tree
 
         return smps_tree([InputFile(source.name, str(text).split("\n")) for text in source.smps], limits)[0]
-    written = {name: value for name, value in source.data.items() if isinstance(value, Expr)}
-    loaded = {name: value for name, value in source.data.items() if name not in written}
-    return compile_model(parse(source.text, source.name, limits), written, Path(os.devnull), limits, loaded)[
-        0
-    ]
+    module = parse(source.text, source.name, limits)
+    return compile_model(module, source.written, Path(os.devnull), limits, source.loaded)[0]
 
 
 def read_with_model(records: Sequence[Record], file: str) -> tuple[Decides, ModelSource]:

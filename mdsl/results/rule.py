@@ -32,7 +32,8 @@ class Rule(ShownAsText):
         """
         own = self._record
         tables = list(map(_table, own.tables))
-        return {"exact": self.exact, "paths": own.paths, "tables": tables, "left_out": list(own.left_out)}
+        found = {"exact": self.exact, "paths": own.paths, "tables": tables, "left_out": list(own.left_out)}
+        return found | ({"stage_names": list(own.calendar.names)} if own.calendar.names else {})
 
     def __str__(self) -> str:
         return rule_text(self._record)

@@ -293,6 +293,19 @@ class StageBlock(Statement):
 
 
 @dataclass(frozen=True, eq=False)
+class Setting(Declaration):
+    """A line of a `PolicyBlock`."""
+
+    value: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyBlock(Statement):
+    name: str
+    body: tuple[Setting, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Module:
     file: str
     statements: tuple[Statement, ...]

@@ -130,6 +130,12 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
     def _stage_block(self, span: Span, stages: Expr, *body: Statement) -> Statement:
         return ast.StageBlock(_keyword(span, "stage"), stages, body)
 
+    def _policy_block(self, _: Span, name: Token, *body: ast.Setting) -> Statement:
+        return ast.PolicyBlock(self._source.span(name), name.value, body)
+
+    def _setting(self, _: Span, name: Token, index: Clauses | None, value: Expr) -> Statement:
+        return ast.Setting(*self._declared(name, index), value)
+
     def _choice(
         self, _: Span, name: Token, index: Clauses | None, options: Expr, initial: _Attribute | None
     ) -> Statement:

@@ -15,7 +15,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from lark import Lark, ParseTree, Token, __version__
+from lark import Lark, ParseTree, Token, UnexpectedToken, __version__
 
 NAME, NUMBER, STRING, END = "NAME", "NUMBER", "STRING", "$END"
 FOREIGN, GLUED, UNCLOSED, UNKNOWN = "FOREIGN", "GLUED", "UNCLOSED", "UNKNOWN"
@@ -32,7 +32,11 @@ def parse_tokens(tokens: Iterable[Token], start: str) -> ParseTree:
 def feed(parser: Any, token: Token) -> Any:
     """Advance Lark's interactive parser by one token. Only END yields a tree."""
     if token.type == NAME and (keyword := literals().get(token.value)) in parser.choices():
-        token = token.update(type=keyword)
+        try:
+            return parser.feed_token(token.update(type=keyword))
+        except UnexpectedToken:  # after an expression, the next line of a policy may set a `discount`
+            if NAME not in parser.choices():
+                raise
     return parser.feed_token(token)
 
 

@@ -56,17 +56,19 @@ def _choice(graph: PolicyGraph, name: str, series: _Series) -> str:
         share = np.vstack([share, np.maximum(0, [own.total() for own in by_stage] - share.sum(axis=0))])
     stages = np.array([stage for stage, _ in series])
     body = (
-        _bars(stages.tolist(), names, share) if len(stages) <= _BARS else charts.shares(stages, share, name)
+        _bars(list(map(graph.calendar.told, stages.tolist())), names, share)
+        if len(stages) <= _BARS
+        else charts.shares(stages, share, name, graph.calendar)
     )
     keys = legend(zip(names, charts.COLOURS, strict=False))
     return f"<figure><figcaption><h3>{text(name)}</h3>{keys}</figcaption>{body}</figure>\n"
 
 
-def _bars(stages: list[int], names: list[str], share: Floats) -> str:
+def _bars(stages: list[str], names: list[str], share: Floats) -> str:
     rows = []
     for stage, own in zip(stages, share.T.tolist(), strict=True):
         pieces = "".join(map(_piece, names, own, charts.COLOURS))
-        rows.append(f'<div class="bar"><span>stage {stage}</span><div>{pieces}</div></div>')
+        rows.append(f'<div class="bar"><span>{text(stage)}</span><div>{pieces}</div></div>')
     return "".join(rows)
 
 
@@ -91,19 +93,18 @@ def fans(graph: PolicyGraph, noun: str) -> str:
     figures = "".join(_fan(graph, name, _thinned(series)) for name, series in [*lasting[:_CHARTS], rewards])
     told = "Over the paths that reach each stage. " + _cuts([*lasting, rewards], _CHARTS + 1, "chart")
     told += f" Always the same: {assignments_text(steady, 300, number=quantity)}." * bool(steady)
-    keys = [
-        ("median", charts.BLUE),
-        ("mean", charts.ORANGE),
-        ("25% to 75%", charts.INNER),
-        ("5% to 95%", charts.OUTER),
-    ]
-    return _single_stage(graph, once) + note(told) + legend(keys) + f'<div class="fans">{figures}</div>\n'
+    return (
+        _single_stage(graph, once)
+        + note(told)
+        + legend(charts.FAN_KEYS)
+        + f'<div class="fans">{figures}</div>\n'
+    )
 
 
 def _fan(graph: PolicyGraph, name: str, series: _Series) -> str:
     checkpoint()
     spreads = [Distribution.of(values, graph.levels[stage - 1].probability) for stage, values in series]
-    chart = charts.fan(np.array([stage for stage, _ in series]), spreads, name[:200])
+    chart = charts.fan(np.array([stage for stage, _ in series]), spreads, name[:200], graph.calendar)
     return f"<figure><figcaption><h3>{text(name)}</h3></figcaption>{chart}</figure>\n"
 
 
@@ -114,7 +115,7 @@ def _single_stage(graph: PolicyGraph, found: list[tuple[str, _Series]]) -> str:
     for name, [(stage, values)] in found[:_ROWS]:
         spread = Distribution.of(values, graph.levels[stage - 1].probability)
         figures = spread.mean, spread.values[0], *spread.quantiles((0.05, 0.5, 0.95)), spread.values[-1]
-        rows.append([text(name), str(stage), *map(figure, figures)])
+        rows.append([text(name), text(graph.calendar.short(stage)), *map(figure, figures)])
     head = ("Variable", "Stage", "Mean", "Lowest", "5%", "Median", "95%", "Highest")
     return table(head, rows) + (note(cuts) if (cuts := _cuts(found, _ROWS, "variable")) else "")
 

@@ -7,12 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdsl.display.report.distribution import Distribution
-from mdsl.display.report.plot import HALF, Plot
+from mdsl.display.report.plot import HALF, Numbers, Plot
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.calendar import Calendar
 
 COLOURS = ("#2a6f97", "#d9822b", "#3f9170", "#b5485d", "#7561a8", "#8c6d46", "#2f9bb3", "#8a939b")
 BLUE, ORANGE, _, RED = COLOURS[:4]
 GREY, INNER, OUTER = COLOURS[-1], "#9cc2db", "#dbe9f3"
+FAN_KEYS = (("median", BLUE), ("mean", ORANGE), ("25% to 75%", INNER), ("5% to 95%", OUTER))
 _SPIKES, _BINS = 40, 48
 
 
@@ -41,9 +43,9 @@ def distribution(
     return plot.svg(title)
 
 
-def shares(stages: Ints, share: Floats, title: str) -> str:
+def shares(stages: Ints, share: Floats, title: str, calendar: Calendar) -> str:
     """Stacked `share` [option, stage]."""
-    plot = Plot("stage", height=200, whole=True, shares=True)
+    plot = Plot("stage", height=200, whole=True, shares=True, calendar=calendar)
     edges = np.concatenate([[stages[0] - 0.5], (stages[1:] + stages[:-1]) / 2, [stages[-1] + 0.5]])
     for own, upper, colour in zip(share, np.cumsum(share, axis=0), COLOURS, strict=False):
         plot.band(np.repeat(edges, 2)[1:-1], np.repeat(upper - own, 2), np.repeat(upper, 2), colour)
@@ -51,13 +53,18 @@ def shares(stages: Ints, share: Floats, title: str) -> str:
     return plot.svg(title)
 
 
-def fan(stages: Ints, spreads: Sequence[Distribution], title: str) -> str:
-    plot = Plot("stage", width=HALF, height=230, whole=True)
+def fan(stages: Ints, spreads: Sequence[Distribution], title: str, calendar: Calendar) -> str:
+    plot = Plot("stage", width=HALF, height=230, whole=True, calendar=calendar)
     bands = np.array([spread.quantiles((0.05, 0.25, 0.5, 0.75, 0.95)) for spread in spreads]).T
+    add_fan(plot, stages, bands, [spread.mean for spread in spreads])
+    return plot.svg(title)
+
+
+def add_fan(plot: Plot, stages: Ints, bands: Floats, means: Numbers) -> None:
+    """`bands` [quantile, stage] are at 5, 25, 50, 75 and 95 per cent."""
     plot.band(stages, bands[0], bands[4], OUTER)
     plot.band(stages, bands[1], bands[3], INNER)
     plot.line(stages, bands[2], BLUE)
     if len(stages) <= 12:
         plot.dots(stages, bands[2], BLUE)
-    plot.line(stages, [spread.mean for spread in spreads], ORANGE, dashed=True)
-    return plot.svg(title)
+    plot.line(stages, means, ORANGE, dashed=True)

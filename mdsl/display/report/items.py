@@ -11,6 +11,7 @@ from mdsl.display.plain_text import quantity
 from mdsl.display.report import charts
 from mdsl.display.report.markup import folded, note, table, text
 from mdsl.display.report.plot import HALF, Plot
+from mdsl.ir.calendar import Calendar
 from mdsl.methods.solve_record import SolveRecord
 
 _OPEN, _ROWS, _CHARTS = 20, 2000, 6
@@ -23,18 +24,23 @@ def _html(cells: Cells) -> str:
 
 def decisions_html(solution: SolveRecord) -> str:
     parts = []
-    for cells in decision_tables(solution, _ROWS, quantity):
+    for cells in decision_tables(
+        solution._tree.layout(1), {**solution.choices, **solution.variables}, _ROWS, quantity
+    ):
         title = f"{', '.join(cells[0][1:])}: {len(cells) - 1:,} rows"
         parts.append(_html(cells) if len(cells) <= 1 + _OPEN else folded(title, _html(cells)))
     return "".join(parts)
 
 
-def prices_html(prices: Mapping[str, Sequence[float | None]]) -> str:
+def prices_html(prices: Mapping[str, Sequence[float | None]], calendar: Calendar) -> str:
     if not prices:
         return ""
     figures = []
     for label in sorted(prices, key=lambda own: -sum(abs(x or 0) for x in prices[own]))[:_CHARTS]:
-        own, plot = np.array(prices[label], np.float64), Plot("stage", "price", HALF, 200, whole=True)
+        own, plot = (
+            np.array(prices[label], np.float64),
+            Plot("stage", "price", HALF, 200, whole=True, calendar=calendar),
+        )
         stages = np.flatnonzero(~np.isnan(own))
         plot.line(stages + 1, own[stages], charts.BLUE)
         plot.include(y=[0])
@@ -42,6 +48,6 @@ def prices_html(prices: Mapping[str, Sequence[float | None]]) -> str:
         figures.append(f"<figure><figcaption><h3>{text(label)}</h3></figcaption>{chart}</figure>\n")
     return (
         note(f"This is {PRICES}.")
-        + _html(price_table(prices))
+        + _html(price_table(prices, calendar))
         + f'<div class="fans">{"".join(figures)}</div>\n'
     )

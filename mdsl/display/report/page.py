@@ -140,7 +140,7 @@ def with_policy(
         section("What to do now", what_to_do(answer))
         + section("First choices compared", compared(answer))
         + section("Other samples", over_samples(answer))
-        + section("What the shared resources are worth", prices_html(shown.prices))
+        + section("What the shared resources are worth", prices_html(shown.prices, solution._tree.calendar))
         + section("What to do later", shown.later)
         + section("How it may turn out", "".join(map(warning, shown.missing)) + _outcome(answer))
         + section(_TREE, shown.tree)

@@ -12,6 +12,7 @@ import numpy as np
 from mdsl.display.plain_text import percent
 from mdsl.display.report.markup import text
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.calendar import NUMBERED, Calendar
 
 Numbers: TypeAlias = Floats | Ints | Sequence[float]
 _Draw: TypeAlias = Callable[[Floats, Floats], str]  # from the places of a mark's points on the page
@@ -39,6 +40,7 @@ class Plot:
     shares: bool = False  # the vertical axis is in per cent
     names: Sequence[str] = ()  # of the places 0, 1, ... on the horizontal axis, in place of numbers
     up_names: Sequence[str] = ()  # the same for the vertical axis
+    calendar: Calendar = NUMBERED  # names the stages along the horizontal axis
     _marks: list[tuple[Floats, Floats, _Draw]] = field(default_factory=list)
 
     def line(self, x: Numbers, y: Numbers, colour: str, dashed: bool = False) -> None:
@@ -92,9 +94,9 @@ class Plot:
         rows = [(at, percent(at)) for at, _ in rows] if self.shares else rows
         left = 14 + _LETTER * max(4, *(len(label) for _, label in rows))
         room = self.width - left - _RIGHT
-        widest = max(len(label) for _, label in _axis(xs, 8, self.whole, self.names, False)[2])
+        widest = max(len(label) for _, label in self._across(xs, 8)[2])
         most = int(np.clip(room // (_LETTER * widest + 24), 2, 12))
-        first, last, columns = _axis(xs, most, self.whole, self.names, False)
+        first, last, columns = self._across(xs, most)
 
         def place(x: Numbers, y: Numbers) -> tuple[Floats, Floats]:
             x, y = (np.asarray(x) - first) / (last - first), (np.asarray(y) - low) / (high - low)
@@ -111,6 +113,12 @@ class Plot:
         parts += [draw(*place(x, y)) for x, y, draw in self._marks]
         box = f'viewBox="0 0 {self.width} {self.height}"'
         return f'<svg role="img" aria-label="{text(title)}" {box}>{"".join(parts)}</svg>\n'
+
+    def _across(self, values: Floats, most: int) -> tuple[float, float, list[tuple[float, str]]]:
+        first, last, ticks = _axis(values, most, self.whole, self.names, False)
+        if names := self.calendar.names:
+            ticks = [(at, names[int(at) - 1]) for at, _ in ticks if 1 <= at <= len(names)] or [(1, names[0])]
+        return first, last, ticks
 
     def _add(self, x: Numbers, y: Numbers, draw: _Draw) -> None:
         self._marks.append((_finite(x), _finite(y), draw))

@@ -37,7 +37,9 @@ def policy_tree(graph: PolicyGraph, noun: str, listed: bool, at_risk: bool) -> s
     worth = "the cuts' bound on " * (not listed) + ("the risk-adjusted value" if at_risk else "the value")
     told = f"Each line has a probability, what happened, what to do then, and {worth} from there on."
     if not listed:
-        told += f" The tree is cut after stage {len(graph.levels)}; a policy file decides at all."
+        told += (
+            f" The tree is cut after {graph.calendar.told(len(graph.levels))}; a policy file decides at all."
+        )
     elif not whole:
         told += (
             f" The policy has {counted(int(graph.first_ids[-1]), 'different node')}."
@@ -77,10 +79,8 @@ def _branch_html(graph: PolicyGraph, branch: _TreeLine, opened: int, noun: str) 
         f'<span class="what">{text(happened)}{" &rarr; " * bool(happened and done)}<b>{text(done)}</b></span>'
         f'<span class="worth">{figure(level.value[node])}</span>'
     )
-    facts = [
-        f"Stage {branch.depth + 1}, {noun} {figure(level.reward[node])}, "
-        f"path probability {percent(branch.reach)}."
-    ]
+    stage = graph.calendar.name(branch.depth + 1) or f"Stage {branch.depth + 1}"
+    facts = [f"{stage}, {noun} {figure(level.reward[node])}, path probability {percent(branch.reach)}."]
     decided = decision(graph.members(depth, node, "choice"), graph.members(depth, node, "var"), 240, quantity)
     data = assignments_text(graph.members(depth, node, "random", "let"), 160, number=quantity)
     facts += [f"{more}." for more, said in ((decided, done), (data, happened)) if more not in said]

@@ -12,7 +12,8 @@ from mdsl.display.plain_text import counted, decision, quantity
 from mdsl.display.report import charts
 from mdsl.display.report.markup import folded, legend, note, table, text
 from mdsl.display.report.plot import Plot
-from mdsl.display.rule_text import cells, fit_text, remarks, stages_text, standing, table_title
+from mdsl.display.rule_text import cells, fit_text, remarks, standing, table_title
+from mdsl.ir.calendar import Calendar
 from mdsl.ir.members import show
 from mdsl.policy.rule.tables import Between, Row, RuleRecord, RuleTable, Scatter
 
@@ -24,27 +25,27 @@ _SWITCHES = 3
 def rule_html(rule: RuleRecord) -> str:
     if not any(row.last > 1 for own in rule.tables for row in own.rows):
         return ""
-    parts = [_table(own, rule.exact) for own in rule.tables if own.rows[-1].last > 1]
+    parts = [_table(own, rule.exact, rule.calendar) for own in rule.tables if own.rows[-1].last > 1]
     if rest := parts[_OPEN:]:
         parts[_OPEN:] = [folded(counted(len(rest), "more table"), "".join(rest))]
     return note(" ".join([f"This rule is {standing(rule)}", *remarks(rule)])) + "".join(parts)
 
 
-def _table(own: RuleTable, all_exact: bool) -> str:
+def _table(own: RuleTable, all_exact: bool, calendar: Calendar) -> str:
     rows = [
-        [stages, text(when), f"<b>{text(do)}</b> <small>{text(how)}</small>"]
-        for stages, when, do, how in cells(own, quantity)
+        [text(stages), text(when), f"<b>{text(do)}</b> <small>{text(how)}</small>"]
+        for stages, when, do, how in cells(own, calendar, quantity)
     ]
     columns = [0, 1, 2] if any(row.when for row in own.rows) else [0, 2]
     body = table(
         [("When", "If", "Do")[k] for k in columns], ([row[k] for k in columns] for row in rows), "words"
     )
     fit = "" if all_exact else note(fit_text(own))
-    plot = "" if own.scatter is None else _plot(own, own.scatter)
+    plot = "" if own.scatter is None else _plot(own, own.scatter, calendar)
     return f"<figure><figcaption><h3>{text(table_title(own))}</h3>{fit}</figcaption>{body}{plot}</figure>\n"
 
 
-def _plot(own: RuleTable, points: Scatter) -> str:
+def _plot(own: RuleTable, points: Scatter, calendar: Calendar) -> str:
     """The longest runs of stages have colours of their own, and the first of them has its switches marked."""
     names = [decision(action, {}, 36) for action in points.actions or ()]
     height = min(300, 100 + 34 * len(names)) if names else 250
@@ -70,7 +71,7 @@ def _plot(own: RuleTable, points: Scatter) -> str:
         plot.upright(below / 2 + above / 2, charts.BLUE, label, k)
     margin = np.ptp(points.x) / 50
     plot.include([points.x.min() - margin, points.x.max() + margin])
-    keys = [(stages_text(*run), colour) for run, colour in zip(runs, charts.COLOURS, strict=False)]
+    keys = [(calendar.told(*run), colour) for run, colour in zip(runs, charts.COLOURS, strict=False)]
     return plot.svg(f"{table_title(own)} against {points.factor}") + legend(
         keys + [("other stages", "#c5ccd3")] * bool(others.any())
     )

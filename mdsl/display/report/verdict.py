@@ -206,7 +206,7 @@ def _worst_news(answer: ReportedSolution) -> Iterator[str]:
     if happened and "more" not in happened.split()[-1] and figure(worth.min()) != figure(worth.max()):
         news = f"{happened} (chance {percent(root.edges.probability[edge])})"
         after = f"the {answer.objective_name.lower()} is then {figure(worth[edge])}"
-        yield f"The worst news at stage 2 is {news}; {after}."
+        yield f"The worst news at {graph.calendar.told(2)} is {news}; {after}."
 
 
 def _safer(answer: ReportedSolution, own: Totals) -> Iterator[str]:

@@ -178,7 +178,11 @@ class WideEdges(PathEdges):
 def draw_all(edges: PartialEdges, keys: Bits | None) -> None:
     """Draw each random of the next stage. `keys` [node] are the parents' positions, for fresh samples."""
     for draw in edges.source.model.phases[edges.source.stage].draws:
-        if (draw.name, edges.source.stage + 1) in edges.drawn:  # it is given
+        if (given := edges.drawn.get((draw.name, edges.source.stage + 1))) is not None:
+            if not draw.continuous and any(core.flags & c.HIDDEN for core in draw.cores):  # it is evidence
+                value, chance = law_at(edges, draw)
+                fits = np.isclose(value, entries_of(given, draw.index.domain)[:, 0], 1e-9, 0)
+                edges.probability = edges.probability * (chance * fits).sum(axis=0).prod(axis=0)
             continue
         drawing = _Drawing(edges, draw)
         values = drawing.discrete() if draw.discrete else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +21,7 @@ from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.tree import CHOSEN, Cycle, Held
 
 IDS, _COEFFICIENTS = "ids", "coefficients"  # parts of a held value
-_GIVEN = "given"  # in place of a part: a `let` that has another value than its formula gives
+GIVEN = "given"  # in place of a part: a `let` that has another value than its formula gives
 
 
 @dataclass
@@ -144,17 +144,27 @@ def block_data(store: Store) -> dict[Hashable, NDArray[Any]]:
 
 def given_data(store: Store) -> dict[Hashable, NDArray[Any]]:
     """As `block_data`, and the lets of the store that a block would otherwise work out differently."""
-    data, stage = block_data(store), store.stage
+    data = block_data(store)
+    return data | given_lets(store, data, store.values)
+
+
+def given_lets(
+    store: Store, data: Mapping[Hashable, NDArray[Any]], given: Collection[Slot]
+) -> dict[Hashable, NDArray[Any]]:
+    """What the `data` of a block needs besides, as some lets of its store may not follow their formulas."""
+    stage, found = store.stage, dict[Hashable, NDArray[Any]]()
+    if not any((let.name, stage) in given for let in store.phase.derived):
+        return found
     known = {slot for slot, _ in _held(store.model, stage)}
     for let in store.phase.derived:
         if (slot := (let.name, stage)) in known or not known.issuperset(r.slot(stage) for r in let.reads):
             continue
         known.add(slot)
         if isinstance(own := store.values.get(slot), np.ndarray):
-            implied = affine.as_affine(store_of(store.model, stage, data).get(slot)).offset
+            implied = affine.as_affine(store_of(store.model, stage, {**data, **found}).get(slot)).offset
             if not np.allclose(own, implied, 1e-12, 0, equal_nan=True):
-                data[Held(let.name, let.span.line or 0, len(data), _GIVEN)] = own
-    return data
+                found[Held(let.name, let.span.line or 0, len(found), GIVEN)] = own
+    return found
 
 
 def one_stage_back(
@@ -183,7 +193,7 @@ def store_of(
         values[slot] = data[key]
         if (ids := data.get(key._replace(part=IDS))) is not None:
             values[slot] = Affine(data[key], (Terms(ids, data[key._replace(part=_COEFFICIENTS)]),))
-    values |= {(k.name, stage): own for k, own in data.items() if isinstance(k, Held) and k.part == _GIVEN}
+    values |= {(k.name, stage): own for k, own in data.items() if isinstance(k, Held) and k.part == GIVEN}
     if CHOSEN in data:
         return Store(model, stage, values, combinations=data[CHOSEN][:, None])
     table = model.phases[stage - 1].layout.combinations.T

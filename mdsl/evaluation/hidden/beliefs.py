@@ -24,16 +24,16 @@ from numpy.typing import NDArray
 
 from mdsl.core import expressions as c
 from mdsl.core.phase import Definition
-from mdsl.errors import ModelError
+from mdsl.errors import ModelError, Unforeseen
 from mdsl.evaluation.formulas.operations import TINY
-from mdsl.evaluation.formulas.store import IDS
+from mdsl.evaluation.formulas.store import GIVEN, IDS
 from mdsl.evaluation.hidden.posteriors import Posterior, support
 from mdsl.evaluation.hidden.worlds import SEEN, TRUTH, WorldTree
-from mdsl.evaluation.nodes.model_tree import KEY, ModelTree
+from mdsl.evaluation.nodes.model_tree import KEY, Given, ModelTree
 from mdsl.ir.arrays import Bits, Bools, Floats, Ints, distinct, hashes, matches, mix, rows_of, without_residue
 from mdsl.ir.nodes.paths import route_of
 from mdsl.ir.nodes.problems import Layout, Names, Problems, RowConstants
-from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Held, Loose, Origin, take_nodes
+from mdsl.ir.nodes.tree import CHOSEN, SHOWN, Block, Branches, Held, Loose, Origin, take_nodes
 
 _WEIGHTS = Loose("weights")  # in a block: [world, node], with zeros after a node's last world
 _BITS = 40  # beliefs that agree in so many merge
@@ -165,12 +165,12 @@ class BeliefTree(ModelTree):
         for key, array in block.data.items():
             if isinstance(key, Loose):
                 data[key.name] = np.moveaxis(array[rank, ..., node % array.shape[-1]], 0, -1)
-            elif key == KEY or (isinstance(key, Held) and key.rank >= 0):
+            elif key in (KEY, CHOSEN) or (isinstance(key, Held) and key.rank >= 0):
                 data[key] = take_nodes(array, node)
         weight, only = data.pop(_WEIGHTS.name), None if block.only is None else block.only[node]
         return Worlds(Block(block.stage, len(node), data, None, only), node, weight)
 
-    def problems(self, block: Block) -> Problems:
+    def _problems(self, block: Block) -> Problems:
         worlds, found = self._located(block, lambda worlds, _: (worlds, self.truth.problems(worlds.block)))
 
         def first(array: NDArray[Any]) -> NDArray[Any]:
@@ -191,8 +191,26 @@ class BeliefTree(ModelTree):
 
     def branches(self, block: Block, wanted: Bools, detail: bool = False) -> Branches:
         step = self._located(block, lambda worlds, nodes: self.update(worlds, wanted[nodes], detail))
+        return self._seen_branches(block, step, wanted.shape[1], detail)
+
+    def path_branches(
+        self, block: Block, combination: Ints, chance: Bits, detail: bool, given: Given | None = None
+    ) -> Branches:
+        """All that is seen must be `given`. Raises `Unforeseen` if no world of a node can lead to that."""
+        assert given is not None
+        worlds = self.worlds(block)
+        seen = {slot: take_nodes(own, worlds.node) for slot, own in given.items()}
+        ways = self.truth.given_branches(worlds.block, combination[worlds.node], seen, detail)
+        ways = ways.take(np.flatnonzero(ways.probability))
+        if not np.bincount(node := worlds.node[ways.parent], minlength=block.size).all():
+            raise Unforeseen
+        mass = (worlds.weight[ways.parent] * ways.probability).clip(TINY)
+        step = self._conditioned(ways, node, mass, block.stage + 1)
+        return self._seen_branches(block, step, int(combination.max()) + 1, detail)
+
+    def _seen_branches(self, block: Block, step: Update, combinations: int, detail: bool) -> Branches:
         parent, size, combination = step.parent, len(step.parent), step.ways.combination[step.head]
-        pair = parent * wanted.shape[1] + combination
+        pair = parent * combinations + combination
         outcome, every = np.arange(size) - np.searchsorted(pair, pair), np.arange(size)
         data = self._packed(step, block.stage + 1, detail) if size else {}
         children = Block(step.ways.children.stage, size, data, Origin(block, parent, combination, outcome))
@@ -226,7 +244,9 @@ class BeliefTree(ModelTree):
         return {
             key: array
             for key, array in block.data.items()
-            if isinstance(key, Held) and key.part != IDS and self.definition(kept[key.rank]).flags & c.HIDDEN
+            if isinstance(key, Held)
+            and key.part not in (IDS, GIVEN)
+            and self.definition(kept[key.rank]).flags & c.HIDDEN
         }
 
     def _packed(self, step: Update, stage: int, detail: bool) -> dict[Hashable, NDArray[Any]]:

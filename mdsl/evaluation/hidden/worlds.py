@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 
 from mdsl.core import expressions as c
 from mdsl.evaluation.draws import sampling
-from mdsl.evaluation.draws.edges import PartialEdges
+from mdsl.evaluation.draws.edges import PartialEdges, draw_all
 from mdsl.evaluation.formulas.affine import stacked
 from mdsl.evaluation.formulas.evaluate import NAN
 from mdsl.evaluation.formulas.store import Store, entries_of
+from mdsl.evaluation.nodes.model_tree import KEY, Given
 from mdsl.evaluation.nodes.rooted_tree import RootedTree
-from mdsl.ir.arrays import Bits, Floats, hashes
+from mdsl.ir.arrays import Bits, Floats, Ints, hashes
+from mdsl.ir.nodes.tree import Block, Branches
 
 SEEN = "seen"  # in a new block: the values of the draws that are not hidden [entry, world]
 TRUTH = "truth"  # in one made with `detail`: those of `hidden_slots` [entry, world]; NaN if not kept
@@ -47,6 +49,15 @@ class WorldTree(RootedTree):
             known, slots = self._known(store.stage), self.hidden_slots[store.stage - 1]
             data[TRUTH] = _side_by_side(store, {slot: slot in known for slot in slots})
         return data
+
+    def given_branches(self, block: Block, combination: Ints, given: Given, detail: bool) -> Branches:
+        """The children that have the `given` values. Each probability includes that of the evidence."""
+        nodes = np.arange(block.size)
+        with np.errstate(all="ignore"):
+            ways = nodes, combination, np.ones(block.size), 0 * nodes
+            edges = _BlindEdges(self._store(block), *ways, self._sites(block), dict(given))
+            draw_all(edges, block.data.get(KEY))
+            return self._branches(block, *self._children(block, edges, detail))
 
     @property
     def _edge_type(self) -> type[PartialEdges]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
@@ -23,7 +23,15 @@ from mdsl.evaluation.draws.edges import PartialEdges, PathEdges, draw_all, outco
 from mdsl.evaluation.formulas.affine import Affine, stacked
 from mdsl.evaluation.formulas.evaluate import NAN, Env, numbers
 from mdsl.evaluation.formulas.locate import Site
-from mdsl.evaluation.formulas.store import Store, block_data, entries_of, given_data, one_stage_back, store_of
+from mdsl.evaluation.formulas.store import (
+    Store,
+    block_data,
+    entries_of,
+    given_data,
+    given_lets,
+    one_stage_back,
+    store_of,
+)
 from mdsl.evaluation.nodes.assemble import assemble, row_constants
 from mdsl.evaluation.nodes.handover import Handover
 from mdsl.evaluation.nodes.kinds import one_stage_on, stage_kinds
@@ -32,13 +40,26 @@ from mdsl.ir.arrays import Bits, Bools, Floats, Ints, matches, product_of
 from mdsl.ir.members import show
 from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout, Problems, RowConstants
-from mdsl.ir.nodes.tree import COUNTLESS, SHOWN, Block, Branches, Kind, Origin, Size, Tree, full_nodes
+from mdsl.ir.nodes.tree import (
+    CHOSEN,
+    COUNTLESS,
+    SHOWN,
+    Block,
+    Branches,
+    Kind,
+    Origin,
+    Size,
+    Tree,
+    full_nodes,
+    under_fixed,
+)
 from mdsl.ir.nodes.views import unviewed
 
 KEY = "key"  # in a block: each node's position, as long as fresh samples are still to come
 _NODE = "node"  # in a block: each node's number in an explicit tree
 _MOST_SEARCHED = 10_000  # entries of the choices of a root without its table
 
+Given: TypeAlias = Mapping[c.Slot, Floats]  # [*sets, 1, node or 1]
 _Ways: TypeAlias = tuple[Ints, Ints, Ints]  # per edge: parent, combination and outcome
 _Data: TypeAlias = dict[Hashable, NDArray[Any]]
 _Children: TypeAlias = tuple[_Ways, tuple[Floats, Floats], _Data]  # with the probabilities and discounts
@@ -191,7 +212,10 @@ class ModelTree(CompiledModel):
         return {phase: Recurring(phase) for phase, stages in Counter(self.phases).items() if stages > 1}
 
     def problems(self, block: Block) -> Problems:
-        combinations = len(self.layout(block.stage).combinations)
+        return under_fixed(self.layout(block.stage), block, self._problems(block))
+
+    def _problems(self, block: Block) -> Problems:
+        combinations = 1 if CHOSEN in block.data else len(self.layout(block.stage).combinations)
         recurring = self._recurring.get(self.phases[block.stage - 1])
         if self.explicit is None:
             offered = np.ones((combinations, block.size), np.bool_)
@@ -219,14 +243,18 @@ class ModelTree(CompiledModel):
             common = None if detail else self._by_common_draws(block, source, wanted)
             return self._branches(block, *(common or self._edge_by_edge(block, source, wanted, detail)))
 
-    def path_branches(self, block: Block, combination: Ints, chance: Bits, detail: bool) -> Branches:
-        """One child of each node, drawn by the keys `chance` [node] with no listing of its siblings."""
+    def path_branches(
+        self, block: Block, combination: Ints, chance: Bits, detail: bool, given: Given | None = None
+    ) -> Branches:
+        """One child of each node, drawn by the keys `chance` [node] with no listing of its siblings.
+
+        The draws that are `given` are not drawn, and a `let` that is given has that value.
+        """
         nodes = np.arange(block.size)
         with np.errstate(all="ignore"):
             source = self._store(replace(block, only=combination))
-            edges = PathEdges(
-                source, nodes, combination, np.ones(block.size), 0 * nodes, self._sites(block), chance=chance
-            )
+            ways = nodes, combination, np.ones(block.size), 0 * nodes
+            edges = PathEdges(source, *ways, self._sites(block), dict(given or {}), chance=chance)
             draw_all(edges, block.data.get(KEY))
             return self._branches(block, *self._children(block, edges, detail))
 
@@ -252,6 +280,7 @@ class ModelTree(CompiledModel):
             own[KEY] = edges.keys(block.data[KEY])
         size = len(edges.parent)
         data = own | self._data(edges.store, size, detail) if size else {}
+        data |= given_lets(edges.store, data, edges.drawn)
         discount = _discount(edges) if size else np.zeros(0)
         return (edges.parent, edges.combination, edges.outcome), (edges.probability, discount), data
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from mdsl.errors import Span
 from mdsl.formats.smps.period_problems import PeriodProblem
 from mdsl.ir.arrays import Bools, Floats, Ints, runs
+from mdsl.ir.calendar import NUMBERED, Calendar
 from mdsl.ir.members import Symbols
 from mdsl.ir.nodes.problems import Layout, Problems, RowConstants
 from mdsl.ir.nodes.tree import SHOWN, Block, Branches, Origin, Size
@@ -30,6 +31,7 @@ class SmpsTree:
     maximize: bool
     span: Span | None
     symbols: Symbols = field(default_factory=Symbols)
+    calendar: Calendar = NUMBERED
 
     @property
     def stages(self) -> int:

@@ -82,6 +82,18 @@ class Combinations:
         """With one combination, which needs no number."""
         return Combinations(self.options, codes[None])
 
+    def offers(self, chosen: Floats) -> Bools:
+        """[entry, node] whether each code is an option of its entry."""
+        return np.asarray((self._padded[:, :, None] == chosen).any(axis=0))
+
+    @cached_property
+    def _padded(self) -> Floats:
+        options = (self.whole or self).options
+        table = np.full((max(map(len, options), default=0), len(options)), np.nan)
+        for entry, codes in enumerate(options):
+            table[: len(codes), entry] = codes
+        return table
+
     def estimated_count(self) -> float:
         """Of the combinations that meet the sums, from random ways to complete a part (Knuth, 1975)."""
         if self.sums is None:

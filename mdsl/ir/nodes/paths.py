@@ -31,6 +31,7 @@ class RouteStep:
     choices: dict[str, Member]
     draws: dict[str, Member]
     label: str | None  # the node's name in an explicit tree
+    stage_name: str | None = None
 
     def __str__(self) -> str:
         arrival = f"node {self.label}" if self.label is not None else assignments(self.draws)
@@ -100,7 +101,11 @@ def steps(tree: Tree, route: Route) -> list[RouteStep]:
         names = tree.layout(block.stage).draws.labels
         draws = dict(zip(names, map(tree.symbols.decode, block.data[SHOWN][:, 0].tolist()), strict=False))
         choices = chosen(tree, parent.stage, combination)
-        found.append(RouteStep(len(found) + 2, choices, draws, tree.node_label(block, 0)))
+        found.append(
+            RouteStep(
+                len(found) + 2, choices, draws, tree.node_label(block, 0), tree.calendar.name(len(found) + 2)
+            )
+        )
     return found
 
 
@@ -111,4 +116,6 @@ def describe(path: Sequence[RouteStep]) -> str:
     told = [text for text in map(str, path) if text]
     if len(told) > _STEPS_SHOWN:
         told = [*told[: _STEPS_SHOWN // 2], "...", *told[-_STEPS_SHOWN // 2 :]]
-    return f"at stage {path[-1].stage}" + (f", after {'; '.join(told)}" if told else "")
+    return f"at {path[-1].stage_name or f'stage {path[-1].stage}'}" + (
+        f", after {'; '.join(told)}" if told else ""
+    )

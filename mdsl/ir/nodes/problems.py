@@ -14,14 +14,15 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from mdsl.errors import Span
-from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
 from mdsl.ir.members import Member, show
 from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.risk import MEAN, RiskMeasure
@@ -185,6 +186,16 @@ class Problems:
     def branching(self) -> Bools:
         """[node, combination] the allowed pairs that have children."""
         return self.allowed & ~self.leaf[:, None]
+
+    def take(self, nodes: Ints) -> Problems:
+        """For problems with no risk."""
+        found: dict[str, Any] = {}
+        for name, own in vars(self).items():
+            if isinstance(own, Entries):
+                found[name] = replace(own, values=rows_of(own.values, nodes))
+            elif isinstance(own, np.ndarray):
+                found[name] = own[nodes] if name == "allowed" else rows_of(own, nodes)
+        return Problems(**found)
 
 
 @dataclass(frozen=True)

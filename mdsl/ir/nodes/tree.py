@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints
+from mdsl.ir.calendar import Calendar
 from mdsl.ir.members import Symbols
 from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout, Problems, RowConstants
@@ -21,6 +22,9 @@ from mdsl.limits import Limits
 COUNTLESS = 10**400  # sizes stop growing here, so that long horizons stay cheap
 SHOWN = "shown"  # in a block made with `detail`: member codes [draws then derived, node]
 CHOSEN = "chosen"  # in a block whose nodes each have one combination, which no table lists: [choice, node]
+FIXED = (
+    "fixed"  # in a block whose decisions are partly made: [choice then column, node], with NaN for the rest
+)
 
 
 class Held(NamedTuple):
@@ -179,6 +183,9 @@ class Tree(Protocol):
     def symbols(self) -> Symbols: ...
 
     @property
+    def calendar(self) -> Calendar: ...
+
+    @property
     def span(self) -> Span | None:
         """The statement that sets the horizon, for messages on the size of the tree."""
 
@@ -252,6 +259,20 @@ def codes_of(tree: Tree, block: Block, combination: Ints) -> Floats:
     """[choice, node] from the combination of each node."""
     return (
         block.data[CHOSEN] if CHOSEN in block.data else tree.layout(block.stage).combinations[combination].T
+    )
+
+
+def under_fixed(layout: Layout, block: Block, problems: Problems) -> Problems:
+    """Held to what the block has as `FIXED`. A value outside its bounds makes them cross."""
+    if FIXED not in block.data:
+        return problems
+    chosen, x = np.split(block.data[FIXED].T[:, None], [len(layout.choices)], axis=2)
+    allowed = problems.allowed
+    for entry in np.flatnonzero(~np.isnan(chosen).all(axis=(0, 1))) if CHOSEN not in block.data else ():
+        own = chosen[:, :, entry]
+        allowed = allowed & (np.isnan(own) | (own == layout.combinations[:, entry]))
+    return replace(
+        problems, allowed=allowed, lower=np.fmax(problems.lower, x), upper=np.fmin(problems.upper, x)
     )
 
 

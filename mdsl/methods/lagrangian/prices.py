@@ -18,8 +18,8 @@ from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.grids import Ranges, first_ranges
 from mdsl.pricing.levels import Level
 from mdsl.pricing.reserves import rows_to_guard
-from mdsl.pricing.sharing import SharedRows
-from mdsl.pricing.tables import FamilyTables, between
+from mdsl.pricing.row_sizes import shared_rows
+from mdsl.pricing.tables import FamilyTables
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.clock import Clock, Stopped, checkpoint
 from mdsl.runtime.settings import Progress, Settings
@@ -31,25 +31,6 @@ _PER_OPTION = 1.5e-8  # seconds of work, backward and forward
 _FLAT, _PATIENCE = 1e-5, 5  # a search ends once so many evaluations have gained less than that share
 
 
-def _shared_rows(fleet: Fleet, values: Sequence[ItemValues]) -> SharedRows:
-    """With their sizes before any price."""
-    rows, regrets = len(fleet.split.rows), [np.zeros(0)]
-    sums, counts = np.zeros((2, rows))
-    for own in (own for own in values if not own.family.is_rest):
-        valued = own.backward(np.zeros((*fleet.weathers.weight.shape, rows)))
-        for table, stage in dict(zip(own.tables, valued, strict=True)).items():
-            slots = table.slots[table.item].ravel()
-            sums += np.bincount(slots, np.abs(table.usage).ravel(), rows)
-            counts += np.bincount(slots, table.usage.ravel() != 0, rows)
-            scores = table.reward + between(stage.worth, table.exits, table.mix)
-            lost = stage.value.ravel().repeat(table.fans) - scores
-            regrets.append(lost[(lost > 1e-9 * np.abs(scores)) & (scores > own.dead / 1e3)])
-    lost, unit = np.concatenate(regrets), np.where(counts > 0, sums / np.maximum(counts, 1), 1.0)
-    return SharedRows(
-        np.array(fleet.split.equations, np.bool_), unit, float(np.median(lost)) if len(lost) else 1.0
-    )
-
-
 class PriceSearch:
     """`prices` [stage, weather, row] are the best so far, and `values` are on the finest grids so far."""
 
@@ -57,7 +38,7 @@ class PriceSearch:
         self.fleet, self._settings, self._sharers = fleet, settings, fleet.sharers
         self.values = [self._values(own, first_ranges(own), is_fine=False) for own in fleet.graphs]
         self.is_exact = all(own.process.is_exact for own in self.values)
-        self.rows = _shared_rows(fleet, self.values)
+        self.rows = shared_rows(fleet, self.values)
         self.prices = np.zeros((*fleet.weathers.weight.shape, len(self.rows.unit)))
 
     def _values(self, levels: Sequence[Level], ranges: Ranges, is_fine: bool) -> ItemValues:

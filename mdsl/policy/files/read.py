@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from mdsl.errors import ModelError, Span, fault
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
+from mdsl.ir.calendar import Calendar
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol, show
 from mdsl.limits import Limits
@@ -38,7 +39,7 @@ from mdsl.policy.files.file_format import (
 from mdsl.policy.files.records import Record, is_whole
 from mdsl.policy.files.sums import Sums
 from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, ValueName, available
-from mdsl.policy.tables.policy_table import FIGURES, decoded
+from mdsl.policy.tables.policy_table import FIGURES, STAGE_NAME, decoded
 from mdsl.runtime.forks import with_polars
 from mdsl.text import decode
 
@@ -146,7 +147,7 @@ class PolicyFile:
 
 def _is_known(column: str, version: int) -> bool:
     own = (*BUNDLE_COLUMNS, ROWS) if version == BUNDLES else (*_REQUIRED, *WAY_IN, PREMIUM, PROBE)
-    return column in (*own, COUNT) or file_format.is_from_model(column)
+    return column in (*own, COUNT, STAGE_NAME) or file_format.is_from_model(column)
 
 
 def _table(columns: dict[str, Floats], version: int, file: PolicyFile) -> PolicyGraph | PolicyFile:
@@ -263,7 +264,11 @@ def _graph(file: PolicyFile) -> PolicyGraph:
         file.require(~np.isnan(decided), f"a decision is missing at stage {len(levels) + 1}")
         levels.append(level)
     _require_sums(Sums(figures[2], figures[3], edges), rows, file)
-    return PolicyGraph(levels, file.symbols)
+    names_of_stages = columns[STAGE_NAME][rows[first_ids[:-1]]] if STAGE_NAME in columns else np.zeros(0)
+    file.require(~np.isnan(names_of_stages), "a stage has no name")
+    return PolicyGraph(
+        levels, file.symbols, calendar=Calendar(tuple(decoded(names_of_stages, file.symbols, show)))
+    )
 
 
 def _require_sums(sums: Sums, rows: Ints, file: PolicyFile) -> None:

@@ -19,14 +19,14 @@ from numpy.typing import NDArray
 from mdsl.files import replacing
 from mdsl.ir.arrays import slices, starts_of
 from mdsl.ir.graph.futures import Futures
-from mdsl.ir.members import Member, Symbols
+from mdsl.ir.members import Member, Symbols, show
 from mdsl.limits import POLICY_ADVICE, Limits
 from mdsl.policy.files import file_format
 from mdsl.policy.files.file_format import COUNT, FORMAT, PREMIUM, PROBE, WAY_IN
 from mdsl.policy.files.records import Record, sealed
 from mdsl.policy.files.sums import Sums
 from mdsl.policy.tables.policy_graph import PolicyGraph
-from mdsl.policy.tables.policy_table import PolicyTable, edge_table, named_columns, own_columns
+from mdsl.policy.tables.policy_table import STAGE_NAME, PolicyTable, edge_table, named_columns, own_columns
 from mdsl.runtime.forks import with_polars
 
 _CELLS_AT_ONCE = 1_000_000
@@ -42,6 +42,33 @@ def write_table(table: PolicyTable, version: int, path: str | os.PathLike[str]) 
             _write_workbook(table, mark, scratch, {})
         else:
             with_polars(_write_frame, _spelled(table, suffix), mark, scratch, suffix, True)
+
+
+def write_plain(table: PolicyTable, path: str | os.PathLike[str]) -> None:
+    """A table that mdsl does not read back, and so needs no format and no quotes on its labels."""
+    from mdsl.policy.files.xlsx import write_workbook
+
+    suffix = file_format.suffix_of(path)
+    with replacing(path) as scratch:
+        if suffix == ".xlsx":
+            write_workbook({"table": table}, scratch)
+        else:
+            with_polars(_write_plain_frame, table, scratch, suffix)
+
+
+def _write_plain_frame(table: PolicyTable, scratch: Path, suffix: str) -> None:
+    def harmless(member: Member) -> str:
+        """A spreadsheet would take some labels for formulas."""
+        return "'" * (
+            suffix == ".csv" and isinstance(member, str) and member[:1] in tuple("=+-@\t\r")
+        ) + show(member)
+
+    texts = {
+        name: np.array(table.cells(name, slice(None), harmless), object)
+        for name, own in table.columns.items()
+        if own.dtype.kind == "O"
+    }
+    _write(PolicyTable(table.columns | texts, table.symbols).to_polars(harmless), scratch, suffix, True)
 
 
 def write_records(
@@ -72,8 +99,7 @@ def graph_table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
     order = np.concatenate([first, np.delete(np.arange(len(edges["node"])), first)])
     columns = {"node": np.concatenate([[0], edges["node"][order]]), "stage": own.pop("stage")}
     del own["node"]
-    if "label" in own:
-        columns["label"] = own.pop("label")
+    columns |= {name: own.pop(name) for name in (STAGE_NAME, "label") if name in own}
     for name in WAY_IN:
         column = edges[name.removeprefix("outcome_")]
         columns[name] = np.concatenate([[_nothing(column)], column[order]])
@@ -126,13 +152,16 @@ def _write_frame(table: PolicyTable, mark: str, scratch: Path, suffix: str, bom:
     import polars as pl
 
     # The format comes last, so that a row which was cut short lacks it.
-    frame = table.to_polars(file_format.cell_text).with_columns(format=pl.lit(mark))
+    _write(table.to_polars(file_format.cell_text).with_columns(format=pl.lit(mark)), scratch, suffix, bom)
+
+
+def _write(frame: Any, scratch: Path, suffix: str, bom: bool) -> None:
     if suffix == ".csv":
         with scratch.open("wb") as stream:
             frame.write_csv(stream, include_bom=bom)  # without the mark, Excel garbles accents
     else:
         packed = io.BytesIO()  # on a full disk, polars would report a damaged file
-        frame.write_parquet(packed)
+        (frame.write_json if suffix == ".json" else frame.write_parquet)(packed)
         scratch.write_bytes(packed.getbuffer())
 
 

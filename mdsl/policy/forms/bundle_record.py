@@ -8,6 +8,7 @@ import numpy as np
 
 from mdsl.checking.plans import tested
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.calendar import NUMBERED, Calendar
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.nodes.tree import Tree
@@ -28,6 +29,7 @@ class BundleRecord:
     variables: tuple[ValueName, ...]  # the columns of `bundles`
     bundles: Bundles
     symbols: Symbols
+    calendar: Calendar = NUMBERED
 
     def restrictions(self, block: BundledBlock, bundle: int) -> dict[str, list[Member]]:
         """The values that a bundle holds, of each draw of which it does not hold all."""
@@ -49,7 +51,7 @@ class BundleRecord:
         ends = policy_graph.no_edges(size)
         leaves = PolicyStage(names, codes, None, weights, discount, reward, reward, ends)
         edges = Futures.of_nodes(np.array([0, size]), weights, discount, np.arange(size))
-        return PolicyGraph([replace(self.root, edges=edges), leaves], self.symbols)
+        return PolicyGraph([replace(self.root, edges=edges), leaves], self.symbols, calendar=self.calendar)
 
 
 def root_of(tree: Tree, plan: BundledPlan) -> Visited:
@@ -73,4 +75,4 @@ def bundle_record(tree: Tree, plan: BundledPlan) -> BundleRecord:
         for kind in ("random", "var")
     )
     bundles = Bundles(plan.draws, plan.chances, plan.discount, blocks)
-    return BundleRecord(top.levels[0], draws, variables, bundles, top.symbols)
+    return BundleRecord(top.levels[0], draws, variables, bundles, top.symbols, tree.calendar)

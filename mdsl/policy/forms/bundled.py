@@ -25,7 +25,7 @@ from mdsl.policy.files.file_format import BUNDLES
 from mdsl.policy.forms.bundle_record import BundleRecord, bundle_record, root_of
 from mdsl.policy.forms.bundle_table import bundle_table
 from mdsl.policy.protocol import Decides
-from mdsl.policy.situations import Decisions, Situations, visit_of
+from mdsl.policy.situations import Decisions, Situations, keeps_to_fixed, visit_of
 from mdsl.policy.tables.policy_graph import PolicyGraph
 from mdsl.policy.tables.policy_table import PolicyTable
 from mdsl.policy.walk import Step, TreeDraws
@@ -80,6 +80,8 @@ class BundlePolicy(Decides):
     def decide(self, situations: Situations) -> Decisions:
         tree, plan, block = self.tree, self.plan, situations.block
         if block.stage == 1:
+            if not keeps_to_fixed(tree, block, plan.root.combination, plan.root.x).all():
+                raise Unforeseen
             return Decisions.of(tree, situations, root_of(tree, plan), "plan", exact=True)
         draws, shown = plan.draws, block.data.get(SHOWN)
         drawn = self._given_draws(situations) if shown is None else shown[draws.factor]
@@ -99,7 +101,7 @@ class BundlePolicy(Decides):
         assert isinstance(tree, ModelTree)
         root, starts = store_of(tree, 1, tree.root().data), tree.layout(2).draws.start_of
         drawn = np.full(len(self.plan.draws), np.nan)
-        for (name, stage), codes in situations.given.items():
+        for (name, stage), codes in (situations.given or {}).items():
             definition = tree.definition((name, stage))
             if stage == 2 and name not in starts:  # a let, which may stand in for the draws
                 raise Unforeseen

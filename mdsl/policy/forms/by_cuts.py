@@ -15,13 +15,13 @@ from mdsl.errors import Unforeseen
 from mdsl.evaluation.nodes.model_tree import KEY
 from mdsl.ir.arrays import Floats, Ints, distinct
 from mdsl.ir.graph.merging import expand
-from mdsl.ir.nodes.tree import Branches, Tree
+from mdsl.ir.nodes.tree import SHOWN, Branches, Tree
 from mdsl.ir.plans.plan import PlanStage
 from mdsl.kernels.cells import Cells
 from mdsl.policy.files.records import Record
 from mdsl.policy.forms.cut_records import saved_cuts, stage_records
 from mdsl.policy.protocol import Decides
-from mdsl.policy.situations import Decisions, Situations, twin_of, visit_of
+from mdsl.policy.situations import PLACE, Decisions, Situations, keeps_to_fixed, twin_of, visit_of, without
 from mdsl.policy.walk import Step, TreeDraws
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
@@ -85,15 +85,16 @@ class CutPolicy(Decides):
         return self.trained.graph.stages[stage - 1].state
 
     def decide(self, situations: Situations) -> Decisions:
-        trained, block = self.trained, situations.block
-        if block.stage == 1:
+        trained, block = self.trained, without(situations.block, SHOWN, PLACE)
+        if block.stage == 1 and keeps_to_fixed(self.tree, block, self._root.combination, self._root.x).all():
             taken = trained.first(int(self._root.combination[0]), self._root.x[0])
             return self._on_graph(situations, np.zeros(1, np.int64), taken)
         if block.stage > len(trained.stages):
             raise Unforeseen
         if KEY in block.data and block.size == 1:
             known = trained.graph.stages[block.stage - 1].block
-            block = known.take(twin) if (twin := twin_of(known, block))[0] >= 0 else block
+            if (twin := twin_of(known, block))[0] >= 0:
+                block = replace(block, data={**block.data, KEY: known.take(twin).data[KEY]})
         return self._decisions(situations, trained.anywhere(block, situations.earlier))
 
     def _decisions(self, situations: Situations, taken: Taken) -> Decisions:

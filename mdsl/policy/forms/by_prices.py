@@ -16,22 +16,20 @@ from numpy.typing import NDArray
 from mdsl.compiler.items.slicing import Family
 from mdsl.compiler.items.split import Split
 from mdsl.compiler.liveness import kept_slots
-from mdsl.core.expressions import VARIABLE
-from mdsl.errors import Diagnostic
+from mdsl.errors import Diagnostic, Unforeseen
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.evaluation.path_tree import PathTree
-from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.nodes.problems import Names
-from mdsl.ir.nodes.tree import CHOSEN, SHOWN, Branches, Tree
+from mdsl.ir.arrays import Floats
+from mdsl.ir.nodes.tree import CHOSEN, FIXED, SHOWN, Block, Branches, Tree, take_nodes
 from mdsl.ir.plans.plan import PlanStage, lone_point
 from mdsl.policy.files.records import Record
 from mdsl.policy.protocol import DeadEnd, Decides
-from mdsl.policy.situations import Decisions, Situations, visit_of
+from mdsl.policy.situations import Decisions, Situations, keeps_to_fixed, visit_of
 from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.policy.walk import Step
 from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.grids import first_ranges
-from mdsl.pricing.planner import Belief, Planned, Planner, Root
+from mdsl.pricing.planner import Belief, Planned, Planner
 from mdsl.pricing.sharing import SharedRows
 from mdsl.pricing.tables import FamilyTables
 from mdsl.pricing.values import ItemValues
@@ -46,6 +44,11 @@ _PER_OFFER, _PER_SWEPT = (
 )  # seconds, as a `Budget` counts them: of an offer, and of an item's programs
 
 
+class Root(NamedTuple):
+    chosen: Floats  # [choice]
+    x: Floats  # [column]
+
+
 class _Onward(NamedTuple):
     """In a decided block: what its children will hold under the key `belief`."""
 
@@ -53,17 +56,13 @@ class _Onward(NamedTuple):
 
 
 class RowMissed(DeadEnd):
-    """A path has come to a node at which no offers fit together. `missed` is [row], as in `Shared`."""
+    """A path has come to a node at which no offers fit together."""
 
-    def __init__(self, rows: Names, stage: int, missed: Floats, shared: SharedRows) -> None:
-        self.stage, what, span = stage, "some item has no feasible decision", None
-        if missed.any():
-            row = shared.source(int((missed / shared.unit).argmax()))
-            what, span = f"no decision meets `{rows.label(row)}`", rows.group(row).span
+    def __init__(self, stage: int, obstacle: Diagnostic | None) -> None:
+        self.stage, why = stage, obstacle or Diagnostic("some item has no feasible decision")
         hint = "allow an overflow at a cost, or write the constraint on the decisions that fill it"
-        super().__init__(
-            [Diagnostic(f"a simulated path came to a node of stage {stage} where {what}", span, hint)]
-        )
+        message = f"a simulated path came to a node of stage {stage} where {why.message}"
+        super().__init__([Diagnostic(message, why.span, hint)])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DeadEnd, (self.errors,)
@@ -121,6 +120,10 @@ class PricedPolicy(Decides):
         return self._tree
 
     @property
+    def model(self) -> ModelTree:
+        return self._model
+
+    @property
     def work(self) -> float:
         return self._work
 
@@ -128,24 +131,13 @@ class PricedPolicy(Decides):
     def root(self) -> PlanStage:
         return super().root if self._root is None else lone_point(0, self._root.x)
 
-    def reads(self, stage: int) -> Ints:
-        tree, slots = self.tree, self._live[stage - 1]
-        if any(tree.definition(slot).body and tree.definition(slot).flags & VARIABLE for slot in slots):
-            return super().reads(stage)
-        stages = sorted(
-            {at for name, at in slots if at < stage and tree.definition((name, at)).kind == "var"}
-        )
-        return np.concatenate(
-            [np.zeros(0, np.int64), *(np.arange(*tree.first_ids[at - 1 : at + 1]) for at in stages)]
-        )
-
-    @cached_property
-    def _live(self) -> list[tuple[tuple[str, int], ...]]:
-        return kept_slots(self.tree.phases, variables=True, also=self.tree.kept)[0]
-
     def decide(self, situations: Situations) -> Priced:
         tree, block, planner = self.tree, situations.block, self.planner
-        own = planner.plan(block, situations.earlier, self.settings(), self._root)
+        if any(slot[1] == block.stage and slot[0] in self._written_out for slot in situations.given or ()):
+            raise Unforeseen
+        own = planner.plan(
+            self._with_root(block), situations.earlier, self.settings(), situations.given is not None
+        )
         self._work += block.size * sum(
             nodes.shape[1] * level.stage.alive.shape[1] * (_PER_SWEPT if level.has_variables else _PER_OFFER)
             for level, nodes in own.nodes
@@ -156,7 +148,7 @@ class PricedPolicy(Decides):
         if tree.beliefs:
             if SHOWN in data:
                 data[SHOWN] = self._shown(data[SHOWN], own, block.stage)
-            if block.stage > 1 and not situations.given and own.feasible.all():
+            if block.stage > 1 and situations.given is None and own.feasible.all():
                 reward = self._true_reward(replace(situations, block=block), own.x)
         value, fan = (
             np.where(own.feasible, own.reward + own.ahead, -np.inf),
@@ -167,13 +159,45 @@ class PricedPolicy(Decides):
         missed = np.broadcast_to(own.missed, (block.size, len(own.missed)))
         return Priced(**vars(found), gain=value - own.standing, standing=own.standing, missed=missed)
 
+    def _with_root(self, block: Block) -> Block:
+        """Stage 1 has its decision, unless something else is fixed there."""
+        if (
+            block.stage > 1
+            or self._root is None
+            or not keeps_to_fixed(self.tree, block, np.zeros(1, np.int64), self._root.x[None]).all()
+        ):
+            return block
+        return replace(block, data={**block.data, FIXED: np.append(*self._root)[:, None]})
+
+    @cached_property
+    def _written_out(self) -> set[str]:
+        """The lets that matter, but that the items know only by their formulas."""
+        return kept_slots(self._model.phases)[1].difference(
+            *(own.definitions for own in set(self.planner.fleet.split.stages))
+        )
+
+    def shortsighted(self) -> PricedPolicy:
+        return PricedPolicy(self._model, self.settings(), self.planner.shortsighted(), None)
+
+    @staticmethod
+    def unpriced(model: ModelTree, settings: Settings) -> PricedPolicy:
+        """The items' best rewards at each stage alone, which takes no solve."""
+        return PricedPolicy(model, settings, Planner.unpriced(Fleet(Split(model), Clock()), settings), None)
+
+    def obstacle(self, node: Situations) -> Diagnostic | None:
+        if not (found := self.decide(node)).missed.any():
+            return None
+        rows, shared = self.planner.fleet.split.rows, self.planner.rows
+        row = shared.source(int((found.missed[0] / shared.unit).argmax()))
+        return Diagnostic(f"`{rows.label(row)}` cannot be met", rows.group(row).span)
+
     def _after(self, parents: Decisions, ways: Branches) -> Decisions:
         return self._feasible(self.decide(self.children(parents, ways)))
 
     def _feasible(self, found: Priced) -> Priced:
         if not found.feasible.all():
-            rows, stage = self.planner.fleet.split.rows, found.situations.block.stage
-            raise RowMissed(rows, stage, found.missed[0], self.planner.rows)
+            first = found.situations[np.flatnonzero(~found.feasible)[:1]]
+            raise RowMissed(found.situations.block.stage, self.obstacle(first))
         return found
 
     def _shown(self, of_worlds: Floats, planned: Planned, stage: int) -> Floats:
@@ -189,11 +213,9 @@ class PricedPolicy(Decides):
         earlier = own.r_earlier.values[:, 0] * situations.earlier(own.r_earlier.columns)
         return np.asarray(own.q[:, 0] + (own.r[:, 0] * x).sum(axis=1) + earlier.sum(axis=1))
 
-    def children(self, parents: Decisions, ways: Branches) -> Situations:
-        found, held = super().children(parents, ways), parents.situations.block.data.items()
-        data = dict(found.block.data)
-        data.update((key.belief, own[:, ways.parent]) for key, own in held if isinstance(key, _Onward))
-        return replace(found, block=replace(found.block, data=data))
+    def handed_down(self, parents: Decisions, ways: Branches) -> dict[Hashable, NDArray[Any]]:
+        held = parents.situations.block.data.items()
+        return {key.belief: take_nodes(own, ways.parent) for key, own in held if isinstance(key, _Onward)}
 
     @cached_property
     def items(self) -> tuple[frozenset[str], ...]:

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mdsl.checking.plans import check
 from mdsl.errors import Unforeseen, fault
-from mdsl.ir.arrays import Bools, Floats, typed_error
-from mdsl.ir.graph.merging import expand
-from mdsl.ir.nodes.tree import Tree
+from mdsl.evaluation.nodes.model_tree import KEY
+from mdsl.ir.arrays import Bools, Floats, Ints, place_of, typed_error
+from mdsl.ir.graph.merging import equal_nodes, expand
+from mdsl.ir.nodes.tree import SHOWN, Branches, Tree
 from mdsl.ir.plans.plan import Plan, Trace, Visited
 from mdsl.limits import Limits
 from mdsl.policy.protocol import Decides
-from mdsl.policy.situations import Decisions, Situations, twin_of, visit_of
+from mdsl.policy.situations import PLACE, Decisions, Situations, keeps_to_fixed, twin_of, visit_of, without
 from mdsl.policy.tables.policy_graph import PolicyGraph, PolicyStage, graph_of
 from mdsl.policy.tables.policy_table import PolicyTable
 from mdsl.policy.walk import Step, TreeDraws
@@ -60,22 +65,50 @@ class ListedPolicy(Decides):
         return math.inf if self.tree.cycle else len(self._nodes)
 
     def decide(self, situations: Situations) -> Decisions:
-        if len(situations) > 1:
-            each = [self.decide(situations[node : node + 1]) for node in range(len(situations))]
-            return Decisions.joined(situations, each)
-        block = situations.block
-        if block.stage <= len(self._trace):
-            visit = self._trace[block.stage - 1]
-            fitting = np.flatnonzero(self._reached_with(situations.by_id(self.tree)[0], block.stage))
-            if len(fitting) and (twin := twin_of(visit.block.take(fitting), block))[0] >= 0:
-                own = fitting[twin]
-                found = visit_of(
-                    block, visit.combination[own], visit.x[own], visit.reward[own], visit.value[own]
-                )
-                return Decisions.of(self.tree, situations, found, "plan", exact=True)
-        if self._otherwise is None:
+        block, place = situations.block, self._places(situations)
+        visit = self._trace[min(block.stage, len(self._trace)) - 1]
+        if (is_on := place >= 0).any():
+            is_on &= keeps_to_fixed(self.tree, block, visit.combination[place], visit.x[place])
+        if not is_on.all() and self._otherwise is None:
             raise Unforeseen
-        return self._otherwise.decide(situations)
+        others = situations[off := np.flatnonzero(~is_on)]
+        if self._otherwise and not is_on.any():
+            return self._otherwise.decide(others)
+        own = visit_of(
+            block, visit.combination[place], visit.x[place], visit.reward[place], visit.value[place]
+        )
+        found = replace(Decisions.of(self.tree, situations, own, "plan", exact=True), place=place)
+        return (
+            found.with_others(off, self._otherwise.decide(others)) if self._otherwise and len(off) else found
+        )
+
+    def handed_down(self, parents: Decisions, ways: Branches) -> dict[Hashable, NDArray[Any]]:
+        """The children of a node of the plan are known by their data."""
+        if (above := parents.place[ways.parent]).max() < 0:
+            return {}
+        known, place = self._trace[ways.children.stage - 1].block, np.full(len(above), -1)
+        edges = self._trace[parents.situations.block.stage - 1].branches
+        assert edges is not None
+        for ignored in [(SHOWN, KEY), (SHOWN,)][: 1 + (KEY in known.data)]:
+            own, asked = (equal_nodes(known, without(block, *ignored)) for block in (known, ways.children))
+            edge = place_of(edges.parent * known.size + own[edges.child], above * known.size + asked)
+            place = np.where((edge >= 0) & (asked >= 0), edges.child[edge], place)
+        return {PLACE: place}
+
+    def _places(self, situations: Situations) -> Ints:
+        """[node] its place in the plan, or -1."""
+        block = situations.block
+        place = np.broadcast_to(block.data.get(PLACE, -1), block.size).copy()
+        if block.stage > len(self._trace) or not len(lost := np.flatnonzero(place < 0)):
+            return place
+        known = self._trace[block.stage - 1].block
+        place[lost] = twin_of(known, block.take(lost))
+        for node in lost[place[lost] >= 0].tolist() if len(situations.ids) else ():
+            own = situations[node : node + 1]
+            fitting = np.flatnonzero(self._reached_with(own.by_id(self.tree)[0], block.stage))
+            twin = twin_of(known.take(fitting), own.block)[0] if len(fitting) else -1
+            place[node] = fitting[twin] if twin >= 0 else -1
+        return place
 
     def _reached_with(self, variables: Floats, stage: int) -> Bools:
         """[node] those of a stage that the plan can reach with the earlier variables at these values."""

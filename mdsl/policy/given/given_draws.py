@@ -7,7 +7,7 @@ from numbers import Integral
 
 import numpy as np
 
-from mdsl.compiler.liveness import kept_slots
+from mdsl.compiler.liveness import live_slots
 from mdsl.core.expressions import Slot
 from mdsl.errors import ModelError, did_you_mean, fault, shortlist
 from mdsl.evaluation.formulas.store import entries_of
@@ -42,9 +42,7 @@ class GivenDraws:
         ):
             raise fault(f"the stage must be a whole number from 1 to {horizon_of(tree)}, not {stage!r}")
         self._tree, self._stage, self._state, self._draws = model, int(stage), state, draws
-        # With no end, more stages show all that the repeating one must hand on.
-        later = model.phases[-1:] * 4 * len(model.phases) if model.cycle else []
-        self._live = [*kept_slots([*model.phases, *later], variables=True, also=model.kept)[0], ()]
+        self._live = live_slots(model)
 
     @property
     def handed_on(self) -> tuple[Slot, ...]:

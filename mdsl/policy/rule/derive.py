@@ -60,6 +60,7 @@ def rule_of(
         nodes=len(nodes.stage),
         paths=graph.paths,
         sampled=sampled and bool(read) and graph.paths is None,
+        calendar=graph.calendar,
     )
     if found.exact and tables and read <= set(draws):  # anything else may follow from the other draws
         used = set(map(draws.get, read))

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
+from mdsl.ir.calendar import NUMBERED, Calendar
 from mdsl.ir.members import Member, Symbols, number
 from mdsl.policy.rule.fitting import Line, factors_of
 from mdsl.policy.rule.formulas import Cases, Formula
@@ -90,6 +91,7 @@ class RuleRecord:
     nodes: int
     paths: int | None  # if the nodes are only those of so many simulated paths
     sampled: bool  # it reads data of a tree that is a sample
+    calendar: Calendar = NUMBERED
 
     @property
     def exact(self) -> bool:

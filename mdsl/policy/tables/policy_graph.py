@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
+from mdsl.ir.calendar import NUMBERED, Calendar
 from mdsl.ir.graph.chains import discounted_visits
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol
@@ -79,6 +80,7 @@ class PolicyGraph:
     examples: tuple[Block, ...] = ()  # a node of each kind of later stage; a file does not hold them
     full_edges: int | None = None  # if it is merged: at least so many has the graph that shows every draw
     items: tuple[frozenset[str], ...] = ()  # as in `Decides`
+    calendar: Calendar = NUMBERED
 
     @property
     def endless(self) -> bool:
@@ -173,7 +175,7 @@ def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
     hidden = HiddenSource(own, trace) if isinstance(own := unviewed(tree), BeliefTree) else None
     kinds = {tree.layout(visit.block.stage): visit.block for visit in trace[1:]}
     examples = tuple(block.take(slice(1)).detached() for block in kinds.values())
-    return PolicyGraph(levels, symbols, hidden=hidden, examples=examples)
+    return PolicyGraph(levels, symbols, hidden=hidden, examples=examples, calendar=tree.calendar)
 
 
 def rewards_graph(tree: Tree, trace: Trace) -> PolicyGraph:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 FIGURES = ("probability", "discount", "reward", "value")
+STAGE_NAME = "stage:name"  # no name of a model has a colon
 _OWN = {"node", "stage", "label", "parent", "path", *FIGURES}
 _ESTIMATES = {"probability": "share_of_paths", "value": "value_bound"}
 _PREFIXES = tuple(f"{kind}:" for kind in KINDS)
@@ -91,6 +92,8 @@ def own_columns(graph: PolicyGraph) -> dict[str, NDArray[Any]]:
         "node": np.arange(graph.first_ids[-1]),
         "stage": np.repeat(np.arange(1, len(levels) + 1), np.diff(graph.first_ids)),
     }
+    if names := graph.calendar.names:
+        columns[STAGE_NAME] = np.array(names, object)[columns["stage"] - 1]
     if labels := [level.labels for level in levels if level.labels is not None]:
         columns["label"] = np.concatenate(labels).astype(object)
     columns |= {name: np.concatenate([getattr(level, name) for level in levels]) for name in FIGURES}
@@ -141,7 +144,7 @@ def node_table(graph: PolicyGraph, limits: Limits) -> PolicyTable:
     parent = np.full(len(own["node"]), -1)
     parent[edges["node"]] = edges["parent"]
     parent[edges["node"][parent[edges["node"]] != edges["parent"]]] = -1  # it has several
-    head = {name: column for name, column in own.items() if name in ("node", "stage", "label")}
+    head = {name: column for name, column in own.items() if name in ("node", "stage", STAGE_NAME, "label")}
     return PolicyTable(head | {"parent": parent} | own | _headed(graph, limits), graph.symbols)
 
 

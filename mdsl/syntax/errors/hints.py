@@ -16,6 +16,7 @@ FORMS = {
     "decimal": "`decimal point` or `decimal comma`",
     "tree": '`tree from "nodes.csv"`',
     "stage": "`stage 2 { ... }` or `stage 1..3 { ... }`",
+    "policy": "`policy thumb { order = 70 - stock }`",
     "choice": "`choice c in {a, b}`",
     "random": "`random r ~ {60: 0.5, 150: 0.5}` or `random r ~ normal(0, 1)`",
     "hidden": "`hidden random ill ~ bernoulli(0.1)`",
