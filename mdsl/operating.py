@@ -20,10 +20,10 @@ from mdsl.results.policy import Policy
 from mdsl.results.simulation import Simulation
 from mdsl.results.solution import Solution
 from mdsl.running.contenders import Contender
+from mdsl.running.course import Course
 from mdsl.running.latest import latest, require_one_path
 from mdsl.running.own_policies import Function
 from mdsl.running.runnable import Runnable
-from mdsl.running.runs import Course
 from mdsl.running.trial import tried
 from mdsl.runtime.settings import Settings, settings_of
 
@@ -42,11 +42,11 @@ def decide(source: Model | Solution | Policy, history: object, **options: Any) -
     {'sold': 20.0}
     """
     runnable, _ = _runnable(source, options)
-    plain, recorded = runnable.recorded(history)  # first, so that a fault in it costs no solve
-    require_one_path(recorded)
+    course = runnable.recorded(history)  # first, so that a fault in it costs no solve
+    require_one_path(course)
     policy = _best(source, options)
     with memory_refused(runnable.tree):
-        return decision_at(policy.tree, *latest(Course(plain, runnable.tree, 0, recorded), policy))
+        return decision_at(policy.tree, *latest(course, policy))
 
 
 def simulate(
@@ -64,7 +64,7 @@ def simulate(
 ) -> Simulation:
     """A `Simulation` of the best policy, of each `policy` block and of the `policies`, on the same paths.
 
-    source, history: as in `decide`. With a history, the paths are its own.
+    source, history, options: as in `decide`. With a history, the paths are its own.
     policies: functions by name. Each gets what is `seen` at a stage, and returns a dict of decisions.
         `seen["prev(stock)"]` is the value of any expression of the language, and a dict if that has an index.
     only: the names of the policies to run. Without "best" nothing is solved.
@@ -172,8 +172,7 @@ def _course(
     if history is not None:
         if paths or seed or fresh or stages:
             raise fault("a history brings its own paths, so it takes no `paths`, `seed`, `fresh` or `stages`")
-        plain, recorded = runnable.recorded(history)
-        return Course(plain, tree, 0, recorded)
+        return runnable.recorded(history)
     length = min(stages or tree.stages, tree.stages) if tree.cycle is None else stages or LONGEST_PATH
     tree.limits.require("stages", length, "these paths would have {} stages")
     return Course(

@@ -46,7 +46,17 @@ def place_of(key: str, domain: Domain, span: Span | None) -> tuple[int, ...]:
     name, inside = found[1], found[2].strip()
     if not domain.sets:
         raise fault(f"a value is given for `{key}`, but `{name}` has no index", span, f"give it for `{name}`")
-    if inside and (whole := _position(inside, False, domain.sets[0])) >= 0:  # it may hold commas or brackets
+    # A label may hold commas or brackets. But among several indices, `1,0` is no number with a decimal comma.
+    is_several = (
+        len(domain.sets) > 1
+        and re.fullmatch(r"[-\d]+,[\d,]+", inside)
+        and inside not in domain.sets[0].members
+    )
+    if (
+        inside
+        and not (is_several and domain.sets[0].arity == 1)
+        and (whole := _position(inside, False, domain.sets[0])) >= 0
+    ):
         place: tuple[int, ...] = (whole,)
     else:
         place = _place_by_parts(key, inside, domain, span)

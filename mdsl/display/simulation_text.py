@@ -8,6 +8,7 @@ import numpy as np
 
 from mdsl.display.plain_text import amount, counted, percent, printable, rough_percent, table_text
 from mdsl.display.subject import states_risk
+from mdsl.ir.nodes.tree import horizon_of
 from mdsl.running.trial import QUANTILES, Mean, Score, Trial
 
 _TOTALS = 12  # recorded paths that get a column each
@@ -23,9 +24,8 @@ def basis(trial: Trial) -> str:
     if course.history is not None:
         return f"Total {noun} on {counted(trial.paths, 'recorded path')}"
     how = " of fresh draws" * (course.fresh and course.tree.sampled)
-    cut = f" of at most {course.stages:,} stages" * (
-        course.stages != course.tree.stages or bool(course.tree.cycle)
-    )
+    is_whole = course.until_faded or course.stages == horizon_of(course.tree)
+    cut = f" of {counted(course.stages, 'stage')}" * (not is_whole)
     plain = ", not adjusted for risk" * states_risk(course.tree)
     paths = counted(trial.paths, "simulated path")
     return f"Total {noun} on {paths}{how}{cut}{plain}; these are estimates"
@@ -95,7 +95,7 @@ def verdicts(trial: Trial, number: Number = amount) -> Iterator[tuple[Score, str
                 if found.paths < 100
                 else f"{rough_percent(wins / found.paths)} of the"
             )
-            told += f". It does better on {some} paths" + " that are feasible for both" * (
+            told += f". {names[0]} does better on {some} paths" + " that are feasible for both" * (
                 found.paths < trial.paths
             )
         yield score, told + "."

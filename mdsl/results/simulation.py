@@ -32,7 +32,7 @@ class Simulation(ShownAsText):
 
     >>> found = mdsl.simulate(model, paths=2)  # see help(mdsl)
     >>> found.paths, found.totals["best"].tolist(), found.warnings
-    (2, [55.0, 55.0], ())
+    (2, [55.0, -5.0], ())
     """
 
     def __init__(self, trial: Trial, subject: Subject) -> None:
@@ -106,10 +106,10 @@ class Simulation(ShownAsText):
 
         require_writable(path)
         trial, drawn = self._trial, None
-        if (history := trial.course.history) is None:
+        if trial.course.history is None:
             drawn = trial
         else:
-            course = replace(trial.course, history=None, stages=int(history.lengths.max()))
+            course = replace(trial.course, history=None)
             policies = [replace(own, recorded=False) for own in trial.contenders if not own.replays]
             with suppress(ModelError):  # the record can be shown without the bands
                 drawn = tried(course, policies, _BAND_PATHS, False, Settings())

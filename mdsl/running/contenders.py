@@ -40,9 +40,6 @@ class Contender:
     replays: bool = False
     recorded: bool = False
 
-    UNSEEN = "solve with `samples n per stage` and --method benders, whose policy decides for any draw"
-    UNRECORDED = "check this row; if it is right, widen the law so that it can draw these values"
-
     @staticmethod
     def own(
         name: str,

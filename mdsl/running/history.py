@@ -12,7 +12,7 @@ from mdsl.compiler.plain import PlainModel
 from mdsl.core.expressions import HIDDEN, Slot
 from mdsl.core.phase import Definition
 from mdsl.data.body import under_header
-from mdsl.data.cells import EMPTY, outside, read_keys, read_positions, read_values
+from mdsl.data.cells import EMPTY, OUTSIDE, outside, read_keys, read_positions, read_values
 from mdsl.data.entries import Key, flat_positions, keys_of
 from mdsl.data.entry_names import param_of, place_of
 from mdsl.data.grid import SheetRows, Table, fold, refuse
@@ -22,6 +22,7 @@ from mdsl.evaluation.hidden.posteriors import support
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
 from mdsl.ir.members import Symbols, show
+from mdsl.policy.given.given_values import group_of
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class _Reader:
         self.used = {place for places in self.columns.values() for place in places}
         self.keys: dict[int, None] = {}  # the columns of a long table
         self.at_stage, self.at_path = self._take(*titles), self._take("path")
+        if self.at_stage is None and self.calendar and self.calendar.symbolic:
+            self.at_stage = self._take_by_content(self.calendar)
 
     def _take(self, *titles: str) -> int | None:
         place = self.rows.find(*titles)
@@ -79,6 +82,16 @@ class _Reader:
             return None
         self.used.add(place)
         return place
+
+    def _take_by_content(self, members: IndexSet) -> int | None:
+        """The one column that is left over, and holds mostly these members."""
+        others = (k for k in range(len(self.rows.header)) if k not in self.used or k in self.keys)
+        found = ((k, read_positions(self.rows, k, members)) for k in others)
+        fitting = [k for k, own in found if (own >= 0).sum() > (own == OUTSIDE).sum()]
+        if len(fitting) != 1:
+            return None
+        self.used.update(fitting)
+        return fitting[0]
 
     def history(self) -> History:
         rows, symbols = self.rows, Symbols()
@@ -152,11 +165,7 @@ class _Reader:
     def _enter(
         self, definition: Definition, stage: int, places: Sequence[int], own: Ints, values: dict[Slot, Floats]
     ) -> None:
-        rows, name, group = (
-            self.rows.at(own),
-            definition.name,
-            definition.index.group(definition.name, definition.span),
-        )
+        rows, name, group = self.rows.at(own), definition.name, group_of(definition)
         phase = self.tree.phases[min(stage, self.tree.stages) - 1]
         if definition.flags & HIDDEN:
             raise fault(
@@ -225,22 +234,15 @@ class _Reader:
         return entry
 
     def _key_column(self, definition: Definition, key: Key, title: str) -> int:
-        """By its name, or else the one column that is left over and holds only its members."""
-        rows = self.rows
-        if (place := self._take(*key.names)) is None:
-            others = (k for k in range(len(rows.header)) if k not in self.used or k in self.keys)
-            found = ((k, read_positions(rows, k, key.members)) for k in others)
-            fitting = [k for k, own in found if (own >= 0).any() and ((own >= 0) | (own == EMPTY)).all()]
-            if len(fitting) != 1 or len(keys_of(definition.index.domain)) > 1:
-                label = definition.index.group(definition.name, definition.span).label(0)
-                hint = (
-                    f"add a column `{(*key.names, 'key')[0]}`, or give each entry a column such as `{label}`"
-                )
-                raise fault(f"`{title}` has an index, but no column says which entry", rows.header_span, hint)
-            place = fitting[0]
+        rows, place = self.rows, self._take(*key.names)
+        if place is None and len(keys_of(definition.index.domain)) == 1:
+            place = self._take_by_content(key.members)
+        if place is None:
+            label = group_of(definition).label(0)
+            hint = f"add a column `{(*key.names, 'key')[0]}`, or give each entry a column such as `{label}`"
+            raise fault(f"`{title}` has an index, but no column says which entry", rows.header_span, hint)
         if self.at_stage is None:
             raise fault("a history with a row for each entry needs a column `stage`", rows.header_span)
-        self.used.add(place)
         self.keys[place] = None
         return place
 
@@ -269,7 +271,7 @@ class _Reader:
                 rows.table.warn(message, rows.header_span, near)
 
     def _lengths(self, values: dict[Slot, Floats]) -> tuple[Ints, Ints]:
-        """Last rows that are empty, at stages that have draws to be seen, have not happened yet."""
+        """Several empty rows at the end, at stages with draws, are a calendar that is laid out in advance."""
         row_of = np.full((self.count, int(self.stage.max())), -1)
         row_of[self.path[::-1], self.stage[::-1] - 1] = np.arange(len(self.rows))[::-1]
         if self.at_stage is None:
@@ -284,6 +286,8 @@ class _Reader:
         lengths = (has_happened * stages).max(axis=1)
         for stage in stages[1:]:
             lengths += (lengths == stage - 1) & (row_of[:, stage - 1] >= 0) & ~draws[stage - 1]
+        last = ((row_of >= 0) * stages).max(axis=1)
+        lengths = np.where(last == lengths + 1, last, lengths)
         for path, depth in np.argwhere((row_of < 0) & (stages <= lengths[:, None]))[:1].tolist():
             row = next(own for own in row_of[path, depth:].tolist() if own >= 0)
             hint = "add it, with empty cells for its draws" if not depth else "each stage so far needs a row"

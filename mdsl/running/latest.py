@@ -17,16 +17,14 @@ from mdsl.policy.protocol import Decides
 from mdsl.policy.situations import Decisions
 from mdsl.policy.tables.policy_graph import ValueName
 from mdsl.running.contenders import Contender
-from mdsl.running.history import History
-from mdsl.running.runs import Course, Run
+from mdsl.running.course import Course
+from mdsl.running.runs import Run
 
 
-def require_one_path(history: History) -> None:
-    if len(history.labels) > 1:
+def require_one_path(course: Course) -> None:
+    if (history := course.history) and (count := len(history.labels)) > 1:
         hint = "keep the rows of one; `mdsl simulate` takes several"
-        raise fault(
-            f"to decide, a history has one path, and this has {len(history.labels)}", history.span(1, 1), hint
-        )
+        raise fault(f"to decide, a history has one path, and this has {count}", history.span(1, 1), hint)
 
 
 def latest(course: Course, policy: Decides) -> tuple[Now, Decisions, dict[str, Member]]:

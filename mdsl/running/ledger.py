@@ -22,15 +22,16 @@ from mdsl.ir.nodes.tree import Block, take_nodes
 
 
 class Ledger:
-    """It has a store for each stage so far, with the `paths` that got there. An unknown value is NaN."""
+    """`paths` has, for each stage so far and one before, those that got there. An unknown value is NaN."""
 
     def __init__(self, plain: PlainModel, tree: ModelTree, count: int) -> None:
         self.plain, self._tree = plain, tree
-        self._stores, self.paths = [Store(plain.model, 0, {})], [np.arange(count)]
+        self._store, self.paths = Store(plain.model, 0, {}), [np.arange(count)]
+        self._past: dict[c.Slot, Floats] = {}
 
     @property
     def stage(self) -> int:
-        return len(self._stores) - 1
+        return self._store.stage
 
     @property
     def layout(self) -> Layout:
@@ -38,7 +39,7 @@ class Ledger:
 
     def drawn(self, paths: Ints, keys: Bits, fresh: bool) -> Given:
         """The draws of the next stage. Each entry has a random number of its own, from the `keys` [path]."""
-        source, above = self._stores[-1], self.paths[-1]
+        source, above = self._store, self.paths[-1]
         parent, zero = np.searchsorted(above, paths), np.zeros(len(paths), np.int64)
         site = partial(Site, self._tree, self.plain.model, Block(0, 1, {}))
         edges = WideEdges(source, parent, zero, np.ones(len(paths)), zero, site, chance=keys[paths])
@@ -48,8 +49,9 @@ class Ledger:
     def open(self, paths: Ints, given: Given) -> Given:
         """The next stage. Returns what it has of draws, and of lets that are given at least in part."""
         stage = self.stage + 1
-        store = Store(self.plain.model, stage, {}, partial(self._earlier, paths))
-        self._stores.append(store)
+        self._store = store = Store(
+            self.plain.model, stage, {}, partial(_earlier, self._past, self.paths, paths)
+        )
         self.paths.append(paths)
         found = {}
         for own in sorted(store.phase.definitions.values(), key=lambda own: own.body is not None):
@@ -65,16 +67,12 @@ class Ledger:
         }
         return found
 
-    def _earlier(self, paths: Ints, slot: c.Slot) -> Floats:
-        value, above = self._get(slot), self.paths[slot[1]]
-        return value if len(above) == len(paths) else take_nodes(value, np.searchsorted(above, paths))
-
     def _get(self, slot: c.Slot) -> Floats:
-        return np.asarray(self._stores[slot[1]].get(slot))
+        return self._past[slot] if slot[1] < self.stage else np.asarray(self._store.get(slot))
 
     def enter(self, decided: Floats) -> None:
         """The decisions of the stage so far, as [choice then column, path]."""
-        store, stage = self._stores[-1], self.stage
+        store, stage = self._store, self.stage
         for own in store.phase.definitions.values():
             if is_decision(own):
                 rows = decided[self.start(own.name) :][: len(own.index.domain.entries)]
@@ -85,8 +83,8 @@ class Ledger:
     def close(self, decided: Floats) -> None:
         """With all its lets made, so that no later stage has to look far back."""
         self.enter(decided)
-        for name in self._stores[-1].phase.definitions:
-            self._get((name, self.stage))
+        for name in self._store.phase.definitions:
+            self._past[name, self.stage] = self._get((name, self.stage))
 
     def start(self, name: str) -> int:
         """Where a decision begins among the choices and columns."""
@@ -98,11 +96,11 @@ class Ledger:
 
     def evaluated(self, core: c.Core, index: Indexing) -> Floats:
         """[entry, path] at the stage at hand."""
-        return self._by_path(numbers(core, self._stores[-1].env.over(index.loops)), index, self.stage)
+        return self._by_path(numbers(core, self._store.env.over(index.loops)), index, self.stage)
 
     def reward(self) -> Floats:
         """[path] as the hidden values have turned out."""
-        phase = self._stores[-1].phase
+        phase = self._store.phase
         terms = [self.evaluated(own, Indexing.over(()))[0] for own in (phase.reward, phase.terminal) if own]
         return np.asarray(sum(terms))
 
@@ -116,3 +114,9 @@ class Ledger:
     def _by_path(self, value: Floats, index: Indexing, stage: int) -> Floats:
         found = entries_of(value, index.domain)[:, 0]
         return np.broadcast_to(found, (len(found), len(self.paths[stage])))
+
+
+def _earlier(past: dict[c.Slot, Floats], reached: list[Ints], paths: Ints, slot: c.Slot) -> Floats:
+    """No method, as a store that held its ledger would keep it in memory after a run."""
+    value, above = past[slot], reached[slot[1]]
+    return value if len(above) == len(paths) else take_nodes(value, np.searchsorted(above, paths))

@@ -14,7 +14,8 @@ from mdsl.errors import Span, fault, warn
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.nodes.tree import Tree
 from mdsl.methods.solve_record import ModelSource
-from mdsl.running.history import History, read_history
+from mdsl.running.course import Course
+from mdsl.running.history import read_history
 from mdsl.syntax.parser import parse
 
 
@@ -39,7 +40,7 @@ class Runnable:
             parse(source.text, source.name, tree.limits), inputs, tree, stages * bool(tree.cycle)
         )
 
-    def recorded(self, history: object) -> tuple[PlainModel, History]:
+    def recorded(self, history: object) -> Course:
         """From the path of a table, or a frame."""
         limits, reading = self.tree.limits, Reading()
         if isinstance(history, str | os.PathLike):
@@ -51,7 +52,8 @@ class Runnable:
         plain = self.plain(min(len(table.lines) + 1, limits.stages))
         reading.decimal = plain.inputs.reading.decimal
         try:
-            return plain, read_history(table, plain, self.tree)
+            found = read_history(table, plain, self.tree)
+            return Course(plain, self.tree, int(found.lengths.max()), found)
         finally:
             for each in reading.warnings:
                 warn(each)

@@ -15,7 +15,8 @@ from mdsl.core.phase import Definition
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.members import show
 from mdsl.policy.tables.policy_table import STAGE_NAME, PolicyTable
-from mdsl.running.runs import Course, Run
+from mdsl.running.course import Course
+from mdsl.running.runs import Run
 
 _SERIES, _OPTIONS = 12, 4
 _OWN = ("policy", "path", "stage", STAGE_NAME, "reward", "discounted_reward")

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain
 
 import numpy as np
 
-from mdsl.core.expressions import HIDDEN
-from mdsl.core.phase import Definition
-from mdsl.errors import Diagnostic, ModelError, warning
-from mdsl.ir.arrays import Floats, Ints
-from mdsl.ir.plans.levels import first_across
+from mdsl.errors import Diagnostic, ModelError
+from mdsl.ir.arrays import Floats, Ints, slices
 from mdsl.ir.plans.plan import interval
 from mdsl.limits import PATHS_ADVICE
+from mdsl.running.caveats import caveats, changed_choices, choices_behind
 from mdsl.running.contenders import Contender
-from mdsl.running.runs import Course, Run
+from mdsl.running.course import Course
+from mdsl.running.runs import Run
 from mdsl.running.traces import Rows, series_of, traced
 from mdsl.runtime.clock import Stopped, now
 from mdsl.runtime.settings import Progress, Settings
@@ -25,6 +24,7 @@ from mdsl.runtime.settings import Progress, Settings
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 _LOT, _IN_LEDGER, _IN_BLOCK = 2500, 20_000_000, 4_000_000  # paths at most; and numbers that they may hold
 _TRACED = 100_000  # numbers of each series and policy
+
 _FEWEST_PATHS = 10  # for an interval
 
 
@@ -96,46 +96,30 @@ def tried(
     course: Course, contenders: Sequence[Contender], count: int, keep: bool, settings: Settings
 ) -> Trial:
     """On `count` paths, or on all of a history. With `keep`, it has their `rows`."""
-    history, series = course.history, series_of(course.plain)
-    count, stages = (
-        (count, course.stages) if history is None else (len(history.labels), int(history.lengths.max()))
-    )
-    per_path = sum(
-        len(own.index.domain.entries)
-        for phase in course.plain.model.phases[:stages]
-        for own in phase.definitions.values()
-    )
+    history, series, stages = course.history, series_of(course.plain), course.stages
+    count, every = len(history.labels) if history else count, course.plain.model.phases[:stages]
+    per_path = sum(len(own.index.domain.entries) for phase in every for own in phase.definitions.values())
+    numbers = count * len(contenders) * (per_path if keep else 1)
+    course.tree.limits.require("entries", numbers, "these paths would have {} numbers", advice=PATHS_ADVICE)
     trial, size = Trial(course, contenders, rows=Rows(course) if keep else None), _lot_size(course, per_path)
-    course.tree.limits.require(
-        "entries",
-        count * len(contenders) * (per_path if keep else 1),
-        "these paths would have {} numbers",
-        advice=PATHS_ADVICE,
-    )
-    lots = (
-        history.lots(size)
-        if history
-        else (np.arange(at, min(at + size, count)) for at in range(0, count, size))
-    )
+    lots = history.lots(size) if history else (np.arange(own.start, own.stop) for own in slices(count, size))
     totals, done, began = np.full((len(contenders), count), np.nan), 0, now()
-    traces = np.full(
-        (len(contenders), len(series) + 1, stages, min(count, 1000, max(100, _TRACED // stages))),
-        np.nan,
-    )
+    plotted = min(count, int(np.clip(_TRACED // stages, 100, 1000)))
+    traces = np.full((len(contenders), len(series) + 1, stages, plotted), np.nan)
     failures: list[Diagnostic | None] = [None] * len(contenders)
-    causes, changed = _causes(course), set[str]()
+    causes, changed, weight = choices_behind(course), set[str](), 0.0
     try:
         for lot in lots:
             for number, contender in enumerate(contenders):
                 run = _run(course, contender, lot)
                 totals[number, lot], failures[number] = run.totals, failures[number] or run.failure
-                if (shown := lot < traces.shape[3]).any():
+                if (shown := lot < plotted).any():
                     traces[number][..., lot[shown]] = traced(run, series, stages)[..., shown]
                 if trial.rows is not None:
                     trial.rows.add(number, lot, run)
-                changed.update(
-                    () if contender.replays else _changed(course, run, lot, {*chain(*causes.values())})
-                )
+                if not contender.replays:
+                    changed.update(changed_choices(course, run, lot, {*chain(*causes.values())}))
+                weight = max(weight, run.weight)
                 del run
             done += len(lot)
             settings.progress(Progress("simulation", seconds_left=(now() - began) * (count / done - 1)))
@@ -147,7 +131,7 @@ def tried(
         Score(own.name, totals[k, :done], failures[k], traces[k, ..., :done])
         for k, own in enumerate(contenders)
     ]
-    trial.warnings = [*_unfair(causes, changed), *_untested(course, contenders)]
+    trial.warnings = list(caveats(course, contenders, causes, changed, weight))
     return trial
 
 
@@ -162,6 +146,8 @@ def _run(course: Course, contender: Contender, lot: Ints) -> Run:
 
 def _lot_size(course: Course, per_path: int) -> int:
     tree, widest = course.tree, 1
+    if course.history and (tree.has_hidden or tree.explicit):
+        return 1  # a policy may not be able to follow each path
     for stage in {phase: stage for stage, phase in enumerate(tree.phases[: tree.stages], 1)}.values():
         with suppress(ModelError):  # combinations that are too many to list take no room
             is_few = tree.layout(stage).listing.count <= 4096 or course.follows_tree
@@ -169,54 +155,3 @@ def _lot_size(course: Course, per_path: int) -> int:
                 widest, is_few * tree.width(stage) * (max(1, tree.fan(stage)) if course.follows_tree else 1)
             )
     return max(1, min(_LOT, _IN_LEDGER // max(per_path, 1), _IN_BLOCK // widest))
-
-
-def _causes(course: Course) -> dict[Definition, set[str]]:
-    """For a history: the draws that are seen, with the choices that their laws depend on."""
-    phases = dict.fromkeys(course.tree.phases) if course.history else {}
-    reads: dict[str, set[str]] = {}
-    for own in (
-        own for phase in phases for own in phase.definitions.values() if own.body or own.flags & HIDDEN
-    ):
-        reads.setdefault(own.name, set()).update(read.name for read in own.reads)
-    found, choices = {}, {own.name for phase in phases for own in phase.choices}
-    for draw in (own for phase in phases for own in phase.draws if not own.flags & HIDDEN):
-        names = {read.name for read in draw.reads}
-        while more := set().union(*(reads.get(name, ()) for name in names)) - names:
-            names |= more
-        found[draw] = names & choices
-    return found
-
-
-def _changed(course: Course, run: Run, lot: Ints, choices: set[str]) -> Iterator[str]:
-    """Those that a policy may have made otherwise than the record, which need not say how it made them."""
-    ledger = run.ledger
-    recorded = course.history.values if course.history else {}
-    for stage in range(1, ledger.stage) if course.history else ():
-        for name in choices & ledger.plain.model.phases[stage - 1].definitions.keys():
-            done = recorded.get((name, stage))
-            if done is None or (done[:, lot[ledger.paths[stage]]] != ledger.values((name, stage))).any():
-                yield name
-
-
-def _unfair(causes: dict[Definition, set[str]], changed: set[str]) -> Iterator[Diagnostic]:
-    for draw, choices in {own.name: (own, names) for own, names in causes.items()}.values():
-        if names := ", ".join(f"`{name}`" for name in sorted(choices & changed)):
-            message = (
-                f"the law of `{draw.name}` reads {names}, which a policy may choose otherwise than was done"
-            )
-            hint = "other choices would have brought other draws; simulate with no history for a fair test"
-            yield warning(f"{message}, so the record is no fair test", draw.span, hint)
-
-
-def _untested(course: Course, contenders: Sequence[Contender]) -> Iterator[Diagnostic]:
-    if (across := first_across(course.tree)) and any(own.fixes for own in contenders):
-        message = (
-            f"`{across.group.name}` binds scenarios together, and a policy of your own is not held to it"
-        )
-        yield warning(message, across.group.span)
-    if course.tree.has_hidden and course.follows_tree:
-        yield warning(
-            "each reward counts at its mean over the hidden values, so the totals spread too little",
-            hint="--fresh draws those too",
-        )

@@ -143,3 +143,8 @@ def test_a_range_with_a_step_is_a_set_or_the_items_of_a_list():
 def test_a_wrong_step(text, message, tmp_path):
     ran = cli("sweep", saved(tmp_path, TEXT + "plain"), "--over", f"plain={text}")
     assert ran.code == 2 and message in ran.err
+
+
+def test_two_indices_are_no_number_with_a_decimal_comma():
+    model = mdsl.compile("stages 1  param p[1..2, 0..1] = 0  maximize sum(p)", {"p[1,0]": 3})
+    assert model.params["p"] == {(1, 0): 3, (1, 1): 0, (2, 0): 0, (2, 1): 0}

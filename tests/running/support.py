@@ -60,3 +60,17 @@ def assert_replays(model, source, paths=3, stages=None):
     assert decision.stage == last["stage"]
     assert decision.choices == {name: last[name] for name in decision.choices}
     assert decision.variables == pytest.approx({name: last[name] for name in decision.variables}, abs=1e-4)
+
+
+def assert_follows_others(model, source, stages=None):
+    """A record of another policy's decisions has that policy's totals, and the best one goes on from it."""
+    found = mdsl.simulate(source, {"idle": lambda _: {}}, only="idle", paths=2, stages=stages, keep=True)
+    if np.isnan(found.totals["idle"]).any():
+        return False
+    frame = found.to_pandas()
+    draws, done = seen_columns(model, frame)
+    again = mdsl.simulate(source, only="best", history=frame[["path", "stage", *draws, *done]])
+    if done and not model._tree.has_hidden:
+        noise = 1e-6 * np.abs(frame["reward"]).max()
+        assert again.totals["record"] == pytest.approx(found.totals["idle"], rel=1e-6, abs=noise)
+    return True

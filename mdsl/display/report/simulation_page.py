@@ -47,7 +47,16 @@ def _answer(trial: Trial) -> str:
         "about " * (not trial.course.history),
     )
     mean = Mean.of(first.totals).mean
-    figures = [] if mean is None else [(f"Mean {noun_of(trial)} of {first.name}", about + figure(mean))]
+    figures = (
+        []
+        if mean is None
+        else [
+            (
+                f"{'Mean' if trial.paths > 1 else 'Total'} {noun_of(trial)} of {first.name}",
+                about + figure(mean),
+            )
+        ]
+    )
     for score in trial.scores[1:]:
         if (found := trial.difference(score)) and found.mean is not None:
             word = "Gain over" if sense * found.mean <= 0 else "Loss against"
