@@ -16,12 +16,13 @@ from benchmarks.cuts import anytime, brazil, campaign, stocks
 from benchmarks.fleets import fleets
 from benchmarks.markov import hidden, markov, storm
 from benchmarks.measure import ROOT
+from benchmarks.running import running
 from benchmarks.study import study
 from benchmarks.suites import SUITES, Bench
 
 
 def main() -> int:
-    more = campaign, stocks, anytime, brazil, storm, markov, hidden, choices, fleets, auto, study
+    more = campaign, stocks, anytime, brazil, storm, markov, hidden, choices, fleets, running, auto, study
     suites = SUITES | {suite.__name__: suite for suite in more}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(

@@ -41,8 +41,8 @@ class Run:
         return self.answer.get("objective")
 
 
-def mdsl(*words: object) -> list[str]:
-    return [str(Path(sys.executable).with_name("mdsl")), "solve", "--json", *map(str, words)]
+def mdsl(*words: object, command: str = "solve") -> list[str]:
+    return [str(Path(sys.executable).with_name("mdsl")), command, "--json", *map(str, words)]
 
 
 def module(name: str, *words: object) -> list[str]:

@@ -54,7 +54,7 @@ class Bench:
             f"  {label:<46}{found.seconds:9.2f} s{found.megabytes:8.0f} MB  {found.status:<8} {objective}",
             flush=True,
         )
-        if found.status not in ("optimal", "estimated", "built", "limit"):
+        if found.status not in ("optimal", "estimated", "built", "done", "limit"):
             self.disagreements.append(f"{label} ended as {found.status}")
         return found
 

@@ -34,6 +34,7 @@ NOT_RUN = {
 }
 _TIMES = re.compile(r'in [\d.]+ s\b|"seconds": [\d.e-]+')
 _NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?")
+_ESTIMATED = re.compile("estimated, in|(simulated|recorded) path")
 _ESTIMATES_WITHIN = 0.05
 
 
@@ -83,7 +84,7 @@ def run_console(text):
 
 def assert_shown(shown, output):
     """Line by line, apart from spaces, empty lines and times."""
-    lines, is_estimate = _steady(output.splitlines()), "estimated, in" in output
+    lines, is_estimate = _steady(output.splitlines()), bool(_ESTIMATED.search(output))
     places = {0}  # where the next line may stand
     for line in _steady(shown):
         if line == "...":

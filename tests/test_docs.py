@@ -61,7 +61,17 @@ def test_the_references_name_every_flag_and_public_name(capsys):
     commands, python = (
         (ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("commands", "python")
     )
-    for command in ("solve", "check", "explain", "export", "compare", "sweep", "sensitivity"):
+    for command in (
+        "solve",
+        "check",
+        "explain",
+        "export",
+        "compare",
+        "sweep",
+        "sensitivity",
+        "decide",
+        "simulate",
+    ):
         with pytest.raises(SystemExit):
             main.run([command, "--help"])
         assert all(flag in commands for flag in re.findall(r"--[a-z-]+", capsys.readouterr().out))

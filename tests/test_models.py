@@ -220,6 +220,16 @@ def test_a_few_items_of_a_large_example(name, tmp_path):
     assert priced.bound >= exact.objective == pytest.approx(priced.objective, rel=0.01)
 
 
+def test_the_roaster_over_two_weeks():
+    """An order pays while the chance of selling it makes up for its loss if it is left over."""
+    with (MODELS / "roaster/past.csv").open(encoding="utf-8") as file:
+        demand = np.array([float(row["demand"]) for row in csv.DictReader(file)])
+    sold = np.minimum(demand, 60 + (order := np.arange(201))[:, None]).mean(axis=1)
+    expected = (-200 * order - 180 + 330 * sold + 177 * (60 + order - sold)).max()
+    model = mdsl.load(MODELS / "roaster/roaster.mdsl", {"Weeks": ["first", "second"]})
+    assert (model.solve().objective, model.warnings) == (pytest.approx(expected), ())
+
+
 def test_every_example_has_a_case():
     found = {path.relative_to(MODELS).with_suffix("").as_posix() for path in MODELS.rglob("*.mdsl")}
-    assert found == {name for name, _, _ in CASES} | ITEMS.keys()
+    assert found == {name for name, _, _ in CASES} | {*ITEMS, "roaster/roaster"}

@@ -24,7 +24,7 @@ SAMPLED = """param n = 1  stages 2  samples 2
 stage 1 { choice side in {left, right}  var x >= 0 <= n }
 stage 2 { random d ~ normal(0, 1)  var y  subject to link: y <= x + d  maximize y }"""
 PROTOCOLS = ("__len__", "__str__", "__eq__", "_repr_html_")
-NAMED_BY_MODEL = ("choices", "variables", "data", "draws", "last_choices", "held_choices")
+NAMED_BY_MODEL = ("choices", "variables", "data", "draws", "last_choices", "held_choices", "state")
 RUNS = {
     "solve": "solve sampled.mdsl --replications 2",
     "solve, infeasible": "solve infeasible.mdsl",
@@ -39,6 +39,9 @@ RUNS = {
     "compare, no choices": "compare scaled.mdsl",
     "sweep": "sweep sampled.mdsl --over n=1,2",
     "solve, with a rule and prices": "solve scaled.mdsl --rule --prices",
+    "decide": "decide sampled.mdsl --history history.csv",
+    "simulate": "simulate ruled.mdsl --paths 20",
+    "backtest": "simulate ruled.mdsl --history history.csv",
     "sensitivity": "sensitivity sampled.mdsl --param n --steps 0",
 }
 
@@ -141,6 +144,8 @@ def output_facts():
     texts = {"sampled": SAMPLED, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED, "scaled": scaled}
     for name, text in (texts | {"faulty": "stages 1  param size = 1  maximize sise"}).items():
         saved(Path(), text, f"{name}.mdsl")
+    saved(Path(), SAMPLED + "policy p { x = 1 }  policy q { x = 2 }", "ruled.mdsl")
+    saved(Path(), "stage,d\n1,\n2,0.5\n", "history.csv")
     for name, words in RUNS.items():
         ran = cli(*words.split(), "--json")
         yield f"{name}: exits with {ran.code} and the status {ran.json['status']}"

@@ -190,7 +190,7 @@ def _not_numbers(rows: SheetRows, place: int, labels: Ints) -> list[Diagnostic]:
     def describe(row: int) -> tuple[str, str | None]:
         text, hint = rows.text(place, row), None
         if text.lower() in ("na", "n/a", "nan", "null", "none", "-", "?"):
-            hint = "for a missing entry, leave the cell empty and declare a `default`"
+            hint = "for a missing entry, leave the cell empty; a param then needs a `default`"
         elif re.fullmatch("-?0[0-9]+([.,][0-9]+)?", text):
             hint = "a leading zero makes a label; leave it out"
         elif re.search("[0-9]{4}-[0-9]{2}-[0-9]{2}", text):

@@ -17,7 +17,7 @@ from mdsl.data.entries import Key, flat_positions, keys_of
 from mdsl.data.entry_names import param_of, place_of
 from mdsl.data.grid import SheetRows, Table, fold, refuse
 from mdsl.data.sets import Domain, IndexSet
-from mdsl.errors import Span, did_you_mean, fault, shortlist
+from mdsl.errors import ModelError, Span, did_you_mean, fault, shortlist
 from mdsl.evaluation.hidden.posteriors import support
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct
@@ -208,7 +208,7 @@ class _Reader:
     def _entries(self, rows: SheetRows, definition: Definition, place: int, codes: Floats) -> Ints:
         """[row] from the title of a column, and for the rest of the index from the columns of its keys."""
         domain, title = definition.index.domain, rows.header[place]
-        titled = place_of(title, domain, rows.header_span) if param_of(title) else ()
+        titled = _place_in_any_case(title, definition, rows.header_span) if param_of(title) else ()
         keys, flat = keys_of(domain), np.zeros(len(rows), np.int64)
         if long := [key for key in keys if key.axis >= len(titled)]:
             positions, is_filled = [], ~np.isnan(codes)
@@ -297,6 +297,17 @@ class _Reader:
                 hint,
             )
         return lengths, row_of
+
+
+def _place_in_any_case(title: str, definition: Definition, span: Span) -> tuple[int, ...]:
+    try:
+        return place_of(title, definition.index.domain, span)
+    except ModelError:
+        group = group_of(definition)
+        alike = [label for label in map(group.label, range(len(group))) if fold(label) == fold(title)]
+        if len(alike) != 1:
+            raise
+        return place_of(alike[0], definition.index.domain, span)
 
 
 def _refuse_rows(rows: SheetRows, is_faulty: Bools, message: str) -> None:

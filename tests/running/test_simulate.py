@@ -121,6 +121,11 @@ def test_paths_do_not_depend_on_their_number_or_their_lots_and_memory_does_not_g
     assert peaks[1] < 1.2 * peaks[0]
 
 
+def test_a_seed_gives_the_same_paths_in_every_release():
+    frame = mdsl.simulate(mdsl.compile(SHOP + THUMB), only="thumb", paths=2, seed=7, keep=True).to_pandas()
+    assert frame["demand"].dropna().tolist() == [10, 10, 20, 20, 35, 20, 20, 35]
+
+
 def test_hidden_values_spread_the_totals_and_what_is_left_open_goes_by_the_posterior():
     model = mdsl.compile(
         """stages 2

@@ -43,6 +43,7 @@ maximize price @ order
 terminal -2 * stage
 discount 0.9
 risk cvar(0.1, 0.5)
+policy thumb { plan = sale  order[c in Crops] = 2 * demand }
 """
 
 

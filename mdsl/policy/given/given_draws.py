@@ -34,7 +34,7 @@ class GivenDraws:
             raise fault(message, hint="`root.after` leads to the outcomes that it lists")
         if model.has_hidden:
             message = "with hidden draws a decision depends on all that was seen, and not on a state alone"
-            raise fault(message, hint="walk from `root` with `after`, which keeps the posterior")
+            raise fault(message, hint="give `mdsl.decide` a history, or walk from `root` with `after`")
         if (
             isinstance(stage, bool)
             or not isinstance(stage, Integral)
