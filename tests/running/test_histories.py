@@ -63,7 +63,7 @@ def test_it_agrees_with_deciding_from_the_state(decided):
     "table",
     [
         "stage,sky,demand[north],demand[south]\n1,,,\n2,rain,7.5,4\n",
-        "Demand[north];demand[ south ];Sky;Stage\n7,5;4;rain;2\n0;0;sun;1\n",
+        "DEMAND[NORTH];demand[ south ];Sky;Stage\n7,5;4;rain;2\n0;0;sun;1\n",
         "Sales\n\nstage,site,sky,demand\n1,,,\n2,north,rain,7.5\n2,south,,4\n",
         "stage,s,sky,demand\n1,north,,\n2,south,rain,4\n2,north,rain,7.5\n",
         "sky,demand[north],demand[south]\n,,\nrain,7.5,4\n",
