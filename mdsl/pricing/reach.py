@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mdsl.errors import ModelError, TooLarge
 from mdsl.evaluation.wide_roots.first_choices import first_choices
+from mdsl.ir.graph.futures import Crowded, Room
+from mdsl.ir.graph.merging import branching_pairs, futures
 from mdsl.ir.nodes.tree import Tree
-from mdsl.kernels.stages import stages_of
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
 
@@ -50,7 +50,7 @@ def fleet_for(tree: Tree, limits: Limits, clock: Clock) -> Fleet | None:
     with suppress(ModelError):
         fleet = _fleet(tree, clock)
         if _has_many_stocks(fleet, limits) or (
-            _work(fleet) > _WITHIN_REACH and not _is_listed_soon(tree, limits, clock)
+            _work(fleet) > _WITHIN_REACH and not _is_listed_soon(tree, clock)
         ):
             return fleet
     return None
@@ -93,10 +93,17 @@ def _work(fleet: Fleet) -> float:
     return float(nodes @ np.add(combinations, _PER_BELIEF if model.has_hidden else _PER_NODE) + edges.sum())
 
 
-def _is_listed_soon(tree: Tree, limits: Limits, clock: Clock) -> bool:
-    """Shared rows and common draws may let few of those ways occur."""
-    small = replace(limits, graph_nodes=_PROBED_NODES, entries=_PROBED_NUMBERS)
-    with suppress(TooLarge):
-        if max(map(tree.fan, range(1, tree.stages))) <= _PROBED_NODES:
-            return bool(stages_of(tree, small, clock))
+def _is_listed_soon(tree: Tree, clock: Clock) -> bool:
+    """Shared rows and common draws may let few of those ways occur. Growth is taken to go on as it began."""
+    if max(map(tree.fan, range(1, tree.stages))) > _PROBED_NODES:
+        return False
+    block, before, work, room = tree.root(), 1, 0, Room(_PROBED_NODES, _PROBED_NUMBERS)
+    with suppress(TooLarge, Crowded):
+        while (numbers := block.size * tree.width(block.stage)) <= _PROBED_NUMBERS:
+            if block.stage == tree.stages or not (wanted := branching_pairs(tree, block)).any():
+                return True
+            before, work = block.size, work + numbers
+            block = futures(tree, block, wanted, clock, room=room)[1]
+        logs = np.arange(tree.stages - block.stage + 1) * math.log(block.size / before)
+        return block.stage > 2 and bool(work + numbers * np.exp(logs.clip(max=200)).sum() <= _WITHIN_REACH)
     return False

@@ -57,3 +57,12 @@ def test_what_is_in_the_way_is_named_by_line(more, words, method):
 def test_other_refusals(text, words):
     with pytest.raises(mdsl.ModelError, match=words):
         mdsl.compile(text).solve("lagrangian")
+
+
+def test_auto_proves_items_of_which_a_shared_row_moves_one_at_a_time():
+    solution = mdsl.compile("""stages 5  choice pick[1..8] in {0, 1}  subject to one: sum(pick) == 1
+        let used[i in 1..8] = prev(used[i]) + pick[i] initial 0
+        random r[i in 1..8] ~ bernoulli(0.5 * prev(pick[i])) initial 0
+        let won[i in 1..8] = prev(won[i]) + r[i] initial 0
+        maximize sum(pick[i] * (1 + won[i]) / (1 + used[i]) for i in 1..8)""").solve()
+    assert (solution.status, solution.objective) == ("optimal", pytest.approx(2.939583333))
