@@ -16,12 +16,13 @@ _OPERATORS = r"(?:if|else|for|in|not|and|or)\b"
 _STATEMENTS = r"(?:stages?|samples|seed|tree|maximize|minimize|terminal|discount|risk)\b"
 _CLAUSES = (
     r"(?:per[ \t]+stage|decimal[ \t]+(?:point|comma)|with[ \t]+probability|on[ \t]+average"
+    r"|of[ \t]+total|stratified|sampled(?=[ \t]+[\w{])|(?<=risk )worst"
     r"|hidden(?=[ \t]+random\b)|policy(?=[ \t]+\w+\s*\{)"
     r"|from|column|absolute|default|initial|integer|binary)\b"
 )
 _FUNCTIONS = (
     r"(?:prev|sum|prod|min|max|any|all|abs|exp|log|sqrt|floor|ceil|round|card|sin|cos|factorial|ord|total"
-    rf"|{'|'.join([*LAWS, *MEASURES])})(?=\s*\()"
+    rf"|{'|'.join([*LAWS, *(word for word, own in MEASURES.items() if own.PARAMETERS)])})(?=\s*\()"
 )
 
 

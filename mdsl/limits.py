@@ -27,7 +27,8 @@ _ADVICE = {
     "declared": "use smaller sets, or one set of the tuples that occur in place of a product of sets",
     "combinations": "use a `binary` or `integer` variable where no law reads the decision, or fewer items",
     "bundles": "use fewer draws, or let them move only the bounds of variables and the sides of inequalities",
-    "outcomes": "listed draws multiply out: draw a count with `binomial`, or sample them with few `samples`",
+    "outcomes": "listed draws multiply out: write `sampled` before their laws, with few `samples`, such as "
+    "`samples 20 per stage`, or draw a count with `binomial`",
 }
 # Bytes per item at the peak of making them: the growth of resident memory on a model with millions of that
 # item and little else. Of several such models the least counts, since an estimate too high refuses wrongly.

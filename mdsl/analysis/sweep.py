@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from numbers import Real
 from typing import Any, TypeAlias
@@ -23,7 +24,7 @@ from mdsl.methods.solve_record import ENDED, Request, SweepRow
 from mdsl.policy.tables.frames import FrameRow, HasRows, ends
 from mdsl.syntax.ast import Expr, Text
 
-_OF_ESTIMATES = ("interval", "bound")
+_OF_ESTIMATES, _OF_TOTAL = ("interval", "bound"), ("mean", "tail")
 _Value: TypeAlias = int | float | str
 
 
@@ -62,6 +63,7 @@ class Sweep(ShownAsText, HasRows, HasSubject):
 
         def told(row: SweepRow) -> dict[str, Any]:
             idle = _OF_ESTIMATES * (row.status != "estimated") + ("values",) * (not is_grid)
+            idle += ("total",) * (row.total is None)
             return {key: own for key, own in vars(row).items() if key not in idle}
 
         whole = {"status": self.status, "name": self.name, "rows": list(map(told, self.rows))}
@@ -73,7 +75,7 @@ class Sweep(ShownAsText, HasRows, HasSubject):
         >>> model.sweep("price", [1, 2, 3]).report("prices.html")
         """
         from mdsl.display.report.markup import section
-        from mdsl.display.report.what_if_charts import sweep_charts
+        from mdsl.display.report.what_if_charts import mean_and_tail_chart, sweep_charts
         from mdsl.display.report.what_if_page import aligned_table, write_what_if
 
         points = [replace(row, values=self._values(row)) for row in self.rows]
@@ -81,6 +83,7 @@ class Sweep(ShownAsText, HasRows, HasSubject):
             f"The best {self._objective} at each value",
             sweep_charts(points, self._objective + self._subject.sense),
         )
+        body += section("The mean against the tail", mean_and_tail_chart(points))
         body += section("Every solve", aligned_table(*self._table()))
         status = "estimated" if self.status == "done" and self._is_estimated else self.status
         write_what_if(self._subject, f"A sweep of {' and '.join(self.names)}", status, body, path)
@@ -89,10 +92,15 @@ class Sweep(ShownAsText, HasRows, HasSubject):
     def _is_estimated(self) -> bool:
         return any(row.status == "estimated" for row in self.rows)
 
+    @cached_property
+    def _has_totals(self) -> bool:
+        return any(row.total for row in self.rows)
+
     def _frame_rows(self) -> Iterator[FrameRow]:
         for row in self.rows:
             figures = {"status": row.status, "objective": row.objective, "changed": row.changed}
             estimate = {**ends("interval", row.interval), "bound": row.bound}
+            estimate |= {key: row.total and row.total[key] for key in _OF_TOTAL * self._has_totals}
             yield FrameRow({**figures, **estimate}, row.choices, row.variables, self._values(row))
 
     def _table(self) -> tuple[list[tuple[str, ...]], str]:
@@ -103,12 +111,13 @@ class Sweep(ShownAsText, HasRows, HasSubject):
                 *map(_value_text, self._values(row).values()),
                 objective_text(row.status, row.objective, row.bound),
                 *_estimate_cells(row) * estimated,
+                *(_total_cell(row.total, key) for key in _OF_TOTAL * self._has_totals),
                 decision(row.choices, row.variables, 70),
                 "<- changes" if row.changed else "",
             )
             for row in self.rows
         ]
-        figures = self._objective, *("95% interval", "bound") * estimated
+        figures = self._objective, *("95% interval", "bound") * estimated, *_OF_TOTAL * self._has_totals
         head = *map(printable, self.names), *figures, "first decision", ""
         return [head, *rows], ">" * (len(head) - 2) + "<<"
 
@@ -152,7 +161,7 @@ def _row(values: dict[str, _Value], found: Summary, changed: bool) -> SweepRow:
         raise found.failure
     label = ", ".join(map(str, values.values())) if len(values) > 1 else next(iter(values.values()))
     answer = found.status, found.objective, found.choices, found.variables
-    return SweepRow(label, *answer, changed, found.interval, found.bound, values)
+    return SweepRow(label, *answer, changed, found.interval, found.bound, values, found.total)
 
 
 def _value_text(value: _Value) -> str:
@@ -162,6 +171,10 @@ def _value_text(value: _Value) -> str:
 def _estimate_cells(row: SweepRow) -> tuple[str, str]:
     interval = "" if row.interval is None else " to ".join(map(amount, row.interval))
     return interval, "" if row.bound is None else amount(row.bound)
+
+
+def _total_cell(total: dict[str, float] | None, key: str) -> str:
+    return "" if total is None else "about " * bool(total["paths"]) + amount(total[key])
 
 
 def _plain(value: object) -> _Value:

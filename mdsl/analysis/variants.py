@@ -49,6 +49,7 @@ class Summary:
     bound: float | None = None
     optimum: Optimum | None = None  # its ends allow for the gap of an optimal solve too
     failure: ModelError | SolverError | None = None
+    total: dict[str, float] | None = None
 
     @property
     def decision(self) -> Mapping[str, Member]:
@@ -177,7 +178,8 @@ def _summary(request: Request, task: _Task) -> Summary:
     if solution.status not in ENDED:
         return Summary(solution.status)
     claim = solution._claim
-    found = Summary(solution.status, solution.objective, solution.choices, solution.variables)
+    total = solution._total_within(settings.clock)
+    found = Summary(solution.status, solution.objective, solution.choices, solution.variables, total=total)
     if solution.status == "optimal":
         return replace(found, optimum=Optimum(claim.objective, (claim.objective, claim.bound)))
     interval = None if solution.objective is None else solution.interval

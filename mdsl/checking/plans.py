@@ -16,12 +16,12 @@ from itertools import groupby
 import numpy as np
 
 from mdsl.checking.reached import ROOT, CheckFailed, Earlier, Pairs, parts_of, reached_pairs
-from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, pick, starts_of
+from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, starts_of
 from mdsl.ir.graph.chains import chain_values, longest_life
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.graph.repeats import problems_key
 from mdsl.ir.nodes import paths
-from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems
+from mdsl.ir.nodes.problems import Entries, Layout, Names, Problems, TotalRisk
 from mdsl.ir.nodes.tree import Block, Tree, are_integer, variable_of
 from mdsl.ir.nodes.units import Units, UnitsByLayout
 from mdsl.ir.plans.grafting import side_by_side
@@ -69,9 +69,39 @@ def verify_paths(tree: Tree, estimate: Estimate, clock: Clock) -> None:
         lots = list(alike)
         roots = starts_of(np.array([len(lot[0].x) for lot in lots]))[:-1]
         trace += check(tree, side_by_side(lots) if len(lots) > 1 else lots[0], clock, roots=roots)
-    rewards = sum(float(visit.reward.sum()) for visit in trace)
+    # A value that is not followed is the reward with the premium of a leaf.
+    rewards = sum(float(np.where(_is_leaf(visit), visit.value, visit.reward).sum()) for visit in trace)
     if abs(rewards - estimate.rewards) > TOLERANCE * sum(float(visit.gross.sum()) for visit in trace):
         raise CheckFailed(f"the simulated rewards add up to {rewards:.9g}, not to {estimate.rewards:.9g}")
+
+
+def _is_leaf(visit: Visited) -> Bools:
+    if not isinstance(visit.onward, Onward):
+        return np.ones(len(visit.reward), np.bool_)
+    return np.asarray(visit.onward.futures.fans[visit.onward.futures.of_pair] == 0)
+
+
+def measure_of_total(risk: TotalRisk, trace: Trace) -> float:
+    """By its definition, from the real rewards. Paths that meet with one discount have one total."""
+    node, total, discount, chance = np.zeros(1, np.int64), np.zeros(1), np.ones(1), np.ones(1)
+    ended = []
+    for visit in trace:
+        first, group = distinct(len(node), [node, discount])
+        node, discount, weighed = node[first], discount[first], np.bincount(group, chance * total)
+        chance = np.bincount(group, chance).clip(1e-300)
+        total, is_leaf = weighed / chance + discount * visit.reward[node], _is_leaf(visit)[node]
+        ended.append(np.stack([total, chance])[:, is_leaf])
+        if isinstance(visit.onward, Onward):
+            futures = visit.onward.futures
+            edge, source = futures.edges(futures.of_pair[node])
+            node, total, discount = (
+                futures.child[edge],
+                total[source],
+                discount[source] * futures.discount[edge],
+            )
+            chance = chance[source] * futures.probability[edge]
+    total, chance = np.hstack(ended)
+    return replace(risk, maximize=True).figures(total, chance)[2]
 
 
 def _lot_key(lot: Plan) -> Hashable:
@@ -136,7 +166,7 @@ class _Tests:
         if (key := (same, id(pairs.point), id(decisions))) not in self.known:
             self.known[key] = self._tested(pairs, decisions, node, history)
         first, risk = self.known[key]
-        numbers = first.reward, np.empty(len(node)), first.gross.copy()
+        numbers = first.reward, np.zeros(len(node)), first.gross.copy()
         return Visited(pairs.block, first.combination, first.x, *numbers, None), risk
 
     def _tested(
@@ -179,7 +209,7 @@ def _test(
     units: Units,
     has_passed: bool,
 ) -> None:
-    """Test the nodes `own` of a visit, and fill in their rewards.
+    """Test the nodes `own` of a visit, and fill in their rewards. Their values begin as their premiums.
 
     Variables are moved onto bounds and integers.
     """
@@ -243,7 +273,8 @@ def _test(
         if origins.any():
             moving = np.abs(reward + gains @ origins) + np.abs(gains * (values - origins)).sum(axis=1)
             gross = np.minimum(gross, moving + _DIGITS * gross)
-        reward += (gains * values).sum(axis=1)
+        visit.value[own] = layout.premium(gains, values)
+        reward += (gains * values).sum(axis=1) - visit.value[own]
         gross += np.abs(at(problems.r)) @ (1e-3 * np.where(layout.integer, 1.0, _NOISE))
     visit.reward[own], visit.gross[own] = reward, gross
 
@@ -324,7 +355,7 @@ def _valued_cycle(visit: Visited, chain: Futures) -> Visited:
         raise CheckFailed("the discounts round a cycle of the policy multiply to 1 or more")
     visit.value[:] = chain_values(chain, visit.reward)
     visit.gross[:] = chain_values(replace(chain, risk=MEAN), visit.gross)
-    missed = np.abs(visit.reward + chain.worth(visit.value)[chain.of_pair] - visit.value).max()
+    missed = np.abs(visit.reward + chain.checked_worth(visit.value)[chain.of_pair] - visit.value).max()
     if not missed * life <= TOLERANCE * visit.gross.max():
         raise CheckFailed("the values of the policy do not meet their equations")
     return visit
@@ -333,10 +364,10 @@ def _valued_cycle(visit: Visited, chain: Futures) -> Visited:
 def _valued(visits: list[Visited], risks: list[RiskMeasure], cycle: Visited | None = None) -> Trace:
     below = cycle
     for visit, risk in zip(visits[::-1], risks[::-1], strict=True):
-        visit.value[:] = visit.reward
+        visit.value[:] += visit.reward
         if isinstance(visit.onward, Onward) and below is not None:
             futures = visit.onward.futures
-            visit.value[:] += futures.under(risk).worth(below.value)[futures.of_pair]
+            visit.value[:] += futures.under(risk).checked_worth(below.value)[futures.of_pair]
             visit.gross[:] += futures.worth(below.gross)[futures.of_pair]
         below = visit
     return visits if cycle is None else [*visits, cycle]

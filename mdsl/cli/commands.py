@@ -121,11 +121,12 @@ def _solve(model: Model, arguments: Namespace, out: Outputs) -> int:
 
 def _findings(solution: Solution, arguments: Namespace, out: Outputs) -> dict[str, Any]:
     """By their keys in JSON. Each is shown as soon as it is known."""
-    fresh = out.extra("out_of_sample", lambda: solution.out_of_sample, asked=False)
-    if fresh is not None:
-        from mdsl.display.solution_text import aligned, fresh_lines
+    from mdsl.display.solution_text import aligned, fresh_lines, total_lines
 
-        out.show(aligned(fresh_lines(solution, fresh)), gap="")
+    total = vars(solution)["total"] = out.extra("total", lambda: solution.total, asked=False)
+    out.show(aligned(total_lines(total)) or None, gap="")
+    fresh = out.extra("out_of_sample", lambda: solution.out_of_sample, asked=False)
+    out.show(aligned(fresh_lines(solution, fresh)) or None, gap="")
     out.show(explanation := out.extra("explanation", lambda: solution.explanation, asked=False))
     vars(solution).update(out_of_sample=fresh, explanation=explanation)  # a report must not try again
     priced = (lambda: solution.shadow_prices) if arguments.prices else solution._quick_prices

@@ -43,10 +43,14 @@ class Helpers:
     _shown: dict[str, str] = field(default_factory=dict)
     _functions: dict[Hashable, Definition] = field(default_factory=dict)  # by their structure
 
-    def add(self, text: str, span: Span, index: Indexing, sense: int, value: c.Core) -> Definition:
-        """A variable that is at least `value` (`sense` 1), at most that (-1), or equal to it (0)."""
+    def add(
+        self, text: str, span: Span, index: Indexing, sense: int, *values: c.Core, shown: str | None = None
+    ) -> Definition:
+        """A variable that is at least the `values` (`sense` 1), at most those (-1), or equal to them (0)."""
         variable = self._variable(self._unused(text), span, index, sense)
-        self._row(variable, index.loops, index, value)
+        for value in values:
+            self._row(variable, index.loops, index, value)
+        self._shown |= {variable.name: shown} if shown else {}
         return variable
 
     def linear(self, core: c.Core, index: Indexing | None = None) -> c.Core:
@@ -64,7 +68,7 @@ class Helpers:
             return linear
         if not isinstance(declaration, s.Total):
             if linear is not body:
-                self._shown[self.add(f"let {name}", span, index, 0, linear).name] = name
+                self.add(f"let {name}", span, index, 0, linear, shown=name)
             return linear
         if not linear.flags & c.CURVED:
             return self.add(name, span, index, 0, linear)

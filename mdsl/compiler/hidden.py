@@ -35,14 +35,13 @@ def require_listed(name: str, is_hidden: bool, law: Law) -> None:
     for case in law:
         if not isinstance(form := case.form, Continuous):
             continue
+        told = "this one is sampled" if form.listed else f"`{form.kind}` is sampled"
         if is_hidden:
             hint = "list its values, as in `{10: 0.25, 20: 0.5, 30: 0.25}` or `uniform(1..9)`"
-            raise fault(
-                f"`{name}` is hidden, so it needs a listed law, and `{form.kind}` is sampled", form.span, hint
-            )
+            raise fault(f"`{name}` is hidden, so it needs a listed law, and {told}", form.span, hint)
         if found := _first_hidden([*form.cores, *([case.guard] if case.guard else [])]):
             message = f"`{name}` is evidence of the hidden `{found.name}`, so it needs a listed law"
             hint = (
                 "list the readings, as in `{h - 1: 0.25, h: 0.5, h + 1: 0.25}`, or count them by `binomial`"
             )
-            raise fault(f"{message}, and `{form.kind}` is sampled", found.span, hint)
+            raise fault(f"{message}, and {told}", found.span, hint)

@@ -37,6 +37,8 @@ class LawReader:
 
     def read(self, expr: s.Expr) -> Law:
         guard = self.guard
+        if isinstance(expr, s.Call) and expr.function.name == "sampled" and len(expr.arguments) == 1:
+            return tuple(_sampled(case, expr.span) for case in self.read(expr.arguments[0]))
         if not isinstance(expr, s.Conditional):
             return (LawCase(guard, self._form(expr)),)
         test = kinds.condition(self._fit(expr.test))
@@ -90,6 +92,10 @@ class LawReader:
                 clauses, value = self._equally_likely(members, scope)
                 share = c.Multiply(span, (one, c.reduce(span, "sum", one, clauses)), (False, True))
                 return self._discrete(span, clauses, value, share)
+            case "interpolate", [x, members]:
+                return self._interpolated(
+                    span, _finite(self._fit(x)), set_of(self.elaborator, members, scope)
+                )
             case "uniform", [a, b]:
                 low, high = self._parameter(call, a), self._parameter(call, b)
                 message = "uniform(a, b) needs a <= b, but b - a is {}"
@@ -158,6 +164,14 @@ class LawReader:
             raise fault(message, call.span, "leave out `in ...`")
         return _finite(self._fit(argument))
 
+    def _interpolated(self, span: Span, x: c.Core, grid: c.Core) -> Discrete:
+        if grid.symbolic or (isinstance(grid, c.FixedSet) and not len(grid.value)):
+            raise fault("the grid of `interpolate` must be a set of numbers, with at least one", grid.span)
+        below, share, above = (c.Enclosing(span, (x, grid), sense) for sense in (-1, 0, 1))
+        return self._written(
+            span, [below, above], [c.Add(span, (c.constant(span, 1), share), (1, -1)), share]
+        )
+
     def _binomial(self, span: Span, trials: c.Core, chance: c.Core) -> Discrete:
         trials = _count(trials, "binomial(n, p) needs a whole n of at least 0, but n is {}")
         loop = self._up_to(span, trials)
@@ -208,6 +222,12 @@ class LawReader:
             message = f"`{self.name}` would be drawn as {{}}, which is not in `{self.support.name}`"
             value = c.require(value, lambda v: c.Contains(span, (v, inside)), message)
         return Discrete(built(span, value, clauses), probability)
+
+
+def _sampled(case: LawCase, span: Span) -> LawCase:
+    if isinstance(case.form, Continuous):
+        return case
+    return replace(case, form=Continuous(span, "sampled", ()).of_listed(case.form))
 
 
 def _entries(value: Shaped, clauses: list[c.Clause]) -> tuple[list[c.Clause], c.Core]:

@@ -29,6 +29,7 @@ from mdsl.compiler.resolve import StageNames, Timeline
 from mdsl.compiler.slips import slips, stale_totals
 from mdsl.compiler.statements import compile_phase
 from mdsl.compiler.thousands import split_numbers, with_cause
+from mdsl.compiler.total_risk import stated_total_risk, with_leaves
 from mdsl.compiler.totals import with_totals
 from mdsl.core.expressions import HIDDEN, FixedSet
 from mdsl.core.indexing import Indexing
@@ -74,7 +75,7 @@ class Compilation:
     NAMES, WITH_POLICIES = StageNames, False
 
     def __init__(self, module: s.Module, inputs: GivenData) -> None:
-        module, self.readers_of_totals = with_totals(module, self.WITH_POLICIES)
+        module, self.readers_of_totals = with_totals(with_leaves(module), self.WITH_POLICIES)
         self.file, self.inputs, self.outline, self.faults = module.file, inputs, Outline.of(module), Faults()
         if declared := self.outline.first(s.DecimalMark):
             inputs.reading.decimal = declared.mark
@@ -82,12 +83,14 @@ class Compilation:
         self.names = Namespace(inputs.limits, self.outline.declared, labels, self._stage_count, self._options)
         self.elaborator = Elaborator(self.names)
         self.active: dict[s.Statement, frozenset[int] | range] = {}
-        self.timeline = Timeline(self.elaborator, self._node_data, self.active)
+        reward = self.outline.first(s.Reward)
+        maximize = reward is None or reward.sense == "maximize"
+        self.timeline = Timeline(self.elaborator, self._node_data, self.active, maximize)
         self.horizon = self.outline.first(s.Stages) or self.outline.first(s.TreeFrom)
         self.stages: int | None = None  # 0 while it is being worked out, and if that fails
         self.settled: int | None = None  # with `stages inf`, the first stage after which no statement changes
         self.named_stages: IndexSet | None = None
-        self.samples, self.per_stage, self.seed = 1, False, 0
+        self.samples, self.per_stage, self.stratified, self.seed = 1, False, False, 0
         self.explicit: TreeReader | None = None
         self.node_data: dict[s.Random, Floats] = {}
 
@@ -104,7 +107,10 @@ class Compilation:
         self.faults.found += self.outline.sense_errors()
         self._constants()
         with self.faults.collecting(self.horizon.span):
-            self._stage_count(self.horizon.span)
+            stages = self._stage_count(self.horizon.span)
+            if (risk := stated_total_risk(self.outline)) and stages == math.inf:
+                hint = "give `stages` a number, or leave out `of total` for the nested measure"
+                raise fault("`of total` needs a model with an end", risk.span, hint)
             self._compile_stages(self.horizon.span)
         self._require_samples()
         self.faults.raise_any(self.file)
@@ -112,7 +118,7 @@ class Compilation:
     def run(self) -> tuple[ModelTree, list[Diagnostic]]:
         self.compile()
         assert self.horizon is not None
-        phases, reward = self.timeline.phases, self.outline.first(s.Reward)
+        phases = self.timeline.phases
         if self.settled is None:
             (kept, used), cycle = kept_slots(phases), None
         else:
@@ -128,9 +134,10 @@ class Compilation:
             kept=kept,
             first_ids=[0, *accumulate(len(layout.columns) for layout in layouts)],
             explicit=explicit_edges(self.explicit.tree, layouts) if self.explicit else None,
-            maximize=reward is None or reward.sense == "maximize",
+            maximize=self.timeline.maximize,
             samples=self.samples,
             per_stage=self.per_stage,
+            stratified=self.stratified,
             seed=self.seed,
             symbols=self.names.symbols,
             limits=self.names.limits,
@@ -169,7 +176,7 @@ class Compilation:
                         self.seed = whole_number(self.elaborator, statement.value, "seed", None)
                     case s.Samples(value=value):
                         self.samples = whole_number(self.elaborator, value, "samples", 1)
-                        self.per_stage = statement.per_stage
+                        self.per_stage, self.stratified = statement.per_stage, statement.stratified
                         cause = "a node would have {} children"
                         self.names.limits.require("outcomes", self.samples, cause, value.span)
             if isinstance(statement, s.Set | s.Param) and statement.name not in self.names.constants:
@@ -330,5 +337,6 @@ class Compilation:
         draws = (draw for phase in dict.fromkeys(self.timeline.phases) for draw in phase.draws)
         if draw := next((draw for draw in draws if draw.continuous), None):
             name, form = draw.name, draw.continuous[0]
-            message = f"`{name}` has a continuous law, but the model does not say how many `samples` to draw"
+            law = "sampled" if form.listed else "continuous"
+            message = f"`{name}` has a {law} law, but the model does not say how many `samples` to draw"
             self.faults.found.append(Diagnostic(message, form.span, "add a line such as `samples 10`"))

@@ -44,6 +44,7 @@ class Timeline:
     elaborator: Elaborator
     node_data: Callable[[s.Random, Indexing], Floats]
     active: Mapping[s.Statement, Collection[int]]  # the stages of each statement
+    maximize: bool
     stages_of: dict[str, list[int]] = field(default_factory=dict)  # sorted
     phases: list[Phase] = field(default_factory=list)  # per stage
     _indices: dict[s.Declaration, Indexing] = field(default_factory=dict)
@@ -305,11 +306,12 @@ class StageNames:
         draw = replace(draw, law=reader.read(declaration.source))
         require_listed(name, declaration.hidden, draw.law)
         elaborator.names.require_room(law_cores(draw.law))
-        size = len(index.domain.entries) * sum(form.count for form in draw.discrete)
+        size = len(index.domain.entries) * sum(form.count for form in draw.listed)
         elaborator.names.limits.require("entries", size, f"the law of `{name}` lists {{}} values", span)
-        symbolic = any(form.value.symbolic for form in draw.discrete)
+        symbolic = any(form.value.symbolic for form in draw.listed)
+        is_noisy = any(not form.listed for form in draw.continuous)
         return replace(
             draw,
-            flags=c.NODE | c.NOISY * bool(draw.continuous) | c.HIDDEN * declaration.hidden,
+            flags=c.NODE | c.NOISY * is_noisy | c.HIDDEN * declaration.hidden,
             symbolic=symbolic,
         )

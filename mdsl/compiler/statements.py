@@ -18,6 +18,7 @@ from mdsl.compiler.elaborate.index_sets import set_of
 from mdsl.compiler.elaborate.scope import Scope, Use
 from mdsl.compiler.hidden import require_seen
 from mdsl.compiler.resolve import StageNames
+from mdsl.compiler.total_risk import carry_threshold, placed
 from mdsl.core import expressions as c
 from mdsl.core.phase import Bounds, ConstraintFamily, Definition, Phase, StatedRisk
 from mdsl.errors import Span, TooLarge, fault, warning
@@ -25,8 +26,8 @@ from mdsl.evaluation.formulas.evaluate import numbers
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import show
 from mdsl.ir.nodes.combinations import Combinations
-from mdsl.ir.nodes.problems import Layout, Names
-from mdsl.ir.risk_measures import MEASURES
+from mdsl.ir.nodes.problems import Layout, Names, TotalRisk
+from mdsl.ir.risk_measures import MEASURES, CVaR
 from mdsl.syntax import ast as s
 
 
@@ -43,7 +44,7 @@ def compile_phase(
     rules: list[ConstraintFamily] = []
     bounds: list[Bounds] = []
     terms: dict[type, list[c.Core]] = {s.Reward: [], s.Terminal: [], s.Discount: []}
-    risk = None
+    risk, of_total = None, None
     for statement in statements:
         with faults.collecting(statement.span):
             if isinstance(statement, s.Constraint) and statement.is_across:
@@ -56,10 +57,12 @@ def compile_phase(
             elif isinstance(statement, s.Declaration):
                 names.definition(statement.name)
             elif isinstance(statement, s.Reward | s.Terminal):
-                reward = kinds.number(elaborator.value(statement.value, names.scope()))
-                terms[type(statement)].append(helpers.linear(reward))
+                term = kinds.number(elaborator.value(statement.value, names.scope()))
+                terms[type(statement)].append(helpers.linear(term))
             elif isinstance(statement, s.Discount):
                 terms[s.Discount].append(_discount(names, statement))
+            elif isinstance(statement, s.RiskStatement) and statement.of_total:
+                of_total = _total_risk(names, statement)
             elif isinstance(statement, s.RiskStatement):
                 if risk is not None:
                     raise fault(
@@ -67,8 +70,14 @@ def compile_phase(
                         statement.span,
                         "put them in different stages",
                     )
-                risk = _risk(names, statement)
+                risk = _risk(names, statement, names.scope(Use("the risk measure")))
 
+    reward, discounts = _total(terms[s.Reward]) or c.constant(horizon, 0), terms[s.Discount]
+    discount = kinds.product(discounts[0].span, discounts) if discounts else None
+    with faults.collecting(horizon):
+        if of_total and of_total.is_averse:
+            premium = carry_threshold(names, of_total, reward, _total(terms[s.Terminal]), discount)
+            terms[s.Terminal] += [premium] if premium else []
     declared = [names.definitions[word] for word in names.active if word in names.definitions]
     choices = [d for d in declared if d.kind == "choice"]
     draws = [d for d in declared if d.kind == "random"]
@@ -96,8 +105,8 @@ def compile_phase(
         reward_spans=tuple(core.span for core in terms[s.Reward] + terms[s.Terminal]),
         helpers=helpers.layout(columns, row_names),
         across=tuple(each.placed(columns) for each in pending),
+        total_risk=of_total and placed(of_total, columns),
     )
-    discounts = terms[s.Discount]
     phase = Phase(
         layout=layout,
         definitions=names.definitions,
@@ -107,9 +116,9 @@ def compile_phase(
         bounds=bounds,
         rows=rows,
         conditions=conditions,
-        reward=_total(terms[s.Reward]) or c.constant(horizon, 0),
+        reward=reward,
         terminal=_total(terms[s.Terminal]),
-        discount=kinds.product(discounts[0].span, discounts) if discounts else None,
+        discount=discount,
         risk=risk or StatedRisk(),
     )
     with faults.collecting(horizon):
@@ -169,7 +178,21 @@ def _discount(names: StageNames, statement: s.Discount) -> c.Core:
     return c.require_between(factor, sys.float_info.min, sys.float_info.max, message)
 
 
-def _risk(names: StageNames, statement: s.RiskStatement) -> StatedRisk:
+def _total_risk(names: StageNames, statement: s.RiskStatement) -> TotalRisk:
+    known, stated = names.timeline.elaborator.names, _risk(names, statement, Scope())
+    if stated.measure is not CVaR:
+        hint = "leave it out: `worst`, and `entropic` with no discount, already weigh the total"
+        raise fault("only `cvar` takes `of total`", statement.measure.span, hint)
+    tail, weight = (known.tabulate(each).item() for each in stated.arguments)
+    if weight == 1 and tail < 1:
+        message = "with the weight 1, only the tail counts, so the policy may waste money on other paths"
+        known.warnings[statement.span] = warning(
+            message, stated.arguments[1].span, "use a weight such as 0.99"
+        )
+    return TotalRisk(statement.span, tail, weight, names.timeline.maximize)
+
+
+def _risk(names: StageNames, statement: s.RiskStatement, scope: Scope) -> StatedRisk:
     written = statement.measure
     word, given = (written.function, written.arguments) if isinstance(written, s.Call) else (written, ())
     name = word.name if isinstance(word, s.Name) else ""
@@ -179,7 +202,6 @@ def _risk(names: StageNames, statement: s.RiskStatement) -> StatedRisk:
         )
         hint = "write " + " or ".join(f"risk {form.removesuffix('()')}" for form in forms)
         raise fault("this is not a risk measure", written.span, hint)
-    scope = names.scope(Use("the risk measure"))
     values = [kinds.number(names.timeline.elaborator.value(each, scope)) for each in given]
     require_seen("the risk measure", values)
     arguments = tuple(

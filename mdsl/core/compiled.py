@@ -38,6 +38,7 @@ class CompiledModel:
     same_samples_from: int | None = None  # the first of the stages that repeat for ever
     initials: Mapping[str, Floats] = field(default_factory=dict)  # those that are read, [*sets, 1, 1]
     calendar: Calendar = NUMBERED
+    stratified: bool = False  # the samples are a Latin hypercube
 
     @property
     def has_hidden(self) -> bool:

@@ -182,6 +182,16 @@ class Contains(Core):
     """`args[0] in args[1]`."""
 
 
+@dataclass(eq=False)
+class Enclosing(Core):
+    """The member of the set `args[1]` that is next below `args[0]` (`sense` -1) or next above it (1).
+
+    With `sense` 0, the share of the way from the one to the other. Outside the set, both are its nearer end.
+    """
+
+    sense: int
+
+
 @dataclass(frozen=True, eq=False)
 class Clause:
     """A `for`, or with `loop` None an `if`."""

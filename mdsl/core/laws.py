@@ -1,4 +1,4 @@
-"""The law of a `random`: cases that exclude each other, each discrete or continuous."""
+"""The law of a `random`: cases that exclude each other, each listed or sampled."""
 
 from __future__ import annotations
 
@@ -34,16 +34,23 @@ class Discrete:
         needed = c.branch(span, self.probability, drawn, c.constant(span, 0))
         return c.reduce(span, "sum", self.probability, clauses), c.reduce(span, "sum", needed, clauses)
 
+    def rewritten(self, change: Callable[[c.Core], c.Core]) -> Discrete:
+        return Discrete(cast(c.BuiltSet, change(self.values)), change(self.probability))
+
 
 @dataclass(frozen=True)
 class Continuous:
     span: Span
-    kind: str  # mvnormal, or in `sampling.SAMPLERS`
+    kind: str  # mvnormal, sampled, or in `sampling.SAMPLERS`
     cores: tuple[c.Core, ...]  # its parameters
     may_overflow: bool = False  # so its samples are checked
     columns: tuple[c.Loop, ...] = ()  # the second index of a covariance
     # If the name has only some entries of a model's own: the number of each there, which gives its samples.
     entry: c.Core | None = None
+    listed: Discrete | None = None  # the law after the word `sampled`
+
+    def of_listed(self, listed: Discrete) -> Continuous:
+        return replace(self, cores=listed.cores, listed=listed)
 
 
 @dataclass(frozen=True)
@@ -58,11 +65,12 @@ Law = tuple[LawCase, ...]
 def rewritten(law: Law, change: Callable[[c.Core], c.Core]) -> Law:
     cases = []
     for case in law:
-        form: Discrete | Continuous
-        if isinstance(case.form, Continuous):
-            form = replace(case.form, cores=tuple(map(change, case.form.cores)))
+        if isinstance(form := case.form, Discrete):
+            form = form.rewritten(change)
+        elif form.listed:
+            form = form.of_listed(form.listed.rewritten(change))
         else:
-            form = Discrete(cast(c.BuiltSet, change(case.form.values)), change(case.form.probability))
+            form = replace(form, cores=tuple(map(change, form.cores)))
         cases.append(LawCase(case.guard and change(case.guard), form))
     return tuple(cases)
 

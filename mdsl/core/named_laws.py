@@ -14,6 +14,7 @@ LAWS = {
     "binomial": NamedLaw("binomial", listed="binomial(n, p)"),
     "poisson": NamedLaw("poisson", listed="poisson(mean) or poisson(mean, most)"),
     "uniform": NamedLaw("uniform", listed="uniform(S)", sampled="uniform(a, b)"),
+    "interpolate": NamedLaw("interpolate", listed="interpolate(x, Grid)"),
     "normal": NamedLaw("location and scale", sampled="normal(mean, sd)"),
     "lognormal": NamedLaw("location and scale", sampled="lognormal(mu, sigma)"),
     "triangular": NamedLaw("triangular", sampled="triangular(low, mode, high)"),

@@ -56,6 +56,11 @@ class Definition:
         return [case.form for case in self.law if isinstance(case.form, Continuous)]
 
     @property
+    def listed(self) -> list[Discrete]:
+        """Also those that are then sampled."""
+        return self.discrete + [form.listed for form in self.continuous if form.listed]
+
+    @property
     def awaits_decision(self) -> bool:
         return bool(self.flags & (c.CHOICE | c.VARIABLE))
 
@@ -130,6 +135,11 @@ class Phase:
     terminal: c.Core | None
     discount: c.Core | None
     risk: StatedRisk
+
+    @property
+    def risk_span(self) -> Span | None:
+        """Of its `risk` statement, nested or of the total."""
+        return self.layout.total_risk.span if self.layout.total_risk else self.risk.span
 
     def with_listing(self, listing: Combinations) -> Phase:
         return replace(self, layout=replace(self.layout, listing=listing))

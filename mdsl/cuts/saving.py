@@ -21,7 +21,8 @@ from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.tree import Block
 from mdsl.ir.nodes.units import Units
 from mdsl.kernels.cells import Cell, Cells
-from mdsl.kernels.stages import Graph, Stage
+from mdsl.kernels.graph import Graph
+from mdsl.kernels.stages import Stage
 from mdsl.runtime.clock import Clock
 
 

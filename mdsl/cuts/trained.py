@@ -25,8 +25,8 @@ from mdsl.ir.graph.merging import equal_nodes
 from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.kernels.cells import Cells
 from mdsl.kernels.cut_programs import CutSolver
+from mdsl.kernels.graph import Graph
 from mdsl.kernels.helper_columns import settle_helpers
-from mdsl.kernels.stages import Graph
 from mdsl.runtime.settings import Settings
 
 _MOST_REPEATS = 1000
@@ -162,7 +162,8 @@ class TrainedCuts:
         if self._has_helpers:
             handed[:, 1] = _defined(data, pair, true_state, x)[:, data.outgoing]
         shown = units.to_written(depth + 1, data.variables(x)) + 0.0
-        figures = units.money * data.reward(pair, true_state, x), units.money * value
+        premium = self.graph.tree.layout(depth + 1).premium(rows_of(data.r, pair), x)
+        figures = units.money * (data.reward(pair, true_state, x) - premium), units.money * value
         return Taken(data.combination[pair], shown, *figures, data.future[pair], handed)
 
     def _decided(self, stage: Subproblems, node: Ints, state: Floats) -> GreedyDecisions:

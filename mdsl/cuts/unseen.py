@@ -19,7 +19,7 @@ from mdsl.ir.graph.merging import equal_nodes
 from mdsl.ir.graph.merging import futures as drawn_futures
 from mdsl.ir.nodes.problems import Problems
 from mdsl.ir.nodes.tree import Block
-from mdsl.kernels.stages import Graph
+from mdsl.kernels.graph import Graph
 from mdsl.runtime.clock import Clock
 
 

@@ -7,7 +7,7 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from mdsl.display.plain_text import decision, printable
-from mdsl.display.solution_text import fresh_lines, worth_lines
+from mdsl.display.solution_text import fresh_lines, total_lines, worth_lines
 from mdsl.methods.solve_record import SolveRecord
 
 if TYPE_CHECKING:
@@ -49,10 +49,11 @@ def model_html(name: str, stages: float, maximize: bool, text: str | None) -> st
     return facts + (f"<details><summary>Text</summary>{source_html(text)}</details>" if text else "")
 
 
-def solution_html(solution: SolveRecord, fresh: OutOfSample | None) -> str:
+def solution_html(solution: SolveRecord, fresh: OutOfSample | None, total: dict[str, float] | None) -> str:
     rows = [("status", solution.status)]
     if solution.choices or solution.variables:
         rows.append(("do now", decision(solution.choices, solution.variables, 400)))
-    rows += [(title.lower(), text) for title, text in worth_lines(solution) + fresh_lines(solution, fresh)]
+    lines = worth_lines(solution) + total_lines(total) + fresh_lines(solution, fresh)
+    rows += [(title.lower(), text) for title, text in lines]
     rows.append(("method", f"{solution.method}: {solution.reason}"))
     return facts_html(rows)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mdsl.display.plain_text import amount, counted, percent, printable, rough_percent, table_text
+from mdsl.display.solution_text import tail_name
 from mdsl.display.subject import states_risk
 from mdsl.ir.nodes.tree import horizon_of
 from mdsl.running.trial import QUANTILES, Mean, Score, Trial
@@ -26,7 +27,7 @@ def basis(trial: Trial) -> str:
     how = " of fresh draws" * (course.fresh and course.tree.sampled)
     is_whole = course.until_faded or course.stages == horizon_of(course.tree)
     cut = f" of {counted(course.stages, 'stage')}" * (not is_whole)
-    plain = ", not adjusted for risk" * states_risk(course.tree)
+    plain = ", not adjusted for risk" * (states_risk(course.tree) and not course.tree.layout(1).total_risk)
     paths = counted(trial.paths, "simulated path")
     return f"Total {noun} on {paths}{how}{cut}{plain}; these are estimates"
 
@@ -54,6 +55,9 @@ def score_table(trial: Trial, number: Number = amount) -> list[list[str]]:
         for place in 0, 2, 4:
             title = "median" if QUANTILES[place] == 0.5 else percent(QUANTILES[place])
             add(title, lambda own, at=place: shown(own.quantiles and own.quantiles[at]))  # type: ignore[misc]
+        if risk := trial.course.tree.layout(1).total_risk:
+            add(tail_name(risk.tail), lambda own: shown(own.at_risk(risk)["tail"]))
+            add("risk-adjusted", lambda own: shown(own.at_risk(risk)["risk_adjusted"]))
         if maximize or any((own.feasible < 0).any() for own in trial.scores):
             add(
                 "chance of a loss",
@@ -88,6 +92,7 @@ def verdicts(trial: Trial, number: Number = amount) -> Iterator[tuple[Score, str
                 f", with a 95% interval of {number(low)} to {number(high)}"
                 + ", so that may be chance" * (low <= 0)
             )
+        told = f"On average, {told}" if states_risk(trial.course.tree) and trial.paths > 1 else told
         if trial.paths > 1:
             wins = int((gains > noise).sum())
             some = (

@@ -97,6 +97,18 @@ def bound_text(solution: SolveRecord, number: Callable[[float], str] = amount) -
     return "unknown" if solution.bound is None else f"{side} {number(solution.bound)}"
 
 
+def tail_name(share: float) -> str:
+    return f"worst {100 * share:g}%"
+
+
+def total_lines(total: dict[str, float] | None) -> list[tuple[str, str]]:
+    if total is None:
+        return []
+    mean, tail = ("about " * bool(total["paths"]) + amount(total[key]) for key in ("mean", "tail"))
+    basis = f" (from {counted(int(total['paths']), 'simulated path')})" * bool(total["paths"])
+    return [("Total", f"{mean} on average, and {tail} over the {tail_name(total['share'])} of paths{basis}")]
+
+
 def fresh_lines(solution: SolveRecord, fresh: OutOfSample | None) -> list[tuple[str, str]]:
     return [("Unseen", fresh_text(solution, fresh))] if fresh else []
 

@@ -10,7 +10,6 @@ from mdsl.display.plain_text import given_text
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.views import unviewed
-from mdsl.ir.risk import Mean
 from mdsl.methods.solve_record import Request
 
 _GIVEN = 100  # values that are listed
@@ -19,7 +18,7 @@ _GIVEN = 100  # values that are listed
 def states_risk(tree: Tree) -> bool:
     """Whether the objective may be other than the mean."""
     own = unviewed(tree)
-    return isinstance(own, ModelTree) and any(phase.risk.measure is not Mean for phase in own.phases)
+    return isinstance(own, ModelTree) and any(phase.risk_span for phase in own.phases)
 
 
 def objective_name(tree: Tree) -> str:

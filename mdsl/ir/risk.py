@@ -58,6 +58,11 @@ class RiskMeasure(ABC):
         `parent` [child] is sorted. `values` are discounted, and may be infinite.
         """
 
+    def value(self, values: Floats, probability: Floats, parent: Ints, size: int) -> Floats:
+        """[parent] for the final check. Work it out by the definition, so that it tests `worst_law`."""
+        law, penalty = self.worst_law(values, probability, parent)
+        return np.asarray(np.bincount(parent, law * values, size) + (0.0 if penalty is None else penalty))
+
     def write(self, form: LinearForm) -> None:
         """As the most that some linear terms can be. They must be 0 where all values are."""
         message = "this risk measure has no linear form, so it cannot be written into one program"

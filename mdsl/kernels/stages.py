@@ -19,7 +19,6 @@ from mdsl.ir.nodes.units import Units
 from mdsl.kernels.batch import Batch, beside
 from mdsl.limits import Limits
 from mdsl.runtime.clock import Clock
-from mdsl.runtime.settings import Settings
 
 _MOST_COPIES = 1e100  # so that costs, which square it, stay finite
 
@@ -184,33 +183,6 @@ def _repeating(tree: Tree, stage: Stage) -> Stage:
     while len(stage.passed_on) < len(stage.state):
         stage = _with_state(tree, stage, tree.cycle.ahead(stage.state), alive)
     return stage
-
-
-@dataclass(frozen=True)
-class Graph:
-    """A tree with its stages, in units that suit absolute tolerances."""
-
-    tree: Tree
-    stages: list[Stage]
-    units: Units
-
-    @staticmethod
-    def of(tree: Tree, settings: Settings, as_written: bool = False) -> Graph:
-        return Graph.fitted(
-            tree,
-            stages_of(tree, settings.limits, settings.clock),
-            settings.clock,
-            as_written,
-            shift=not settings.safe,
-        )
-
-    @staticmethod
-    def fitted(
-        tree: Tree, stages: Sequence[Stage], clock: Clock, as_written: bool = False, shift: bool = True
-    ) -> Graph:
-        blocks = [] if as_written else [(stage.block.stage, stage.problems) for stage in stages]
-        units = Units.fitted(tree, blocks, clock, shift)
-        return Graph(tree, [stage.restated(units) for stage in stages], units)
 
 
 def has_integers(stages: Sequence[Stage]) -> bool:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
 import numpy as np
 
-from mdsl.checking.plans import TOLERANCE, check
+from mdsl.checking.plans import TOLERANCE, check, measure_of_total
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic
@@ -19,7 +19,8 @@ from mdsl.ir.graph.coupling import Coupling
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.plans.levels import first_across, levels_of
 from mdsl.ir.plans.plan import Estimate, Plan, PlanStage, Trace
-from mdsl.kernels.stages import Graph, Stage, Unfolded, unfolded_size
+from mdsl.kernels.graph import Graph
+from mdsl.kernels.stages import Stage, Unfolded, unfolded_size
 from mdsl.pricing.reach import fleet_for
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Progress, Settings
@@ -238,6 +239,8 @@ def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
         if len(broken := np.flatnonzero(levels.shortfall > TOLERANCE)):
             label = levels.constraint.group.label(int(broken[0]))
             raise CheckFailed(f"`{label}` is violated at stage {levels.stage}")
+    if (risk := tree.layout(1).total_risk) and risk.is_averse:
+        trace[0].value[0] = measure_of_total(risk, trace)
     require_as_claimed(tree, claim, float(trace[0].value[0]), float(trace[0].gross[0]), gap)
     return trace
 

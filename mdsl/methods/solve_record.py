@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from mdsl.checking.plans import check
 from mdsl.cuts.saved import SavedCuts
 from mdsl.data.declared import Declared
+from mdsl.errors import ModelError, SolverError
 from mdsl.ir.arrays import Floats
 from mdsl.ir.members import Member
 from mdsl.ir.nodes import paths
@@ -23,7 +25,7 @@ from mdsl.ir.plans.plan import Plan
 from mdsl.methods.auto import Result, run
 from mdsl.methods.catalog import CUT_METHOD, ITEM_METHOD
 from mdsl.methods.protocol import Claim
-from mdsl.runtime.clock import Clock
+from mdsl.runtime.clock import Clock, Stopped
 from mdsl.runtime.history import BoundsInTime, History
 from mdsl.runtime.settings import Settings
 from mdsl.syntax.ast import Expr
@@ -117,6 +119,16 @@ class SolveRecord:
     def _policy(self) -> Decides | None:
         return policy_of(self._asked, self._claim, self._request.settings)
 
+    def _total_within(self, clock: Clock) -> dict[str, float] | None:
+        """As `Solution.total`."""
+        if (risk := self._asked.layout(1).total_risk) is None or self._policy is None:
+            return None
+        from mdsl.policy.simulation import mean_and_tail
+
+        with suppress(Stopped, ModelError, SolverError), clock.in_force():  # the solve's own answer stands
+            return mean_and_tail(self._policy, risk)
+        return None
+
 
 @dataclass(frozen=True)
 class Alternative:
@@ -159,6 +171,7 @@ class SweepRow:
     changed: whether the first decision differs from that of the last such row.
     interval, bound: as in a `Solution`, if the row is estimated.
     values: the value of each name that is swept.
+    total: as in a `Solution`.
 
     >>> [(row.value, row.changed) for row in model.sweep("price", [1, 3]).rows]  # see help(mdsl)
     [(1, False), (3, True)]
@@ -173,6 +186,7 @@ class SweepRow:
     interval: tuple[float, float] | None = None
     bound: float | None = None
     values: dict[str, int | float | str] = field(default_factory=dict, compare=False)
+    total: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)

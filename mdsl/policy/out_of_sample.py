@@ -112,7 +112,8 @@ def _totals(policy: Decides, draws: FreshDraws, clock: Clock) -> Floats:
     totals = np.zeros(len(draws.keys))
     for step in walk(policy, draws, len(totals), policy.path_length):
         own = step.decisions
-        earned = own.value if step.stage == policy.path_length else own.reward  # with all that is left
+        is_cut = own.goes_on & (step.stage == policy.path_length)
+        earned = np.where(is_cut, own.value, own.reward)  # with all that is left
         totals[step.path] += step.weight * np.where(own.feasible, earned, np.nan)[step.point]
         clock.check()
     return totals

@@ -9,6 +9,7 @@ import numpy as np
 
 from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.arrays import Floats, distinct
+from mdsl.ir.nodes.problems import TotalRisk
 from mdsl.ir.nodes.views import unviewed
 from mdsl.policy.protocol import Decides
 from mdsl.policy.tables.hidden_paths import HiddenPaths
@@ -18,6 +19,7 @@ from mdsl.policy.walk import Step, TreeDraws, walk
 from mdsl.runtime.clock import checkpoint
 
 _EXACT_STEPS = 4_000_000
+_FIRST_PATHS, _MOST_LOTS, _WORK = 100, 20, 2.0  # for a mean and a tail; seconds as a `Budget` counts them
 
 
 class DrawnPaths:
@@ -61,6 +63,21 @@ class DrawnPaths:
 
     def table(self) -> PolicyTable:
         return path_table(self.graph, self.nodes, self._discounts, self.hidden, self._policy.limits)
+
+
+def mean_and_tail(policy: Decides, risk: TotalRisk) -> dict[str, float]:
+    """As in `Solution.total`."""
+    if policy.listed and (exact := exact_totals(policy.graph)):
+        (mean, tail, _), paths = risk.figures(*exact), 0
+    else:
+        began, stages, paths = policy.work, policy.path_length, _FIRST_PATHS
+        totals = DrawnPaths(policy, paths, 0, stages, with_values=False).totals
+        lots = min(_WORK / max(policy.work - began, 1e-9), _MOST_LOTS)
+        if lots > 2:
+            paths *= int(lots)
+            totals = DrawnPaths(policy, paths, 0, stages, with_values=False).totals
+        mean, tail, _ = risk.figures(totals)
+    return {"mean": mean, "tail": tail, "share": risk.tail, "paths": paths}
 
 
 def exact_totals(graph: PolicyGraph) -> tuple[Floats, Floats] | None:

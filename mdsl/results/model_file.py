@@ -18,7 +18,7 @@ from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.tree import Relisted, Tree
 from mdsl.ir.nodes.views import FixedRoot
 from mdsl.ir.plans.plan import PlanStage, lone_point
-from mdsl.kernels.stages import Graph
+from mdsl.kernels.graph import Graph
 from mdsl.limits import Limits
 from mdsl.methods.solve_record import ModelSource
 from mdsl.policy.files.data_records import data_record, data_value

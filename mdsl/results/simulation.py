@@ -72,6 +72,8 @@ class Simulation(ShownAsText):
             "difference": difference
             and asdict(difference) | {"interval": difference.interval and list(difference.interval)},
         }
+        if risk := trial.course.tree.layout(1).total_risk:
+            found |= score.at_risk(risk)
         return found | (
             {"totals": [x if x == x else None for x in score.totals.tolist()]} if trial.course.history else {}
         )

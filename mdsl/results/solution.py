@@ -39,7 +39,7 @@ class Solution(SolveRecord):
         "limit" after a time limit or an interrupt.
     objective, bound: the value of the checked policy, and a value that no policy beats.
     interval, paths: the 95% interval of an estimated objective, and the simulated paths that it rests on.
-    simulated_mean: under `risk` no simulation gives the objective. This mean total then has the interval.
+    simulated_mean: under a nested `risk` no simulation gives the objective. This mean total then has the interval.
     choices, variables: what to do at the root, by name. Both are empty if there is no policy.
     method, reason, solver, seconds: how it was solved, why in that way, and how long that took.
     levels: a dict for each constraint across scenarios, at each stage: what is `reached`, and `required`.
@@ -67,6 +67,18 @@ class Solution(SolveRecord):
         from mdsl.policy.out_of_sample import out_of_sample
 
         return out_of_sample(policy, self._time_left())
+
+    @cached_property
+    def total(self) -> dict[str, float] | None:
+        """Under `risk ... of total`, the policy's `mean` total, and as `tail` the mean of its worst `share`.
+
+        Both are real money. They are estimates from so many `paths`, or exact if that is 0.
+
+        >>> coin = "stages 2  random win ~ bernoulli(0.5) initial 0  maximize 8 * win"
+        >>> mdsl.compile(coin + "  risk cvar(0.1, 0.5) of total").solve().total
+        {'mean': 4.0, 'tail': 0.0, 'share': 0.1, 'paths': 0}
+        """
+        return self._total_within(self._time_to_show())
 
     @cached_property
     def shadow_prices(self) -> ShadowPrices:
@@ -185,7 +197,7 @@ class Solution(SolveRecord):
             body = page.without_policy(self, str(self.explanation or ""))
         else:
             fresh = self.out_of_sample
-            body = page.with_policy(self, shown, first_choices(self, clock), fresh, seeds)
+            body = page.with_policy(self, shown, first_choices(self, clock), fresh, seeds, self.total)
         page.write_report(self, body, path)
 
     def _replicated(
@@ -213,12 +225,13 @@ class Solution(SolveRecord):
         public = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
         told = {key: None if extra is None else extra.to_dict() for key, extra in extras.items()}
         prices = {"resource_prices": self.resource_prices} if self._has_items else {}
-        return public | {"interval": self.interval and list(self.interval)} | told | prices
+        total = {"total": self.total} if self._asked.layout(1).total_risk else {}
+        return public | {"interval": self.interval and list(self.interval)} | told | prices | total
 
     def _repr_html_(self) -> str:
         from mdsl.display.notebook import solution_html
 
-        return solution_html(self, self.out_of_sample) + (
+        return solution_html(self, self.out_of_sample, self.total) + (
             "" if self.policy is None else self.policy._repr_html_()
         )
 

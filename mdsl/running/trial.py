@@ -11,6 +11,7 @@ import numpy as np
 
 from mdsl.errors import Diagnostic, ModelError
 from mdsl.ir.arrays import Floats, Ints, slices
+from mdsl.ir.nodes.problems import TotalRisk
 from mdsl.ir.plans.plan import interval
 from mdsl.limits import PATHS_ADVICE
 from mdsl.running.caveats import caveats, changed_choices, choices_behind
@@ -65,6 +66,11 @@ class Score:
         return (
             np.quantile(own, QUANTILES, method="inverted_cdf").tolist() if len(own := self.feasible) else None
         )
+
+    def at_risk(self, risk: TotalRisk) -> dict[str, float | None]:
+        """The mean of its worst totals, and the measure."""
+        tail, measure = risk.figures(own)[1:] if len(own := self.feasible) else (None, None)
+        return {"tail": tail, "risk_adjusted": measure}
 
     def chance_of_loss(self, maximize: bool) -> float | None:
         """A loss is a profit under 0, or a cost over it."""

@@ -182,6 +182,7 @@ class Stages(Statement):
 class Samples(Statement):
     value: Expr
     per_stage: bool
+    stratified: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,6 +282,7 @@ class Discount(Statement):
 @dataclass(frozen=True, eq=False)
 class RiskStatement(Statement):
     measure: Expr  # `cvar(tail, weight)`
+    of_total: bool = False
 
 
 AT_NODES = Choice | Random | Let | Var | Constraint | Reward | Terminal | Discount | RiskStatement

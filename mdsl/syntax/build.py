@@ -109,14 +109,14 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         _require_one_column(name, value)
         return ast.Param(*self._declared(name, index), value, default.value if default else None)
 
-    def _samples(self, span: Span, value: Expr) -> Statement:
-        return ast.Samples(_keyword(span, "samples"), value, per_stage=False)
+    def _samples(self, span: Span, keyword: Token, value: Expr, *words: Token) -> Statement:
+        return ast.Samples(_keyword(span, keyword), value, "per" in words, "stratified" in words)
+
+    def _risk_of_total(self, span: Span, measure: Expr) -> Statement:
+        return ast.RiskStatement(_keyword(span, "risk"), measure, of_total=True)
 
     def _decimal(self, span: Span, keyword: Token, mark: Token) -> Statement:
         return ast.DecimalMark(_keyword(span, keyword), "." if mark == "point" else ",")
-
-    def _samples_per_stage(self, span: Span, value: Expr) -> Statement:
-        return ast.Samples(_keyword(span, "samples"), value, per_stage=True)
 
     def _tree(self, span: Span, table: TableRef, absolute: bool = False) -> Statement:
         if table.columns:
@@ -257,6 +257,9 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
 
     def _call(self, span: Span, function: Token, *arguments: Expr) -> Expr:
         return ast.Call(span, self._word(function), arguments)
+
+    def _sampled(self, span: Span, law: Expr) -> Expr:
+        return ast.Call(span, ast.Name(_keyword(span, "sampled"), "sampled"), (law,))
 
     def _reduction(self, span: Span, function: Token, body: Expr, clauses: Clauses) -> Expr:
         return ast.Reduction(span, self._word(function), body, clauses)

@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -24,20 +25,29 @@ FOREIGN, GLUED, UNCLOSED, UNKNOWN = "FOREIGN", "GLUED", "UNCLOSED", "UNKNOWN"
 def parse_tokens(tokens: Iterable[Token], start: str) -> ParseTree:
     """The parse tree of tokens that close with END. Raises Lark's `UnexpectedToken`."""
     parser = lark_parser().parse_interactive(start=start)
-    for token in tokens:
-        tree: ParseTree = feed(parser, token)
+    for token, following in pairwise([*tokens, Token(END, "")]):
+        tree: ParseTree = feed(parser, token, following)
     return tree
 
 
-def feed(parser: Any, token: Token) -> Any:
+def feed(parser: Any, token: Token, following: Token) -> Any:
     """Advance Lark's interactive parser by one token. Only END yields a tree."""
-    if token.type == NAME and (keyword := literals().get(token.value)) in parser.choices():
+    is_word = token.type == NAME and (token != "sampled" or _begins_law(following))
+    if is_word and (keyword := literals().get(token.value)) in parser.choices():
         try:
             return parser.feed_token(token.update(type=keyword))
         except UnexpectedToken:  # after an expression, the next line of a policy may set a `discount`
             if NAME not in parser.choices():
                 raise
     return parser.feed_token(token)
+
+
+def _begins_law(token: Token) -> bool:
+    """Or else the word before it names an array of probabilities."""
+    if token.type != NAME or token in ("if", "and", "or", "not", "in", "initial"):
+        return bool(token == "{")
+    between_statements: Any = lark_parser().parse_interactive(start="model")
+    return literals().get(token.value) not in between_statements.choices()
 
 
 @cache

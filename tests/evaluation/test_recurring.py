@@ -11,7 +11,7 @@ from mdsl.cuts import unseen
 from mdsl.cuts.saving import _arrays
 from mdsl.cuts.stage_data import data_of, stage_data
 from mdsl.ir.arrays import digest, distinct
-from mdsl.kernels.stages import Graph
+from mdsl.kernels.graph import Graph
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings
 

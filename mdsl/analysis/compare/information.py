@@ -90,7 +90,7 @@ class ReferenceProblems:
             raise NoFigure(f"`{across.group.name}` binds scenarios together, so none can be solved alone")
         graph = stages_of(tree, limits, clock) if self.coupled else []
         found = (stage.problems for stage in graph) if graph else (p for _, p in scan(tree, limits, clock))
-        if any(map(_has_risk, found)):
+        if tree.layout(1).total_risk or any(map(_has_risk, found)):
             raise NoFigure("with `risk` the objective is not a mean over scenarios")
         return graph
 

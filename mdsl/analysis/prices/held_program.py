@@ -20,7 +20,7 @@ from mdsl.ir.nodes.problems import Across
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import Units
 from mdsl.ir.plans.plan import Plan
-from mdsl.kernels.stages import Graph
+from mdsl.kernels.graph import Graph
 from mdsl.runtime.clock import Clock
 
 

@@ -42,6 +42,7 @@ class ReportedSolution:
     first: RankedChoices
     fresh: OutOfSample | None
     seeds: ReplicationRecord | None
+    total: dict[str, float] | None  # as in a `Solution`
 
     @property
     def sign(self) -> int:
@@ -56,7 +57,7 @@ class ReportedSolution:
     def weighs_risk(self) -> bool:
         """Whether the objective is other than the mean."""
         objective, totals = self.solution.objective, self.totals
-        if objective is None or totals is None or self.graph is None or self.graph.paths:
+        if self.total or objective is None or totals is None or self.graph is None or self.graph.paths:
             return states_risk(self.solution._tree)
         return abs(totals.mean - objective) > 1e-9 * (abs(totals.mean) + totals.deviation)
 

@@ -134,8 +134,9 @@ def with_policy(
     first: RankedChoices,
     fresh: OutOfSample | None,
     seeds: ReplicationRecord | None,
+    total: dict[str, float] | None,
 ) -> str:
-    answer = ReportedSolution(solution, shown.graph, shown.totals, first, fresh, seeds)
+    answer = ReportedSolution(solution, shown.graph, shown.totals, first, fresh, seeds, total)
     return (
         section("What to do now", what_to_do(answer))
         + section("First choices compared", compared(answer))

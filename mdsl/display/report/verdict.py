@@ -12,7 +12,14 @@ from mdsl.display.report.answer import ReportedSolution
 from mdsl.display.report.distribution import Totals
 from mdsl.display.report.items import decisions_html
 from mdsl.display.report.markup import note, sentences, text, tiles
-from mdsl.display.solution_text import bound_text, caution_text, fresh_text, interval_text, level_lines
+from mdsl.display.solution_text import (
+    bound_text,
+    caution_text,
+    fresh_text,
+    interval_text,
+    level_lines,
+    tail_name,
+)
 from mdsl.evaluation.nodes.model_tree import sampled_tree
 from mdsl.ir.members import Member
 from mdsl.methods.solve_record import Alternative, ReplicationRecord, SolveRecord
@@ -72,7 +79,11 @@ def _key_figures(answer: ReportedSolution) -> Iterator[tuple[str, str]]:
         yield "No policy is better than", "unknown" if solution.bound is None else figure(solution.bound)
     elif other and other.margin is not None and other.status == "optimal":
         yield "Lead over the next choice", figure(other.margin)
-    if solution.simulated_mean is not None:
+    if total := answer.total:
+        names = f"Mean {answer.noun}", f"Mean of the {tail_name(total['share'])}"
+        for name, key in zip(names, ("mean", "tail"), strict=True):
+            yield name, "about " * bool(total["paths"]) + figure(total[key])
+    elif solution.simulated_mean is not None:
         yield f"Simulated mean {answer.noun}", about + figure(solution.simulated_mean)
     elif totals and answer.weighs_risk:
         yield (
@@ -157,7 +168,7 @@ def _unproven(answer: ReportedSolution) -> Iterator[str]:
                 f"The mean is an estimate: {spread}."
             )
         else:
-            yield f"Its expected {answer.noun} is an estimate: {spread}."
+            yield f"Its {answer.objective_name.lower()} is an estimate: {spread}."
     else:
         yield "The policy is feasible, but not proven best."
     if solution.bound is not None and solution.objective is not None:

@@ -12,6 +12,7 @@ from mdsl.display.plain_text import assignments_text, counted, member_text, told
 from mdsl.display.report.charts import BLUE, COLOURS, GREY, ORANGE
 from mdsl.display.report.markup import legend, note, text
 from mdsl.display.report.plot import HALF, WIDE, Plot
+from mdsl.display.solution_text import tail_name
 from mdsl.errors import shortened
 from mdsl.ir.members import Member
 from mdsl.methods.solve_record import SweepRow
@@ -49,6 +50,28 @@ def sweep_charts(points: Sequence[SweepRow], objective: str) -> str:
     cut = note(f"The chart has the first {_LINES} of {len(lines):,} lines.") * (len(lines) > _LINES)
     keys = legend(zip(lines, COLOURS, strict=False))
     return keys + plot.svg(f"{objective} against {across}") + cut + _choice_map(axis, lines)
+
+
+def mean_and_tail_chart(points: Sequence[SweepRow]) -> str:
+    """Under `risk` of the total. Values that give one point share its label."""
+    totals = [(point, point.total) for point in points if point.total]
+    if not totals:
+        return ""
+    places: dict[tuple[float, float], list[str]] = {}
+    for point, total in totals:
+        place = float(f"{total['tail']:.7g}"), float(f"{total['mean']:.7g}")
+        places.setdefault(place, []).append(", ".join(map(member_text, point.values.values())))
+    shares = {total["share"] for _, total in totals}
+    across = f"mean of the {tail_name(min(shares)) if len(shares) == 1 else 'tail'}"
+    plot, (x, y) = Plot(across, "mean total", height=320), np.array(list(places)).T
+    plot.line(x, y, GREY)
+    plot.dots(x, y, BLUE, 10)
+    plot.include([x.max() + np.ptp(x) / 6])
+    for (tail, mean), names in list(places.items())[:: 1 + len(places) // _BARS]:
+        plot.label(tail + np.ptp(x) / 80, mean, names[0] + f" to {names[-1]}" * (len(names) > 1), _INK)
+    told = f"Each point is the best policy at a value of {' and '.join(points[0].values)}, in real money."
+    told += " These are estimates from simulated paths." * any(total["paths"] for _, total in totals)
+    return note(told) + plot.svg("The mean total against that of the tail")
 
 
 @dataclass(frozen=True)

@@ -114,15 +114,14 @@ class PartialEdges:
 
     def keys(self, parents: Bits | None) -> Bits:
         """The key of each child's position; with no `parents`, that of its stage and sample."""
+        return sampling.branch_key(self.pair_keys(parents), self.sample if parents is None else self.outcome)
+
+    def pair_keys(self, parents: Bits | None) -> Bits:
         if parents is None:
             model, own = self.source.model, self.source.stage + 1
-            stage = sampling.branch_key(
+            return sampling.branch_key(
                 sampling.root_key(model.seed), min(own, model.same_samples_from or own)
             )
-            return sampling.branch_key(stage, self.sample)
-        return sampling.branch_key(self.pair_keys(parents), self.outcome)
-
-    def pair_keys(self, parents: Bits) -> Bits:
         numbers = self.source.phase.layout.listing.numbers
         step = self.combination if numbers is None else numbers[self.combination]
         return sampling.branch_key(take_nodes(parents, self.parent), step)
@@ -220,7 +219,7 @@ class _Drawing:
         return self.evaluated(case.guard)
 
     def chances(self, case: LawCase) -> tuple[Floats, Floats]:
-        """Values and checked probabilities, [outcome, entry, edge]. A continuous case is one outcome."""
+        """Values and checked probabilities, [outcome, entry, edge]. A sampled case is one outcome."""
         holds, form = self.guard(case), case.form
         if isinstance(form, Continuous):
             return np.zeros((1, 1, 1)), holds[None]
@@ -269,26 +268,30 @@ class _Drawing:
         model.limits.require(
             "entries", size, f"`{draw.name}` has {{}} values under one node", draw.span, advice=DRAWS_ADVICE
         )
-        streams = sampling.named_key(edges.keys(keys), draw.name)
+        luck = sampling.Luck(sampling.named_key(edges.keys(keys), draw.name), len(draw.index.domain.entries))
+        if model.stratified:
+            cubes = sampling.named_key(edges.pair_keys(keys), f"strata of {draw.name}")
+            luck = replace(luck, strata=sampling.Strata(cubes, edges.sample, model.samples))
         for case, form in zip(cases, draw.continuous, strict=True):
             holds = self.guard(case) != 0
-            found = self.sample(form, streams, holds)
+            own = luck if form.entry is None else replace(luck, entry=self.evaluated(form.entry).astype(int))
+            found = self.sample(form, case.guard, own, holds)
             values = found if values is None else np.where(holds, found, values)
         assert values is not None
         return values
 
-    def sample(self, form: Continuous, streams: Bits, holds: Bools) -> Floats:
-        count = len(self.draw.index.domain.entries)
+    def sample(self, form: Continuous, guard: c.Core | None, luck: sampling.Luck, holds: Bools) -> Floats:
+        if form.listed:
+            value, chance = self.chances(LawCase(guard, form.listed))
+            sums, share = chance.cumsum(axis=0), luck.quantiles()
+            picks = sum((below < share * sums[-1] for below in sums[:-1]), np.zeros(share.shape, np.int64))
+            return _picked(
+                np.broadcast_to(value, (len(sums), *value.shape[1:])), picks, np.arange(len(share.T))
+            )
         if form.kind == "mvnormal":
             mean = self.evaluated(form.cores[0], holds)
-            return sampling.rescaled(self.correlated(form, sampling.normals(streams, count), holds), mean)
-        parameters = [self.evaluated(core, holds) for core in form.cores]
-        if form.entry is None:
-            values = sampling.SAMPLERS[form.kind](streams, count, *parameters)
-        else:
-            values = sampling.samples_at(
-                form.kind, streams, self.evaluated(form.entry).astype(int), *parameters
-            )
+            return sampling.rescaled(self.correlated(form, luck.normals(), holds), mean)
+        values = sampling.SAMPLERS[form.kind](luck, *(self.evaluated(core, holds) for core in form.cores))
         if form.may_overflow:
             self.refuse(holds & np.isinf(values), [])
         return values

@@ -10,6 +10,8 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,7 @@ _ANGLE_BITS = 12
 _ANGLES = (np.arange(1 << _ANGLE_BITS) + 0.5) * (2 * np.pi / (1 << _ANGLE_BITS))
 _COS, _SIN = np.cos(_ANGLES), np.sin(_ANGLES)
 _ONE = np.float64(1).view(np.uint64)
+_HALF_STEP = 2.0**-53  # between two numbers of `uniforms`
 _CHUNK = 16_384  # numbers at a time, so that the steps of the hash stay in the cache
 
 
@@ -77,50 +80,94 @@ def rescaled(noise: Floats, location: Floats, scale: Floats | None = None) -> Fl
     return noise
 
 
-def _quantiles(keys: Bits, count: int) -> Floats:
-    """The numbers of `uniforms`, moved by half a step to lie strictly between 0 and 1."""
-    return uniforms(keys, count) - 2.0**-53
+def shuffled(keys: Bits, place: Ints, size: int) -> Ints:
+    """Where each place goes in its key's shuffle: swap-or-not (Hoang, Morris and Rogaway, 2012)."""
+    for step in range(2 * size.bit_length() + 4):
+        own = branch_key(keys, step)
+        partner = ((own % np.uint64(size)).astype(np.int64) - place) % size
+        swaps = branch_key(own, np.maximum(place, partner)) >> np.uint64(63)
+        place = np.where(swaps, partner, place)
+    return (place + (keys % np.uint64(size)).astype(np.int64)) % size  # which makes each place equally likely
 
 
-def _triangular(keys: Bits, count: int, low: Floats, mode: Floats, high: Floats) -> Floats:
-    share, width = _quantiles(keys, count), high - low
+class Strata(NamedTuple):
+    """Of a Latin hypercube (McKay, Beckman and Conover, 1979)."""
+
+    keys: Bits  # [key or 1] equal for the samples of one hypercube
+    sample: Ints  # [key]
+    size: int
+
+
+@dataclass(frozen=True)
+class Luck:
+    """The random numbers [entry, key] of one draw."""
+
+    keys: Bits
+    count: int  # of entries
+    entry: Ints | None = None  # [entry, key or 1] their numbers, if they are only some of the draw's
+    strata: Strata | None = None
+
+    def _plain(self, source: Callable[[Bits, int], Floats], together: int) -> Floats:
+        """So many entries share a random number."""
+        if self.entry is None:
+            return source(self.keys, self.count)
+        shifted = self.keys + (self.entry // together).astype(np.uint64) * GOLDEN
+        rank = np.broadcast_to(self.entry % together, shifted.shape).reshape(1, -1)
+        return np.take_along_axis(source(shifted.ravel(), together), rank, 0).reshape(shifted.shape)
+
+    def uniforms(self) -> Floats:
+        return self.quantiles() if self.strata else self._plain(uniforms, 1)
+
+    def quantiles(self) -> Floats:
+        """Strictly between 0 and 1."""
+        found = self._plain(uniforms, 1) - _HALF_STEP
+        if self.strata is None:
+            return found
+        keys, sample, size = self.strata
+        keys = branch_key(keys, np.arange(self.count)[:, None] if self.entry is None else self.entry)
+        is_shared = keys.shape[1] == 1 and size < len(sample)
+        stratum = (
+            shuffled(keys, np.arange(size), size)[:, sample] if is_shared else shuffled(keys, sample, size)
+        )
+        return np.minimum((stratum + found) / size, 1 - _HALF_STEP)
+
+    def normals(self) -> Floats:
+        if self.strata is None:
+            return self._plain(normals, 2)
+        from scipy.special import ndtri
+
+        return np.asarray(ndtri(self.quantiles()))
+
+
+def _triangular(luck: Luck, low: Floats, mode: Floats, high: Floats) -> Floats:
+    share, width = luck.quantiles(), high - low
     rising = low + np.sqrt(share * width * (mode - low))
     falling = high - np.sqrt((1 - share) * width * (high - mode))
     return np.where(share * width < mode - low, rising, falling)
 
 
-def _gamma(keys: Bits, count: int, shape: Floats, scale: Floats) -> Floats:
+def _gamma(luck: Luck, shape: Floats, scale: Floats) -> Floats:
     from scipy.special import gammaincinv
 
-    return np.asarray(scale * gammaincinv(shape, _quantiles(keys, count)))
+    return np.asarray(scale * gammaincinv(shape, luck.quantiles()))
 
 
-def _beta(keys: Bits, count: int, a: Floats, b: Floats) -> Floats:
+def _beta(luck: Luck, a: Floats, b: Floats) -> Floats:
     from scipy.special import betaincinv
 
-    return np.asarray(betaincinv(a, b, _quantiles(keys, count)))
+    return np.asarray(betaincinv(a, b, luck.quantiles()))
 
 
-# From keys, a count of entries and a law's parameters [entry, key] to its samples [entry, key].
+# From random numbers and a law's parameters [entry, key] to its samples [entry, key].
 SAMPLERS: dict[str, Callable[..., Floats]] = {
-    "uniform": lambda keys, count, low, width: rescaled(uniforms(keys, count), low, width),
-    "normal": lambda keys, count, mean, deviation: rescaled(normals(keys, count), mean, deviation),
-    "lognormal": lambda keys, count, mu, sigma: np.exp(rescaled(normals(keys, count), mu, sigma)),
+    "uniform": lambda luck, low, width: rescaled(luck.uniforms(), low, width),
+    "normal": lambda luck, mean, deviation: rescaled(luck.normals(), mean, deviation),
+    "lognormal": lambda luck, mu, sigma: np.exp(rescaled(luck.normals(), mu, sigma)),
     "triangular": _triangular,
-    "exponential": lambda keys, count, mean: -mean * np.log1p(-_quantiles(keys, count)),
+    "exponential": lambda luck, mean: -mean * np.log1p(-luck.quantiles()),
     "gamma": _gamma,
     "beta": _beta,
 }
-
-
-def samples_at(kind: str, keys: Bits, entry: Ints, *parameters: Floats) -> Floats:
-    """[entry, key] as in `SAMPLERS`, for the entries with these numbers alone."""
-    count = 2 if kind in ("normal", "lognormal") else 1  # that share a random number
-    shifted = keys + (entry // count).astype(np.uint64) * GOLDEN
-    rank, *flat = (
-        np.broadcast_to(each, shifted.shape).reshape(1, -1) for each in (entry % count, *parameters)
-    )
-    return np.take_along_axis(SAMPLERS[kind](shifted.ravel(), count, *flat), rank, 0).reshape(shifted.shape)
 
 
 def square_roots(covariances: Floats) -> Floats:

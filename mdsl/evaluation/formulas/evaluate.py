@@ -37,6 +37,7 @@ from mdsl.limits import Limits
 from mdsl.runtime.clock import checkpoint
 
 NAN = np.full((1, 1), np.nan)
+_ON_THE_GRID = 1e-12  # of a step: what is nearer to a member is off it by rounding
 _MOST_LOOPS = 24  # each is an axis, and numpy broadcasts at most 32
 
 
@@ -205,6 +206,24 @@ def _contains(core: c.Contains, env: Env) -> Floats:
     codes, present = set_members(source, env)
     found = ((codes == item) & (present == 1)).any(axis=0).astype(np.float64)
     return nan_where(found, np.isnan(item) | np.isnan(present).any(axis=0))
+
+
+def _enclosing(core: c.Enclosing, env: Env) -> Floats:
+    x, grid = numbers(core.args[0], env), core.args[1]
+    if isinstance(grid, c.FixedSet):
+        members = np.concatenate([[-np.inf], np.sort(grid.value.codes), [np.inf]])
+        place = np.searchsorted(members, x).clip(1, len(members) - 1)
+        below, above = members[place - 1], members[place]
+    else:
+        members, present = set_members(grid, env)
+        x = nan_where(x, np.asarray(np.isnan(present).any(axis=0)))
+        below = np.where((present == 1) & (members < x), members, -np.inf).max(axis=0)
+        above = np.where((present == 1) & (members >= x), members, np.inf).min(axis=0)
+    below, above = np.where(np.isinf(below), above, below), np.where(np.isinf(above), below, above)
+    share = np.where(above > below, (x - below) / (above - below), 0.0)
+    share = np.where(np.minimum(share, 1 - share) < _ON_THE_GRID, share.round(), share)
+    found = (share, above, below)[core.sense]
+    return nan_where(found, np.isnan(x) | np.isinf(below))
 
 
 def set_members(source: c.Core, env: Env) -> tuple[Floats, Floats]:
@@ -405,5 +424,6 @@ _EVALUATORS: dict[type, Callable[[Any, Env], Value]] = {
     c.Branch: _branch,
     c.Pick: _pick,
     c.Contains: _contains,
+    c.Enclosing: _enclosing,
     c.Reduce: _reduce,
 }

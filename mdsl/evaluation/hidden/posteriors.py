@@ -63,7 +63,7 @@ def support(model: CompiledModel, hidden: Definition) -> Floats | None:
         return hidden.members.codes
     phases = dict.fromkeys(model.phases)
     own = [each for phase in phases if (each := phase.definitions.get(hidden.name)) is not None]
-    sets = [(each, form.values) for each in own for form in each.discrete]
+    sets = [(each, form.values) for each in own for form in each.listed]
     found = [_constant_values(model, each, values) for each, values in sets if not values.flags]
     if not sets or len(found) < len(sets):
         if not hidden.symbolic:

@@ -77,7 +77,7 @@ class Handover:
 
 
 def _evaluated(case: LawCase) -> list[c.Core]:
-    form = case.form
+    form = case.form if isinstance(case.form, Discrete) else case.form.listed or case.form
     cores = (*form.values.args, form.probability) if isinstance(form, Discrete) else form.cores
     return [*cores, *([case.guard] if case.guard else [])]
 

@@ -125,6 +125,8 @@ class _Stage:
     def _support(self, form: Discrete | Continuous, env: Env) -> _Range:
         if isinstance(form, Discrete):
             return self._reduced(c.reduce(form.values.span, "max", form.value, form.values.clauses), env)
+        if form.listed:
+            return self._support(form.listed, env)
         if form.kind == "uniform":
             low, width = (self.of(core, env) for core in form.cores)
             return _Range(low.low, low.plus(width).high)

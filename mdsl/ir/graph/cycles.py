@@ -13,7 +13,7 @@ from mdsl.ir.arrays import Ints
 from mdsl.ir.graph.chains import longest_life
 from mdsl.ir.graph.drift import drifted
 from mdsl.ir.graph.futures import Futures, joined
-from mdsl.ir.nodes.growth import BYTES_PER_EDGE, kept_apart
+from mdsl.ir.nodes.growth import BYTES_PER_EDGE, ON_A_GRID, kept_apart
 from mdsl.ir.nodes.tree import Block, Branches, Tree
 from mdsl.ir.register import Register
 from mdsl.limits import Limits
@@ -82,7 +82,8 @@ def require_closing(tree: Tree, limits: Limits, stages: int, nodes: int, cause: 
     growing = "the different nodes do not stop growing"
 
     def advice(_: float) -> str:
-        return f"{cause()}; bound it with `min`, `max` or `%`, or round it, so that it takes few values"
+        few = "bound it with `min`, `max` or `%`, or round it, so that it takes few values"
+        return f"{cause()}; {few}; {ON_A_GRID}"
 
     told = f"{growing}: there are new ones after {{}} stages"
     limits.require("growing_stages", stages, told, tree.span, advice=advice)

@@ -149,6 +149,13 @@ class Futures:
             return self._sums(terms) * self._plain[1]
         return self.weighed(self.discount * values[self.child])
 
+    def checked_worth(self, values: Floats) -> Floats:
+        """The same by the measure's definition, for finite values."""
+        if self.risk.is_mean or not len(self.child):
+            return self.worth(values)
+        found = self.risk.value(self.discount * values[self.child], self.probability, self.owner, self.size)
+        return np.where(self.fans > 0, found, 0.0)
+
 
 @dataclass(frozen=True)
 class Room:

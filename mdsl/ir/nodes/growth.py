@@ -17,6 +17,7 @@ from mdsl.ir.nodes.tree import Block, Held, Tree
 from mdsl.limits import Limits, format_count, out_of_memory
 
 BYTES_PER_EDGE = 100  # at the peak of making the children of a stage
+ON_A_GRID = "keep a value that drifts, such as a price, on a grid: `random price ~ interpolate(..., Grid)`"
 
 
 def require_room(
@@ -106,4 +107,4 @@ def _merging(tree: Tree) -> str | None:
         return None
     if not all(tree.may_merge(stage) for stage in range(2, tree.stages)):
         return "or write `samples n per stage`, since nodes with samples of their own never merge"
-    return "or let nodes merge, by rounding running totals and reading less of the past"
+    return f"or let nodes merge, by rounding running totals and reading less of the past; {ON_A_GRID}"

@@ -102,6 +102,30 @@ class Across:
     left: Ints | None  # [entry] on average, the helper column of its left side
 
 
+@dataclass(frozen=True)
+class TotalRisk:
+    """`risk cvar(tail, weight) of total`. Its helper columns are those of `compiler.total_risk`."""
+
+    span: Span
+    tail: float
+    weight: float
+    maximize: bool
+    left: int | None = None
+    premium: int | None = None
+
+    @property
+    def is_averse(self) -> bool:
+        return self.tail < 1 and self.weight > 0
+
+    def figures(self, totals: Floats, weights: Floats | None = None) -> tuple[float, float, float]:
+        """The mean, that of the tail, and the measure. All are in the model's own sense."""
+        order = np.argsort(totals if self.maximize else -totals)
+        chances = np.full(len(totals), 1 / len(totals)) if weights is None else weights / weights.sum()
+        taken = np.diff(np.minimum(np.cumsum(chances[order]), self.tail), prepend=0)
+        mean, tail = float(totals @ chances) + 0.0, float(totals[order] @ taken / taken.sum()) + 0.0
+        return mean, tail, (1 - self.weight) * mean + self.weight * tail
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """What all nodes of a stage share. Stages that are alike share one object."""
@@ -118,6 +142,12 @@ class Layout:
     reward_spans: tuple[Span, ...] = ()
     helpers: tuple[Helper, ...] = ()  # the last columns, each after those that it reads
     across: tuple[Across, ...] = ()
+    total_risk: TotalRisk | None = None
+
+    def premium(self, gains: Floats, x: Floats) -> Floats:
+        """[point] the part of `gains . x` that is no real money, but weighs the risk of the total."""
+        column = self.total_risk.premium if self.total_risk else None
+        return np.zeros(len(x)) if column is None else gains[:, column] * x[:, column]
 
     @property
     def combinations(self) -> Floats:

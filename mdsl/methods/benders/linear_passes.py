@@ -4,7 +4,8 @@ The nodes that a path comes to then depend on no decision but the root's, so pat
 *round* solves the root, and lets each lane follow a few paths from there.
 
 An early policy strays, and on a long horizon each new cut outdates the others of its stage. So at first
-half the paths go through mixtures of earlier states, which keeps the cuts spread out.
+half the paths go through mixtures of earlier states, which keeps the cuts spread out. Under `risk` of the
+total, the cuts are most wrong along the paths with low totals, so later rounds prefer those.
 """
 
 from __future__ import annotations
@@ -48,6 +49,7 @@ _PER_STAGE = 4e-4  # seconds, to draw or to keep the paths of one stage
 _DRAWN = 32, 4_000_000  # paths that are drawn at first, and the most steps at a time
 _POOL = 200  # duals that a selection keeps
 _SOLVED, _PATHS_PER_SOLVED = 4, 500  # children of a future at first, and the paths after which one more is
+_CANDIDATES, _CHOOSINESS = 2.5, 3  # paths for each that is kept, and the power of its rank that counts
 _UNPROVEN = 0.2  # the share of cuts, from which these passes are given up
 
 
@@ -96,6 +98,7 @@ class LinearPasses:
         self._seen = np.zeros((0, 0, self._graph.axes))  # [stage, path, state]
         self._lot = int(np.clip(_LOT * (len(standing.folded) / _LOT_STAGES) ** 0.5, _LOT, _MOST_LOT))
         self.paths = 0  # that training has followed
+        self._weighs_tail = bool((risk := standing.tree.layout(1).total_risk) and risk.is_averse)
 
     @property
     def has_failed(self) -> bool:
@@ -112,7 +115,10 @@ class LinearPasses:
                 began, root = best.work, best.solve_root(relaxed=not best.estimate)
                 lots = np.clip(max(_ROUND, 5 * (best.work - began)) / self._lot_work, 1, _MOST_LOTS)
                 count = self._lot * best.lanes(self.paths) * int(lots) if self.paths else _LED
-                missing, states = self._round(root, self._next_paths(root, length, count))
+                if self._weighs_tail and self.paths >= _MIXING * len(best.folded):
+                    missing, states = self._round(root, *self._worse_paths(root, length, count))
+                else:
+                    missing, states = self._round(root, self._next_paths(root, length, count))
                 violation = max(violation, missing)
                 self._give_cuts(1)
                 if self.has_failed or best.work >= end or not violation:
@@ -136,6 +142,16 @@ class LinearPasses:
         found, self._ahead[key] = np.hsplit(self._ahead[key], [count])
         return found
 
+    def _worse_paths(self, root: GreedyDecisions, length: int, count: int) -> tuple[Ints, Floats]:
+        """Mostly those with low totals among more, and their states."""
+        paths = self._next_paths(root, length, int(_CANDIDATES * count))
+        blank, lanes = np.zeros((length, paths.shape[1], self._graph.axes)), self._best.lanes(self.paths)
+        _, states, answers = self._follow(root, paths, blank, lanes, solved=0, led=0)
+        totals = np.nansum(answers[:, :, VALUE] - answers[:, :, THETA], axis=0)
+        luck = np.random.default_rng(self._best.seed()).random(len(totals))
+        kept = np.sort(np.argsort((totals.argsort().argsort() + 3.0) ** _CHOOSINESS * luck)[:count])
+        return paths[:, kept], states[:, kept]
+
     def _drawn(
         self, root: GreedyDecisions, length: int, count: int, draws: TiltedDraws
     ) -> tuple[list[Step[_Reached]], Ints]:
@@ -152,8 +168,10 @@ class LinearPasses:
                 ]
         return steps, paths
 
-    def _round(self, root: GreedyDecisions, paths: Ints, is_given: bool = False) -> tuple[float, Floats]:
-        """If the paths are given, the policy leads all."""
+    def _round(
+        self, root: GreedyDecisions, paths: Ints, known: Floats | None = None, is_given: bool = False
+    ) -> tuple[float, Floats]:
+        """If the paths are given, the policy leads all. If their states are `known`, it leads hardly any."""
         began, (length, count) = self._best.work, paths.shape
         is_early = len(self._seen) > length and self.paths < _MIXING * len(self._best.folded) and not is_given
         states = (
@@ -163,6 +181,7 @@ class LinearPasses:
             min(-(-count // self._lot), self._best.lanes(self.paths)),
             _LED if is_early else self._lot,
         )
+        states, led = (states, led) if known is None else (known, 1)
         solved = _SOLVED + self.paths // _PATHS_PER_SOLVED
         violation, states, _ = self._follow(root, paths, states, lanes, solved, led)
         self._store.join(lanes)

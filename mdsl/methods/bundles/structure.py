@@ -67,8 +67,8 @@ def _first_choices(tree: Tree) -> FirstChoices:
     root, leaf = first.model.phases
     if hidden := [own for own in root.draws + leaf.draws if own.flags & c.HIDDEN]:
         raise fault(f"`{hidden[0].name}` is hidden", hidden[0].span)
-    if root.risk.span:
-        raise fault("`risk` weighs the outcomes by their rank", root.risk.span)
+    if root.risk_span:
+        raise fault("`risk` weighs the outcomes by their rank", root.risk_span)
     if leaf.choices:
         raise fault(f"`{leaf.choices[0].name}` is a choice of the last stage", leaf.choices[0].span)
     for core in c.walk(leaf.deciding_cores):

@@ -72,7 +72,7 @@ def error_context(source: Source, start: str, first: int, position: int) -> Erro
     for place, token in enumerate(source.tokens[first:position], first):
         if complete and token in FORMS:
             statement = place
-        feed(parser, token)
+        feed(parser, token, source.tokens[place + 1])
         complete = literals()["var"] in parser.choices()
         if token == "{" and complete:
             statement, block = None, place

@@ -27,7 +27,7 @@ FORMS = {
     "minimize": "`minimize 3 * x + y`",
     "terminal": "`terminal 2 * stock`",
     "discount": "`discount 0.95`",
-    "risk": "`risk cvar(0.1, 0.5)`",
+    "risk": "`risk cvar(0.1, 0.5) of total`",
 }
 COMMENT_HINT = "a comment starts with `#` and runs to the end of the line"
 
