@@ -100,7 +100,7 @@ class Sweep(ShownAsText, HasRows, HasSubject):
         for row in self.rows:
             figures = {"status": row.status, "objective": row.objective, "changed": row.changed}
             estimate = {**ends("interval", row.interval), "bound": row.bound}
-            estimate |= {key: row.total and row.total[key] for key in _OF_TOTAL * self._has_totals}
+            estimate |= {key: (row.total or {}).get(key) for key in _OF_TOTAL * self._has_totals}
             yield FrameRow({**figures, **estimate}, row.choices, row.variables, self._values(row))
 
     def _table(self) -> tuple[list[tuple[str, ...]], str]:

@@ -17,7 +17,8 @@ import numpy as np
 
 from mdsl.checking.reached import ROOT, CheckFailed, Earlier, Pairs, parts_of, reached_pairs
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, distinct, pick, starts_of
-from mdsl.ir.graph.chains import chain_values, longest_life
+from mdsl.ir.graph.chains import chain_values
+from mdsl.ir.graph.endings import damped_chain, longest_life
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.graph.repeats import problems_key
 from mdsl.ir.nodes import paths
@@ -349,10 +350,10 @@ def _read(matrix: Entries, history: Floats, live: Ints) -> Floats:
 
 def _valued_cycle(visit: Visited, chain: Futures) -> Visited:
     """Values that miss their equations by e are wrong by at most e times the longest life of a path."""
-    size = visit.block.size
+    size, chain = visit.block.size, damped_chain(chain, visit.reward)
     life = longest_life(size, np.arange(size), chain)
     if life == np.inf:
-        raise CheckFailed("the discounts round a cycle of the policy multiply to 1 or more")
+        raise CheckFailed("the policy earns for ever round a cycle whose discounts multiply to 1 or more")
     visit.value[:] = chain_values(chain, visit.reward)
     visit.gross[:] = chain_values(replace(chain, risk=MEAN), visit.gross)
     missed = np.abs(visit.reward + chain.checked_worth(visit.value)[chain.of_pair] - visit.value).max()

@@ -11,7 +11,6 @@ from mdsl.core import expressions as c
 from mdsl.core.phase import Phase
 from mdsl.errors import Span, fault
 from mdsl.evaluation.nodes.kinds import all_reads, node_cores, one_stage_on, stage_read_in
-from mdsl.ir.graph.cycles import NOT_DISCOUNTED
 from mdsl.ir.nodes.tree import Cycle
 from mdsl.limits import Limits
 
@@ -40,16 +39,11 @@ def window(
     return settled, last, cut
 
 
-def require_repeatable(phase: Phase, per_stage: bool, horizon: Span) -> None:
+def require_repeatable(phase: Phase, per_stage: bool) -> None:
     """For the phase that applies for ever."""
     if found := stage_read_in([*node_cores(phase), *phase.deciding_cores]):
         hint = "count in a circle instead, as in `let month = prev(month) % 12 + 1 initial 0`"
         raise fault("a statement that applies for ever cannot read `stage`", found.span, hint)
-    if phase.discount is None:
-        hint = "add a line such as `discount 0.95`, or the rewards add up without limit"
-        raise fault(
-            f"{NOT_DISCOUNTED}, but the stages that repeat for ever have no `discount`", horizon, hint
-        )
     if not per_stage and (draw := next((draw for draw in phase.draws if draw.continuous), None)):
         message = (
             f"the different nodes never stop growing, since each has samples of `{draw.name}` of its own"
@@ -57,7 +51,7 @@ def require_repeatable(phase: Phase, per_stage: bool, horizon: Span) -> None:
         raise fault(message, draw.span, "write `samples n per stage`")
 
 
-def folded(phases: Sequence[Phase], settled: int) -> Folded:
+def folded(phases: Sequence[Phase], settled: int, horizon: Span) -> Folded:
     """The last of `phases` goes on for ever, and the same statements apply from the stage `settled` on."""
     steady, more = phases[-1], 2
     while True:  # what a node keeps grows with the stages that are left, up to a limit
@@ -78,8 +72,9 @@ def folded(phases: Sequence[Phase], settled: int) -> Folded:
 
     last = max([last, *(stage + 1 for stage in range(last, probe) if not repeats(stage))])
     first_ids = [0, *accumulate(len(phase.layout.columns) for phase in longer)]
-    assert steady.discount is not None
-    cycle = Cycle(first_ids[first - 1], len(steady.layout.columns), steady.discount.span)
+    cycle = Cycle(
+        first_ids[first - 1], len(steady.layout.columns), steady.discount.span if steady.discount else horizon
+    )
     return Folded(longer[: last + 1], kept[: last + 1], used, cycle)
 
 

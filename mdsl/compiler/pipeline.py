@@ -125,8 +125,8 @@ class Compilation:
             if across := next((each.group for phase in phases for each in phase.layout.across), None):
                 message = f"`{across.name}` binds scenarios together, which needs a model with an end"
                 raise fault(message, across.span, "give `stages` a number, or put a cost on a shortfall")
-            require_repeatable(phases[-1], self.per_stage, self.horizon.span)
-            phases, kept, used, cycle = folded(phases, self.settled)
+            require_repeatable(phases[-1], self.per_stage)
+            phases, kept, used, cycle = folded(phases, self.settled, self.horizon.span)
         layouts = [phase.layout for phase in phases]
         is_hidden = any(draw.flags & HIDDEN for phase in set(phases) for draw in phase.draws)
         tree = (BeliefTree if is_hidden else ModelTree)(

@@ -41,10 +41,10 @@ def stated_total_risk(outline: Outline) -> s.RiskStatement | None:
 
 def with_leaves(module: s.Module) -> s.Module:
     """With a `terminal`, so that each stage that may have a leaf knows it."""
-    own = [each for each in module.statements if isinstance(each, s.RiskStatement) and each.of_total]
-    return replace(
-        module, statements=(*module.statements, *(s.Terminal(k.span, s.Number(k.span, 0)) for k in own))
-    )
+    spans = [own.span for own in module.statements if isinstance(own, s.RiskStatement) and own.of_total]
+    if not (spans and Outline.of(module).first(s.Reward)):
+        return module
+    return replace(module, statements=(*module.statements, s.Terminal(spans[0], s.Number(spans[0], 0))))
 
 
 def carry_threshold(

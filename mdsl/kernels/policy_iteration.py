@@ -13,7 +13,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.arrays import Bools, Floats, Ints
 from mdsl.ir.graph.chains import chain_values
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.tolerances import NOISE
@@ -23,10 +23,13 @@ from mdsl.runtime.clock import checkpoint
 Greedy: TypeAlias = Callable[[Floats], tuple[Floats, Ints]]
 
 
-def optimal_values(size: int, futures: Futures, greedy: Greedy) -> tuple[Floats, float]:
-    """[node] with -inf for infeasible and +inf for unbounded; and the most that a node still gains.
+def optimal_values(
+    size: int, futures: Futures, greedy: Greedy, can_wait: Bools | None = None
+) -> tuple[Floats, float, Ints]:
+    """Each node's value, the most that one still gains, and the future that each takes.
 
-    The last of the futures has no edges.
+    A value is -inf for infeasible and +inf for unbounded. The last of the futures has no edges. It stands for
+    waiting for ever at no cost. Nodes that `can_wait` begin so, and only a gain moves them.
     """
 
     def step(values: Floats) -> tuple[Floats, Floats, Ints]:
@@ -40,10 +43,11 @@ def optimal_values(size: int, futures: Futures, greedy: Greedy) -> tuple[Floats,
             ends[new] = end
     finite = np.flatnonzero(ends == 0)
     if not len(finite):
-        return ends, 0.0
+        return ends, 0.0, np.full(size, futures.size - 1)
     worth, best, wanted = step(ends)
     ended = futures.size - 1
-    reward, chosen, changed, tried = np.zeros(size), np.full(size, ended), finite, set[int]()
+    reward, chosen, tried = np.zeros(size), np.full(size, ended), set[int]()
+    changed = finite if can_wait is None else finite[~can_wait[finite]]
     while True:
         chosen[changed] = wanted[changed]
         reward[changed] = best[changed] - worth[wanted[changed]]
@@ -54,5 +58,5 @@ def optimal_values(size: int, futures: Futures, greedy: Greedy) -> tuple[Floats,
         changed = finite[gain > NOISE * (np.abs(reward[finite]) + np.abs(kept))]
         # Only rounding can bring a policy back.
         if not len(changed) or (policy := hash(chosen.tobytes())) in tried:
-            return values, float(gain.max(initial=0))
+            return values, float(gain.max(initial=0)), chosen
         tried.add(policy)

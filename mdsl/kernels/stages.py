@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from mdsl.errors import fault
 from mdsl.ir.arrays import Bools, Ints, pick
 from mdsl.ir.graph import merging
 from mdsl.ir.graph.futures import Crowded, Futures
@@ -134,7 +135,12 @@ def stages_of(tree: Tree, limits: Limits, clock: Clock, first: Block | None = No
         if not (wanted := problems.branching).any():
             return linked(tree, [*stages, Stage.of(tree, block, problems)])
         if closure is not None:
-            futures = spread_futures(merging.cycle_of(tree, closure, wanted, limits, clock)[0], problems)
+            cycle = merging.cycle_of(tree, closure, wanted, limits, clock)
+            if cycle.waits.any():
+                message = "a policy can wait for ever at no cost, and that needs a discount"
+                hint = "without one, it takes the staged method, with no variable that carries over"
+                raise fault(message, tree.span, hint)
+            futures = spread_futures(cycle.futures, problems)
             return linked(tree, [*stages, Stage.of(tree, block, problems, futures, block)])
         try:
             found, children = repeats.futures(block, wanted, merging.room_within(limits, total))

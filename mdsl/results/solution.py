@@ -39,7 +39,7 @@ class Solution(SolveRecord):
         "limit" after a time limit or an interrupt.
     objective, bound: the value of the checked policy, and a value that no policy beats.
     interval, paths: the 95% interval of an estimated objective, and the simulated paths that it rests on.
-    simulated_mean: under a nested `risk` no simulation gives the objective. This mean total then has the interval.
+    simulated_mean: no simulation gives a nested `risk`. This mean total then has the interval.
     choices, variables: what to do at the root, by name. Both are empty if there is no policy.
     method, reason, solver, seconds: how it was solved, why in that way, and how long that took.
     levels: a dict for each constraint across scenarios, at each stage: what is `reached`, and `required`.

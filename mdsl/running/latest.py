@@ -12,7 +12,7 @@ from mdsl.errors import fault
 from mdsl.ir.members import Member
 from mdsl.ir.nodes.tree import SHOWN
 from mdsl.policy.given.given_node import inputs
-from mdsl.policy.given.given_values import Now, named
+from mdsl.policy.given.given_values import Now, group_of, named
 from mdsl.policy.protocol import Decides
 from mdsl.policy.situations import Decisions
 from mdsl.policy.tables.policy_graph import ValueName
@@ -38,7 +38,13 @@ def latest(course: Course, policy: Decides) -> tuple[Now, Decisions, dict[str, M
     for name, at in inputs(tree, stage + 1, course.live[stage], {}) if found.goes_on[0] else ():
         own = name, at + now.shift(name)
         if at <= stage and not tree.definition((name, at)).flags & HIDDEN:
-            values = named(tree, (name, at), run.ledger.values(own)[:, 0])
+            if name in course.plain.model.phases[own[1] - 1].definitions:
+                codes = run.ledger.values(own)[:, 0]
+            else:  # a helper variable
+                first = tree.first_ids[at - 1] + tree.phases[at - 1].starts[name]
+                every = np.append(found.situations.by_id(tree)[0], found.x[0])
+                codes = every[first : first + len(group_of(tree.definition((name, at))))]
+            values = named(tree, (name, at), codes)
             state |= {now.next().key((name, at), label): value for label, value in values}
     layout, shown = policy.tree.layout(stage), found.situations.block.data.get(SHOWN, np.zeros((0, 1)))
     for label, value in zip(layout.derived.labels, shown[len(layout.draws) :, 0].tolist(), strict=False):

@@ -68,6 +68,10 @@ class Run:
                     self.weight = float(step.weight.max())
                     if course.until_faded and self.weight < _FADED:
                         break
+                if self.weight == 1 and not any(
+                    own.any() for own, _ in self.rewards[len(self.rewards) // 2 :]
+                ):
+                    self.weight = 0.0  # with no discount, the paths have come to rest
         except _Impossible as error:
             self.totals[:], self.failure = np.nan, self.failure or error.errors[0]
 

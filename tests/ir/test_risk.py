@@ -1,7 +1,6 @@
-"""A new risk measure is one class and one line: two such, in every method, against a plain recursion."""
+"""The nested risk measures, in every method, against a plain recursion."""
 
 import math
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,57 +9,19 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mdsl
-from mdsl.ir.arrays import by_segment
-from mdsl.ir.risk import Parameter, RiskMeasure
-from mdsl.ir.risk_measures import MEASURES
-
-
-class Worst(RiskMeasure):
-    def worst_law(self, values, probability, parent):
-        order, law = np.lexsort((values, parent)), np.zeros(len(values))
-        law[order[np.diff(parent, prepend=-1) > 0]] = 1
-        return law, None
-
-    def write(self, form):
-        least = form.parent_columns(np.bincount(form.parent, minlength=len(form.total)) > 0, "least.")
-        form.builder.put(form.total[np.unique(form.parent)], least[np.unique(form.parent)], 1)
-        rows = form.child_rows(np.ones(len(form.parent), bool), "worst.")
-        form.builder.put(rows, form.value, form.discount)
-        form.builder.put(rows, least[form.parent], -1)
-
-
-class Entropic(RiskMeasure):
-    """It has a penalty, an argument in the unit of money, and no linear form."""
-
-    PARAMETERS = (Parameter("aversion", 1e-300, 1e300, "above 0", neutral=1),)
-
-    def worst_law(self, values, probability, parent):
-        (aversion,), values = self.arguments, np.nan_to_num(values, posinf=0, neginf=0)
-        above = values - by_segment(np.minimum, values, parent, len(aversion))[parent]
-        law = probability * np.exp(-aversion[parent] * above)
-        law /= np.bincount(parent, law)[parent]
-        entropy = np.bincount(parent, law * np.log((law / probability).clip(1e-300)), len(aversion))
-        return law, entropy / aversion
-
-    def in_units(self, money):
-        return replace(self, arguments=(self.arguments[0] * money,))
-
-
-@pytest.fixture(autouse=True, scope="module")
-def measures():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(MEASURES, "worst", Worst)
-        patch.setitem(MEASURES, "entropic", Entropic)
-        yield
+from mdsl.ir.risk import RiskMeasure
+from mdsl.ir.risk_measures import CVaR, Entropic, Worst
 
 
 def shop(risk, stages, price, chance, unit, kind):
+    """A negative `unit` turns the rewards into costs."""
+    sense = "maximize" if unit > 0 else "minimize"
     return mdsl.compile(f"""stages {stages}  discount 0.9  risk {risk}
         choice promote in {{0, 1}} initial 0
         random demand ~ {{0: {chance} - prev(promote) / 8, 2: 1 - {chance} + prev(promote) / 8}} initial 0
         var stock {kind} >= 0 <= 3 initial 1  var sold {kind} >= 0 <= demand  var buy {kind} >= 0 <= 2
         subject to has: sold <= prev(stock)  subject to kept: stock == prev(stock) - sold + buy
-        maximize {unit} * ({price} * sold - buy - promote / 4 + 1)""")
+        {sense} {unit} * ({price} * sold - buy - promote / 4 + 1)""")
 
 
 def by_recursion(measure, stages, price, chance):
@@ -90,7 +51,12 @@ def entropic(outcomes):
     return -math.log(sum(p * math.exp(-0.5 * value) for p, value in outcomes)) / 0.5
 
 
-CASES = st.integers(2, 4), st.integers(2, 6), st.sampled_from([0.25, 0.5, 0.75]), st.sampled_from([1, 1e9])
+CASES = (
+    st.integers(2, 4),
+    st.integers(2, 6),
+    st.sampled_from([0.25, 0.5, 0.75]),
+    st.sampled_from([1, -1, 1e9, -1e-6]),
+)
 
 
 @settings(max_examples=6)
@@ -106,7 +72,7 @@ def test_a_measure_with_a_linear_form(method, stages, price, chance, unit):
 @given(*CASES)
 @pytest.mark.parametrize("method", ["staged", "benders", "auto"])
 def test_a_measure_with_a_penalty(method, stages, price, chance, unit):
-    found = shop(f"entropic({0.5 / unit})", stages, price, chance, unit, "integer").solve(method)
+    found = shop(f"entropic({0.5 / abs(unit)})", stages, price, chance, unit, "integer").solve(method)
     assert found.objective == pytest.approx(unit * by_recursion(entropic, stages, price, chance), rel=2e-6)
 
 
@@ -126,5 +92,26 @@ def test_messages_come_from_the_table():
         mdsl.ModelError, match=r"cvar\(tail, weight\) or risk worst or risk entropic\(aversion\)"
     ):
         mdsl.compile("stages 2  risk entropic(1, 2)")
-    with pytest.raises(mdsl.ModelError, match="the aversion of `entropic` is above 0, but it is -1"):
+    with pytest.raises(mdsl.ModelError, match="the aversion of `entropic` is a number above 0, but it is -1"):
         mdsl.compile("stages 2  risk entropic(-1)").solve()
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 2), st.integers(1, 9), st.integers(-9, 9)), min_size=1, max_size=12),
+    st.sampled_from([0.01, 0.25, 0.5, 1.0]),
+    st.sampled_from([1e-12, 0.3, 1e4]),
+)
+def test_the_worst_law_gives_what_the_definition_does(children, tail, aversion):
+    parent, weight, values = np.array(sorted(children)).T
+    chance, every = weight / np.bincount(parent, weight)[parent], np.ones(3)
+    for measure in CVaR((tail * every, 0.7 * every)), Worst(), Entropic((aversion * every,)):
+        by_law, by_definition = (
+            own(measure, values * 1.0, chance, parent, 3) for own in (RiskMeasure.value, type(measure).value)
+        )
+        assert by_law[parent] == pytest.approx(by_definition[parent], abs=1e-9)
+
+
+@pytest.mark.parametrize(("aversion", "worth"), [(1e-14, 500), (1, math.log(2)), (1e200, 0)])
+def test_an_aversion_may_be_tiny_or_huge(aversion, worth):
+    text = f"stages 2  random win ~ bernoulli(0.5) initial 0  maximize 1000 * win  risk entropic({aversion})"
+    assert mdsl.compile(text).solve().objective == pytest.approx(worth, abs=1e-7)

@@ -155,7 +155,7 @@ def test_the_longest_life_is_finite_just_where_every_cycle_is_discounted(chain):
     life = np.ones(chain.size)
     for _ in range(900):
         before, life = life, 1 + np.maximum.reduceat(chain.discount * life[chain.child], chain.starts[:-1])
-    found = chains.longest_life(chain.size, np.arange(chain.size), chain)
+    found = chains.longest_path(chain.size, np.arange(chain.size), chain)
     assert life.max() * (1 - 1e-12) <= found < math.inf if np.allclose(before, life) else found == math.inf
 
 

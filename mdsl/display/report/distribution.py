@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints
+from mdsl.ir.graph.endings import damped_chain
 from mdsl.ir.graph.futures import Futures
 from mdsl.limits import Limits
 from mdsl.policy.forms.listed import ListedPolicy
@@ -100,7 +101,7 @@ def totals_of(graph: PolicyGraph) -> Totals:
 def _fading_stage(graph: PolicyGraph) -> int:
     """For a policy with no end: a stage whose mean discount is too small to show in a total."""
     last = graph.levels[-1]
-    edges, parent, stage = last.edges, last.edges.owner, len(graph.levels)
+    edges, parent, stage = damped_chain(last.edges, last.reward), last.edges.owner, len(graph.levels)
     left, most = np.ones(last.size), stage + min(_MOST_STAGES, _STEPS * 20 // len(parent))
     while left.max() > _FADED and stage < most:
         left = np.bincount(parent, edges.probability * edges.discount * left[edges.child]).astype(np.float64)

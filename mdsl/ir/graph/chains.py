@@ -15,19 +15,19 @@ from mdsl.runtime.clock import checkpoint
 
 _DENSE = 1200  # unknowns, up to which a dense solve is quicker than importing scipy
 _KRYLOV_STEPS, _KRYLOV_TOLERANCE = 400, 1e-9
-_LONGEST_LIFE = 1e8  # stages; past it, rounding cannot tell a cycle's discount from 1
+LONGEST_LIFE = 1e8  # stages; past it, rounding cannot tell a cycle's discount from 1
 _DOUBLINGS = 40
 _MOST_LAWS = 1000  # that are tried under `risk`; a few are usual
 
 
-def longest_life(size: int, node: Ints, futures: Futures) -> float:
+def longest_path(size: int, node: Ints, futures: Futures) -> float:
     """At least the sum of the discounts along any endless path; inf if some cycle's multiply to 1 or more.
 
     Pair k belongs to `node[k]`, which is sorted. It solves  h = 1 + max of discount * h(child)  by policy
     iteration on the choice of an edge (Howard, 1960).
     """
     top = float(futures.discount.max(initial=0))
-    if top < 1 - 1 / _LONGEST_LIFE:
+    if top < 1 - 1 / LONGEST_LIFE:
         return 1 / (1 - top)
     life, successor, factor = np.ones(size), np.arange(size), np.zeros(size)
     owner = futures.owner
@@ -35,12 +35,12 @@ def longest_life(size: int, node: Ints, futures: Futures) -> float:
         checkpoint()
         of_future, edge = first_best(futures.discount * life[futures.child], owner, futures.size)
         ahead, pair = first_best(of_future[futures.of_pair], node, size)
-        if not len(longer := np.flatnonzero(1 + ahead > life * (1 + 0.1 / _LONGEST_LIFE))):
+        if not len(longer := np.flatnonzero(1 + ahead > life * (1 + 0.1 / LONGEST_LIFE))):
             return 1.2 * float(life.max())  # which covers the gains that were passed over
         taken = edge[futures.of_pair[pair[longer]]]
         successor[longer], factor[longer] = futures.child[taken], futures.discount[taken]
         life = _along(successor, factor)
-        if not life.max() <= _LONGEST_LIFE:
+        if not life.max() <= LONGEST_LIFE:
             return np.inf
 
 

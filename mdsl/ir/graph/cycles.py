@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mdsl.errors import fault
-from mdsl.ir.arrays import Ints
-from mdsl.ir.graph.chains import longest_life
+from mdsl.ir.arrays import Bools, Ints
+from mdsl.ir.graph.chains import longest_path
 from mdsl.ir.graph.drift import drifted
+from mdsl.ir.graph.endings import cycle_through, damped, lasting, longest_life
 from mdsl.ir.graph.futures import Futures, joined
+from mdsl.ir.members import Member
 from mdsl.ir.nodes.growth import BYTES_PER_EDGE, ON_A_GRID, kept_apart
-from mdsl.ir.nodes.tree import Block, Branches, Tree
+from mdsl.ir.nodes.paths import assignments, chosen
+from mdsl.ir.nodes.problems import Problems
+from mdsl.ir.nodes.tree import Block, Branches, Held, Tree
 from mdsl.ir.register import Register
 from mdsl.limits import Limits
 
 Marked: TypeAlias = tuple[Block, Ints]  # nodes, and for each a number that keeps equal ones apart
-NOT_DISCOUNTED = "the discounts round a cycle of nodes must multiply to less than 1"
+_STEPS_SHOWN = 8
 _FIRST_LOOK = 128  # stages
 
 
@@ -96,12 +100,58 @@ def _cause(found: list[Marked]) -> str:
     return kept_apart(joined([block.detached() for block, _ in found])) or "a value keeps them apart"
 
 
-def required_life(tree: Tree, size: int, node: Ints, futures: Futures) -> float:
-    """As `longest_life`, for the last stage of a tree. It is an error if that has no limit."""
+class Round(NamedTuple):
+    """The stage that repeats. Its pairs are those that were followed."""
+
+    futures: Futures  # `damped`
+    life: float  # as `longest_life`
+    waits: Bools  # [pair] idle, on a cycle with no discount that a policy may keep to or leave
+
+
+def round_of(tree: Tree, block: Block, wanted: Bools, futures: Futures, parts: Iterable[Problems]) -> Round:
+    """It is an error if some policy can earn without limit. `parts` have the problems of the block."""
+    (node, combination), size = np.nonzero(wanted), block.size
+    if (life := longest_path(size, node, futures)) < np.inf:
+        return Round(futures, life, np.zeros(len(node), np.bool_))
     assert tree.cycle is not None
-    if (life := longest_life(size, node, futures)) == np.inf:
+    problems, span = list(parts), tree.cycle.discount
+    is_idle = np.concatenate([_are_idle(own) for own in problems])[wanted]
+    futures = damped(size, node, futures, is_idle)
+    waits = lasting(size, node, futures) & (futures.discount.max() <= 1)
+    if (earning := waits & ~is_idle).any():
+        pairs = cycle_through(size, node, futures, waits, int(earning.argmax()))
+        steps = [_told(tree, block, int(node[k]), int(combination[k])) for k in pairs[:_STEPS_SHOWN]]
+        way = " -> ".join([*steps, *["..."] * (len(pairs) > len(steps)), steps[0]])
+        message = "a policy can go on earning or paying for ever with no discount"
         hint = (
-            "with `stages inf` the rewards would add up without limit; use a factor such as `discount 0.95`"
+            "add a factor such as `discount 0.95`, or let every policy come to nodes whose reward is 0 "
+            "whatever is decided"
         )
-        raise fault(f"{NOT_DISCOUNTED}, and here they do not", tree.cycle.discount, hint)
-    return life
+        raise fault(message + f", round the cycle {way}" * (way != "() -> ()"), span, hint)
+    if (life := longest_life(size, node, futures, waits)) == np.inf:
+        message = "the discounts round a cycle of nodes must multiply to less than 1, and here they do not"
+        raise fault(message, span, "use a factor such as `discount 0.95`")
+    blind = next(
+        (own.risk for own in problems if (own.risk.is_averse & (own.risk.least_share == 0)).any()), None
+    )
+    if blind is not None and longest_path(size, node, futures) == np.inf:
+        message = "this risk measure may count only a path that never ends, so it needs a discount"
+        raise fault(message, blind.span, "add one, or use `cvar` with a weight below 1")
+    return Round(futures, life, waits)
+
+
+def _are_idle(problems: Problems) -> Bools:
+    """[node, combination]"""
+    is_zero = (problems.r == 0) | ((problems.lower == 0) & (problems.upper == 0))
+    own = (problems.q == 0) & is_zero.all(axis=2) & ~problems.r_earlier.values.any(axis=2)
+    return np.broadcast_to(own, problems.allowed.shape)
+
+
+def _told(tree: Tree, block: Block, node: int, combination: int) -> str:
+    values: dict[str, Member] = {}
+    for key, array in block.take(np.array([node])).data.items():
+        if isinstance(key, Held) and not key.part:
+            members = tuple(tree.symbols.decode(code) for code in array.ravel().tolist() if code == code)
+            name = key.name if key.name not in values else f"another {key.name}"
+            values[name] = members[0] if len(members) == 1 else members[:_STEPS_SHOWN]
+    return f"({'; '.join(filter(None, map(assignments, (values, chosen(tree, block.stage, combination)))))})"

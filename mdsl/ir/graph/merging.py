@@ -13,7 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, distinct, slices
-from mdsl.ir.graph.cycles import Closure, Growth, Marked, required_life, unmarked
+from mdsl.ir.graph.cycles import Closure, Growth, Marked, Round, round_of, unmarked
 from mdsl.ir.graph.futures import Crowded, Futures, Room, futures_of, width_of
 from mdsl.ir.graph.repeats import Repeats
 from mdsl.ir.members import is_symbol
@@ -159,13 +159,11 @@ def closed(
     return Closure(tree, unmarked(block), onward, Growth(limits, branches))
 
 
-def cycle_of(
-    tree: Tree, closure: Closure, wanted: Bools, limits: Limits, clock: Clock
-) -> tuple[Futures, float]:
-    """The futures of the pairs that a closure followed, and the longest life of a path through them."""
+def cycle_of(tree: Tree, closure: Closure, wanted: Bools, limits: Limits, clock: Clock) -> Round:
+    """For the pairs that a closure followed."""
     found, children = _crowded_refused(tree, closure.block, wanted, limits, clock)
-    found = closure.within(found, *unmarked(children))
-    return found, required_life(tree, len(wanted), np.nonzero(wanted)[0], found)
+    parts = (problems for _, problems in parts_of(tree, closure.block))
+    return round_of(tree, closure.block, wanted, closure.within(found, *unmarked(children)), parts)
 
 
 def _crowded_refused(

@@ -154,7 +154,7 @@ class Cycle:
 
     first_id: int
     width: int  # the variables of a stage that repeats
-    discount: Span  # of the statement
+    discount: Span  # of that statement, or else of `stages`
 
     def ahead(self, ids: Ints) -> Ints:
         """From the ids by which a child knows some variables, to those by which its parent does."""

@@ -20,7 +20,8 @@ from mdsl.cuts.stage_data import fading_stages
 from mdsl.cuts.subproblems import Subproblems
 from mdsl.cuts.value_function import new_cell, pruned
 from mdsl.ir.arrays import Floats, Ints, joined, rounded, rows_of, slices
-from mdsl.ir.graph.chains import chain_values, longest_life
+from mdsl.ir.graph.chains import chain_values
+from mdsl.ir.graph.endings import longest_life
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.register import Register
 from mdsl.kernels.cells import Cell

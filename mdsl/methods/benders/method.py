@@ -26,7 +26,7 @@ from mdsl.ir.plans.plan import lone_point
 from mdsl.kernels.cells import Cells
 from mdsl.kernels.cut_programs import CutSolver
 from mdsl.kernels.stages import has_integers
-from mdsl.kernels.threshold import unbounded_earner
+from mdsl.kernels.threshold import unbounded_total
 from mdsl.methods.benders.endless import EndlessTraining
 from mdsl.methods.benders.first_cuts import NoBound, add_first_cuts
 from mdsl.methods.benders.training import Training
@@ -69,6 +69,8 @@ def cost(instance: Instance) -> Cost:
 
 @in_fitted_units
 def solve(instance: Instance, settings: Settings) -> Claim:
+    if has_integers(instance.stages[1:]) and (unbounded := unbounded_total(instance.stages)):
+        raise Refused([unbounded])
     with closing(CutSolver(settings)) as solver:
         name = solver.programs.backend(False).name
         try:
@@ -125,9 +127,6 @@ def _resumed(stages: Sequence[Subproblems], cells: Cells) -> list[Subproblems]:
 
 
 def _needs_bound(instance: Instance, data: Sequence[StageData], error: NoBound) -> Refused:
-    risk = instance.tree.layout(1).total_risk
-    if risk and risk.is_averse and (found := unbounded_earner(instance.stages)):
-        error = NoBound(*found)  # which leaves the threshold without one
     own, names = data[error.depth], instance.stages[error.depth].layout.columns
     column, side = error.column, "upper" if error.upper else "lower"
     if column >= len(names):  # a sum: name one of its terms

@@ -20,9 +20,10 @@ import numpy as np
 
 from mdsl.errors import Diagnostic
 from mdsl.ir.arrays import Floats, Ints, by_segment, digest, distinct, joined, pick, rounded, starts_of
-from mdsl.ir.graph.chains import first_best, longest_life
+from mdsl.ir.graph.chains import first_best
 from mdsl.ir.graph.coupling import couplings
 from mdsl.ir.graph.cycles import require_closing
+from mdsl.ir.graph.endings import longest_life
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.nodes.growth import BYTES_PER_EDGE, require_room
 from mdsl.ir.nodes.problems import Layout
@@ -284,7 +285,7 @@ def _fixed_point(instance: Instance, step: _ListedStage, links: _Links) -> tuple
         value, best = first_best(total(step.transitions.objective, worth[step.exit]), owner, size)
         return value, step.exit[best] if len(owner) else best
 
-    values, gain = optimal_values(size, futures, greedy)
+    values, gain, _ = optimal_values(size, futures, greedy)
     way_in = math.prod(float(own.futures.discount.max(initial=0)) for own in instance.stages[:-1])
     return values, gain and gain * way_in * longest_life(size, owner, futures)
 

@@ -105,7 +105,7 @@ class Backward:
         if block is None:
             return self._ascend(descent.levels, None, 1.0)
         level, life = descent.cycle(block, limits)
-        value, gain = level.fixed_point(self.node_solver)
+        level, value, gain = level.fixed_point(self.node_solver)
         ahead = Solved(value, np.full(level.size, gain * life), [], 0)
         return self._ascend([*descent.levels, level], ahead, 1.0)
 

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from mdsl.errors import fault
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, joined
 from mdsl.ir.graph import merging
 from mdsl.ir.graph.futures import Futures, Room
@@ -45,12 +46,16 @@ class InductionStage:
     own: _Own
     futures: Futures | None = None  # of each [node, combination]; None if all are leaves
     recurs: bool = False  # an earlier level has the same futures
+    waits: Bools | None = None  # [node, combination] as in `Round`, if there are any
+    barred: Bools | None = None  # [node, combination] those that may look as good as the best, and are not
 
     def _under(self, node_solver: NodeSolver, worth: Floats | None) -> Best:
         found, futures = [], self.futures
         for nodes, inner, _ in self.own.parts:
             checkpoint()
             ahead = None if worth is None or not futures else worth.take(futures.of_pair[nodes], mode="clip")
+            if ahead is not None and self.barred is not None:
+                ahead = np.where(self.barred[nodes], -np.inf, ahead)
             found.append(node_solver.best(inner, ahead))
         return found[0] if len(found) == 1 else joined(found)
 
@@ -74,16 +79,26 @@ class InductionStage:
         chosen = futures.of_pair[np.arange(self.size), best.combination]
         return PlanStage(best.combination, best.x, futures.starts, futures.child, chosen)
 
-    def fixed_point(self, node_solver: NodeSolver) -> tuple[Floats, float]:
-        """As `optimal_values`, for a level whose children are its own nodes."""
-        futures = self.futures
+    def fixed_point(self, node_solver: NodeSolver) -> tuple[InductionStage, Floats, float]:
+        """As `optimal_values`, for a level whose children are its own nodes.
+
+        To wait looks as good as to go on, since one may go on later. So the level is held to its policy.
+        """
+        futures, waits = self.futures, self.waits
         assert futures is not None
 
         def greedy(worth: Floats) -> tuple[Floats, Ints]:
             best = self._under(node_solver, worth)
             return best.value, futures.of_pair[np.arange(self.size), best.combination]
 
-        return optimal_values(self.size, futures, greedy)
+        if waits is None:
+            return self, *optimal_values(self.size, futures, greedy)[:2]
+        values, gain, chosen = optimal_values(self.size, futures, greedy, np.asarray(waits.any(axis=1)))
+        is_taken = np.where(chosen[:, None] == futures.size - 1, waits, futures.of_pair == chosen[:, None])
+        level = replace(self, barred=~is_taken & np.isfinite(values)[:, None])
+        if (level._under(node_solver, futures.worth(values)).value == -np.inf)[np.isfinite(values)].any():
+            raise fault("no whole numbers fit a way to wait at no cost, so this model needs a discount")
+        return level, values, gain
 
 
 class Descent:
@@ -129,8 +144,13 @@ class Descent:
         tree, clock = self.tree, self.clock
         closure = merging.closed(tree, block, lambda nodes: self.own_problems(nodes).branching, limits, clock)
         own = self.own_problems(closure.block)
-        futures, life = merging.cycle_of(tree, closure, own.branching, limits, clock)
-        return InductionStage(block.stage, closure.block.size, own, own.spread(futures)), life
+        found, waits = (
+            merging.cycle_of(tree, closure, own.branching, limits, clock),
+            np.zeros_like(own.branching),
+        )
+        waits[own.branching] = found.waits
+        level = InductionStage(block.stage, closure.block.size, own, own.spread(found.futures))
+        return replace(level, waits=waits) if waits.any() else level, found.life
 
     def own_problems(self, block: Block) -> _Own:
         layout, parts, branching = self.tree.layout(block.stage), [], []

@@ -15,6 +15,7 @@ from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.arrays import Bools, Floats, Ints, starts_of
 from mdsl.ir.calendar import NUMBERED, Calendar
 from mdsl.ir.graph.chains import discounted_visits
+from mdsl.ir.graph.endings import damped_chain
 from mdsl.ir.graph.futures import Futures
 from mdsl.ir.members import Member, Symbols, is_symbol
 from mdsl.ir.nodes.problems import Group, Layout, Names
@@ -161,7 +162,9 @@ def graph_of(tree: Tree, trace: Trace) -> PolicyGraph:
             made[key] = *available(names_of(layout), _codes(tree, visit)), _edges(visit)
         names, codes, edges = made[key]
         if below is None and isinstance(visit.onward, Onward):  # it repeats
-            visits = discounted_visits(visit.onward.futures, probability * discount)
+            visits = discounted_visits(
+                damped_chain(visit.onward.futures, visit.reward), probability * discount
+            )
             probability, discount = visits / (visits.sum() or 1.0), np.full(len(visits), visits.sum())
         reward, value = sense * visit.reward + 0.0, sense * visit.value + 0.0
         levels.append(
