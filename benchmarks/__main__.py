@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.auto import auto
 from benchmarks.choices import choices
-from benchmarks.cuts import anytime, brazil, campaign, stocks
+from benchmarks.cuts import anytime, brazil, campaign, risk, stocks
 from benchmarks.fleets import fleets
 from benchmarks.markov import hidden, markov, storm
 from benchmarks.measure import ROOT
@@ -22,7 +22,8 @@ from benchmarks.suites import SUITES, Bench
 
 
 def main() -> int:
-    more = campaign, stocks, anytime, brazil, storm, markov, hidden, choices, fleets, running, auto, study
+    by_cuts = campaign, stocks, anytime, risk, brazil
+    more = *by_cuts, storm, markov, hidden, choices, fleets, running, auto, study
     suites = SUITES | {suite.__name__: suite for suite in more}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(

@@ -118,3 +118,13 @@ def _peer_bounds(bench: Bench) -> Iterator[tuple[str, int, float]]:
 def _printed(command: Sequence[object]) -> Any:
     printed = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=True, cwd=ROOT)
     return json.loads(printed.stdout.splitlines()[-1])
+
+
+def risk(bench: Bench) -> Ratios:
+    """A battery that weighs the worst tenth of its total, beside the same with the weight 0."""
+    for gap in 0.02, 0.01:
+        words = OWN / "battery_total.mdsl", "--workers", 1, "--gap", gap
+        neutral = mdsl(*words, "--set", "weight=0")
+        yield faster(
+            *bench.in_turn({f"neutral, to {gap:.0%}": neutral, f"averse, to {gap:.0%}": mdsl(*words)})
+        )

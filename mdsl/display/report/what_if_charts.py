@@ -143,7 +143,7 @@ def _variables(axis: _Axis, points: Sequence[SweepRow]) -> str:
     x = axis.places(points)
     for name in dict.fromkeys(name for point in points for name in point.variables):
         y = np.array([point.variables.get(name, np.nan) for point in points])
-        if np.nanmax(y) - np.nanmin(y) > 1e-7 * max(1.0, np.nanmax(np.abs(y))):
+        if np.nanmax(y) - np.nanmin(y) > 1e-5 * max(1.0, np.nanmax(np.abs(y))):
             if len(figures) == _VARIABLES:
                 return _side_by_side(figures) + note("More variables move than are shown.")
             plot = axis.plot("", width=HALF, height=190)
