@@ -6,7 +6,11 @@ import mdsl
 from mdsl.core.named_laws import LAWS
 from tests.support import ROOT
 
-ARGUMENTS = {"uniform(S)": "1..3", "mvnormal(mean, covariance)": "0, [[1, 0], [0, 1]]"}
+ARGUMENTS = {
+    "uniform(S)": "1..3",
+    "interpolate(x, Grid)": "1.5, 1..3",
+    "mvnormal(mean, covariance)": "0, [[1, 0], [0, 1]]",
+}
 FORMS = {form: False for law in LAWS.values() if law.listed for form in law.listed.split(" or ")}
 FORMS |= {law.sampled: True for law in LAWS.values() if law.sampled}
 

@@ -15,7 +15,7 @@ TOUR = """\
 # Every keyword, though not a model that makes sense.
 param weeks = 4
 stages weeks
-samples 20 per stage
+samples 20 per stage stratified
 seed 7
 decimal point
 decimal comma
@@ -26,7 +26,7 @@ set Days from "days.csv" rows
 set Zones from "days.csv" header
 param price[c in Crops] from "prices.csv" default 0
 param length[(a, b) in Links if a != b] = {l: 1.5 for l in Links}
-hidden random ill ~ bernoulli(0.1)
+hidden random ill ~ sampled bernoulli(0.1)
 subject to service[c in Crops] with probability 0.9: ill <= 1
 subject to fill on average: ill <= 1
 stage 1..stages - 1 {
@@ -42,7 +42,7 @@ subject to sane: plan == sale or demand > 2 and not demand < 5
 maximize price @ order
 terminal -2 * stage
 discount 0.9
-risk cvar(0.1, 0.5)
+risk cvar(0.1, 0.5) of total
 policy thumb { plan = sale  order[c in Crops] = 2 * demand }
 """
 

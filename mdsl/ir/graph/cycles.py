@@ -24,6 +24,7 @@ from mdsl.limits import Limits
 
 Marked: TypeAlias = tuple[Block, Ints]  # nodes, and for each a number that keeps equal ones apart
 _STEPS_SHOWN = 8
+_UNDISCOUNTED = "the discounts round a cycle of nodes must multiply to less than 1, but here they do not"
 _FIRST_LOOK = 128  # stages
 
 
@@ -122,15 +123,15 @@ def round_of(tree: Tree, block: Block, wanted: Bools, futures: Futures, parts: I
         pairs = cycle_through(size, node, futures, waits, int(earning.argmax()))
         steps = [_told(tree, block, int(node[k]), int(combination[k])) for k in pairs[:_STEPS_SHOWN]]
         way = " -> ".join([*steps, *["..."] * (len(pairs) > len(steps)), steps[0]])
-        message = "a policy can go on earning or paying for ever with no discount"
+        why = "the stages that repeat have no `discount`" if span == tree.span else _UNDISCOUNTED
+        message = f"{why}, and a policy can go on earning or paying for ever"
         hint = (
             "add a factor such as `discount 0.95`, or let every policy come to nodes whose reward is 0 "
             "whatever is decided"
         )
         raise fault(message + f", round the cycle {way}" * (way != "() -> ()"), span, hint)
     if (life := longest_life(size, node, futures, waits)) == np.inf:
-        message = "the discounts round a cycle of nodes must multiply to less than 1, and here they do not"
-        raise fault(message, span, "use a factor such as `discount 0.95`")
+        raise fault(_UNDISCOUNTED, span, "use a factor such as `discount 0.95`")
     blind = next(
         (own.risk for own in problems if (own.risk.is_averse & (own.risk.least_share == 0)).any()), None
     )
