@@ -28,6 +28,7 @@ class Inputs:
     folder: Path
     loaded: Mapping[str, object] = field(default_factory=dict)  # what compiling has read of them
     declared: Declared = field(default_factory=Declared)
+    tables: Mapping[str, object] = field(default_factory=dict)  # of a translated file
 
     @staticmethod
     def of(module: Module, data: Mapping[str, object] | None, folder: Path) -> Inputs:
@@ -42,9 +43,9 @@ class Inputs:
     def compiled(self, limits: Limits) -> tuple[Tree, list[Diagnostic], Limits, Inputs]:
         """What a `Model` is made of, after its name."""
         loaded: dict[str, object] = {}
-        declared = Declared()
+        declared, values = Declared(), {**self.tables, **self.data}
         with memory_refused():
-            tree, warnings = compile_model(self.module, self.data, self.folder, limits, loaded, declared)
+            tree, warnings = compile_model(self.module, values, self.folder, limits, loaded, declared)
             visit_first_nodes(tree)
         read = replace(self, folder=self.folder.absolute(), loaded=loaded, declared=declared)
         return tree, warnings, limits, read

@@ -20,6 +20,7 @@ _ADVICE = {
     "model_bytes": "keep the data in tables, and read it with `from`",
     "table_bytes": TABLE_ADVICE,
     "smps_bytes": "INDEP and BLOCKS state a law far more briefly than SCENARIOS",
+    "foreign_bytes": "state the problem as a model, which reads its data from tables",
     "nesting": "name the inner parts with `let`",
     "stages": "let each stage stand for a longer period",
     "set_size": "use fewer members; to decide a whole number in a wide range, declare an `integer` variable",
@@ -55,6 +56,7 @@ class Limits:
     listed_nodes: int = 300_000  # of a policy by cuts; past it, its value is estimated
     bundles: int = 200_000  # sets of outcomes that share a decision, over all blocks of a last stage
     monolithic_size: int = 50_000_000  # columns, rows and coefficients of the one model
+    foreign_bytes: int = 50_000_000  # of a file that is translated, once it is unpacked
 
     def require(
         self,

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from mdsl.errors import fault
 from mdsl.formats.smps.input_files import find_files, is_smps
+from mdsl.formats.translated.readers import translated
 from mdsl.inputs import Inputs
 from mdsl.ir.nodes.growth import memory_refused
 from mdsl.model import Model
@@ -24,7 +26,7 @@ def load(
     time_file: str | os.PathLike[str] | None = None,
     stoch_file: str | os.PathLike[str] | None = None,
 ) -> Model:
-    """The `Model` in a `.mdsl` file or in SMPS. A fault in it or in its data raises `ModelError`.
+    """The `Model` in a `.mdsl` file, or in another format. A fault in it or its data raises `ModelError`.
 
     data: replaces sets and params by name, entries of params as in {"fee[sale]": 30}, and tables by their
         path in the model. It takes numbers, labels, lists, dicts, numpy arrays, and pandas or polars frames.
@@ -38,6 +40,13 @@ def load(
     if not isinstance(path, str | os.PathLike) or "\n" in str(path):
         raise fault("`load` takes the path of a model", hint="`compile` takes its text")
     file, own_limits = Path(path), limits_of(limits)
+    with memory_refused():
+        found = translated(file, own_limits)
+    if found:
+        module = parse(found.text, f"{file} as a model", own_limits)
+        inputs = replace(Inputs.of(module, data, _folder(data_dir, file.parent)), tables=found.frames())
+        tree, _, _, inputs = inputs.compiled(own_limits)
+        return Model(str(file), tree, found.warnings, own_limits, inputs)
     if not (is_smps(file) or time_file or stoch_file):
         module = parse_file(file, own_limits)
         piped = not file.is_file() or file == Path("/dev/stdin")

@@ -23,6 +23,7 @@ _BY = {
     "plan": "the solved policy has this very node",
     "cuts": "the policy's cuts",
     "prices": "the policy's prices",
+    "vectors": "the policy's vectors",
     "solve": "a solve from here on",
 }
 

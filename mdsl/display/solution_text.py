@@ -71,7 +71,9 @@ def worth_lines(solution: SolveRecord) -> list[tuple[str, str]]:
     if solution.objective is not None:
         remarks = ["risk-adjusted value, not the mean"] * at_risk + [spread] * bool(spread)
         if solution.status == "estimated" and not spread:
-            remarks.append("exact for this policy, which is not proven best")
+            is_floor = solution._claim.policy and solution._claim.policy.is_floor
+            sure = "the policy does at least this well, and" if is_floor else "exact for this policy, which"
+            remarks.append(f"{sure} is not proven best")
         told = f" ({'; '.join(remarks)})" * bool(remarks)
         lines.append(("Objective", "about " * bool(spread) + amount(solution.objective) + told))
     elif solution.simulated_mean is not None:

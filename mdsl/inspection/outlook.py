@@ -21,7 +21,7 @@ from mdsl.ir.graph.coupling import Coupling
 from mdsl.ir.nodes.problems import Group, Layout
 from mdsl.ir.nodes.tree import Block, Held, Tree, full_nodes
 from mdsl.limits import Limits, format_count
-from mdsl.methods.catalog import CUT_METHOD
+from mdsl.methods.catalog import BELIEF_METHOD, CUT_METHOD
 from mdsl.methods.forecast import Forecast
 from mdsl.pricing.fleet import Fleet
 from mdsl.runtime.clock import Clock, Stopped
@@ -74,6 +74,8 @@ def outlook_of(
         return Outlook("nothing, as a solve would be refused")
     if ahead.method in ("search", "bundles"):
         return Outlook(_IF_IT_ENDS)
+    if ahead.method == BELIEF_METHOD:
+        return Outlook("a policy and a true bound at any time, and a proven optimum if they meet")
     links = list(links)
     if ahead.method is None or (allowed is not None and not links):
         return _of_many_nodes(tree, limits, allowed or {})

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -21,6 +22,7 @@ from itertools import islice
 from typing import cast
 
 from mdsl import errors, memory
+from mdsl.beliefs.reach import obstacle
 from mdsl.checking.plans import TOLERANCE, verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
@@ -31,7 +33,7 @@ from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import worst_fitting
 from mdsl.ir.plans.levels import first_across
-from mdsl.methods.catalog import BY_NAME, ITEM_METHOD, ITEM_REASON, METHODS
+from mdsl.methods.catalog import BELIEF_METHOD, BY_NAME, ITEM_METHOD, METHODS
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, require_as_claimed, verify
 from mdsl.pricing.reach import may_have_items
 from mdsl.runtime.budget import Budget
@@ -79,13 +81,18 @@ def run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None = Non
         try:
             return _run(instance, name)
         except TooLarge as refusal:
-            if name != "auto" or settings.formulation != "hull" or not may_have_items(tree) or instance.fleet:
+            if name != "auto" or settings.formulation != "hull" or instance.fleet:
+                raise
+            traceback.clear_frames(refusal.__traceback__)
+            if instance.is_held and not obstacle(tree) and not instance.has_many_beliefs:
+                with suppress(TooLarge):
+                    return replace(_run(instance, BELIEF_METHOD), reason=BY_NAME[BELIEF_METHOD].reason)
+            if not may_have_items(tree):
                 raise
             from mdsl.compiler.items.split import require_items
 
-            traceback.clear_frames(refusal.__traceback__)
             require_items(tree, refusal)
-        return replace(_run(instance, ITEM_METHOD), reason=ITEM_REASON)
+        return replace(_run(instance, ITEM_METHOD), reason=BY_NAME[ITEM_METHOD].reason)
 
 
 def solve_part(tree: Tree, settings: Settings, name: str = "auto", work: float = math.inf) -> Claim:
@@ -224,7 +231,7 @@ class Queue:
     def remove(self, candidate: Candidate) -> None:
         """It has given an estimate, which is the best that it can do."""
         self._candidates.remove(candidate)
-        if candidate.name == ITEM_METHOD:  # which is asked only where the others are out of reach
+        if BY_NAME[candidate.name].reason:
             self._unasked = []
 
     def settle(self, meets_gap: bool) -> None:
@@ -240,6 +247,8 @@ class Queue:
         self.failures.append(failure)
         if candidate.name == ITEM_METHOD and (self.instance.is_past_listing or not self.instance.coupling):
             self._unasked = []  # only cuts can stand in for it
+        elif candidate.name == BELIEF_METHOD and self.instance.tree.cycle is not None:
+            self._unasked = []
         if BY_NAME[candidate.name].if_wide and isinstance(failure, TooLarge | Declined):
             self._obstacles += [failure.why] if isinstance(failure, Declined) else failure.errors
 
@@ -258,8 +267,8 @@ class Queue:
         how = candidate.method.REASON
         if self._wanted != "auto":
             return "as asked" if candidate.seconds else how
-        if candidate.name == ITEM_METHOD:
-            return ITEM_REASON
+        if BY_NAME[candidate.name].reason:
+            return BY_NAME[candidate.name].reason
         if across := first_across(self.instance.tree):
             line = f" (line {across.group.span.line})" if across.group.span else ""
             return f"{how}; `{across.group.name}` binds scenarios together{line}"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from mdsl.methods.protocol import Instance
 
-ITEM_METHOD = "lagrangian"
+ITEM_METHOD, BELIEF_METHOD = "lagrangian", "points"
 ITEM_REASON = "item by item, with prices on what they share, as they are too many to plan together"
 _WIDE = 200  # children of the root
 
@@ -21,6 +21,7 @@ class MethodEntry(NamedTuple):
     makes_cuts: bool = False  # and so has a policy and a bound early, but may end with an estimate
     # For a method for wide nodes: whether "auto" asks it. It then goes first if it pays, or not at all.
     if_wide: Callable[[Instance], bool] | None = None
+    reason: str = ""  # for one that "auto" asks only where the exact methods are out of reach
 
 
 def _may_need_bundles(instance: Instance) -> bool:
@@ -37,7 +38,18 @@ def _may_need_search(instance: Instance) -> bool:
 # In the order in which "auto" asks them.
 METHODS = (
     MethodEntry(
-        ITEM_METHOD, "item by item, with prices", ("lagrangian",), if_wide=lambda own: bool(own.fleet)
+        ITEM_METHOD,
+        "item by item, with prices",
+        ("lagrangian",),
+        if_wide=lambda own: bool(own.fleet),
+        reason=ITEM_REASON,
+    ),
+    MethodEntry(
+        BELIEF_METHOD,
+        "from some of the posteriors",
+        ("points",),
+        if_wide=lambda own: own.has_many_beliefs,
+        reason="from some of the posteriors, as they are too many to list",
     ),
     MethodEntry("bundles", "outcomes that share a decision as one", ("bundles",), if_wide=_may_need_bundles),
     MethodEntry("search", "some first choices at a time", ("search",), if_wide=_may_need_search),

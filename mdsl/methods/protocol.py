@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Literal, Protocol, TypeAlias
 
 import numpy as np
 
+from mdsl.beliefs.reach import has_many_beliefs
 from mdsl.checking.plans import TOLERANCE, check, measure_of_total
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
@@ -60,6 +61,7 @@ class Instance:
         # A `cached_property` would make the solves of all threads wait for each other.
         self._coupling = cache(lambda: coupling_of(tree, settings.limits, settings.clock))
         self._fleet = cache(lambda: fleet_for(tree, settings.limits, settings.clock) if solve_part else None)
+        self._has_many_beliefs = cache(lambda: has_many_beliefs(tree, settings.clock))
         self._graph = cache(lambda: Graph.of(tree, settings, as_written))
         self._unfolded = cache(lambda: unfolded_size(self.stages))
 
@@ -87,6 +89,10 @@ class Instance:
     def fleet(self) -> Fleet | None:
         """Its items, if they put the model out of the reach of the exact methods."""
         return self._fleet()
+
+    @property
+    def has_many_beliefs(self) -> bool:
+        return self.is_held and not self.fleet and self._has_many_beliefs()
 
     @property
     def coupling(self) -> Coupling | None:

@@ -47,6 +47,7 @@ class Decides(ABC):
     HOW: ClassVar[str] = ""  # it decides, in a few words
     listed: ClassVar[bool] = False  # its `graph` has every node that it reaches
     exact: ClassVar[bool] = False  # its values are, so a solve may stand in where it has no decision
+    is_floor: ClassVar[bool] = False  # it earns at least its values, and perhaps more
 
     def __init__(self, tree: Tree | None, settings: Settings) -> None:
         """There is no `tree` if the policy is from a file that does not hold its model."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
+from importlib import import_module
 from pathlib import Path, PurePath
 from typing import cast
 
@@ -17,14 +18,13 @@ from mdsl.formats.smps.input_files import InputFile, read_file
 from mdsl.ir.nodes import paths
 from mdsl.ir.nodes.tree import Relisted, Tree
 from mdsl.ir.nodes.views import FixedRoot
-from mdsl.ir.plans.plan import PlanStage, lone_point
+from mdsl.ir.plans.plan import lone_point
 from mdsl.kernels.graph import Graph
 from mdsl.limits import Limits
 from mdsl.methods.solve_record import ModelSource
 from mdsl.policy.files.data_records import data_record, data_value
 from mdsl.policy.files.records import Record
 from mdsl.policy.files.write import write_records
-from mdsl.policy.forms.by_cuts import CutPolicy
 from mdsl.policy.forms.cut_records import column_labels
 from mdsl.policy.protocol import Decides
 from mdsl.policy.tables.policy_table import PolicyTable
@@ -33,17 +33,12 @@ from mdsl.solvers.registry import backend
 from mdsl.syntax.parser import parse
 from mdsl.version import __version__
 
-
-def _priced_policy(tree: Tree, settings: Settings, root: PlanStage, records: list[Record]) -> Decides:
-    from mdsl.policy.forms.by_prices import PricedPolicy
-
-    return PricedPolicy.from_records(tree, settings, root, records)
-
-
-# By the kind of its records, what reads each form.
-FORMS: dict[str, Callable[[Tree, Settings, PlanStage, list[Record]], Decides]] = {
-    "stage": CutPolicy.from_records,
-    "prices": _priced_policy,
+# By the kind of its records, the module and class of each form. Some are slow to import.
+FORMS = {
+    "stage": ("by_cuts", "CutPolicy"),
+    "prices": ("by_prices", "PricedPolicy"),
+    "vectors": ("by_vectors", "VectorPolicy"),
+    "grid": ("by_grid", "GridPolicy"),
 }
 _SMPS_FILES = ("core", "time", "stoch")
 
@@ -144,7 +139,8 @@ def _policy(records: Sequence[Record]) -> tuple[Decides, ModelSource]:
     )
     settings = Settings(_at_hand(model["solver"]), float(model["gap"]), limits=limits)
     (kind,) = filter(of_kind, FORMS)
-    return FORMS[kind](tree, settings, first, of_kind(kind)), source
+    form = getattr(import_module(f"mdsl.policy.forms.{FORMS[kind][0]}"), FORMS[kind][1])
+    return form.from_records(tree, settings, first, of_kind(kind)), source
 
 
 def _at_hand(solver: str) -> str:

@@ -82,7 +82,7 @@ def test_the_stages_that_repeat_share_their_samples():
         ("maximize 1", 1, "have no `discount`"),
         ("discount 1\nmaximize 1", 2, "must multiply to less than 1"),
         ("let t = 1 - prev(t) initial 0\ndiscount 1.25 if t else 0.8\nmaximize t", 3, "less than 1"),
-        ("choice c in {0, 1}\ndiscount 1 - prev(c) / 2\nmaximize c", 3, "less than 1"),
+        ("choice c in {0, 1}\ndiscount 1 - prev(c) / 2\nmaximize 1 + c", 3, "less than 1"),
         ("discount 0.9\nmaximize stage", 3, "prev(month) % 12 + 1"),
         ("discount 0.9\nlet age = prev(age) + 1 initial 0\nmaximize age", 1, "`age` (line 3"),
         ("discount 0.9\nsamples 2\nrandom r ~ normal(0, 1) initial 0\nmaximize r", 4, "per stage"),

@@ -33,7 +33,8 @@ from mdsl.evaluation.nodes.model_tree import KEY, Given, ModelTree
 from mdsl.ir.arrays import Bits, Bools, Floats, Ints, distinct, hashes, matches, mix, rows_of, without_residue
 from mdsl.ir.nodes.paths import route_of
 from mdsl.ir.nodes.problems import Layout, Names, Problems, RowConstants
-from mdsl.ir.nodes.tree import CHOSEN, SHOWN, Block, Branches, Held, Loose, Origin, take_nodes
+from mdsl.ir.nodes.tree import CHOSEN, SHOWN, Block, Branches, Held, Loose, Origin, Tree, take_nodes
+from mdsl.ir.nodes.views import unviewed
 
 _WEIGHTS = Loose("weights")  # in a block: [world, node], with zeros after a node's last world
 _BITS = 40  # beliefs that agree in so many merge
@@ -114,6 +115,11 @@ class BeliefTree(ModelTree):
 
     def width(self, stage: int) -> int:
         return super().width(stage) * (self._guess(self.kept[stage - 1]) if stage > 1 else self._first_worlds)
+
+    @cached_property
+    def most_worlds(self) -> int:
+        """Of a node after the root, roughly."""
+        return max(map(self._guess, self.kept[1:] or self.kept))
 
     def _guess(self, slots: Sequence[c.Slot]) -> int:
         """How many values the hidden ones among these have together."""
@@ -249,6 +255,13 @@ class BeliefTree(ModelTree):
             and self.definition(kept[key.rank]).flags & c.HIDDEN
         }
 
+    def rows_of(self, worlds: Block) -> tuple[Floats, Floats]:
+        """[number, world] what they hold that is seen, and what is hidden."""
+        hidden = self._hidden_data(worlds, worlds.stage)
+        held = sorted(key for key in worlds.data if isinstance(key, Held) and key.part != GIVEN)
+        seen, others = ([worlds.data[key] for key in held if (key in hidden) == own] for own in (False, True))
+        return _rows(worlds.size, seen) + 0.0, _rows(worlds.size, others) + 0.0
+
     def _packed(self, step: Update, stage: int, detail: bool) -> dict[Hashable, NDArray[Any]]:
         """The data of the children, which are at this stage."""
         worlds, size = step.children, len(step.head)
@@ -331,6 +344,13 @@ class BeliefTree(ModelTree):
             worlds = Worlds(children.block.take(own), np.zeros(len(own), np.int64), children.weight[own])
         only = None if block.only is None else np.full(len(worlds.node), block.only[node])
         return replace(worlds, block=replace(worlds.block, only=only))
+
+
+def beliefs_of(tree: Tree) -> BeliefTree:
+    """For a view of one."""
+    model = unviewed(tree)
+    assert isinstance(model, BeliefTree)
+    return model
 
 
 def _rows(size: int, arrays: Iterable[NDArray[Any]]) -> NDArray[Any]:

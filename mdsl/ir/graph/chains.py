@@ -74,7 +74,7 @@ def chain_values(chain: Futures, reward: Floats) -> Floats:
     def under(shares: Floats, penalty: Floats | float) -> Floats:
         entries = shares * chain.discount
         right = np.bincount(owner, entries * reward[chain.child], chain.size).astype(np.float64) + penalty
-        return reward + _solved(owner, chain.of_pair[chain.child], entries, right)[chain.of_pair]
+        return reward + solved_system(owner, chain.of_pair[chain.child], entries, right)[chain.of_pair]
 
     values = under(chain.probability, 0.0)
     if chain.risk.is_mean:
@@ -90,11 +90,11 @@ def discounted_visits(chain: Futures, arriving: Floats) -> Floats:
     """[node] the expected sum of the discounts of its visits, from so much `arriving` at each."""
     owner, entries = chain.owner, chain.probability * chain.discount
     entering = np.bincount(chain.of_pair, arriving, chain.size).astype(np.float64)
-    used = _solved(chain.of_pair[chain.child], owner, entries, entering)
+    used = solved_system(chain.of_pair[chain.child], owner, entries, entering)
     return np.asarray(arriving + np.bincount(chain.child, entries * used[owner], len(arriving))).clip(0)
 
 
-def _solved(rows: Ints, columns: Ints, entries: Floats, right: Floats) -> Floats:
+def solved_system(rows: Ints, columns: Ints, entries: Floats, right: Floats) -> Floats:
     """x = right + M x, for the matrix with these entries."""
     size = len(right)
     checkpoint()

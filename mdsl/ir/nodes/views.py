@@ -64,3 +64,8 @@ class FixedRoot(SameBranches):
 def unviewed(tree: Tree) -> Tree:
     """The model's own tree."""
     return unviewed(tree.base) if isinstance(tree, View) else tree
+
+
+def rebased(tree: Tree, base: Tree) -> Tree:
+    """The same views of another tree."""
+    return replace(tree, base=rebased(tree.base, base)) if isinstance(tree, View) else base

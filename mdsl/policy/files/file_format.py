@@ -19,7 +19,7 @@ from mdsl.ir.members import Member, number
 from mdsl.policy.tables.policy_graph import KINDS, ValueName
 from mdsl.policy.tables.policy_table import FIGURES
 
-FORMAT, VERSION = "mdsl-policy-", 4  # a file has the lowest version that can hold its policy
+FORMAT, VERSION = "mdsl-policy-", 5  # a file has the lowest version that can hold its policy
 BUNDLES = 3  # the version of a policy of bundles
 SUFFIXES = (".csv", ".json", ".parquet", ".xlsx")
 WAY_IN = ("parent", "outcome", "outcome_probability", "outcome_discount")

@@ -1,0 +1,1 @@
+"""Hidden state at size: what the method `points` and its policies share."""

@@ -1,0 +1,1 @@
+"""Files of other programs, as a model and its tables."""

@@ -1,0 +1,1 @@
+"""Bounds and a policy from some posteriors, where all are too many to list."""
