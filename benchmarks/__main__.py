@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.auto import auto
+from benchmarks.beliefs import pomdps, revealed
 from benchmarks.choices import choices
 from benchmarks.cuts import anytime, brazil, campaign, risk, stocks
 from benchmarks.fleets import fleets
@@ -23,7 +24,7 @@ from benchmarks.suites import SUITES, Bench
 
 def main() -> int:
     by_cuts = campaign, stocks, anytime, risk, brazil
-    more = *by_cuts, storm, markov, hidden, choices, fleets, running, auto, study
+    more = *by_cuts, storm, markov, hidden, pomdps, revealed, choices, fleets, running, auto, study
     suites = SUITES | {suite.__name__: suite for suite in more}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
@@ -39,8 +40,10 @@ def main() -> int:
     parser.add_argument("--novomodelo", type=Path, help="a Python that has novomodelo-python")
     parser.add_argument("--compiled-sddp", type=Path, help="a script of compiled SDDP for Brazil alone")
     parser.add_argument("--priced-parts", type=Path, help="a script for the models `fleet` and `store` alone")
+    parser.add_argument("--sarsop", type=Path, help="SARSOP's program, pomdpsol")
+    parser.add_argument("--pomdps", type=Path, help="a folder with the .pomdp files Hallway and network")
     parser.add_argument("--release", type=Path, help="a checkout of an earlier release of mdsl")
-    parser.add_argument("--limit", type=float, default=600, help="seconds for any one run (default: 600)")
+    parser.add_argument("--time-limit", type=float, default=600, help="seconds for one run (default: 600)")
     parser.add_argument("--plot", type=Path, help="an image file for the study's times")
     given = parser.parse_args()
     if unknown := set(given.suites) - suites.keys():
@@ -50,8 +53,10 @@ def main() -> int:
     )  # as an installed package is, and as the peers' libraries are
     with tempfile.TemporaryDirectory() as scratch:
         clubs, smps, trials = (own and own.resolve() for own in (given.clubs, given.smps, given.trials))
-        bench = Bench(clubs, smps, Path(scratch), given.limit, given.plot, trials, given.storm.absolute())
-        for name in ("brazil", "novomodelo", "compiled_sddp", "priced_parts", "release"):
+        bench = Bench(
+            clubs, smps, Path(scratch), given.time_limit, given.plot, trials, given.storm.absolute()
+        )
+        for name in ("brazil", "novomodelo", "compiled_sddp", "priced_parts", "sarsop", "pomdps", "release"):
             setattr(bench, name, getattr(given, name) and getattr(given, name).absolute())
         for name in given.suites or suites:
             print(f"\n{name}: {suites[name].__doc__}", flush=True)

@@ -26,6 +26,8 @@ class Bench:
     novomodelo: Path | None = None  # a Python that has novomodelo-python
     compiled_sddp: Path | None = None  # a script
     priced_parts: Path | None = None  # likewise
+    sarsop: Path | None = None  # its program
+    pomdps: Path | None = None
     release: Path | None = None  # a checkout of an earlier release
     disagreements: list[str] = field(default_factory=list)
 

@@ -17,7 +17,7 @@ _STATEMENTS = r"(?:stages?|samples|seed|tree|maximize|minimize|terminal|discount
 _CLAUSES = (
     r"(?:per[ \t]+stage|decimal[ \t]+(?:point|comma)|with[ \t]+probability|on[ \t]+average"
     r"|of[ \t]+total|stratified|sampled(?=[ \t]+[\w{])|(?<=risk )worst"
-    r"|hidden(?=[ \t]+random\b)|policy(?=[ \t]+\w+\s*\{)"
+    r"|revealed[ \t]+when|hidden(?=[ \t]+random\b)|policy(?=[ \t]+\w+\s*\{)"
     r"|from|column|absolute|default|initial|integer|binary)\b"
 )
 _FUNCTIONS = (

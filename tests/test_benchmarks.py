@@ -3,7 +3,7 @@
 import pytest
 
 import mdsl
-from benchmarks.measure import measure, module
+from benchmarks.measure import ROOT, measure, module
 from tests.support import FOOTBALL, MODELS
 
 SMALL_FOOTBALL = (FOOTBALL, {"squads": 3, "draws": 2, "seasons": 3}, (FOOTBALL.parent, 3, 2, 3))
@@ -17,6 +17,12 @@ SMALL_FOOTBALL = (FOOTBALL, {"squads": 3, "draws": 2, "seasons": 3}, (FOOTBALL.p
         ("peers.pyomo_big_m", *SMALL_FOOTBALL),
         ("peers.dispatch_highs", MODELS / "dispatch.mdsl", {"horizon": 3}, (3,)),
         ("peers.knapsacks_cbc", MODELS / "knapsacks.mdsl", {"horizon": 2}, (2,)),
+        (
+            "peers.tied_scenarios",
+            ROOT / "benchmarks/models/revealed/gas_fields.mdsl",
+            {"years": 4},
+            ("gas_fields", 4),
+        ),
         ("extensive", MODELS / "farmer.mdsl", {}, (MODELS / "farmer.mdsl",)),
     ],
 )

@@ -24,10 +24,10 @@ class GridTree(BeliefTree):
     def fan(self, stage: int) -> int:
         return super().fan(stage) * min(self.most_worlds, self.steps + 1)
 
-    def _seen_branches(self, block: Block, step: Update, combinations: int, detail: bool) -> Branches:
+    def seen_branches(self, block: Block, step: Update, combinations: int, detail: bool) -> Branches:
         """Freudenthal's corners are the ways to round down all the running sums, after one common shift."""
         if not len(step.head):
-            return super()._seen_branches(block, step, combinations, detail)
+            return super().seen_branches(block, step, combinations, detail)
         worlds = step.children
         sums = np.zeros((len(step.head), int(worlds.rank.max()) + 1))
         sums[worlds.node, worlds.rank] = worlds.weight
@@ -46,7 +46,7 @@ class GridTree(BeliefTree):
         moved = replace(
             step, children=children, parent=step.parent[edge], head=step.head[edge], probability=chance
         )
-        return super()._seen_branches(block, moved, combinations, detail=False)
+        return super().seen_branches(block, moved, combinations, detail=False)
 
 
 def on_grid(tree: Tree, steps: int) -> Tree:

@@ -31,6 +31,8 @@ def obstacle(tree: Tree) -> Diagnostic | None:
         return Diagnostic("the method `points` is for a model with a `hidden` draw", tree.span)
     if span := next((phase.risk_span for phase in model.phases if phase.risk_span), None):
         return Diagnostic("the method `points` cannot take `risk`", span, "leave it out, or use fewer stages")
+    if span := next((phase.hidden_rule for phase in model.phases if phase.hidden_rule), None):
+        return Diagnostic("the method `points` cannot take a constraint that reads a hidden value", span)
     if across := first_across(tree):
         message = f"`{across.group.name}` binds scenarios together, which the method `points` cannot do"
         return Diagnostic(message, across.group.span)

@@ -31,7 +31,7 @@ def body_of(
         index = extended(elaborator.names, index, value)
         value = conformed(value, axes_of(index)[own:])
     require_declarable(elaborator.names, statement, index)
-    require_seen(f"`{statement.name}`", [value, *tests])
+    require_seen(f"`{statement.name}`", [value, *tests], c.HIDDEN if statement.is_across else c.SECRET)
     return index, tests, value
 
 

@@ -9,19 +9,20 @@ from mdsl.core.laws import Continuous, Law
 from mdsl.errors import fault
 
 
-def _first_hidden(cores: Iterable[c.Core]) -> c.Read | None:
+def _first_hidden(cores: Iterable[c.Core], flag: int = c.HIDDEN) -> c.Read | None:
     reads = (
         core for core in c.walk(cores) if isinstance(core, c.Read) and isinstance(core.source, c.Reference)
     )
-    return next((read for read in reads if read.flags & c.HIDDEN and not _by_index(read)), None)
+    return next((read for read in reads if read.flags & flag and not _by_index(read, flag)), None)
 
 
-def _by_index(read: c.Read) -> bool:
-    return any(index.flags & c.HIDDEN for index in read.args)
+def _by_index(read: c.Read, flag: int) -> bool:
+    return any(index.flags & flag for index in read.args)
 
 
-def require_seen(what: str, cores: Iterable[c.Core]) -> None:
-    if found := _first_hidden(core for core in cores if core.flags & c.HIDDEN):
+def require_seen(what: str, cores: Iterable[c.Core], flag: int = c.HIDDEN) -> None:
+    """With the flag `SECRET`, they may read what a decision can reveal."""
+    if found := _first_hidden((core for core in cores if core.flags & flag), flag):
         index, entry = ("[i in S]", "[i]") if found.args else ("", "")
         form = f"random seen{index} ~ {{{found.name}{entry}: 1}}"
         hint = f"reveal it with an ordinary draw, and read that: `{form}`"

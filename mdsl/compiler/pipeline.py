@@ -26,6 +26,7 @@ from mdsl.compiler.given_data import GivenData
 from mdsl.compiler.liveness import kept_slots
 from mdsl.compiler.outline import Outline
 from mdsl.compiler.resolve import StageNames, Timeline
+from mdsl.compiler.revealed import with_reveals
 from mdsl.compiler.slips import slips, stale_totals
 from mdsl.compiler.statements import compile_phase
 from mdsl.compiler.thousands import split_numbers, with_cause
@@ -38,6 +39,7 @@ from mdsl.data.declared import Declared
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, fault, warning
 from mdsl.evaluation.hidden.beliefs import BeliefTree
+from mdsl.evaluation.hidden.revealing import untied
 from mdsl.evaluation.nodes.model_tree import ModelTree
 from mdsl.ir.arrays import Floats
 from mdsl.ir.calendar import Calendar
@@ -75,7 +77,7 @@ class Compilation:
     NAMES, WITH_POLICIES = StageNames, False
 
     def __init__(self, module: s.Module, inputs: GivenData) -> None:
-        module, self.readers_of_totals = with_totals(with_leaves(module), self.WITH_POLICIES)
+        module, self.readers_of_totals = with_totals(with_leaves(with_reveals(module)), self.WITH_POLICIES)
         self.file, self.inputs, self.outline, self.faults = module.file, inputs, Outline.of(module), Faults()
         if declared := self.outline.first(s.DecimalMark):
             inputs.reading.decimal = declared.mark
@@ -148,7 +150,7 @@ class Compilation:
             calendar=Calendar(tuple(map(show, self.named_stages.members if self.named_stages else ()))),
         )
         try:
-            tree.require_listable()
+            (untied(tree) if tree.revealed else tree).require_listable()
         except TooLarge as refusal:
             from mdsl.compiler.items.split import require_items
 

@@ -309,9 +309,10 @@ class StageNames:
         size = len(index.domain.entries) * sum(form.count for form in draw.listed)
         elaborator.names.limits.require("entries", size, f"the law of `{name}` lists {{}} values", span)
         symbolic = any(form.value.symbolic for form in draw.listed)
+        hidden = c.HIDDEN if declaration.revealed else c.HIDDEN | c.SECRET
         is_noisy = any(not form.listed for form in draw.continuous)
         return replace(
             draw,
-            flags=c.NODE | c.NOISY * is_noisy | c.HIDDEN * declaration.hidden,
+            flags=c.NODE | c.NOISY * is_noisy | hidden * declaration.hidden,
             symbolic=symbolic,
         )

@@ -18,6 +18,7 @@ from mdsl.compiler.elaborate.index_sets import set_of
 from mdsl.compiler.elaborate.scope import Scope, Use
 from mdsl.compiler.hidden import require_seen
 from mdsl.compiler.resolve import StageNames
+from mdsl.compiler.revealed import forcing_rows
 from mdsl.compiler.total_risk import carry_threshold, placed
 from mdsl.core import expressions as c
 from mdsl.core.phase import Bounds, ConstraintFamily, Definition, Phase, StatedRisk
@@ -52,6 +53,8 @@ def compile_phase(
             elif isinstance(statement, s.Constraint):
                 own = rules_of(elaborator, statement, names.scope())
                 rules += [replace(rule, body=helpers.linear(rule.body, rule.index)) for rule in own]
+            elif isinstance(statement, s.Reveal):
+                rules += forcing_rows(names, statement)
             elif isinstance(statement, s.Var):
                 bounds.append(_bounds(names, statement))
             elif isinstance(statement, s.Declaration):
@@ -154,7 +157,7 @@ def _bounds(names: StageNames, statement: s.Var) -> Bounds:
         if expr is None:
             return c.constant(span, widest)
         given = kinds.number(names.timeline.elaborator.fit(expr, variable.index, scope))
-        require_seen(f"the bound of `{statement.name}`", [given])
+        require_seen(f"the bound of `{statement.name}`", [given], c.SECRET)
         return (
             given if math.isinf(widest) else c.Apply(given.span, (given, c.constant(span, widest)), tighter)
         )

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from mdsl.core.expressions import HIDDEN, Slot
-from mdsl.core.phase import Definition, Phase
+from mdsl.core.phase import Definition, Phase, Revealed
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints, matches
@@ -43,6 +43,12 @@ class CompiledModel:
     @property
     def has_hidden(self) -> bool:
         return any(draw.flags & HIDDEN for phase in set(self.phases) for draw in phase.draws)
+
+    @property
+    def revealed(self) -> list[Revealed]:
+        """The draws that decisions reveal, in the order written."""
+        words = (choice.name.partition(" ") for choice in self.phases[0].choices)
+        return [Revealed(draw) for word, _, draw in words if word == "reveal" and draw]
 
     def recast(self, kind: type[_Model]) -> _Model:
         """The same model, as another class evaluates it."""

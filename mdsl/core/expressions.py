@@ -25,6 +25,7 @@ NOISY = 64  # sampled, or from a node table: its last bit decides nothing
 RELATION = 128  # compares variables, so only a constraint can hold it
 CURVED = 256  # holds `abs`, `max` or `min` of variables
 HIDDEN = 512  # no decision may see it
+SECRET = 1024  # hidden, and no decision can reveal it
 
 GUESSED_SIZE = 16  # of a set that varies; it only steers the size of blocks
 _DEEPEST = 200  # evaluation takes up to four Python frames a level

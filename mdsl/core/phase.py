@@ -114,6 +114,15 @@ class Bounds:
         return Bounds(variable, c.constant(variable.span, -np.inf), c.constant(variable.span, np.inf))
 
 
+class Revealed:
+    """The names that the compiler adds for a draw with `revealed when`."""
+
+    def __init__(self, draw: str) -> None:
+        self.choice, self.test, self.known, self.seen = (
+            f"{own} {draw}" for own in ("reveal", "test", "known", "seen")
+        )
+
+
 @dataclass(frozen=True)
 class StatedRisk:
     measure: type[RiskMeasure] = Mean
@@ -143,6 +152,28 @@ class Phase:
 
     def with_listing(self, listing: Combinations) -> Phase:
         return replace(self, layout=replace(self.layout, listing=listing))
+
+    @cached_property
+    def hidden_rule(self) -> Span | None:
+        """Of the first constraint or bound that reads a hidden value."""
+        cores = [core for rule in self.rows + self.conditions for core in rule.cores]
+        cores += [core for bound in self.bounds for core in (bound.lower, bound.upper)]
+        return next((core.span for core in cores if core.flags & c.HIDDEN), None)
+
+    @cached_property
+    def hidden_product(self) -> ConstraintFamily | None:
+        """The first constraint in which the coefficient of a variable may be hidden."""
+
+        def is_product(core: c.Core) -> bool:
+            if core.flags & (c.HIDDEN | c.VARIABLE) != c.HIDDEN | c.VARIABLE:
+                return False
+            if isinstance(core, c.Reduce) and not any(own.flags & c.HIDDEN for own in core.args[1:]):
+                return is_product(core.args[0])
+            if isinstance(core, c.Branch) and not core.args[0].flags & c.HIDDEN:
+                return any(map(is_product, core.args))
+            return not isinstance(core, c.Add) or any(map(is_product, core.args))
+
+        return next((row for row in self.rows if is_product(row.body)), None)
 
     @cached_property
     def deciding_cores(self) -> list[c.Core]:

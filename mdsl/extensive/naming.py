@@ -25,7 +25,8 @@ class Naming:
 
     @cached_property
     def _ids(self) -> list[list[str]]:
-        routes = [paths.ROOT] * len(self.forest.lower)
+        roots = len(self.forest.lower)
+        routes = [paths.ROOT] if roots == 1 else [f"s{k + 1}" for k in range(roots)]
         ids = [[self._label(0, root) or route for root, route in enumerate(routes)]]
         for depth, (above, level) in enumerate(pairwise(self.forest.levels), 1):
             outcomes = np.arange(len(level.parent)) - np.searchsorted(level.parent, level.parent)

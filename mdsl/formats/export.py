@@ -14,8 +14,9 @@ from mdsl.formats.misreadings import misreadings
 from mdsl.formats.mps import mps_lines
 from mdsl.formats.portable import PortableProgram, portable
 from mdsl.ir.nodes.tree import Tree
-from mdsl.methods.monolithic.method import formulate
+from mdsl.methods.monolithic import method as monolithic
 from mdsl.methods.protocol import Instance
+from mdsl.methods.scenarios import method as scenarios
 from mdsl.runtime.settings import Settings
 
 if TYPE_CHECKING:
@@ -34,7 +35,8 @@ _SENSE_IGNORED = warning(
 
 
 def _form(tree: Tree, settings: Settings) -> Formulation:
-    return formulate(Instance(tree, settings, as_written=True))
+    instance = Instance(tree, settings, as_written=True)
+    return monolithic.formulate(instance) if scenarios.refusal(instance) else scenarios.formulate(instance)
 
 
 def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settings) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mdsl.display.plain_text import counted, printable, table_text
 from mdsl.errors import Diagnostic, ModelError, Span, TooLarge, warning
+from mdsl.evaluation.hidden.revealing import for_a_look, needs_scenarios
 from mdsl.evaluation.wide_roots.first_choices import coupling_of, first_choices, in_parts
 from mdsl.inspection.outlook import Outlook, outlook_of, outlook_of_items
 from mdsl.ir.arrays import Floats, Ints
@@ -174,7 +175,9 @@ def _range_text(least: Extreme, most: Extreme) -> str:
 
 def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) -> ModelStatistics:
     """`warnings` are the compiler's."""
-    fleet = fleet_for(tree, limits, Clock())
+    fleet, asked = fleet_for(tree, limits, Clock()), tree
+    if needs_scenarios(tree):
+        tree = for_a_look(tree)
     survey = _surveyed(tree, limits) if fleet is None else _items_surveyed(fleet)
     coupled = bool(survey.links) if survey.links or survey.is_complete or not tree.may_couple else None
     if coupled is None:
@@ -194,7 +197,7 @@ def statistics_of(tree: Tree, limits: Limits, warnings: Sequence[Diagnostic]) ->
         binaries = sum(count * _binaries(layout) for count, layout in zip(counts, layouts, strict=True))
     stages = tree.stages if tree.cycle is None else None
     if fleet is None:
-        ahead, allowed = forecast(tree, limits), None if survey.is_complete else survey.allowed
+        ahead, allowed = forecast(asked, limits), None if survey.is_complete else survey.allowed
         outlook = outlook_of(tree, limits, ahead, survey.links.values(), allowed)
     else:
         ahead, outlook = Forecast(ITEM_METHOD, ITEM_REASON), outlook_of_items(fleet)

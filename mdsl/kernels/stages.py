@@ -208,7 +208,7 @@ class Unfolded:
 def unfolded_size(stages: Sequence[Stage]) -> Unfolded:
     if stages[-1].repeats:
         return Unfolded(np.inf, np.inf, np.inf)
-    copies, totals = np.ones(1), np.zeros(3)
+    copies, totals = np.ones(stages[0].block.size), np.zeros(3)
     with np.errstate(over="ignore"):
         for stage in stages:
             lines = stage.width + len(stage.layout.rows)

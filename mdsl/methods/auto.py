@@ -27,13 +27,15 @@ from mdsl.checking.plans import TOLERANCE, verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, Refused, SolverError, TooLarge, TooWide
+from mdsl.evaluation.hidden.revealing import PartialBeliefs
 from mdsl.evaluation.wide_roots.first_choices import in_parts
 from mdsl.ir.graph.merging import scan
 from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.units import worst_fitting
+from mdsl.ir.nodes.views import unviewed
 from mdsl.ir.plans.levels import first_across
-from mdsl.methods.catalog import BELIEF_METHOD, BY_NAME, ITEM_METHOD, METHODS
+from mdsl.methods.catalog import BELIEF_METHOD, BY_NAME, ITEM_METHOD, METHODS, SCENARIO_METHOD
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance, Method, require_as_claimed, verify
 from mdsl.pricing.reach import may_have_items
 from mdsl.runtime.budget import Budget
@@ -76,6 +78,11 @@ class Candidate:
 
 
 def run(tree: Tree, name: str, settings: Settings, start: SavedCuts | None = None) -> Result:
+    if isinstance(unviewed(tree), PartialBeliefs):
+        message = "this needs a new solve inside the plan, which `revealed when` does not allow in this model"
+        raise Refused(
+            [Diagnostic(message, tree.span, "solve the model again, with what is known as its data")]
+        )
     with memory_refused(tree), settings.clock.in_force():
         instance = Instance(tree, settings, start=start, solve_part=solve_part)
         try:
@@ -247,8 +254,9 @@ class Queue:
         self.failures.append(failure)
         if candidate.name == ITEM_METHOD and (self.instance.is_past_listing or not self.instance.coupling):
             self._unasked = []  # only cuts can stand in for it
-        elif candidate.name == BELIEF_METHOD and self.instance.tree.cycle is not None:
-            self._unasked = []
+        has_no_end, is_too_large = self.instance.tree.cycle is not None, isinstance(failure, TooLarge)
+        if {SCENARIO_METHOD: not is_too_large, BELIEF_METHOD: has_no_end}.get(candidate.name):
+            self._unasked = []  # the others would fail too, and far more slowly
         if BY_NAME[candidate.name].if_wide and isinstance(failure, TooLarge | Declined):
             self._obstacles += [failure.why] if isinstance(failure, Declined) else failure.errors
 

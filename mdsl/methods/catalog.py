@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from mdsl.methods.protocol import Instance
 
-ITEM_METHOD, BELIEF_METHOD = "lagrangian", "points"
+ITEM_METHOD, BELIEF_METHOD, SCENARIO_METHOD = "lagrangian", "points", "scenarios"
 ITEM_REASON = "item by item, with prices on what they share, as they are too many to plan together"
 _WIDE = 200  # children of the root
 
@@ -37,6 +37,13 @@ def _may_need_search(instance: Instance) -> bool:
 
 # In the order in which "auto" asks them.
 METHODS = (
+    MethodEntry(
+        SCENARIO_METHOD,
+        "one program for all scenarios",
+        ("scenarios",),
+        if_wide=lambda own: own.needs_scenarios,
+        reason="one program for all scenarios, as decisions reveal hidden values",
+    ),
     MethodEntry(
         ITEM_METHOD,
         "item by item, with prices",

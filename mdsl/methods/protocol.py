@@ -13,8 +13,10 @@ import numpy as np
 from mdsl.beliefs.reach import has_many_beliefs
 from mdsl.checking.plans import TOLERANCE, check, measure_of_total
 from mdsl.checking.reached import CheckFailed
+from mdsl.checking.worlds import verify_worlds
 from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic
+from mdsl.evaluation.hidden.revealing import PartialBeliefs, for_a_look, needs_scenarios
 from mdsl.evaluation.wide_roots.first_choices import coupling_of
 from mdsl.ir.graph.coupling import Coupling
 from mdsl.ir.nodes.tree import Tree
@@ -59,7 +61,7 @@ class Instance:
         self.start = start  # the cuts of an earlier solve
         self.solve_part = solve_part  # None in a tree that is itself a part
         # A `cached_property` would make the solves of all threads wait for each other.
-        self._coupling = cache(lambda: coupling_of(tree, settings.limits, settings.clock))
+        self._coupling = cache(lambda: coupling_of(for_a_look(tree), settings.limits, settings.clock))
         self._fleet = cache(lambda: fleet_for(tree, settings.limits, settings.clock) if solve_part else None)
         self._has_many_beliefs = cache(lambda: has_many_beliefs(tree, settings.clock))
         self._graph = cache(lambda: Graph.of(tree, settings, as_written))
@@ -91,8 +93,12 @@ class Instance:
         return self._fleet()
 
     @property
+    def needs_scenarios(self) -> bool:
+        return needs_scenarios(self.tree)
+
+    @property
     def has_many_beliefs(self) -> bool:
-        return self.is_held and not self.fleet and self._has_many_beliefs()
+        return self.is_held and not self.needs_scenarios and not self.fleet and self._has_many_beliefs()
 
     @property
     def coupling(self) -> Coupling | None:
@@ -241,6 +247,8 @@ def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
     """Check the plan of a claim, and what the claim claims for it."""
     assert claim.plan is not None
     trace = check(tree, claim.plan, clock)
+    if isinstance(tree, PartialBeliefs) and tree.lacks_rows:
+        verify_worlds(tree, trace, clock)
     for levels in levels_of(tree, trace) if first_across(tree) else ():
         if len(broken := np.flatnonzero(levels.shortfall > TOLERANCE)):
             label = levels.constraint.group.label(int(broken[0]))

@@ -33,7 +33,7 @@ def may_have_items(tree: Tree) -> bool:
 
 def fleet_for(tree: Tree, limits: Limits, clock: Clock) -> Fleet | None:
     """Raises what is in the way of the items, if nothing else can take the model."""
-    if (first := first_choices(tree)) is None:
+    if (first := first_choices(tree)) is None or first.model.revealed:
         return None
     try:
         first.model.require_listable()

@@ -231,6 +231,7 @@ class Random(Declaration):
     default: Expr | None
     initial: Expr | None
     hidden: bool = False
+    revealed: Expr | None = None  # the test
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,7 +286,16 @@ class RiskStatement(Statement):
     of_total: bool = False
 
 
-AT_NODES = Choice | Random | Let | Var | Constraint | Reward | Terminal | Discount | RiskStatement
+@dataclass(frozen=True, eq=False)
+class Reveal(Statement):
+    """What the compiler makes of `revealed when`."""
+
+    draw: str
+    index: Clauses
+    test: Expr
+
+
+AT_NODES = Choice | Random | Let | Var | Constraint | Reveal | Reward | Terminal | Discount | RiskStatement
 
 
 @dataclass(frozen=True, eq=False)

@@ -166,8 +166,8 @@ class _Builder(Transformer_NonRecursive[Token, Any]):
         declared = self._declared(name, index)
         return ast.Var(*declared, kind, given.get(">="), given.get("<="), given.get("initial"))
 
-    def _hidden(self, _: Span, draw: ast.Random) -> Statement:
-        return replace(draw, hidden=True)
+    def _hidden(self, _: Span, draw: ast.Random, revealed: Expr | None) -> Statement:
+        return replace(draw, hidden=True, revealed=revealed)
 
     def _constraint(
         self, _: Span, name: Token, index: Clauses | None, probability: Expr | None, body: Expr

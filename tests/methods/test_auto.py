@@ -85,7 +85,7 @@ def test_a_method_that_needs_no_bound_follows_one_that_does(monkeypatch):
     stage 1 { var n integer >= 0 <= 3  var x  subject to pin: x == 2 * n  maximize x }
     stage 2 { choice c in 0..1  var y <= 5  subject to cap: y <= x - c  maximize y + 2 * c }"""
     monkeypatch.setattr("mdsl.methods.monolithic.method.tightened", lambda forest, _: forest)
-    monkeypatch.setattr("mdsl.methods.monolithic.bounds._Reach.under", lambda *_: math.inf)
+    monkeypatch.setattr("mdsl.extensive.bounds._Reach.under", lambda *_: math.inf)
     solution = mdsl.compile(text).solve()
     assert (solution.method, solution.objective) == ("staged", pytest.approx(13))
 

@@ -12,6 +12,7 @@ import numpy as np
 from mdsl.analysis.compare.difference import NoFigure, Optimum
 from mdsl.ir.arrays import Bools
 from mdsl.ir.members import Member
+from mdsl.ir.nodes.combinations import Combinations
 from mdsl.ir.nodes.problems import Layout, Problems
 from mdsl.ir.nodes.tree import Block, Tree
 from mdsl.ir.nodes.views import SameBranches
@@ -24,11 +25,11 @@ _MOST = 1024  # combinations, each of which is a solve
 
 @dataclass(frozen=True)
 class _Held(SameBranches):
-    masks: Mapping[Layout, Bools]  # [combination]
+    masks: Mapping[Combinations, Bools]  # [combination]
 
     def problems(self, block: Block) -> Problems:
         found = self.base.problems(block)
-        return replace(found, allowed=found.allowed & self.masks[self.layout(block.stage)])
+        return replace(found, allowed=found.allowed & self.masks[self.layout(block.stage).listing])
 
 
 def layouts(tree: Tree) -> list[Layout]:
@@ -49,7 +50,7 @@ def best_held(tree: Tree, method: str, settings: Settings) -> tuple[Optimum, dic
         masks = {}
         for layout in different:
             codes = [held[name] for name in layout.choices.labels]
-            masks[layout] = np.asarray((layout.combinations == codes).all(axis=1))
+            masks[layout.listing] = np.asarray((layout.combinations == codes).all(axis=1))
         if optimum := Optimum.needed(solved(_Held(tree, masks), method, settings)):
             found.append((optimum, held))
     if not found:

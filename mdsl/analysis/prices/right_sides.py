@@ -24,6 +24,8 @@ def right_sides(tree: Tree) -> dict[str, tuple[Ints, Floats]]:
     row_of, is_stated = np.zeros(len(layout.columns), np.int64), np.ones(len(layout.rows), np.bool_)
     for helper in layout.helpers:
         row_of[helper.defines], is_stated[helper.rows] = helper.rows, False
+    for group, start in zip(layout.rows.groups, layout.rows.starts, strict=False):
+        is_stated[start : start + len(group)] &= " " not in group.name  # or else the compiler made it
     found = {
         layout.rows.label(row): (np.array([row]), np.ones(1)) for row in np.flatnonzero(is_stated).tolist()
     }

@@ -13,6 +13,7 @@ from mdsl.analysis.prices.right_sides import right_sides
 from mdsl.display.notebook import ShownAsText
 from mdsl.display.plain_text import amount, printable, table_text
 from mdsl.errors import ModelError, NumericalTrouble, SolverError
+from mdsl.evaluation.hidden.revealing import PartialBeliefs
 from mdsl.ir.builder import NO_ROW
 from mdsl.methods.solve_record import SolveRecord, in_sense
 from mdsl.runtime.clock import Clock, Stopped
@@ -107,6 +108,8 @@ def _prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> ShadowPrices
         plan = [first]
     if solution.status != "optimal":
         return ShadowPrices(note="they need an optimum, and the status is not `optimal`")
+    if isinstance(tree, PartialBeliefs) and tree.lacks_rows:
+        return ShadowPrices(note="a constraint multiplies a variable by a hidden value")
     if not (sides := right_sides(tree)):
         return ShadowPrices(note="no constraint of stage 1 has a variable")
     if layout.integer.all():

@@ -171,4 +171,6 @@ def _first_choices(tree: Tree) -> FirstChoices:
     if (first := first_choices(tree)) is None:
         message = "items are found in a model's formulas, and this tree comes from a table"
         raise NoItems([Diagnostic(message, tree.span)])
+    if first.model.revealed:
+        raise NoItems([Diagnostic("a model with `revealed when` is not planned item by item", tree.span)])
     return first

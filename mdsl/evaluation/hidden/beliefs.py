@@ -1,7 +1,7 @@
 """A model with hidden draws as an ordinary tree, whose nodes are beliefs (Åström, 1965).
 
 A node holds the worlds that fit all that was seen and chosen on its path, with their probabilities w. Its
-reward is the mean of theirs; its constraints are those of any one, since none reads a hidden value. A child
+reward is the mean of theirs; its constraints are the strictest of theirs. A child
 is a value y of the draws that are seen, and holds the children c of those worlds, by Bayes' rule:
 
     P(y) = sum over worlds of w * P(c, y | world),    w'(c) = sum over worlds of w * P(c, y | world) / P(y)
@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from mdsl.core import expressions as c
 from mdsl.core.phase import Definition
-from mdsl.errors import ModelError, Unforeseen
+from mdsl.errors import Diagnostic, ModelError, Refused, Unforeseen
 from mdsl.evaluation.formulas.operations import TINY
 from mdsl.evaluation.formulas.store import GIVEN, IDS
 from mdsl.evaluation.hidden.posteriors import Posterior, support
@@ -40,6 +40,11 @@ _WEIGHTS = Loose("weights")  # in a block: [world, node], with zeros after a nod
 _BITS = 40  # beliefs that agree in so many merge
 _MOST_GUESSED = 256  # worlds of a node; it only steers the size of blocks
 _ADVICE = "hide fewer values, or let fewer of them last from stage to stage"
+_STRICTEST: dict[str, np.ufunc] = {
+    **dict.fromkeys(("allowed", "holds"), np.logical_and),
+    **dict.fromkeys(("lower", "row_lower"), np.maximum),
+    **dict.fromkeys(("upper", "row_upper"), np.minimum),
+}
 _Result = TypeVar("_Result")
 
 
@@ -86,6 +91,8 @@ class Update:
 
 @dataclass(frozen=True)
 class BeliefTree(ModelTree):
+    IS_WHOLE = True
+
     @cached_property
     def truth(self) -> WorldTree:
         return self.recast(WorldTree)
@@ -185,6 +192,13 @@ class BeliefTree(ModelTree):
         gains = found.r_earlier
         same = ("allowed", "holds", "leaf", "lower", "upper", "row_lower", "row_upper")
         own: dict[str, Any] = {name: first(getattr(found, name)) for name in same}
+        phase = self.phases[block.stage - 1]
+        if (row := phase.hidden_product) and self.IS_WHOLE:
+            message = f"`{row.name}` multiplies a variable by a hidden value"
+            raise Refused([Diagnostic(f"{message}, which only a solve by `scenarios` can take", row.span)])
+        for name, strictest in _STRICTEST.items() if phase.hidden_rule else ():
+            if len(array := getattr(found, name)) > 1 and not (row and name.startswith("row")):
+                own[name] = strictest.reduceat(array, worlds.first)
         return Problems(
             **own,
             q=worlds.mean(found.q),
@@ -197,7 +211,7 @@ class BeliefTree(ModelTree):
 
     def branches(self, block: Block, wanted: Bools, detail: bool = False) -> Branches:
         step = self._located(block, lambda worlds, nodes: self.update(worlds, wanted[nodes], detail))
-        return self._seen_branches(block, step, wanted.shape[1], detail)
+        return self.seen_branches(block, step, wanted.shape[1], detail)
 
     def path_branches(
         self, block: Block, combination: Ints, chance: Bits, detail: bool, given: Given | None = None
@@ -212,9 +226,9 @@ class BeliefTree(ModelTree):
             raise Unforeseen
         mass = (worlds.weight[ways.parent] * ways.probability).clip(TINY)
         step = self._conditioned(ways, node, mass, block.stage + 1)
-        return self._seen_branches(block, step, int(combination.max()) + 1, detail)
+        return self.seen_branches(block, step, int(combination.max()) + 1, detail)
 
-    def _seen_branches(self, block: Block, step: Update, combinations: int, detail: bool) -> Branches:
+    def seen_branches(self, block: Block, step: Update, combinations: int, detail: bool) -> Branches:
         parent, size, combination = step.parent, len(step.parent), step.ways.combination[step.head]
         pair = parent * combinations + combination
         outcome, every = np.arange(size) - np.searchsorted(pair, pair), np.arange(size)

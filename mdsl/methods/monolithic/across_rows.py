@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from mdsl.errors import Diagnostic, Refused
+from mdsl.extensive.bounds import LP_MARGIN, path_program, tightened
 from mdsl.extensive.forest import Forest, ForestStage, without
 from mdsl.extensive.formulation import Formulation
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of
@@ -24,7 +25,6 @@ from mdsl.ir.linear import LinearProgram
 from mdsl.ir.nodes.problems import Across
 from mdsl.ir.plans.levels import may_fail
 from mdsl.kernels.propagation import propagate_bounds
-from mdsl.methods.monolithic.bounds import LP_MARGIN, path_program, tightened
 from mdsl.runtime.clock import Clock
 from mdsl.solvers.protocol import Answer
 

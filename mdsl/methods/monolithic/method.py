@@ -9,6 +9,8 @@ import numpy as np
 
 from mdsl.checking.reached import CheckFailed
 from mdsl.errors import Diagnostic, ModelError, Refused
+from mdsl.extensive.bounds import tightened, with_finite_state
+from mdsl.extensive.diving import Diving
 from mdsl.extensive.forest import Forest, plan_of, unfold, without
 from mdsl.extensive.formulation import Formulation
 from mdsl.extensive.hull import hull
@@ -22,8 +24,6 @@ from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.stages import Stage, has_integers
 from mdsl.methods.monolithic.across_rows import add_across, with_finite_margins, with_quantiles
 from mdsl.methods.monolithic.bigm import big_m
-from mdsl.methods.monolithic.bounds import tightened, with_finite_state
-from mdsl.methods.monolithic.diving import Diving
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking
 from mdsl.methods.monolithic.refine import refined
 from mdsl.methods.protocol import Claim, Cost, Instance, in_fitted_units

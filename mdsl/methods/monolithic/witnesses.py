@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from mdsl.errors import ModelError, Span, fault
+from mdsl.extensive.bounds import no_bound
 from mdsl.extensive.forest import Forest, ForestStage, any_of
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, starts_of
 from mdsl.ir.nodes.tree import Tree
@@ -22,7 +23,6 @@ from mdsl.kernels.batch import Batch, widened
 from mdsl.kernels.node_problems import NodeSolver
 from mdsl.kernels.programs import Programs
 from mdsl.kernels.propagation import term_ranges
-from mdsl.methods.monolithic.bounds import no_bound
 from mdsl.runtime.settings import Settings
 
 _USE_HULL = "the default formulation, `hull`, has no such limit"

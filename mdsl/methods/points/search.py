@@ -62,7 +62,10 @@ class Search:
                 self._grow(upper, flow, floor)
                 upper.settle(self._gap / 20 / tables.life, sweeps)
                 self._note(upper)
-            weight = 1e-9 + np.bincount(upper.children.parent[: len(flow)], flow, len(upper.value))
+            weight = (
+                np.bincount(upper.children.parent[: len(flow)], flow, len(upper.value)).astype(np.float64)
+                + 1e-9
+            )
             weight[upper.root] = max(1.0, weight[upper.root])
 
     @property
