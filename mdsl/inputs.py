@@ -14,6 +14,7 @@ from mdsl.data.declared import Declared
 from mdsl.data.entry_names import param_of
 from mdsl.data.frames import in_one_piece
 from mdsl.errors import Diagnostic, fault
+from mdsl.evaluation.hidden.revealing import for_a_look, needs_scenarios
 from mdsl.ir.graph.merging import visit_first_nodes
 from mdsl.ir.nodes.growth import memory_refused
 from mdsl.ir.nodes.tree import Tree
@@ -46,7 +47,7 @@ class Inputs:
         declared, values = Declared(), {**self.tables, **self.data}
         with memory_refused():
             tree, warnings = compile_model(self.module, values, self.folder, limits, loaded, declared)
-            visit_first_nodes(tree)
+            visit_first_nodes(for_a_look(tree) if needs_scenarios(tree) else tree)
         read = replace(self, folder=self.folder.absolute(), loaded=loaded, declared=declared)
         return tree, warnings, limits, read
 

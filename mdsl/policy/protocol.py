@@ -101,7 +101,8 @@ class Decides(ABC):
 
     @property
     def root(self) -> PlanStage:
-        first = self.decide(Situations.root(self.tree))
+        with Clock().in_force():  # no time limit may keep back the decision that is at hand
+            first = self.decide(Situations.root(self.tree))
         return lone_point(int(first.combination[0]), first.x[0])
 
     def checked_value(self, clock: Clock) -> tuple[float, float]:

@@ -12,7 +12,7 @@ from mdsl.limits import Limits
 if TYPE_CHECKING:
     from mdsl.formats.translated.translation import Translation
 
-_READERS = {".pomdp": "pomdp"}
+_READERS = {".pomdp": "pomdp", ".sof.json": "sof"}
 
 
 def translated(path: Path, limits: Limits, stem: str | None = None) -> Translation | None:

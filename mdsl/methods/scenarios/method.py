@@ -96,7 +96,8 @@ def solve(instance: Instance, settings: Settings) -> Claim:
 
 def _blind(ties: Ties, solver: ProgramSolver) -> Answer:
     """A first policy, which makes no use of what it reveals. Its scenarios collapse, so it comes quickly."""
-    if not ties.form.program.integer.any() or not any(map(len, ties.lifting)):
+    is_timed = solver.settings.clock.remaining < np.inf  # it does not speed up a proof
+    if not (is_timed and ties.form.program.integer.any() and any(map(len, ties.lifting))):
         return NO_ANSWER
     rough = replace(solver, settings=replace(solver.settings, gap=_ROUGH, budget=Budget(_BLIND_WORK)))
     found = rough(ties.blind())

@@ -174,7 +174,7 @@ def _decided(level: ForestStage, hidden_rows: Bools) -> Ints:
     """The columns that need a tie. Another follows from these and the past, by a row that hides nothing."""
     batch, width = level.batch, level.stage.width
     is_free, is_read = np.ones(width, np.bool_), np.zeros(width, np.bool_)
-    is_wide = np.asarray(np.isinf(level.upper - level.lower).any(axis=0))
+    reach = (level.upper - level.lower).max(axis=0)
     equations = np.flatnonzero((batch.row_lower == batch.row_upper).all(axis=0) & ~hidden_rows)
     helpers = {
         row: column
@@ -186,7 +186,7 @@ def _decided(level: ForestStage, hidden_rows: Bools) -> Ints:
         own = columns < width
         columns, values = columns[own], values[:, own]
         if len(fresh := columns[(values != 0).all(axis=0) & ~is_read[columns]]):
-            order = np.lexsort((batch.integer[fresh], ~is_wide[fresh], fresh != helpers.get(row)))
+            order = np.lexsort((-reach[fresh], batch.integer[fresh], reach[fresh] < np.inf, fresh != helpers.get(row)))
             is_free[fresh[order[0]]], is_read[columns] = False, True
     return np.flatnonzero(is_free)
 

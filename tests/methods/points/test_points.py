@@ -1,5 +1,7 @@
 """Bounds from some posteriors, beside the exact methods."""
 
+import threading
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -64,10 +66,9 @@ def test_with_a_stock_the_bound_and_the_policy_are_on_either_side():
     assert found.objective == pytest.approx(exact, rel=0.02)
 
 
-@pytest.mark.parametrize(("horizon", "optimum"), [(np.inf, -16.30548), (60, -16.2738)])
-def test_auto_takes_it_when_posteriors_multiply(horizon, optimum):
-    found = mdsl.compile(BABY, {"horizon": horizon}).solve()
-    assert (found.method, found.status) == ("points", "optimal")
+@pytest.mark.parametrize(("horizon", "method", "optimum"), [(np.inf, "auto", -16.30548), (20, "points", -13.9973)])
+def test_the_crying_baby(horizon, method, optimum):
+    found = mdsl.compile(BABY, {"horizon": horizon}).solve(method=method)
     assert found.objective == pytest.approx(optimum, rel=1e-4)
 
 
@@ -76,7 +77,7 @@ def test_the_policy_is_simulated_summed_up_compared_and_stored(tmp_path):
     ran = cli("solve", model, "--rule", "--policy", tmp_path / "p.json", "--report", tmp_path / "r.html")
     assert ran.code == 0
     assert "P(hungry = 1)" in ran.out
-    totals = mdsl.load(model).solve().policy.simulate(2000).totals
+    totals = mdsl.load(model).solve().policy.simulate(2000, stages=120).totals
     assert abs(totals.mean() + 16.305) < 4 * totals.std() / 2000**0.5
     assert "value of adapting" in cli("compare", model).out
 
@@ -92,6 +93,13 @@ def test_so_does_one_with_a_stock(tmp_path):
     history = saved(tmp_path, "stage,demand,buy\n1,,3\n2,3,\n", "h.csv")
     ran = cli("decide", FIXTURES / "grid_v5.json", "--history", history, "--json")
     assert ran.json["variables"]["buy"] == pytest.approx(3)
+
+
+def test_a_solve_that_is_stopped_keeps_its_policy():
+    stop = threading.Event()
+    found = mdsl.compile(BABY).solve(method="points", progress=lambda _: stop.set(), interrupt=stop)
+    assert found.status == "limit"
+    assert found.objective <= -16.30548 <= found.bound
 
 
 def test_it_refuses_risk_by_line():

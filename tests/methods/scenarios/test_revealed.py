@@ -46,7 +46,6 @@ def twins(law, cost, stages, noise, clue, choice, test):
     return f"stage 1 {{ {law} revealed when {when} }} {look} {common}", f"stage 1 {{ {law} }} {told} {common}"
 
 
-@pytest.mark.filterwarnings("ignore::mdsl.ModelWarning")
 @settings(max_examples=12)
 @given(
     st.sampled_from(LAWS),
@@ -135,7 +134,7 @@ def test_the_exported_program_has_the_optimum(tmp_path):
 def test_the_policy_branches_where_a_value_is_revealed_and_decides_from_a_history(tmp_path):
     model = saved(tmp_path, WELLS)
     policy = mdsl.load(model).solve(method="scenarios", fix={"drill[a]": 1}).policy
-    assert [child.variables["pump[a]"] for child in policy.root.children] == [2, 10]
+    assert [policy.root.after({"seen size[a]": size}).variables["pump[a]"] for size in (2, 10)] == [2, 10]
     history = saved(
         tmp_path, "stage,drill[a],drill[b],seen size[a],seen size[b]\n1,1,0,,\n2,,,10,unknown\n", "h.csv"
     )
