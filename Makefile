@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint benchmark bytecode
 
 demo: $(VENV)/.installed bytecode
-	$(BIN)/mdsl solve models/football/football.mdsl
+	$(BIN)/mdsl solve models/maintenance.mdsl
+	$(BIN)/mdsl simulate models/maintenance.mdsl
 
 test: $(VENV)/.installed-dev bytecode
 	$(BIN)/pytest -q -n auto --dist worksteal

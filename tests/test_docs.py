@@ -71,6 +71,8 @@ def test_the_references_name_every_flag_and_public_name(capsys):
         "sensitivity",
         "decide",
         "simulate",
+        "examples",
+        "convert",
     ):
         with pytest.raises(SystemExit):
             main.run([command, "--help"])

@@ -1,4 +1,4 @@
-"""Installed outside the checkout, `mdsl solve` works: the grammar ships with the package."""
+"""Installed outside the checkout, `mdsl solve` works: the grammar and the examples ship with the package."""
 
 import json
 import os
@@ -9,7 +9,7 @@ import sysconfig
 
 import pytest
 
-from tests.support import MODELS, ROOT
+from tests.support import ROOT
 
 
 def run(*words, **options):
@@ -27,7 +27,7 @@ def wheel(folder):
 
 def git_url(folder):
     clone = folder / "clone"
-    for name in ("mdsl", "grammar"):
+    for name in ("mdsl", "grammar", "models"):
         shutil.copytree(ROOT / name, clone / name, ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, clone)
@@ -58,13 +58,15 @@ def test_an_installed_copy_solves(tmp_path, source):
     assert (site / "mdsl/py.typed").exists()
     # -S leaves out the editable install of the checkout; the dependencies are still on the path.
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join([str(site), sysconfig.get_path("platlib")])}
-    shutil.copy(MODELS / "used_car.mdsl", tmp_path)
+    run(
+        sys.executable, "-S", site / "bin/mdsl", "examples", "--copy", "models", cwd=tmp_path, env=environment
+    )
     found = run(
         sys.executable,
         "-S",
         site / "bin/mdsl",
         "solve",
-        "used_car.mdsl",
+        "models/used_car.mdsl",
         "--json",
         cwd=tmp_path,
         env=environment,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 import highspy
 
@@ -79,7 +79,7 @@ def gas_fields(program, years=15):
             earned = (0.99 * min(380 + 20 * year, 500) - 40) * sum(gas)
             profit += chance * (1.01 - 0.01 * year) * (earned - spent - 100 * sum(size[:6]) - 300 * size[6])
         decided.append(own)
-    for one, other in zip(decided, decided[1:], strict=False):
+    for one, other in pairwise(decided):
         for (known, build, size), (_, other_build, other_size) in zip(one, other, strict=True):
             tie(program, build, other_build, 1, known)
             for most, a, b in zip((*largest, 194), size, other_size, strict=True):

@@ -13,12 +13,16 @@ _COMMANDS = {
     "solve": "find the best policy, and say what to do now",
     "check": "find faults, and say how large the job is and which method would run",
     "explain": "show one node's rows and matrices",
-    "export": "write the monolithic model as .lp or .mps",
+    "export": "write the whole model as one program, in .lp or .mps",
     "compare": "the worth of each first choice, of adapting and of information",
     "sweep": "solve once for each value of a param",
     "sensitivity": "move each param by a share, and rank them by their effect",
     "decide": "follow a history, and say what to do at its last row",
     "simulate": "run the best policy and your own side by side, on drawn or recorded paths",
+}
+FILE_COMMANDS = {
+    "examples": "list the example models, or write them out",
+    "convert": "write a StochOptFormat or .pomdp file as a model with its tables",
 }
 RUNNING = ("decide", "simulate")  # these take a policy file too
 _FLAGS = {f"--{name.replace('_', '-')}": option for name, option in OPTIONS.items() if option.commands}
@@ -60,14 +64,14 @@ def parse(words: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"mdsl {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    words = _command_first(words)
-    if words and not words[0].startswith("-") and words[0] not in _COMMANDS:
-        hint = did_you_mean(words[0], _COMMANDS) or f"to solve a model: mdsl solve {words[0]}"
+    words, known = _command_first(words), _COMMANDS | FILE_COMMANDS
+    if words and not words[0].startswith("-") and words[0] not in known:
+        hint = did_you_mean(words[0], known) or f"to solve a model: mdsl solve {words[0]}"
         raise fault(f"unknown command `{words[0]}`", hint=hint)
-    for name, summary in _COMMANDS.items():
+    for name, summary in known.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name in words[:1]:
-            _add_flags(command, name)
+            (_add_file_flags if name in FILE_COMMANDS else _add_flags)(command, name)
     arguments, unknown = parser.parse_known_args(words or ["--help"])
     arguments.idle, unknown = _idle_flags(unknown)
     if unknown:
@@ -99,6 +103,20 @@ def _idle_flags(unknown: list[str]) -> tuple[list[str], list[str]]:
     return [flag for flag, value in vars(found).items() if value is not None], rest
 
 
+def _add_file_flags(command: argparse.ArgumentParser, name: str) -> None:
+    command.set_defaults(replaced=[], verbose=False)
+    add = command.add_argument
+    if name == "examples":
+        add("--copy", metavar="DIR", help="write them to this folder; no file of yours is replaced")
+    else:
+        add("model", metavar="FILE", help="a .sof.json or .pomdp file, which may be gzipped")
+        add("-o", "--output", required=True, metavar="FILE", help="a name that ends in .mdsl")
+        add(
+            "--limit", action="append", default=[], metavar="NAME=N", help="raise a limit on size; repeatable"
+        )
+    add("--json", action="store_true", help="print one JSON object and nothing else")
+
+
 def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
     command.register("action", None, _LastCounts)
     command.set_defaults(replaced=[])
@@ -114,7 +132,7 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
         what = "the decision" if name == "decide" else "a row for each policy, path and stage"
         add("-o", "--output", metavar="FILE", help=f"write {what}, as .csv, .json, .parquet or .xlsx")
     else:
-        add("model", metavar="MODEL", help="a .mdsl file, or a problem in SMPS")
+        add("model", metavar="MODEL", help="a .mdsl, .sof.json or .pomdp file, or a problem in SMPS")
     if name == "simulate":
         add("--only", action="append", metavar="NAME", help="run only this policy; repeatable")
         add("--paths", type=int, metavar="N", help="how many to draw (default: 1000)")

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mdsl.cli import values
-from mdsl.cli.arguments import RUNNING
+from mdsl.cli.arguments import FILE_COMMANDS, RUNNING
 from mdsl.cli.output_names import POLICY_ENDINGS, checked_outputs, require_apart
 from mdsl.cli.outputs import Outputs
 from mdsl.cli.policy_view import asked_rule, policy_view
@@ -33,6 +33,12 @@ if TYPE_CHECKING:
 
 def run(arguments: Namespace, began: float) -> int:
     """The exit code. `began` is when the command did, on `time.monotonic`."""
+    if arguments.command in FILE_COMMANDS:
+        from mdsl.cli.file_commands import convert, examples
+
+        return (convert if arguments.command == "convert" else examples)(
+            arguments, Outputs(arguments.json, False, began)
+        )
     files = checked_outputs(arguments)
     _warn(warning(f"`{flag}` has no effect on `mdsl {arguments.command}`") for flag in arguments.idle)
     _warn([*map(warning, arguments.replaced), *values.overridden(arguments)])

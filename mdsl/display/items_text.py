@@ -1,4 +1,4 @@
-"""A plan for many items as tables: what each does now, and what their resources are worth."""
+"""Decisions as tables, with a row for each item, and what the resources that items share are worth."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from mdsl.ir.nodes.problems import Layout
 from mdsl.policy.tables.policy_table import PolicyTable
 
 _ALL_ROWS = 20  # of a table; past that, the items that do the commonest thing share a row
+_ZERO_ROWS, _ZERO_LINES = 5, 10  # past so many rows, or decisions with no index, the zeros do
 _STAGES, _RESOURCES = 7, 20
 PRICES = "what one more unit of each shared resource is worth to the objective; these are estimates"
 
@@ -51,7 +52,8 @@ def decision_tables(
     """One for the names of each index, with a head and then a row for each of at `most` so many entries."""
     for keys, own in _by_index(layout, values).items():
         rows = [tuple(member_text(each, number) for each in row) for row in zip(*own.values(), strict=True)]
-        usual, count = Counter(rows).most_common(1)[0] if len(rows) > _ALL_ROWS else ((), 0)
+        usual = Counter(rows).most_common(1)[0][0] if len(rows) > _ALL_ROWS else ("0",) * len(own)
+        count = rows.count(usual) * (len(rows) > _ZERO_ROWS)
         shown = [
             [printable(key), *row] for key, row in zip(keys, rows, strict=True) if count < 2 or row != usual
         ]
@@ -61,15 +63,23 @@ def decision_tables(
             yield [["", *map(printable, own)], *shown[:most], *folded, *rest]
 
 
-def decision_lines(layout: Layout, values: Mapping[str, Member]) -> list[str]:
+def decision_lines(layout: Layout, values: Mapping[str, Member], most: int = 60) -> list[str]:
     lines = []
-    for head, *rows in decision_tables(layout, values, most=60):
+    for head, *rows in decision_tables(layout, values, most):
         if rows[0][0] == "":
-            lines += [f"{name} = {value}" for name, value in zip(head[1:], rows[0][1:], strict=True)]
+            lines += _named_lines(dict(zip(head[1:], rows[0][1:], strict=True)), most)
             continue
         full = [row for row in (head, *rows) if len(row) == len(head)]
         lines += [*table_text(full, ">" * len(head)).split("\n"), *(row[0] for row in rows[len(full) - 1 :])]
     return lines
+
+
+def _named_lines(values: dict[str, str], most: int) -> list[str]:
+    lines = [f"{name} = {own}" for name, own in values.items() if own != "0" or len(values) <= _ZERO_LINES]
+    if len(lines) > most:
+        return [*lines[:most], f"and {len(values) - most:,} more, which --json lists"]
+    zeros = len(values) - len(lines)
+    return lines + [f"{'the other' if lines else 'all'} {zeros:,} are 0"] * bool(zeros)
 
 
 def price_table(prices: Mapping[str, Sequence[float | None]], calendar: Calendar) -> Cells:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 
@@ -14,16 +15,19 @@ from mdsl.policy.tables.policy_graph import PolicyGraph, ValueName
 SHOWN_STAGES = 4
 SHOWN_NODES = 20  # below the root
 _SUMMARISED = 6  # decisions, or variables, of a stage that is too wide to list
-_FEW_DRAWS = 4  # more than these say little about a node, and get little room
+_WIDTH = 64  # of what happened, of the posterior and of the decision
+_CUT = re.compile(r" and [\d,]+ more")
 
 
 def node_text(
     graph: PolicyGraph, depth: int, node: int, width: int, number: Callable[[float], str] = amount
 ) -> tuple[str, str]:
-    """What happened on the way into a node, and what is done there."""
+    """What happened on the way into a node, unless that is too long to tell, and what is done there."""
     labels = graph.levels[depth].labels
     draws = graph.members(depth, node, "random")
-    happened = assignments_text(draws, width if len(draws) <= _FEW_DRAWS else width // 3, number=number)
+    draws = {name: own for name, own in draws.items() if not (name.startswith("seen ") and own == "unknown")}
+    if _CUT.search(happened := assignments_text(draws, width, number=number)):
+        happened = ""
     if labels is not None:
         happened = printable(str(labels[node])) + (f" ({happened})" if happened else "")
     if posterior := _posterior(graph, depth, node, width):
@@ -34,18 +38,22 @@ def node_text(
 
 
 def _posterior(graph: PolicyGraph, depth: int, node: int, width: int) -> str:
-    """Of the hidden draws. A value that is ruled out is left out, if the name has others."""
+    """Of the hidden draws. A value that is ruled out is left out, and of many only the likeliest are told."""
     lets = graph.members(depth, node, "let")
     shown = {name: value for name, value in lets.items() if ValueName("let", name).is_posterior}
     counts = Counter(name.partition(" = ")[0] for name in shown)
-    return assignments_text(
-        {k: v for k, v in shown.items() if v or counts[k.partition(" = ")[0]] == 1}, width
-    )
+    shown = {k: v for k, v in shown.items() if v or counts[k.partition(" = ")[0]] == 1}
+    if not _CUT.search(text := assignments_text(shown, width)):
+        return text
+    likeliest = sorted(shown, key=lambda name: -float(str(shown[name])) * name.startswith("P("))
+    return _CUT.sub(", ...", assignments_text({name: shown[name] for name in likeliest}, width))
 
 
 def policy_text(graph: PolicyGraph, stages: float) -> str:
     """`graph` is at least the top of a policy of so many stages. A last line says what is left out."""
-    prior, done = _posterior(graph, 0, 0, 64), node_text(graph, 0, 0, 80)[1]
+    prior, done = _posterior(graph, 0, 0, _WIDTH), node_text(graph, 0, 0, 80)[1]
+    if _CUT.search(done):
+        done = counted(len(graph.levels[0].rows("choice", "var")), "decision")
     lines = [
         f"{printable(graph.calendar.told(1))}{f' [{prior}]' * bool(prior)}: {done or 'nothing to decide'}"
     ]
@@ -70,6 +78,8 @@ def _listed_stages(graph: PolicyGraph) -> int:
         if (room := room - int(level.edges.fans[nodes].sum())) < 0:
             return stage
         nodes = level.edges.child[level.edges.edges(nodes)[0]]
+        if any(_CUT.search(node_text(graph, stage, node, _WIDTH)[1]) for node in nodes.tolist()):
+            return stage
     return len(levels)
 
 
@@ -78,17 +88,20 @@ def _subtree(graph: PolicyGraph, depth: int, node: int, stages: int, indent: str
     own = range(*edges.starts[node : node + 2]) if depth + 1 < stages else range(0)
     for edge in own:
         child, last = int(edges.child[edge]), edge == own[-1]
-        happened, done = node_text(graph, depth + 1, child, 64)
-        text = f"{percent(edges.probability[edge])} {happened or printable(graph.calendar.told(depth + 2))}"
+        happened, done = node_text(graph, depth + 1, child, _WIDTH)
+        unnamed = (
+            f"outcome {edge - own[0] + 1}" if len(own) > 1 else printable(graph.calendar.told(depth + 2))
+        )
+        text = f"{percent(edges.probability[edge])} {happened or unnamed}"
         yield f"{indent}{'`-' if last else '|-'} {text}{f' -> {done}' if done else ''}"
         yield from _subtree(graph, depth + 1, child, stages, indent + ("   " if last else "|  "))
 
 
 def _summary(graph: PolicyGraph) -> Iterator[str]:
-    """The second stage, where it has too many outcomes to list."""
+    """The second stage, where it has too many outcomes or decisions to list."""
     edges, level = graph.levels[0].edges, graph.levels[1]
     idle = "" if level.rows("choice", "var") else " nothing to decide"
-    yield f"`- {printable(graph.calendar.told(2))}, over its {len(edges.child):,} outcomes:{idle}"
+    yield f"`- {printable(graph.calendar.told(2))}, over its {counted(len(edges.child), 'outcome')}:{idle}"
     if rows := level.rows("choice"):
         first, group = distinct(len(edges.child), [level.codes[rows][:, edges.child]])
         shares = np.bincount(group, edges.probability)

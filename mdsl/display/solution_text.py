@@ -9,7 +9,6 @@ from mdsl.display.items_text import decision_lines
 from mdsl.display.plain_text import (
     amount,
     counted,
-    member_text,
     printable,
     relative_gap,
     status_text,
@@ -156,21 +155,9 @@ def caution_text(solution: SolveRecord, number: Callable[[float], str] = amount)
 def _decisions(solution: SolveRecord) -> list[tuple[str, str]]:
     if not solution._claim.has_policy:
         return []
-    if solution._has_items and (
-        lines := decision_lines(solution._tree.layout(1), {**solution.choices, **solution.variables})
-    ):
-        return [("" if k else "Do now", text) for k, text in enumerate(lines)]
-    values = {**solution.choices, **solution.variables}
-    few = len(values) <= _MOST_DECISIONS // 2
-    shown = {name: value for name, value in values.items() if few or value != 0}
-    texts = [
-        f"{printable(name)} = {member_text(value)}" for name, value in list(shown.items())[:_MOST_DECISIONS]
-    ]
-    if len(shown) > _MOST_DECISIONS:
-        texts.append(f"and {len(values) - _MOST_DECISIONS:,} more, which --json lists")
-    elif len(shown) < len(values):
-        texts.append(f"{'the other' if shown else 'all'} {len(values) - len(shown):,} are 0")
-    return [("" if k else "Do now", text) for k, text in enumerate(texts or ["nothing to decide at stage 1"])]
+    values, most = {**solution.choices, **solution.variables}, 60 if solution._has_items else _MOST_DECISIONS
+    lines = decision_lines(solution._tree.layout(1), values, most) or ["nothing to decide at stage 1"]
+    return [("" if k else "Do now", text) for k, text in enumerate(lines)]
 
 
 def alternative_rows(

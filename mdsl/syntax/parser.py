@@ -68,10 +68,13 @@ def _read(path: Path, limits: Limits) -> bytes:
 
 
 def _similar_file(path: Path) -> str | None:
+    copying = (
+        "`mdsl examples --copy models` writes the examples there" if path.parts[:1] == ("models",) else None
+    )
     try:
-        return did_you_mean(path.name, [each.name for each in path.parent.glob("*.mdsl")])
+        return did_you_mean(path.name, [each.name for each in path.parent.glob("*.mdsl")]) or copying
     except OSError:
-        return None
+        return copying
 
 
 def _require_size(size: int, file: str, limits: Limits) -> None:

@@ -214,7 +214,7 @@ def _worst_news(answer: ReportedSolution) -> Iterator[str]:
     worth = root.reward[0] + root.edges.discount * graph.levels[1].value[root.edges.child]
     edge = int(np.argmin(answer.sign * worth))
     happened = node_text(graph, 1, int(root.edges.child[edge]), 64, quantity)[0]
-    if happened and "more" not in happened.split()[-1] and figure(worth.min()) != figure(worth.max()):
+    if happened and figure(worth.min()) != figure(worth.max()):
         news = f"{happened} (chance {percent(root.edges.probability[edge])})"
         after = f"the {answer.objective_name.lower()} is then {figure(worth[edge])}"
         yield f"The worst news at {graph.calendar.told(2)} is {news}; {after}."

@@ -34,12 +34,17 @@ class Json:
     @staticmethod
     def parse(text: str, file: str) -> Json:
         signs = np.frombuffer(re.sub(r"[^][{}]+", "", _TEXTS.sub("", text)).encode(), np.uint8)
-        if np.cumsum(np.where(signs & 2, np.int32(1), np.int32(-1)), dtype=np.int32).max(initial=0) > _DEEPEST:
+        if (
+            np.cumsum(np.where(signs & 2, np.int32(1), np.int32(-1)), dtype=np.int32).max(initial=0)
+            > _DEEPEST
+        ):
             raise fault(f"this file is nested more than {_DEEPEST} levels deep", Span(file, 1))
         try:
             return Json(json.loads(text, object_pairs_hook=_Object, parse_int=float), (), file, text)
         except json.JSONDecodeError as error:
-            raise fault(f"this is not JSON: {error.msg.lower()}", Span(file, error.lineno, error.colno)) from None
+            raise fault(
+                f"this is not JSON: {error.msg.lower()}", Span(file, error.lineno, error.colno)
+            ) from None
 
     def error(self, message: str, hint: str | None = None) -> ModelError:
         at, skip = _past(self.source, 0), json.JSONDecoder(parse_int=float).raw_decode

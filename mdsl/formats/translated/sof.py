@@ -51,7 +51,9 @@ def _levels(root: Node, limits: Limits, span: Span) -> tuple[list[list[Node]], b
         below = _reached(below)
         levels.append(below + [end] * (end not in below and any(not own.successors for own in below)))
         break
-    for node in {node for level in levels[: None if is_endless else -1] for node in level if not node.successors}:
+    for node in {
+        node for level in levels[: None if is_endless else -1] for node in level if not node.successors
+    }:
         node.successors[end] = 0.5 if node is end and is_endless else 1.0
     return levels, is_endless
 
@@ -69,9 +71,24 @@ def _number(value: float) -> str:
 
 
 class _Writer:
-    def __init__(self, levels: list[list[Node]], is_endless: bool, first: dict[str, float], words: Words, found: Translation) -> None:
-        self.levels, self.is_endless, self.first, self.words, self.found = levels, is_endless, first, words, found
-        self.number = {node: k for k, node in enumerate(dict.fromkeys(own for level in levels for own in level), 1)}
+    def __init__(
+        self,
+        levels: list[list[Node]],
+        is_endless: bool,
+        first: dict[str, float],
+        words: Words,
+        found: Translation,
+    ) -> None:
+        self.levels, self.is_endless, self.first, self.words, self.found = (
+            levels,
+            is_endless,
+            first,
+            words,
+            found,
+        )
+        self.number = {
+            node: k for k, node in enumerate(dict.fromkeys(own for level in levels for own in level), 1)
+        }
         self.is_chain = is_endless or any(len(level) > 1 for level in levels)
         self.at = "node" if self.is_chain else "stage"
         self.given: list[tuple[int, int, float]] = []  # node, place and value
@@ -104,7 +121,8 @@ class _Writer:
             return f"param {name}[{index}] {self.found.table(name, named)} default 0"
 
         nodes, at = self.number, f"1..{len(self.number)}"
-        yield f"# A policy graph from StochOptFormat.\nstages {'inf' if self.is_endless else len(self.levels)}"
+        yield "# A policy graph from StochOptFormat."
+        yield f"stages {'inf' if self.is_endless else len(self.levels)}"
         if self.is_chain:
             names = ", ".join(f"{k} is {json.dumps(node.name[:40])}" for node, k in nodes.items())
             yield textwrap.fill(f"The nodes: {names}.", 110, initial_indent="# ", subsequent_indent="# ")
@@ -120,16 +138,27 @@ class _Writer:
             yield f"set Outcomes = 1..{max(len(node.outcomes) for node in nodes)}"
             index = f"here in {at}, way in Outcomes"
             yield table("chance", index, "here way", [(k, n, chance) for k, n, (chance, _) in outcomes])
-            drawn = [(k, n, self.randoms[w], v) for k, n, (_, own) in outcomes for w, v in own.items() if w in self.randoms]
+            drawn = [
+                (k, n, self.randoms[w], v)
+                for k, n, (_, own) in outcomes
+                for w, v in own.items()
+                if w in self.randoms
+            ]
             yield table("drawn", f"{index}, place in 1..{len(self.randoms)}", "here way place", drawn)
         if self.given:
             yield "# The numbers in which the nodes of a block differ."
             yield table("given", f"here in {at}, place in 1..{self.given[-1][1]}", "here place", self.given)
 
     def _draws(self, nodes: list[Node], stage: int) -> Iterator[str]:
-        sums = [own for node in nodes for own in (node.program.objective, *(b for _, b in node.program.rows.values()))]
+        sums = [
+            own
+            for node in nodes
+            for own in (node.program.objective, *(b for _, b in node.program.rows.values()))
+        ]
         read = {word for own in sums for term in own for word in term}
-        words = dict.fromkeys(word for node in nodes for word in node.program.randoms.values() if word in read)
+        words = dict.fromkeys(
+            word for node in nodes for word in node.program.randoms.values() if word in read
+        )
         if words and stage > 1:
             yield f"random outcome in Outcomes ~ chance[{self.at}]"
         for word in words:
@@ -151,11 +180,14 @@ class _Writer:
             is_first = stage == 1 and word in self.first
             yield f"var {word}{text}" + (f" initial {_number(self.first[word])}" if is_first else "")
         names = Words()
-        for k, (key, (name, _)) in enumerate({k: row for own in programs for k, row in own.rows.items()}.items(), 1):
+        for k, (key, (name, _)) in enumerate(
+            {k: row for own in programs for k, row in own.rows.items()}.items(), 1
+        ):
             bodies = [own.rows.get(key, ("", {}))[1] for own in programs]
             left = self._sum(nodes, [{term: own[term] for term in own if term} for own in bodies])
             right = self._value(nodes, [-own.get((), 0.0) for own in bodies])
-            yield f"subject to {names.of(f'row {k}', name if name[:1].isalpha() else f'row {k}')}: {left} {key[0]} {right}"
+            word = names.of(f"row {k}", name if name[:1].isalpha() else f"row {k}")
+            yield f"subject to {word}: {left} {key[0]} {right}"
         yield f"{self.sense} {self._sum(nodes, [own.objective for own in programs])}"
 
     def _sum(self, nodes: list[Node], sums: list[Sum]) -> str:
@@ -163,16 +195,27 @@ class _Writer:
         for term in dict.fromkeys(term for own in sums for term in own):
             factor = self._value(nodes, [own.get(term, 0.0) for own in sums])
             size = factor.removeprefix("-")
-            text += f" {'+' if size == factor else '-'} " + " * ".join([size] * (size != "1" or not term) + [*term])
+            text += f" {'+' if size == factor else '-'} " + " * ".join(
+                [size] * (size != "1" or not term) + [*term]
+            )
         return (text[3:] if text[1:2] == "+" else "-" + text[3:]) if text else "0"
 
     def _value(self, nodes: list[Node], values: Sequence[float]) -> str:
         if len(set(values)) == 1:
             return _number(values[0])
         place = self.given[-1][1] + 1 if self.given else 1
-        self.given += [(self.number[node], place, value + 0.0) for node, value in zip(nodes, values, strict=True)]
+        self.given += [
+            (self.number[node], place, value + 0.0) for node, value in zip(nodes, values, strict=True)
+        ]
         return f"given[{self.at}, {place}]"
 
 
 def _wrapped(line: str) -> str:
-    return textwrap.fill(line, 110, initial_indent=" " * 4, subsequent_indent=" " * 8, break_long_words=False, break_on_hyphens=False)
+    return textwrap.fill(
+        line,
+        110,
+        initial_indent=" " * 4,
+        subsequent_indent=" " * 8,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

@@ -1,4 +1,4 @@
-"""The policy graph of a StochOptFormat file. Before version 1, edges are a list and subproblems are inline."""
+"""The policy graph of StochOptFormat. Before version 1, edges are a list and subproblems are inline."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from mdsl.formats.translated.located_json import Json
 from mdsl.formats.translated.sof_programs import Program, ProgramReader, Words
 
 _ROUNDED = 1e-6  # by which probabilities may miss their sum
-_TOP = "version name author date description root nodes subproblems edges validation_scenarios test_scenarios historical_scenarios"
+_UNREAD = "name author date description validation_scenarios test_scenarios historical_scenarios"
 
 
 @dataclass(eq=False)
@@ -27,16 +27,22 @@ class Node:
 
 def read_graph(top: Json, words: Words) -> tuple[Node, dict[str, float]]:
     """The root, and the first value of each state by its word."""
-    top.fields(_TOP.split())
+    top.fields(("version", "root", "nodes", "subproblems", "edges", *_UNREAD.split()))
     if top["version"]["major"].number() not in (0, 1):
         raise top["version"].error("mdsl reads StochOptFormat up to version 1")
-    given = top["root"].fields(("name", "state_variables", "successors")) and top["root"]["state_variables"].fields()
+    top["root"].fields(("name", "state_variables", "successors"))
+    given = top["root"]["state_variables"].fields()
     states = {name: words.of("state", name) for name in given}
-    first = {states[k]: (own["initial_value"] if isinstance(own.value, dict) else own).number() for k, own in given.items()}
+    first = {
+        states[k]: (own["initial_value"] if isinstance(own.value, dict) else own).number()
+        for k, own in given.items()
+    }
     root, nodes, programs = Node("the root"), dict[str, Node](), dict[tuple[str | int, ...], Program]()
     for name, node in top["nodes"].fields().items():
         is_inline = isinstance(node["subproblem"].value, dict)
-        node.fields(("subproblem", "realizations", "successors", *["state_variables", "random_variables"] * is_inline))
+        node.fields(
+            ("subproblem", "realizations", "successors", *["state_variables", "random_variables"] * is_inline)
+        )
         entry = node if is_inline else _named(top["subproblems"], node["subproblem"], "subproblem")
         if not is_inline:
             entry.fields(("subproblem", "state_variables", "random_variables"))

@@ -14,7 +14,9 @@ from mdsl.formats.translated.located_json import Json
 from mdsl.syntax.lalr import literals
 
 Sum: TypeAlias = dict[tuple[str, ...], float]  # coefficients, by the names that they multiply
-RowKey: TypeAlias = tuple[str, tuple[tuple[str, ...], ...], int]  # relation, terms, and how many such came before
+RowKey: TypeAlias = tuple[
+    str, tuple[tuple[str, ...], ...], int
+]  # relation, terms, and how many such came before
 
 _RESERVED = "stages inf prev total node outcome chance drawn given follows goes_on Nodes Outcomes"
 _SIDES = {
@@ -41,7 +43,9 @@ class Words:
             stem = re.sub(r"[\W_]+", "_", spelt.removeprefix("_SDDPjl_"), flags=re.ASCII).strip("_")
             word = stem = stem if stem[:1].isalpha() else f"{kind}_{stem}"
             while word in self._taken:
-                word = f"{stem}_{len(self._taken)}" if word != stem or stem + "_" in self._taken else stem + "_"
+                word = (
+                    f"{stem}_{len(self._taken)}" if word != stem or stem + "_" in self._taken else stem + "_"
+                )
                 stem = word
             self._taken.add(word)
             self._given[kind, name] = word
@@ -50,7 +54,11 @@ class Words:
 
 def _spelt(letter: str) -> str:
     name = unicodedata.name(letter, "").lower()
-    return name.split()[-1] if name.startswith("greek") or name == "prime" else unicodedata.normalize("NFKD", letter)
+    return (
+        name.split()[-1]
+        if name.startswith("greek") or name == "prime"
+        else unicodedata.normalize("NFKD", letter)
+    )
 
 
 @dataclass
@@ -86,8 +94,8 @@ class ProgramReader:
             if (name := variable["name"].text) in self.terms:
                 raise variable.error(f"the variable `{name[:40]}` is declared twice")
             self.terms[name] = ""
-        for name in entry.items("random_variables"):
-            self.found.randoms[name.text] = self._bind(name, words.of("random", name.text))
+        for random in entry.items("random_variables"):
+            self.found.randoms[random.text] = self._bind(random, words.of("random", random.text))
         entry["state_variables"].fields(states)
         for state, word in states.items():
             self.found.bounds[word] = -math.inf, math.inf
@@ -98,7 +106,9 @@ class ProgramReader:
             self.found.bounds[self.terms[name]] = -math.inf, math.inf
 
     def read(self) -> Program:
-        self.source.fields(("name", "version", "author", "description", "variables", "objective", "constraints"))
+        self.source.fields(
+            ("name", "version", "author", "description", "variables", "objective", "constraints")
+        )
         if (sense := self.source["objective"]["sense"]).text != "feasibility":
             if sense.text not in ("min", "max"):
                 raise sense.error("the sense is `min`, `max` or `feasibility`")
@@ -128,7 +138,9 @@ class ProgramReader:
         elif kind in _SIDES:
             for relation, side in _SIDES[kind].items():
                 limits = {">=": (-math.inf, 1e300), "<=": (-1e300, math.inf)}.get(relation, ())
-                self._compared(name, self._sum(function, "constraint"), relation, within[side].number(*limits))
+                self._compared(
+                    name, self._sum(function, "constraint"), relation, within[side].number(*limits)
+                )
         elif kind in ("Integer", "ZeroOne") and function["type"].text in ("Variable", "SingleVariable"):
             [(term,)] = body = self._sum(function, "constraint")
             for relation, value in ((">=", 0.0), ("<=", 1.0)) if kind == "ZeroOne" else ():
@@ -138,7 +150,9 @@ class ProgramReader:
             else:
                 self.found.whole_by_a_row(term, self.words)
         else:
-            raise within.error(f"a constraint `{function['type'].text[:40]}` in `{kind[:40]}` cannot be solved", _LINEAR)
+            raise within.error(
+                f"a constraint `{function['type'].text[:40]}` in `{kind[:40]}` cannot be solved", _LINEAR
+            )
 
     def _compared(self, name: str, body: Sum, relation: str, value: float) -> None:
         term = (next(iter(body), ()) or ("",))[0]
@@ -180,7 +194,9 @@ class ProgramReader:
             yield (self._term(term["variable"]),), term["coefficient"].number()
         for term in () if is_linear else function["quadratic_terms"].items():
             one, other = sorted(self._term(term[key]) for key in ("variable_1", "variable_2"))
-            if (value := term["coefficient"].number()) and {one, other}.isdisjoint(self.found.randoms.values()):
+            if (value := term["coefficient"].number()) and {one, other}.isdisjoint(
+                self.found.randoms.values()
+            ):
                 raise term.error(f"a quadratic {what} cannot be solved: `{one} * {other}`", _LINEAR)
             yield (one, other), value / 2 if one == other else value  # the format stores twice a square
         yield (), function["constant"].number()

@@ -10,7 +10,6 @@ import numpy as np
 from mdsl.checking.reached import CheckFailed
 from mdsl.errors import Diagnostic, ModelError, Refused
 from mdsl.extensive.bounds import tightened, with_finite_state
-from mdsl.extensive.diving import Diving
 from mdsl.extensive.forest import Forest, plan_of, unfold, without
 from mdsl.extensive.formulation import Formulation
 from mdsl.extensive.hull import hull
@@ -22,6 +21,7 @@ from mdsl.ir.plans import grafting
 from mdsl.ir.plans.levels import first_across
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.stages import Stage, has_integers
+from mdsl.methods.diving import Diving
 from mdsl.methods.monolithic.across_rows import add_across, with_finite_margins, with_quantiles
 from mdsl.methods.monolithic.bigm import big_m
 from mdsl.methods.monolithic.rays import pairs_with_rays, taking

@@ -10,7 +10,6 @@ from mdsl.errors import Diagnostic
 from mdsl.evaluation.hidden.beliefs import BeliefTree, beliefs_of
 from mdsl.evaluation.hidden.revealing import Places, untied
 from mdsl.extensive.bounds import tightened, with_finite_state
-from mdsl.extensive.diving import Diving
 from mdsl.extensive.forest import unfold
 from mdsl.extensive.formulation import Formulation
 from mdsl.extensive.hull import hull
@@ -22,6 +21,7 @@ from mdsl.ir.plans.levels import first_across
 from mdsl.kernels.graph import Graph
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.stages import stages_of, unfolded_size
+from mdsl.methods.diving import Diving
 from mdsl.methods.protocol import Claim, Cost, Declined, Instance
 from mdsl.methods.scenarios.plans import plan_on, points_of, with_used
 from mdsl.methods.scenarios.ties import Ties
@@ -31,7 +31,7 @@ from mdsl.runtime.settings import Progress, Settings
 from mdsl.solvers.protocol import NO_ANSWER, Answer
 from mdsl.solvers.registry import backend
 
-REASON = "one program for all scenarios, which are tied until a revealed value tells them apart"
+REASON = "one program for all scenarios"
 
 _BYTES_PER_ENTRY = 1500  # a column, row or coefficient with its ties, here and in the solver
 _ROUGH, _BLIND_WORK = 0.02, 3.0  # the gap of the first policy, and the seconds of work for it

@@ -186,7 +186,9 @@ def _decided(level: ForestStage, hidden_rows: Bools) -> Ints:
         own = columns < width
         columns, values = columns[own], values[:, own]
         if len(fresh := columns[(values != 0).all(axis=0) & ~is_read[columns]]):
-            order = np.lexsort((-reach[fresh], batch.integer[fresh], reach[fresh] < np.inf, fresh != helpers.get(row)))
+            order = np.lexsort(
+                (-reach[fresh], batch.integer[fresh], reach[fresh] < np.inf, fresh != helpers.get(row))
+            )
             is_free[fresh[order[0]]], is_read[columns] = False, True
     return np.flatnonzero(is_free)
 

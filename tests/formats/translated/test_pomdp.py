@@ -5,7 +5,12 @@ import pytest
 import mdsl
 from tests.support import saved
 
-HEAD = "discount: 0.75\nvalues: reward\nstates: left right\nactions: listen open-left open-right\nobservations: 2\n"
+HEAD = """discount: 0.75
+values: reward
+states: left right
+actions: listen open-left open-right
+observations: 2
+"""
 MOVES = "T: listen identity\nT: open-left uniform\nT: open-right uniform\n"
 SIGNALS = "O: * uniform\nO: listen\n0.85 0.15\n0.15 0.85\n"
 REWARDS = """R: listen : * : * : * -1

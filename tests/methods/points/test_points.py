@@ -66,7 +66,9 @@ def test_with_a_stock_the_bound_and_the_policy_are_on_either_side():
     assert found.objective == pytest.approx(exact, rel=0.02)
 
 
-@pytest.mark.parametrize(("horizon", "method", "optimum"), [(np.inf, "auto", -16.30548), (20, "points", -13.9973)])
+@pytest.mark.parametrize(
+    ("horizon", "method", "optimum"), [(np.inf, "auto", -16.30548), (20, "points", -13.9973)]
+)
 def test_the_crying_baby(horizon, method, optimum):
     found = mdsl.compile(BABY, {"horizon": horizon}).solve(method=method)
     assert found.objective == pytest.approx(optimum, rel=1e-4)

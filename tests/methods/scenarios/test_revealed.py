@@ -21,7 +21,8 @@ stage 1..3 {
 """
 LAWS = (
     "hidden random worth[i in 1..2] ~ {-2: 0.3, 3 * i: 0.7}",
-    "hidden random map ~ uniform(1..3)  hidden random worth[i in 1..2] ~ {[[-3, 1], [4, 1], [4, -5]][map][i]: 1}",
+    "hidden random map ~ uniform(1..3) "
+    "hidden random worth[i in 1..2] ~ {[[-3, 1], [4, 1], [4, -5]][map][i]: 1}",
 )
 
 
