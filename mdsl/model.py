@@ -162,8 +162,8 @@ class Model:
     ) -> Solution:
         """Find the best policy. Infeasible and unbounded are statuses of the `Solution`, not exceptions.
 
-        method: "auto", "staged", "monolithic", "search", "bundles", "lagrangian", or "benders", which "sddp"
-            also names.
+        method: "auto", "staged", "monolithic", "search", "bundles", "lagrangian", "points", "scenarios",
+            or "benders", which "sddp" also names.
         solver: "auto", "highs", "cbc" or "gurobi".
         time_limit: seconds, after which the result is the best checked policy and a bound.
         gap: stop once the bound is within this share of the objective: by default 1e-6, and 0.01 where

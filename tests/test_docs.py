@@ -57,6 +57,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+def test_one_file_name_means_one_model():
+    titles = [title for page in PAGES for _, title, _ in BLOCK.findall(page.read_text("utf-8")) if title]
+    names = [*titles, *(path.name for path in MODELS.rglob("*.mdsl"))]
+    assert [name for name in titles if names.count(name) > 1] == []
+
+
 def test_the_references_name_every_flag_and_public_name(capsys):
     commands, python = (
         (ROOT / f"docs/{name}.md").read_text(encoding="utf-8") for name in ("commands", "python")

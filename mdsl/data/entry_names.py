@@ -16,7 +16,7 @@ from mdsl.data.sets import Domain, IndexSet
 from mdsl.errors import Span, fault
 from mdsl.ir.members import Member, show
 
-_ENTRY = re.compile(r"\s*([^\W\d]\w*)\s*\[(.*)\]\s*", re.DOTALL)
+_ENTRY = re.compile(r"\s*((?:seen |reveal )?[^\W\d]\w*)\s*\[(.*)\]\s*", re.DOTALL)
 _PART = re.compile(r"""[\s(]*(?:"([^"]*)"|'([^']*)'|([^,]*?))[\s)]*(?:,|\Z)""")
 
 

@@ -27,7 +27,7 @@ from mdsl.checking.plans import TOLERANCE, verify_paths
 from mdsl.checking.reached import CheckFailed
 from mdsl.cuts.saved import SavedCuts
 from mdsl.errors import Diagnostic, ModelError, NumericalTrouble, Refused, SolverError, TooLarge, TooWide
-from mdsl.evaluation.hidden.revealing import PartialBeliefs
+from mdsl.evaluation.hidden.revealing import PartialBeliefs, for_a_look
 from mdsl.evaluation.wide_roots.first_choices import in_parts
 from mdsl.ir.graph.merging import scan
 from mdsl.ir.nodes.growth import memory_refused
@@ -379,7 +379,7 @@ def _explained(instance: Instance, failure: Exception) -> Exception:
     if not isinstance(failure, NumericalTrouble | TooWide):
         return failure
     clock = Clock()
-    tree = next(in_parts(instance.tree, clock))
+    tree = next(in_parts(for_a_look(instance.tree), clock))
     blocks = islice(scan(tree, instance.settings.limits, clock), _BLOCKS_SEARCHED)
     spans = worst_fitting(tree, ((block.stage, problems) for block, problems in blocks), clock)
     lines = errors.shortlist([str(span.line) for span in spans], _LINES_SHOWN)

@@ -194,6 +194,8 @@ class _Reader:
         """[column, row]"""
         name, symbols, within = definition.name, self.plain.names.symbols, definition.members
         rows = replace(rows, name=name)
+        if any(name == own.seen for own in self.tree.revealed):  # a number or a label, as the evidence allows
+            return np.array([read_keys(rows, place, symbols) for place in places])
         if within is None and definition.symbolic:
             known = None if definition.body else support(self.plain.model, definition)
             within = IndexSet(f"the values of {name}", symbols.codes if known is None else known, symbols)

@@ -26,7 +26,7 @@ set Days from "days.csv" rows
 set Zones from "days.csv" header
 param price[c in Crops] from "prices.csv" default 0
 param length[(a, b) in Links if a != b] = {l: 1.5 for l in Links}
-hidden random ill ~ sampled bernoulli(0.1)
+hidden random ill ~ sampled bernoulli(0.1) revealed when tested
 subject to service[c in Crops] with probability 0.9: ill <= 1
 subject to fill on average: ill <= 1
 stage 1..stages - 1 {

@@ -33,6 +33,8 @@ def begins_statement(tokens: Sequence[Token], position: int) -> bool:
     following, first = tokens[position + 1], starts_line(tokens, position)
     if not first and tokens[position - 1] in (*DECLARERS, "to", "per"):
         return False
+    if following == "stratified":
+        return False
     after_value = position == 0 or ends_value(tokens[position - 1]) or tokens[position - 1] == ";"
     if token in ("subject", "tree"):
         return following in ("to", "from") or (first and after_value)
