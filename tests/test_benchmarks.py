@@ -9,6 +9,11 @@ from tests.support import FOOTBALL, MODELS
 SMALL_FOOTBALL = (FOOTBALL, {"squads": 3, "draws": 2, "seasons": 3}, (FOOTBALL.parent, 3, 2, 3))
 
 
+def test_the_drug_trials_have_the_optimum_of_the_published_program():
+    found = mdsl.load(ROOT / "benchmarks/models/revealed/drugs.mdsl").solve()
+    assert found.objective == pytest.approx(775.807316)
+
+
 @pytest.mark.parametrize(
     ("peer", "path", "data", "words"),
     [

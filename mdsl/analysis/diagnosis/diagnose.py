@@ -10,7 +10,9 @@ from mdsl.analysis.diagnosis.infeasible import explain_infeasible
 from mdsl.analysis.diagnosis.infeasible_across import explain_across, without_across
 from mdsl.analysis.diagnosis.unbounded import explain_unbounded
 from mdsl.errors import ModelError, SolverError
+from mdsl.evaluation.hidden.beliefs import BeliefTree
 from mdsl.ir.nodes.tree import Tree
+from mdsl.ir.nodes.views import unviewed
 from mdsl.ir.plans.levels import first_across
 from mdsl.ir.plans.plan import Plan
 from mdsl.methods.auto import solved
@@ -30,6 +32,10 @@ def diagnose(solution: SolveRecord, left: Clock) -> Explanation:
     clock = Clock(now() + seconds, left.interrupt)
     settings = replace(request.settings, formulation="hull", gap=Settings.gap, clock=clock)
     tree, runaway = solution._tree, solution._claim.runaway
+    phases = model.phases if isinstance(model := unviewed(tree), BeliefTree) else []
+    if row := next((phase.hidden_product for phase in phases if phase.hidden_product), None):
+        note = f"No cause is sought, as `{row.name}` must hold for each hidden value that is still possible."
+        return Explanation(solution.status, [], note)
     if tree.cycle is not None:
         if (found := _with_an_end(tree, solution.status, settings)) is None:
             return Explanation(solution.status, [], "No horizon that was tried shows the cause by itself.")

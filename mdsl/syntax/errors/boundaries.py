@@ -33,7 +33,8 @@ def begins_statement(tokens: Sequence[Token], position: int) -> bool:
     following, first = tokens[position + 1], starts_line(tokens, position)
     if not first and tokens[position - 1] in (*DECLARERS, "to", "per"):
         return False
-    if following == "stratified":
+    before = [str(own) for own in tokens[max(0, position - 4) : position] if own.line == token.line]
+    if following == "stratified" or (token == "random" and "hidden" in before):
         return False
     after_value = position == 0 or ends_value(tokens[position - 1]) or tokens[position - 1] == ";"
     if token in ("subject", "tree"):

@@ -87,6 +87,8 @@ def _foreign_phrase(at: ErrorContext) -> Diagnostic | None:
     token, tokens = at.token, at.source.tokens
     if token.type == NAME and token.lower() in PHRASES:
         return at.error(f"{quoted(token)} is not part of the language", PHRASES[token.lower()])
+    if token == "revealed" and at.ahead(1) == "when":
+        return at.error("`revealed when` ends a `hidden random`, and no other statement", None)
     if at.previous == "hidden" and at.ahead(-2) == "random" and token.type == NAME:
         return at.error("`hidden` comes before `random`", f"write it like {FORMS['hidden']}", at.previous)
     if token in ("sheet", "worksheet", "tab") and at.previous.type == STRING:

@@ -84,6 +84,11 @@ def test_the_check_catches_a_program_that_looks_ahead(monkeypatch, limit):
         model.solve(method="scenarios")
 
 
+def test_a_row_that_no_decision_meets_in_all_worlds_is_infeasible(tmp_path):
+    ran = cli("solve", saved(tmp_path, WELLS.replace("<= size", "<= 10  subject to flow: pump * size == 1")))
+    assert (ran.code, "`flow` must hold for each hidden value" in ran.out) == (3, True)
+
+
 def test_a_test_is_false_until_its_names_have_values():
     text = """stages 3
         stage 1 { hidden random good ~ bernoulli(0.5) revealed when look }
