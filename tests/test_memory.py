@@ -131,8 +131,8 @@ def test_auto_goes_on_after_a_limit_on_size():
     ("failing", "call"),
     [
         ("mdsl.inputs.compile_model", lambda model, _: model.with_data()),
-        ("mdsl.formats.export.formulate", lambda model, folder: model.export(folder / "a.lp")),
-        ("mdsl.formats.export.formulate", lambda model, _: model.to_mip()),
+        ("mdsl.formats.export._form", lambda model, folder: model.export(folder / "a.lp")),
+        ("mdsl.formats.export._form", lambda model, _: model.to_mip()),
         ("mdsl.analysis.compare.comparison.compare", lambda model, _: model.compare()),
     ],
 )

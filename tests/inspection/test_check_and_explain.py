@@ -176,7 +176,7 @@ maximize min(wealth, 1)"""
     ("text", "expect", "cause"),
     [
         (PUMPS, "probably nothing", "10 entries of `state` (line 3) may have about 1 million joint values"),
-        (HIDDEN, "probably nothing", "other chances of the hidden `wet` (line 2)"),
+        (HIDDEN + "  risk worst", "probably nothing", "other chances of the hidden `wet` (line 2)"),
         (TOTAL.format("per stage"), "probably nothing", "`wealth` (line 3) differs on every path"),
         (TOTAL.format("").replace("60", "6"), "not known", "each node has samples of its own"),
     ],
@@ -187,6 +187,11 @@ def test_check_names_what_makes_the_nodes_too_many(monkeypatch, text, expect, ca
     monkeypatch.setattr("mdsl.inspection.outlook._SECONDS", 100)
     told = " ".join(str(mdsl.compile(text).check()).split())
     assert f"expect {expect}" in told and cause in told and "at least" not in told
+
+
+def test_check_foretells_points_where_posteriors_never_close(monkeypatch):
+    monkeypatch.setattr("mdsl.inspection.model_statistics._SECONDS", 0)
+    assert mdsl.compile(HIDDEN).check().method == "points"
 
 
 def test_check_foretells_an_estimate_without_running_the_cuts(monkeypatch):

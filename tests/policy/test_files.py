@@ -88,10 +88,10 @@ def test_a_file_cut_anywhere_is_refused(tmp_path, suffix):
 def test_a_newer_version_is_refused(tmp_path, suffix):
     source, path = FIXTURES / f"merged_v1.{suffix}", tmp_path / f"p.{suffix}"
     if suffix == "parquet":
-        pl.read_parquet(source).with_columns(format=pl.lit("mdsl-policy-5")).write_parquet(path)
+        pl.read_parquet(source).with_columns(format=pl.lit("mdsl-policy-6")).write_parquet(path)
     else:
-        path.write_bytes(source.read_bytes().replace(b"mdsl-policy-1", b"mdsl-policy-5"))
-    with pytest.raises(mdsl.ModelError, match="format version 5, and this mdsl reads up to 4"):
+        path.write_bytes(source.read_bytes().replace(b"mdsl-policy-1", b"mdsl-policy-6"))
+    with pytest.raises(mdsl.ModelError, match="format version 6, and this mdsl reads up to 5"):
         mdsl.read_policy(path)
 
 
