@@ -113,6 +113,7 @@ def _summary(graph: PolicyGraph) -> Iterator[str]:
             yield f"   {percent(shares[rest].sum()):>6} {counted(len(rest), 'other combination')}"
     rows = level.rows("var")
     if len(rows) > _SUMMARISED:  # those that respond to the outcome say the most
+        rows = [row for row in rows if level.codes[row].any()]
         rows.sort(key=lambda row: bool(np.ptp(level.codes[row]) == 0))
     for row in rows[:_SUMMARISED]:
         x = level.codes[row, edges.child]
@@ -121,3 +122,5 @@ def _summary(graph: PolicyGraph) -> Iterator[str]:
         yield f"   {printable(level.names[row].label)} {spread}"
     if len(rows) > _SUMMARISED:
         yield f"   and {counted(len(rows) - _SUMMARISED, 'more variable')}"
+    if zeros := len(level.rows("var")) - len(rows):
+        yield f"   {counted(zeros, 'variable')} {'is' if zeros == 1 else 'are'} always 0"

@@ -38,7 +38,8 @@ def rule_of(
 
     Items that are planned apart each get tables by their own values: all, or the first so many `items`.
     """
-    nodes, roles = NodeColumns(graph), None if tree is None else roles_of(tree, graph.examples)
+    nodes = NodeColumns(graph, tree.stages if tree and tree.cycle else None)
+    roles = None if tree is None else roles_of(tree, graph.examples)
     decisions, sampled = _decisions(nodes), tree is not None and sampled_tree(tree) is not None
     named, tables, taken = set(_named(decisions, asked)), list[RuleTable](), set[ValueName]()
     for part in map(NodeColumns, islice(graph.by_item(), items)) if graph.items else [nodes]:
@@ -170,7 +171,7 @@ def _table(nodes: NodeColumns, names: list[ValueName], roles: Roles, sampled: bo
             search.attempt(cases, some)
         for dropped in factors_of(search.best or [])[::-1]:
             search.attempt(cases, [k for k in factors_of(search.best or []) if k != dropped])
-    words = Wording(labels, factors, graph.symbols, action_of, len(graph.levels) if graph.endless else None)
+    words = Wording(labels, factors, graph.symbols, action_of, nodes.repeating)
     if search.best is not None:
         return table_of(search.best, cases, cases.factors, words, graph.paths is None)
     cases = cases_by(factors := [*factors, STAGE])

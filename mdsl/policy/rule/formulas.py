@@ -95,6 +95,7 @@ def _commonest(cases: Cases, forms: list[tuple[int, int]]) -> tuple[Formula, lis
     constant = float(rest.ravel()[starts[best]])
     if form[best]:  # without the error of the subtraction
         constant = min(
-            (float(f"{constant:.12g}"), constant), key=lambda c: abs(c - constant) > (cases.room or 0) / 4
+            (0.0, float(f"{constant:.12g}"), constant),
+            key=lambda c: abs(c - constant) > (cases.room or 0) / 4,
         )
     return Formula(constant + 0.0, *forms[form[best]]), hopeful

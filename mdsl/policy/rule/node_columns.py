@@ -34,9 +34,11 @@ STAGE = Factor(ValueName("stage", "stage"))
 class NodeColumns:
     """Arrays are [node], in the order of the nodes' ids. A value that a node does not have is NaN."""
 
-    def __init__(self, graph: PolicyGraph) -> None:
-        self.graph = graph
-        self.stage: Ints = np.repeat(np.arange(1, len(graph.levels) + 1), np.diff(graph.first_ids))
+    def __init__(self, graph: PolicyGraph, repeating: int | None = None) -> None:
+        """On the paths of a model with no end, the stages from the `repeating` one on count as one."""
+        self.graph, self.repeating = graph, len(graph.levels) if graph.endless else repeating
+        stages = np.arange(1, len(graph.levels) + 1).clip(max=self.repeating or len(graph.levels))
+        self.stage: Ints = np.repeat(stages, np.diff(graph.first_ids))
         self.weight: Floats = np.concatenate([level.probability for level in graph.levels])
         kinds = {id(level.names): level.names for level in graph.levels}
         self._rows = {key: {name: row for row, name in enumerate(names)} for key, names in kinds.items()}

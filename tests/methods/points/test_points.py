@@ -78,7 +78,7 @@ def test_the_policy_is_simulated_summed_up_compared_and_stored(tmp_path):
     model = saved(tmp_path, BABY)
     ran = cli("solve", model, "--rule", "--policy", tmp_path / "p.json", "--report", tmp_path / "r.html")
     assert ran.code == 0
-    assert "P(hungry = 1)" in ran.out
+    assert "from stage" in ran.out and "if P(hungry = 1)" in ran.out
     totals = mdsl.load(model).solve().policy.simulate(2000, stages=120).totals
     assert abs(totals.mean() + 16.305) < 4 * totals.std() / 2000**0.5
     assert "value of adapting" in cli("compare", model).out
