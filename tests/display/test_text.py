@@ -89,3 +89,18 @@ def test_a_wide_gap_is_said_beside_the_decision(objective, bound, gap, caution):
     ).splitlines()
     assert lines[1].startswith("Objective") if caution is None else lines[1].endswith(f"the best: {caution}")
     assert gap is None or f"Bound:     {bound} (gap {gap})" in lines
+
+
+def test_indexed_decisions_are_a_table_without_its_zeros():
+    text = "stages 1  var x[k in 1..9] >= 0 <= (k > 7)  var y[k in 1..9] <= 2 * (k > 8)  maximize sum(x + y)"
+    lines = solution_text(mdsl.compile(text).solve(), interrupted=False).splitlines()[:4]
+    assert [" ".join(line.split()) for line in lines] == ["Do now: x y", "8 1 0", "9 1 2", "the other 7 0 0"]
+
+
+def test_a_tree_cuts_no_line_short():
+    text = """stages 2
+        stage 2 { random long_name[1..9] ~ {stage * 1000: 1}  random coin ~ bernoulli(0.5)
+                  var x[k in 1..N] >= 0 <= k * (k < 13) * (1 + coin)  maximize sum(x + long_name[1]) }"""
+    few, many = (str(mdsl.compile(text.replace("N", n)).solve().policy) for n in ("1", "20"))
+    assert "50% outcome 2 -> x[1] = 2" in few
+    assert "x[1] from 1 to 2, mean 1.5" in many and "8 variables are always 0" in many
