@@ -104,17 +104,20 @@ def _defined(test: c.Core) -> c.Core:
     return c.constant(test.span, 0)
 
 
-def _fractional(core: c.Core, names: StageNames, stage: int) -> c.Core | None:
-    """The first part that may be no whole number."""
+def _fractional(core: c.Core, names: StageNames, stage: int, within: tuple[str, ...] = ()) -> c.Core | None:
+    """The first part that may be no whole number. It stands `within` these totals."""
     parts: tuple[c.Core, ...] = ()
     if core.flags & (c.RELATION | c.CURVED) or (isinstance(core, c.Multiply) and any(core.divides)):
         return core
     if isinstance(core, c.Read) and isinstance(core.source, c.Reference):
         name, stage = core.source.slot(stage)
-        found = (names if stage == names.stage else names.timeline.phases[stage - 1]).definitions[name]
-        if found.body:
-            return core if _fractional(found.body, names, stage) else None
+        phase = None if stage == names.stage else names.timeline.phases[stage - 1]
+        if body := (phase or names).definitions[name].body:
+            return core if _fractional(body, names, stage, within) else None
         declared = names.timeline.elaborator.names.declared[name]
+        if isinstance(declared[0], s.Total):
+            row = next(own for own in (phase or names.helpers).rows if own.defines == name)
+            return None if name in within else _fractional(row.body, names, stage, (*within, name))
         if all(isinstance(each, s.Var) and each.kind != "continuous" for each in declared):
             return None
     if isinstance(core, c.Add | c.Multiply):
@@ -127,7 +130,7 @@ def _fractional(core: c.Core, names: StageNames, stage: int) -> c.Core | None:
         values = getattr(core, "value", getattr(core, "source", None))
         values = core.members.codes if core.members is not None else values
         return None if isinstance(values, float | np.ndarray) and not (np.mod(values, 1) > 0).any() else core
-    return next(filter(None, (_fractional(part, names, stage) for part in parts)), None)
+    return next(filter(None, (_fractional(part, names, stage, within) for part in parts)), None)
 
 
 _TESTS = ("<", "<=", ">", ">=", "==", "!=", "not")

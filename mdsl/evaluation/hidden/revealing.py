@@ -17,7 +17,7 @@ from mdsl.ir.nodes.problems import Names
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.views import unviewed
 
-_FEW = 32  # combinations of a node
+_FEW = 5  # entries that can be revealed
 _UNTIED = 2.0  # as the value of `reveal x`: it shows the entry, and asks nothing of the test
 
 
@@ -47,10 +47,16 @@ def untied(model: CompiledModel, from_stage: int = 1) -> PartialBeliefs:
 
 
 def needs_scenarios(tree: Tree) -> bool:
-    """Whether decisions reveal draws, and nodes are unlikely to merge."""
+    """Whether decisions reveal draws, and the tree suits the other methods less.
+
+    A choice of the model's own gives each scenario a copy for each option, whose ties make a weak program.
+    """
     if not isinstance(model := unviewed(tree), BeliefTree) or not model.revealed:
         return False
-    return model.may_couple or any(p.hidden_product or p.layout.listing.count > _FEW for p in model.phases)
+    if Places.of(model, 1).count > _FEW or any(phase.hidden_product for phase in model.phases):
+        return True
+    added = {own.choice for own in model.revealed}
+    return model.may_couple and all(own.name in added for phase in model.phases for own in phase.choices)
 
 
 def for_a_look(tree: Tree) -> Tree:

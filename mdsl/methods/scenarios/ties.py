@@ -106,7 +106,8 @@ class Ties:
             builder.put(rows, binary, least - 1)
             builder.put(rows, y, -least)
             columns, scale = np.where(is_signed, binary, columns), np.where(is_signed, 1.0, scale)
-        known, rows = builder.columns(is_open, name, 0, 1), builder.rows(is_open, name, 0)
+        # As a binary it is no more exact, but a solver that may branch on it is quicker.
+        known, rows = builder.columns(is_open, name, 0, 1, True), builder.rows(is_open, name, 0)
         builder.put(rows, known, -1)
         builder.put(rows, columns, scale)
         builder.put(rows, before.column[above.node], before.may[above.node].astype(np.float64))

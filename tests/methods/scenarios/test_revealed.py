@@ -68,7 +68,21 @@ def test_a_bound_holds_for_each_value_that_is_still_possible(method):
     assert mdsl.compile(WELLS).solve(method=method).objective == pytest.approx(7 + 19 + 36)
 
 
-def test_so_does_a_coefficient_which_other_methods_refuse():
+def test_a_total_of_binaries_is_a_test():
+    assert mdsl.compile(WELLS.replace("when drill", "when total(drill)")).solve().objective == pytest.approx(
+        62
+    )
+
+
+@pytest.mark.parametrize(
+    ("more", "by_scenarios"), [("", True), ("choice idle in {0, 1}  maximize -idle", False)]
+)
+def test_auto_leaves_a_model_with_choices_to_the_other_methods(more, by_scenarios):
+    found = mdsl.compile(f"{WELLS} subject to most: total(sum(pump)) <= 99  {more}").solve()
+    assert (found.method == "scenarios", found.objective) == (by_scenarios, pytest.approx(62))
+
+
+def test_a_hidden_coefficient_is_solved_by_scenarios_alone():
     model = mdsl.compile(WELLS.replace("<= size", "<= 10  subject to flow: pump / size <= 1"))
     assert model.solve().objective == pytest.approx(62)
     assert model.check().to_dict()["method"] == "scenarios"
@@ -101,6 +115,7 @@ def test_a_test_is_false_until_its_names_have_values():
     ("old", "new", "line", "words"),
     [
         ("when drill", "when pump", 3, "must be a whole number"),
+        ("when drill", "when total(pump)", 3, "must be a whole number"),
         ("when drill", "when drill / 2", 3, "must be a whole number"),
         ("when drill", "when size > 3", 3, "reads `size`, which is hidden"),
         ("stage 1 {", "stage 1..2 {", 3, "drawn at one stage only"),
