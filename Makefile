@@ -5,6 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint benchmark bytecode
 
 demo: $(VENV)/.installed bytecode
+	@head -n 1 models/maintenance.mdsl
 	$(BIN)/mdsl solve models/maintenance.mdsl
 	$(BIN)/mdsl simulate models/maintenance.mdsl
 
