@@ -85,10 +85,8 @@ def forcing_rows(names: StageNames, statement: s.Reveal) -> list[ConstraintFamil
     is_off, is_on = (c.Apply(span, (read(choice, index.loops), side), "==") for side in (zero, one))
     positive = c.branch(span, is_on, c.Add(span, (helper, one), (1, -1)), zero)
     return [
-        ConstraintFamily(own.choice, span, index, positive, lower=zero),
-        ConstraintFamily(
-            f"hide {statement.draw}", span, index, c.branch(span, is_off, helper, zero), upper=zero
-        ),
+        ConstraintFamily(own.rows[0], span, index, positive, lower=zero),
+        ConstraintFamily(own.rows[1], span, index, c.branch(span, is_off, helper, zero), upper=zero),
     ]
 
 

@@ -118,9 +118,9 @@ class Revealed:
     """The names that the compiler adds for a draw with `revealed when`."""
 
     def __init__(self, draw: str) -> None:
-        self.choice, self.test, self.known, self.seen = (
-            f"{own} {draw}" for own in ("reveal", "test", "known", "seen")
-        )
+        self.choice, self.known, self.seen = f"reveal {draw}", f"known {draw}", f"seen {draw}"
+        self.test = f"test {draw}"  # a helper
+        self.rows = self.choice, f"hide {draw}"  # that tie it to the choice, where that is 1 and 0
 
 
 @dataclass(frozen=True)

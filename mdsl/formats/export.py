@@ -36,7 +36,9 @@ _SENSE_IGNORED = warning(
 
 def _form(tree: Tree, settings: Settings) -> Formulation:
     instance = Instance(tree, settings, as_written=True)
-    return monolithic.formulate(instance) if scenarios.refusal(instance) else scenarios.formulate(instance)
+    if settings.formulation == "hull" and not scenarios.refusal(instance):
+        return scenarios.formulate(instance)
+    return monolithic.formulate(instance)
 
 
 def export(tree: Tree, name: str, path: str | os.PathLike[str], settings: Settings) -> None:

@@ -20,17 +20,17 @@ from mdsl.ir.nodes.views import unviewed
 
 def right_sides(tree: Tree) -> dict[str, tuple[Ints, Floats]]:
     """By label: some rows, and how far each moves for a unit added to the right-hand side."""
-    layout = tree.layout(1)
+    layout, model = tree.layout(1), unviewed(tree)
     row_of, is_stated = np.zeros(len(layout.columns), np.int64), np.ones(len(layout.rows), np.bool_)
     for helper in layout.helpers:
         row_of[helper.defines], is_stated[helper.rows] = helper.rows, False
+    added = {name for own in model.revealed for name in own.rows} if isinstance(model, ModelTree) else set()
     for group, start in zip(layout.rows.groups, layout.rows.starts, strict=False):
-        is_stated[start : start + len(group)] &= " " not in group.name  # or else the compiler made it
+        is_stated[start : start + len(group)] &= group.name not in added
     found = {
         layout.rows.label(row): (np.array([row]), np.ones(1)) for row in np.flatnonzero(is_stated).tolist()
     }
     for across in layout.across:
-        model = unviewed(tree)
         assert isinstance(model, ModelTree)
         if any(steps := list(_steps(model.phases[0], across))):
             for entry, margins in enumerate(across.margins.T):

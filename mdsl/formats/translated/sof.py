@@ -167,7 +167,7 @@ class _Writer:
 
     def _block(self, nodes: list[Node], stage: int) -> Iterator[str]:
         programs = [node.program for node in nodes]
-        for word in {word for own in programs for word in own.integers}:
+        for word in sorted({word for own in programs for word in own.integers}):
             if any(word in own.bounds and word not in own.integers for own in programs):
                 for own in (own for own in programs if word in own.integers):
                     own.whole_by_a_row(word, self.words)

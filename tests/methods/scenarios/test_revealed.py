@@ -152,6 +152,15 @@ def test_the_exported_program_has_the_optimum(tmp_path):
     assert peer.getObjectiveValue() == pytest.approx(62)
 
 
+def test_an_export_does_not_pass_the_scenarios_off_as_bigm():
+    with pytest.raises(mdsl.ModelError, match="the big-M formulation cannot"):
+        mdsl.compile(WELLS).to_mip(formulation="bigm")
+
+
+def test_only_the_models_own_rows_have_prices():
+    assert list(mdsl.compile(WELLS).solve().shadow_prices.constraints) == ["rig"]
+
+
 def test_the_policy_branches_where_a_value_is_revealed_and_decides_from_a_history(tmp_path):
     model = saved(tmp_path, WELLS)
     policy = mdsl.load(model).solve(method="scenarios", fix={"drill[a]": 1}).policy
