@@ -46,7 +46,7 @@ def load(
         module = parse(found.text, f"{file} as a model", own_limits)
         inputs = replace(Inputs.of(module, data, _folder(data_dir, file.parent)), tables=found.frames())
         tree, _, _, inputs = inputs.compiled(own_limits)
-        return Model(str(file), tree, found.warnings, own_limits, inputs)
+        return Model(str(file), tree, [], own_limits, inputs)
     if not (is_smps(file) or time_file or stoch_file):
         module = parse_file(file, own_limits)
         piped = not file.is_file() or file == Path("/dev/stdin")

@@ -29,7 +29,7 @@ def obstacle(tree: Tree) -> Diagnostic | None:
         model = model.base
     if not isinstance(model, BeliefTree):
         return Diagnostic("the method `points` is for a model with a `hidden` draw", tree.span)
-    if span := next((phase.risk_span for phase in model.phases if phase.risk_span), None):
+    if span := model.risk_span:
         return Diagnostic("the method `points` cannot take `risk`", span, "leave it out, or use fewer stages")
     if span := next((phase.hidden_rule for phase in model.phases if phase.hidden_rule), None):
         return Diagnostic("the method `points` cannot take a constraint that reads a hidden value", span)

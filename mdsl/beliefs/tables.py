@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from mdsl.errors import Diagnostic, Refused
-from mdsl.evaluation.hidden.beliefs import BeliefTree, beliefs_of
+from mdsl.evaluation.hidden.beliefs import FEWER_WORLDS, BeliefTree, beliefs_of
 from mdsl.evaluation.hidden.worlds import SEEN
 from mdsl.ir.arrays import Floats, Ints, distinct, hashes, slices, starts_of
 from mdsl.ir.graph.cycles import require_closing
@@ -204,8 +204,9 @@ def tables_of(tree: Tree, settings: Settings) -> Tables:
     number, first_world = np.argsort(order), starts_of(np.bincount(place))
     rank, width = number - first_world[place], max(part.reward.shape[1] for part in parts)
     size = (rank.max() + 1) * (len(place) + len(stages) * width)
-    advice = "hide fewer values, or let fewer of them last from stage to stage"
-    settings.limits.require("entries", size, "the hidden states take {} numbers", tree.span, advice=advice)
+    settings.limits.require(
+        "entries", size, "the hidden states take {} numbers", tree.span, advice=FEWER_WORLDS
+    )
     earned = np.vstack(
         [
             np.pad(own.reward, [(0, 0), (0, width - own.reward.shape[1])], constant_values=-np.inf)

@@ -26,6 +26,13 @@ FILE_COMMANDS = {
 }
 RUNNING = ("decide", "simulate")  # these take a policy file too
 _FLAGS = {f"--{name.replace('_', '-')}": option for name, option in OPTIONS.items() if option.commands}
+_JSON: dict[str, Any] = {"action": "store_true", "help": "print one JSON object and nothing else"}
+_LIMIT: dict[str, Any] = {
+    "action": "append",
+    "default": [],
+    "metavar": "NAME=N",
+    "help": "raise a limit on size; repeatable",
+}
 _EXIT_CODES = """exit codes:
   0 optimal, estimated or done   1 solver failure   2 fault in the call, model or data
   3 infeasible   4 unbounded   5 stopped at a limit   130 interrupted"""
@@ -104,17 +111,14 @@ def _idle_flags(unknown: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _add_file_flags(command: argparse.ArgumentParser, name: str) -> None:
-    command.set_defaults(replaced=[], verbose=False)
     add = command.add_argument
     if name == "examples":
         add("--copy", metavar="DIR", help="write them to this folder; no file of yours is replaced")
     else:
         add("model", metavar="FILE", help="a .sof.json or .pomdp file, which may be gzipped")
         add("-o", "--output", required=True, metavar="FILE", help="a name that ends in .mdsl")
-        add(
-            "--limit", action="append", default=[], metavar="NAME=N", help="raise a limit on size; repeatable"
-        )
-    add("--json", action="store_true", help="print one JSON object and nothing else")
+        add("--limit", **_LIMIT)
+    add("--json", **_JSON)
 
 
 def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
@@ -170,14 +174,14 @@ def _add_flags(command: argparse.ArgumentParser, name: str) -> None:
         add("--report", metavar="FILE.html", help="write a page to read")
     if name in ("solve", "compare"):
         add("--replications", type=int, metavar="N", help="solve a sampled model under N seeds")
-    add("--json", action="store_true", help="print one JSON object and nothing else")
+    add("--json", **_JSON)
 
     add = command.add_argument_group("data").add_argument
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="replace a set, param or entry")
     add("--data", metavar="DIR", help="where the model's tables are")
     add("--time-file", metavar="FILE", help="the time file of an SMPS problem")
     add("--stoch-file", metavar="FILE", help="the stoch file of an SMPS problem")
-    add("--limit", action="append", default=[], metavar="NAME=N", help="raise a limit on size; repeatable")
+    add("--limit", **_LIMIT)
 
     solving = command.add_argument_group("solving")
     for flag, option in _FLAGS.items():

@@ -27,6 +27,7 @@ from mdsl.core.rewriting import with_args
 from mdsl.errors import fault
 from mdsl.syntax import ast as s
 
+_TESTS = ("<", "<=", ">", ">=", "==", "!=", "not")
 _WHOLE = "a test is a binary variable, a sum of such, or a test of choices and seen data"
 
 
@@ -129,6 +130,3 @@ def _fractional(core: c.Core, names: StageNames, stage: int, within: tuple[str, 
         values = core.members.codes if core.members is not None else values
         return None if isinstance(values, float | np.ndarray) and not (np.mod(values, 1) > 0).any() else core
     return next(filter(None, (_fractional(part, names, stage, within) for part in parts)), None)
-
-
-_TESTS = ("<", "<=", ">", ">=", "==", "!=", "not")

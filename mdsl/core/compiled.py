@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from mdsl.core.expressions import HIDDEN, Slot
-from mdsl.core.phase import Definition, Phase, Revealed
+from mdsl.core.phase import ConstraintFamily, Definition, Phase, Revealed
 from mdsl.data.sets import IndexSet
 from mdsl.errors import Span
 from mdsl.ir.arrays import Bools, Floats, Ints, matches
@@ -43,6 +43,16 @@ class CompiledModel:
     @property
     def has_hidden(self) -> bool:
         return any(draw.flags & HIDDEN for phase in set(self.phases) for draw in phase.draws)
+
+    @property
+    def risk_span(self) -> Span | None:
+        """Of its first `risk` statement."""
+        return next(filter(None, (phase.risk_span for phase in self.phases)), None)
+
+    @property
+    def hidden_product(self) -> ConstraintFamily | None:
+        """The first of any phase."""
+        return next(filter(None, (phase.hidden_product for phase in self.phases)), None)
 
     @property
     def revealed(self) -> list[Revealed]:

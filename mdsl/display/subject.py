@@ -18,7 +18,7 @@ _GIVEN = 100  # values that are listed
 def states_risk(tree: Tree) -> bool:
     """Whether the objective may be other than the mean."""
     own = unviewed(tree)
-    return isinstance(own, ModelTree) and any(phase.risk_span for phase in own.phases)
+    return isinstance(own, ModelTree) and own.risk_span is not None
 
 
 def objective_name(tree: Tree) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mdsl.errors import Diagnostic, ModelError, Refused
+from mdsl.errors import ModelError, Refused
 from mdsl.extensive.forest import Forest, ForestStage, without
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, rows_of, slices
 from mdsl.ir.builder import Builder
@@ -216,12 +216,6 @@ def path_program(forest: Forest, depth: int, pair: int) -> tuple[LinearProgram, 
 def no_bound(tree: Tree, level: ForestStage, position: int, upper: bool, why: str) -> ModelError:
     """For the state at `position` among a level's variables."""
     source, column = variable_of(tree, int(level.stage.state[position - level.stage.width]))
-    names, side = tree.layout(source).columns, "upper" if upper else "lower"
-    message = (
-        f"`{names.label(column)}` of stage {source} {why}, "
-        f"so it needs a finite {side} bound, and none follows from the model"
-    )
-    hint = f"give it one that no sensible policy would reach: `{'<=' if upper else '>='} ...`"
-    if column >= len(tree.layout(source).variables):
-        hint = "give the variables in it bounds that no sensible policy would reach"
-    return Refused([Diagnostic(message, names.group(column).span, hint)])
+    layout = tree.layout(source)
+    who = f"`{layout.columns.label(column)}` of stage {source} {why}, so it"
+    return Refused([layout.lacking_bound(column, upper, who)])

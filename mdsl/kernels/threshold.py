@@ -120,13 +120,7 @@ def unbounded_total(stages: Sequence[Stage]) -> Diagnostic | None:
     """The first variable in a reward that leaves the threshold without a bound."""
     for stage, own in zip(stages, _ranges(stages), strict=True) if _left(stages[0]) is not None else ():
         for column, side in np.argwhere(np.inf == own.earning[:, : stage.width].T)[:1].tolist():
-            names, (word, sign) = stage.layout.columns, [("lower", ">="), ("upper", "<=")][side]
-            message = (
-                f"`risk` of the total needs the least and the greatest total, so `{names.label(column)}` "
-                f"needs a finite {word} bound, and none follows from the model"
-            )
-            hint = f"give it one that no sensible policy would reach: `{sign} ...`"
-            if column >= len(stage.layout.variables):
-                hint = "give the variables in it bounds that no sensible policy would reach"
-            return Diagnostic(message, names.group(column).span, hint)
+            label = stage.layout.columns.label(column)
+            who = f"`risk` of the total needs the least and the greatest total, so `{label}`"
+            return stage.layout.lacking_bound(column, bool(side), who)
     return None

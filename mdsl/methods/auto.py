@@ -254,9 +254,10 @@ class Queue:
         self.failures.append(failure)
         if candidate.name == ITEM_METHOD and (self.instance.is_past_listing or not self.instance.coupling):
             self._unasked = []  # only cuts can stand in for it
-        has_no_end, is_too_large = self.instance.tree.cycle is not None, isinstance(failure, TooLarge)
-        if {SCENARIO_METHOD: not is_too_large, BELIEF_METHOD: has_no_end}.get(candidate.name):
+        if candidate.name == SCENARIO_METHOD and not isinstance(failure, TooLarge):
             self._unasked = []  # the others would fail too, and far more slowly
+        if candidate.name == BELIEF_METHOD and self.instance.tree.cycle is not None:
+            self._unasked = []  # their posteriors would never close
         if BY_NAME[candidate.name].if_wide and isinstance(failure, TooLarge | Declined):
             self._obstacles += [failure.why] if isinstance(failure, Declined) else failure.errors
 

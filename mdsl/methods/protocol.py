@@ -247,7 +247,7 @@ def verify(tree: Tree, claim: Claim, gap: float, clock: Clock) -> Trace:
     """Check the plan of a claim, and what the claim claims for it."""
     assert claim.plan is not None
     trace = check(tree, claim.plan, clock)
-    if isinstance(tree, PartialBeliefs) and tree.lacks_rows:
+    if isinstance(tree, PartialBeliefs) and tree.hidden_product:
         verify_worlds(tree, trace, clock)
     for levels in levels_of(tree, trace) if first_across(tree) else ():
         if len(broken := np.flatnonzero(levels.shortfall > TOLERANCE)):

@@ -30,8 +30,7 @@ class Decision:
     stage, choices, variables, reward: as in a `Node`.
     value: the objective from here on. It is an estimate unless it is `exact`.
     by: "plan" if the listed policy has this node, "cuts", "prices" or "vectors" if those decided, or
-        "solve" if the
-        model was solved from here on.
+        "solve" if the model was solved from here on.
     state: what the next stage needs to know, as `decide` takes it. With hidden draws it has their posteriors.
     stage_name: its member of the set of stages, or None if they are only numbered.
 

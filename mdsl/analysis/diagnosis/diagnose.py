@@ -32,8 +32,7 @@ def diagnose(solution: SolveRecord, left: Clock) -> Explanation:
     clock = Clock(now() + seconds, left.interrupt)
     settings = replace(request.settings, formulation="hull", gap=Settings.gap, clock=clock)
     tree, runaway = solution._tree, solution._claim.runaway
-    phases = model.phases if isinstance(model := unviewed(tree), BeliefTree) else []
-    if row := next((phase.hidden_product for phase in phases if phase.hidden_product), None):
+    if isinstance(model := unviewed(tree), BeliefTree) and (row := model.hidden_product):
         note = f"No cause is sought, as `{row.name}` must hold for each hidden value that is still possible."
         return Explanation(solution.status, [], note)
     if tree.cycle is not None:

@@ -108,7 +108,7 @@ def _prices(solution: SolveRecord, clock: Clock, if_cheap: bool) -> ShadowPrices
         plan = [first]
     if solution.status != "optimal":
         return ShadowPrices(note="they need an optimum, and the status is not `optimal`")
-    if isinstance(tree, PartialBeliefs) and tree.lacks_rows:
+    if isinstance(tree, PartialBeliefs) and tree.hidden_product:
         return ShadowPrices(note="a constraint multiplies a variable by a hidden value")
     if not (sides := right_sides(tree)):
         return ShadowPrices(note="no constraint of stage 1 has a variable")

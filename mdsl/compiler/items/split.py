@@ -144,7 +144,7 @@ def _require_plannable(tree: Tree, model: ModelTree) -> None:
     if across := first_across(tree):
         message = f"`{across.group.name}` binds scenarios together, so the items cannot be planned apart"
         raise fault(message, across.group.span, f"put a cost on a shortfall, or {_EXACT}")
-    if span := next((phase.risk_span for phase in model.phases if phase.risk_span), None):
+    if span := model.risk_span:
         message = "`risk` weighs the outcomes of all items together, so they cannot be planned apart"
         raise fault(message, span, f"leave it out, or {_EXACT}")
     if tree.cycle is not None:

@@ -39,7 +39,7 @@ from mdsl.ir.nodes.views import unviewed
 _WEIGHTS = Loose("weights")  # in a block: [world, node], with zeros after a node's last world
 _BITS = 40  # beliefs that agree in so many merge
 _MOST_GUESSED = 256  # worlds of a node; it only steers the size of blocks
-_ADVICE = "hide fewer values, or let fewer of them last from stage to stage"
+FEWER_WORLDS = "hide fewer values, or let fewer of them last from stage to stage"
 _STRICTEST: dict[str, np.ufunc] = {
     **dict.fromkeys(("allowed", "holds"), np.logical_and),
     **dict.fromkeys(("lower", "row_lower"), np.maximum),
@@ -282,7 +282,7 @@ class BeliefTree(ModelTree):
         hidden, most = self._hidden_data(worlds.block, stage), int(worlds.rank.max()) + 1
         numbers = most * size * (1 + sum(array[..., :1].size for array in hidden.values()))
         cause = f"the beliefs of stage {stage} that are made at once hold {{}} numbers"
-        self.limits.require("entries", numbers, cause, self.span, advice=_ADVICE)
+        self.limits.require("entries", numbers, cause, self.span, advice=FEWER_WORLDS)
         data: dict[Hashable, NDArray[Any]] = {
             key: take_nodes(array, worlds.first)
             for key, array in worlds.block.data.items()

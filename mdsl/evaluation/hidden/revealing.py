@@ -27,10 +27,6 @@ class PartialBeliefs(BeliefTree):
 
     IS_WHOLE = False
 
-    @property
-    def lacks_rows(self) -> bool:
-        return any(phase.hidden_product for phase in self.phases)
-
 
 def relisted(model: CompiledModel, listings: Sequence[Combinations]) -> PartialBeliefs:
     made = dict[tuple[Phase, Combinations], Phase]()
@@ -53,7 +49,7 @@ def needs_scenarios(tree: Tree) -> bool:
     """
     if not isinstance(model := unviewed(tree), BeliefTree) or not model.revealed:
         return False
-    if Places.of(model, 1).count > _FEW or any(phase.hidden_product for phase in model.phases):
+    if Places.of(model, 1).count > _FEW or model.hidden_product:
         return True
     added = {own.choice for own in model.revealed}
     return model.may_couple and all(own.name in added for phase in model.phases for own in phase.choices)

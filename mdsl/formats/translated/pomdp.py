@@ -247,11 +247,9 @@ class _Reader:
 
         def table(name: str, values: Floats, **axes: Any) -> str:
             index = ", ".join(f"{own} in {_SET_OF[own]}" for own in axes)
-            if not len((places := np.nonzero(values))[0]):
-                return f"param {name}[{index}] = 0"
+            places = np.nonzero(values)
             columns = {key: own[at].tolist() for (key, own), at in zip(axes.items(), places, strict=True)}
-            source = found.table(name, columns | {name: values[places].tolist()})
-            return f"param {name}[{index}] {source} default 0"
+            return found.param(name, index, columns | {name: values[places].tolist()})
 
         found.lines += [
             "# A partly observed Markov decision process.",

@@ -79,13 +79,8 @@ class _Writer:
         words: Words,
         found: Translation,
     ) -> None:
-        self.levels, self.is_endless, self.first, self.words, self.found = (
-            levels,
-            is_endless,
-            first,
-            words,
-            found,
-        )
+        self.levels, self.is_endless, self.first = levels, is_endless, first
+        self.words, self.found = words, found
         self.number = {
             node: k for k, node in enumerate(dict.fromkeys(own for level in levels for own in level), 1)
         }
@@ -115,10 +110,10 @@ class _Writer:
 
     def _head(self) -> Iterator[str]:
         def table(name: str, index: str, columns: str, rows: Sequence[tuple[Any, ...]]) -> str:
-            if not rows:
-                return f"param {name}[{index}] = 0"
-            named = dict(zip([*columns.split(), name], map(list, zip(*rows, strict=True)), strict=True))
-            return f"param {name}[{index}] {self.found.table(name, named)} default 0"
+            titles = [*columns.split(), name]
+            return self.found.param(
+                name, index, {own: [row[k] for row in rows] for k, own in enumerate(titles)}
+            )
 
         nodes, at = self.number, f"1..{len(self.number)}"
         yield "# A policy graph from StochOptFormat."

@@ -8,6 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain, count
 from typing import TypeAlias
 
 from mdsl.formats.translated.located_json import Json
@@ -41,12 +42,9 @@ class Words:
         if (kind, name) not in self._given:
             spelt = "".join(own if own.isascii() else _spelt(own) for own in name[:60])
             stem = re.sub(r"[\W_]+", "_", spelt.removeprefix("_SDDPjl_"), flags=re.ASCII).strip("_")
-            word = stem = stem if stem[:1].isalpha() else f"{kind}_{stem}"
-            while word in self._taken:
-                word = (
-                    f"{stem}_{len(self._taken)}" if word != stem or stem + "_" in self._taken else stem + "_"
-                )
-                stem = word
+            stem = stem if stem[:1].isalpha() else f"{kind}_{stem}"
+            numbered = (f"{stem}_{k}" for k in count(len(self._taken)))
+            word = next(own for own in chain([stem, f"{stem}_"], numbered) if own not in self._taken)
             self._taken.add(word)
             self._given[kind, name] = word
         return self._given[kind, name]

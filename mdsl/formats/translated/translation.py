@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mdsl.errors import Diagnostic, Span, fault
+from mdsl.errors import Span, fault
 from mdsl.files import replacing
 from mdsl.limits import Limits
 from mdsl.text import decode
@@ -22,16 +22,17 @@ class Translation:
     stem: str  # begins the names of its tables
     lines: list[str] = field(default_factory=list)
     tables: dict[str, Mapping[str, Sequence[Any]]] = field(default_factory=dict)  # columns, by file name
-    warnings: list[Diagnostic] = field(default_factory=list)
 
     @property
     def text(self) -> str:
         return "\n".join(self.lines) + "\n"
 
-    def table(self, name: str, columns: Mapping[str, Sequence[Any]]) -> str:
-        """Add one. Returns the words that read it."""
+    def param(self, name: str, index: str, columns: Mapping[str, Sequence[Any]]) -> str:
+        """Add its table, whose column `name` has the values. Returns its statement. Other entries are 0."""
+        if not columns[name]:
+            return f"param {name}[{index}] = 0"
         self.tables[path := f"{self.stem}_{name}.csv"] = columns
-        return f'from "{path}"'
+        return f'param {name}[{index}] from "{path}" default 0'
 
     def frames(self) -> dict[str, Any]:
         import polars as pl

@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from mdsl.errors import Span
+from mdsl.errors import Diagnostic, Span
 from mdsl.ir.arrays import Bools, Floats, Ints, rows_of
 from mdsl.ir.members import Member, show
 from mdsl.ir.nodes.combinations import Combinations
@@ -148,6 +148,15 @@ class Layout:
         """[point] the part of `gains . x` that is no real money, but weighs the risk of the total."""
         column = self.total_risk.premium if self.total_risk else None
         return np.zeros(len(x)) if column is None else gains[:, column] * x[:, column]
+
+    def lacking_bound(self, column: int, is_upper: bool, who: str) -> Diagnostic:
+        """`who` begins the message, and ends in the subject of "needs a bound"."""
+        side, sign = ("upper", "<=") if is_upper else ("lower", ">=")
+        hint = f"give it one that no sensible policy would reach: `{sign} ...`"
+        if column >= len(self.variables):
+            hint = "give the variables in it bounds that no sensible policy would reach"
+        message = f"{who} needs a finite {side} bound, and none follows from the model"
+        return Diagnostic(message, self.columns.group(column).span, hint)
 
     @property
     def combinations(self) -> Floats:

@@ -17,12 +17,11 @@ from mdsl.extensive.naming import Naming
 from mdsl.ir.nodes.growth import require_room
 from mdsl.ir.nodes.tree import Tree
 from mdsl.ir.nodes.views import FixedRoot, rebased
-from mdsl.ir.plans.levels import first_across
 from mdsl.kernels.graph import Graph
 from mdsl.kernels.one_program import ProgramSolver
 from mdsl.kernels.stages import stages_of, unfolded_size
 from mdsl.methods.diving import Diving
-from mdsl.methods.protocol import Claim, Cost, Declined, Instance
+from mdsl.methods.protocol import Claim, Cost, Declined, Instance, across_refusal
 from mdsl.methods.scenarios.plans import plan_on, points_of, with_used
 from mdsl.methods.scenarios.ties import Ties
 from mdsl.runtime.budget import Budget
@@ -43,10 +42,10 @@ def refusal(instance: Instance) -> Diagnostic | None:
     model = tree.base if isinstance(tree, FixedRoot) else tree
     if not isinstance(model, BeliefTree) or not model.revealed:
         return Diagnostic("the method `scenarios` is for a model with `revealed when`", tree.span)
-    if span := next((phase.risk_span for phase in model.phases if phase.risk_span), None):
+    if span := model.risk_span:
         return Diagnostic("the method `scenarios` cannot take `risk`", span)
-    if across := first_across(tree):
-        return Diagnostic(f"the method `scenarios` cannot take `{across.group.name}`", across.group.span)
+    if refused := across_refusal(instance, "scenarios"):
+        return refused
     if tree.cycle is not None:
         return Diagnostic("the method `scenarios` needs a model with an end", tree.span)
     if model.sampled and not model.per_stage:
@@ -87,7 +86,7 @@ def solve(instance: Instance, settings: Settings) -> Claim:
         return claim
     taken = [(pair, ties.units.to_written(t, x)) for t, (pair, x) in enumerate(form.taken(answer.x), 1)]
     points, model = points_of(form.forest, taken, ties.places), beliefs_of(tree)
-    if any(own.layout.listing.count > _FEW_COMBINATIONS or own.hidden_product for own in model.phases):
+    if model.hidden_product or any(own.layout.listing.count > _FEW_COMBINATIONS for own in model.phases):
         model = with_used(model, points)
         claim = replace(claim, tree=model)
     with Clock().in_force():  # a policy that is at hand must not be lost

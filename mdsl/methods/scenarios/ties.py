@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mdsl.errors import Diagnostic, Refused
+from mdsl.errors import Refused
 from mdsl.evaluation.hidden.revealing import Places
 from mdsl.evaluation.hidden.worlds import SEEN
 from mdsl.extensive.forest import ForestStage
@@ -99,7 +99,7 @@ class Ties:
 
         if is_signed.any():  # a binary stands for a test that may be negative
             if (is_lacking := is_signed & np.isinf(low)).any():
-                raise _no_bound(above, int(tests[is_lacking.any(axis=0).argmax()]), "lower")
+                raise _no_bound(above, int(tests[is_lacking.any(axis=0).argmax()]), is_upper=False)
             binary = builder.columns(is_signed, lambda *at: f"now.{name(*at)}", 0, 1, True, y)
             rows, least = builder.rows(is_signed, lambda *at: f"now.{name(*at)}", 0), low.clip(-1e300)
             builder.put(rows, columns, scale)
@@ -133,7 +133,7 @@ class Ties:
             most = upper[one] - lower[other]
             if (is_lacking := is_open & np.isinf(most)).any():
                 pair, k = np.argwhere(is_lacking)[0]
-                raise _no_bound(level, int(tied[k]), "upper" if upper[one[pair], k] == np.inf else "lower")
+                raise _no_bound(level, int(tied[k]), upper[one[pair], k] == np.inf)
             rows = builder.rows(most > 0, _Namer(self.names, depth, labels, one, other), upper=0)
             self.rows.append(rows[rows != NO_ROW])
             for sign, nodes in ((1, one), (-1, other)):
@@ -194,13 +194,7 @@ def _decided(level: ForestStage, hidden_rows: Bools) -> Ints:
     return np.flatnonzero(is_free)
 
 
-def _no_bound(level: ForestStage, column: int, side: str) -> Refused:
-    layout = level.stage.layout
-    message = (
-        f"`{layout.columns.label(column)}` of stage {level.stage.block.stage} may follow a revealed value, "
-        f"so it needs a finite {side} bound, and none follows from the model"
-    )
-    hint = f"give it one that no sensible policy would reach: `{'<=' if side == 'upper' else '>='} ...`"
-    if column >= len(layout.variables):
-        hint = "give the variables in it bounds that no sensible policy would reach"
-    return Refused([Diagnostic(message, layout.columns.group(column).span, hint)])
+def _no_bound(level: ForestStage, column: int, is_upper: bool) -> Refused:
+    layout, stage = level.stage.layout, level.stage.block.stage
+    who = f"`{layout.columns.label(column)}` of stage {stage} may follow a revealed value, so it"
+    return Refused([layout.lacking_bound(column, is_upper, who)])

@@ -45,7 +45,8 @@ class VectorPolicy(Decides):
 
     def __init__(self, tree: Tree, settings: Settings, places: Sequence[Place], length: int) -> None:
         super().__init__(tree, settings)
-        self._length, self._work, self._controller = length, 0.0, list[Controller]()
+        self._length, self._work = length, 0.0
+        self._unchecked: Controller | None = None  # it is large, so it is kept only until the check
         self._places = {stage: [own for own in places if own.stage == stage] for stage, *_ in places}
 
     @staticmethod
@@ -57,13 +58,14 @@ class VectorPolicy(Decides):
             places.append(Place(int(tables.stage[own]), tables.rows[own], combination[plans], vectors))
         length = tree.stages + int(min(_LIVES * tables.life, LONGEST_PATH)) * (tree.cycle is not None)
         policy = VectorPolicy(tree, settings, places, length)
-        policy._controller.append(controller)
+        policy._unchecked = controller
         return policy
 
     def checked_value(self, clock: Clock) -> tuple[float, float]:
         """Each vector is tested against its equation, in tables that are made afresh."""
         tables = tables_of(self.tree, replace(self.settings(), clock=clock))
-        value = self._controller.pop().sure_value(tables)
+        assert self._unchecked is not None
+        value, self._unchecked = self._unchecked.sure_value(tables), None
         return value, max(abs(value), float(np.abs(tables.reward).max()))
 
     @property
