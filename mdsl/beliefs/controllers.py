@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mdsl.beliefs.tables import Beliefs, Tables
+from mdsl.beliefs.world_tables import Beliefs, Tables
 from mdsl.ir.arrays import Floats, Ints, grouped, runs, slices, starts_of
 from mdsl.runtime.clock import checkpoint
 

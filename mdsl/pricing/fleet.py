@@ -22,7 +22,7 @@ from mdsl.ir.arrays import Floats, Ints, distinct, rounded
 from mdsl.ir.graph.coupling import Coupling, couplings
 from mdsl.kernels.propagation import term_ranges
 from mdsl.pricing.common import Weathers
-from mdsl.pricing.levels import Level, levels_of
+from mdsl.pricing.item_stages import Level, levels_of
 from mdsl.runtime.clock import Clock
 
 _MOST_SUMS = 20_000  # values of a sum that has a copy

@@ -14,7 +14,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Floats, Ints, by_segment, finite_part
 from mdsl.kernels.propagation import term_ranges
-from mdsl.pricing.levels import Level
+from mdsl.pricing.item_stages import Level
 
 Ranges: TypeAlias = dict[str, Floats]  # by lever, [item, 4]: the least, the ends of the fine part, the most
 

@@ -22,10 +22,10 @@ from mdsl.ir.nodes.problems import Layout, Names
 from mdsl.ir.nodes.tree import FIXED, Block, under_fixed, variable_of
 from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.grids import first_ranges
-from mdsl.pricing.levels import Level, Offers
+from mdsl.pricing.item_options import FamilyTables, between
+from mdsl.pricing.item_stages import Level, Offers
 from mdsl.pricing.row_sizes import shared_rows
 from mdsl.pricing.sharing import Bids, Market, SharedRows
-from mdsl.pricing.tables import FamilyTables, between
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.settings import Settings
 

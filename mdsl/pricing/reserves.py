@@ -14,7 +14,7 @@ import numpy as np
 
 from mdsl.ir.arrays import Bools, Floats, Ints, by_segment, digest, finite_part
 from mdsl.pricing.fleet import Fleet
-from mdsl.pricing.tables import Edges, FamilyTables, Table, between
+from mdsl.pricing.item_options import Edges, FamilyTables, Table, between
 
 
 def rows_to_guard(fleet: Fleet, families: Sequence[FamilyTables]) -> Ints:

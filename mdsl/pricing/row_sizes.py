@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from mdsl.pricing.fleet import Fleet
+from mdsl.pricing.item_options import between
 from mdsl.pricing.sharing import SharedRows
-from mdsl.pricing.tables import between
 from mdsl.pricing.values import ItemValues
 
 

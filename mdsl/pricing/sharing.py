@@ -16,7 +16,7 @@ from mdsl.ir.arrays import Bools, Floats, Ints, distinct, runs, starts_of
 from mdsl.ir.builder import Builder
 from mdsl.kernels.compiled.loading import run
 from mdsl.kernels.one_program import ProgramSolver
-from mdsl.pricing.levels import Level, Offers
+from mdsl.pricing.item_stages import Level, Offers
 from mdsl.runtime.settings import Settings
 from mdsl.solvers.registry import backend
 

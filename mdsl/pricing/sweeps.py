@@ -18,7 +18,7 @@ from mdsl.kernels.batch import Batch, beside
 from mdsl.kernels.cells import Cell
 from mdsl.kernels.cut_programs import CutSolver, UnderCuts
 from mdsl.pricing.grids import Levers
-from mdsl.pricing.levels import Level, Offers
+from mdsl.pricing.item_stages import Level, Offers
 from mdsl.runtime.clock import checkpoint
 from mdsl.runtime.settings import Settings
 

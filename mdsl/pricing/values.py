@@ -11,9 +11,9 @@ from mdsl.errors import Unforeseen
 from mdsl.ir.arrays import Floats, Ints
 from mdsl.ir.nodes.tree import Block
 from mdsl.kernels.compiled.loading import run
-from mdsl.pricing.levels import Level
+from mdsl.pricing.item_options import Edges, FamilyTables, Table
+from mdsl.pricing.item_stages import Level
 from mdsl.pricing.reserves import Reserves
-from mdsl.pricing.tables import Edges, FamilyTables, Table
 
 _DEAD = -1e3  # the value of a situation with no option, in the most that an item can earn
 

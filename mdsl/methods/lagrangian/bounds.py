@@ -22,7 +22,7 @@ from mdsl.ir.nodes.views import SameBranches
 from mdsl.methods.catalog import CUT_METHOD
 from mdsl.methods.protocol import SolvePart
 from mdsl.pricing.common import Weathers
-from mdsl.pricing.levels import Level
+from mdsl.pricing.item_stages import Level
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.clock import Stopped
 from mdsl.runtime.settings import Settings

@@ -16,10 +16,10 @@ from mdsl.ir.arrays import Floats
 from mdsl.methods.catalog import ITEM_METHOD
 from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.grids import Ranges, first_ranges
-from mdsl.pricing.levels import Level
+from mdsl.pricing.item_options import FamilyTables
+from mdsl.pricing.item_stages import Level
 from mdsl.pricing.reserves import rows_to_guard
 from mdsl.pricing.row_sizes import shared_rows
-from mdsl.pricing.tables import FamilyTables
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.clock import Clock, Stopped, checkpoint
 from mdsl.runtime.settings import Progress, Settings

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from mdsl.beliefs.controllers import Controller, best_vectors
-from mdsl.beliefs.tables import Beliefs, Children, Tables
+from mdsl.beliefs.world_tables import Beliefs, Children, Tables
 from mdsl.cuts.stage_data import equal_runs
 from mdsl.ir.arrays import Floats, Ints, runs, starts_of
 from mdsl.ir.graph.chains import solved_system

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from mdsl.beliefs.reach import obstacle
-from mdsl.beliefs.tables import NotTabular, tables_of
+from mdsl.beliefs.world_tables import NotTabular, tables_of
 from mdsl.errors import Diagnostic
 from mdsl.methods.points.search import Search
 from mdsl.methods.points.stocks import solve_on_grids

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from mdsl.beliefs.tables import Tables
+from mdsl.beliefs.world_tables import Tables
 from mdsl.ir.arrays import Floats, Ints, distinct
 from mdsl.methods.points.lower import Lower
 from mdsl.methods.points.upper import Upper

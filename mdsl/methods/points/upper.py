@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from mdsl.beliefs.tables import Beliefs, Children, Tables
+from mdsl.beliefs.world_tables import Beliefs, Children, Tables
 from mdsl.ir.arrays import Floats, Ints, grouped, slices, starts_of
 from mdsl.ir.graph.chains import first_best
 from mdsl.kernels.policy_iteration import optimal_values

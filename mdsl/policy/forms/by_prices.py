@@ -29,9 +29,9 @@ from mdsl.policy.tables.policy_graph import PolicyGraph, graph_of
 from mdsl.policy.walk import Step
 from mdsl.pricing.fleet import Fleet
 from mdsl.pricing.grids import first_ranges
+from mdsl.pricing.item_options import FamilyTables
 from mdsl.pricing.planner import Belief, Planned, Planner
 from mdsl.pricing.sharing import SharedRows
-from mdsl.pricing.tables import FamilyTables
 from mdsl.pricing.values import ItemValues
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings

@@ -1,6 +1,6 @@
 """A policy for any posterior: it takes the combination of the vector that is best there.
 
-The terms are those of `beliefs.tables` and `beliefs.controllers`.
+The terms are those of `beliefs.world_tables` and `beliefs.controllers`.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mdsl.beliefs.controllers import Controller
-from mdsl.beliefs.tables import Tables, tables_of
+from mdsl.beliefs.world_tables import Tables, tables_of
 from mdsl.errors import Unforeseen
 from mdsl.evaluation.hidden.beliefs import beliefs_of
 from mdsl.ir.arrays import Floats, Ints, distinct, grouped, starts_of

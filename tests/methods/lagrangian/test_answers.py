@@ -13,7 +13,7 @@ import mdsl
 from mdsl.checking.reached import CheckFailed
 from mdsl.checking.walks import verify_walks
 from mdsl.methods.lagrangian.valuation import Valuation
-from mdsl.pricing.levels import Offers
+from mdsl.pricing.item_stages import Offers
 from mdsl.pricing.sharing import Bids, Market, SharedRows
 from mdsl.runtime.clock import Clock
 from mdsl.runtime.settings import Settings

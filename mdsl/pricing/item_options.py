@@ -22,7 +22,7 @@ from mdsl.pricing.grids import (
     points_for,
     states_of,
 )
-from mdsl.pricing.levels import Level, Offers
+from mdsl.pricing.item_stages import Level, Offers
 from mdsl.pricing.sweeps import swept_offers
 from mdsl.runtime.clock import checkpoint
 from mdsl.runtime.settings import Settings
